@@ -1,0 +1,24 @@
+//! The three resources of `keywright.dev/v1`, and the rules that the webhook and the controllers
+//! both apply to them.
+
+pub mod names;
+pub mod rules;
+
+mod conditions;
+mod key_object;
+mod key_provider;
+mod schema;
+mod signing_profile;
+
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
+use kube::CustomResourceExt;
+
+pub use conditions::{Conditions, Verdict};
+pub use key_object::*;
+pub use key_provider::*;
+pub use signing_profile::*;
+
+/// The CustomResourceDefinitions.
+pub fn definitions() -> Vec<CustomResourceDefinition> {
+    [KeyProvider::crd(), KeyObject::crd(), SigningProfile::crd()].map(schema::finish).into()
+}

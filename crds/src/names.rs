@@ -1,0 +1,32 @@
+//! The labels, annotations and fixed names that are part of the public interface.
+
+/// The API group.
+pub const GROUP: &str = "keywright.dev";
+/// Where ledgers are kept unless the operator is told otherwise.
+pub const DEFAULT_NAMESPACE: &str = "keywright-system";
+/// The provider that installation creates.
+pub const DEFAULT_PROVIDER: &str = "software";
+/// The ConfigMap with the signer's CA.
+pub const CA_CONFIG_MAP: &str = "keywright-ca";
+
+/// On a KeyObject: the id of its ledger.
+pub const LEDGER_ID: &str = "keywright.dev/ledger-id";
+/// On a SigningProfile and its ConfigMap: the id of its history.
+pub const HISTORY_ID: &str = "keywright.dev/history-id";
+/// On a KeyObject: the id of a version to replace.
+pub const ROTATE: &str = "keywright.dev/rotate";
+/// On a KeyObject: the id of a version to replace without waiting for `publishAhead`.
+pub const ROTATE_NOW: &str = "keywright.dev/rotate-now";
+/// On a KeyObject or SigningProfile: the JSON of `spec.revoke`.
+pub const REVOKE: &str = "keywright.dev/revoke";
+/// On a Namespace: the namespaces whose profiles may put copies there.
+pub const ACCEPT_FROM: &str = "keywright.dev/accept-from";
+/// A Namespace's label: the only tenant that its profiles may have.
+pub const TENANT: &str = "keywright.dev/tenant";
+/// On a KeyObject with `deletionPolicy: Destroy`.
+pub const FINALIZER: &str = "keywright.dev/destroy";
+
+/// The label on all that Keywright makes. Its value says what the object is.
+pub const KIND: &str = "keywright.dev/kind";
+/// On a ConfigMap or exported Secret: the object that it was made for.
+pub const OWNER: &str = "keywright.dev/owner";

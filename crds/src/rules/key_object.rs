@@ -1,0 +1,113 @@
+use keywright_keys::{
+    Algorithm, Backend, KeyId, KeySpec, Period, Problem, Reason,
+    lifecycle::{RingKey, RingSpec},
+    profile::Sharing,
+};
+
+use super::{at_least_a_second, duration};
+use crate::{KeyEntry, KeyObjectSpec, names};
+
+impl KeyObjectSpec {
+    /// The name of its provider.
+    pub fn provider(&self) -> Result<String, Problem> {
+        Ok(match (&self.provider_ref, self.stated_key_id()?) {
+            (Some(provider), _) => provider.name.clone(),
+            (None, Some(key_id)) => key_id.backend().to_string(),
+            (None, None) => names::DEFAULT_PROVIDER.to_owned(),
+        })
+    }
+
+    /// Its Key ID, given its name and, if its provider exists, that one's backend.
+    pub fn key_id(&self, name: &str, backend: Option<Backend>) -> Result<KeyId, Problem> {
+        match (self.stated_key_id()?, backend) {
+            (Some(key_id), Some(backend)) if key_id.backend() != backend => {
+                let message = format!(
+                    "the Key ID says {} but the KeyProvider {} is {backend}; write {backend}:{} or change providerRef",
+                    key_id.backend(),
+                    self.provider()?,
+                    key_id.name()
+                );
+                Err(Problem::new(Reason::BackendMismatch, message).at("spec.keyID"))
+            }
+            (Some(key_id), _) => Ok(key_id),
+            (None, backend) => KeyId::for_object(backend.unwrap_or(Backend::Software), name),
+        }
+    }
+
+    /// The model's view of it.
+    pub fn ring(&self, key_id: KeyId) -> Result<RingSpec, Problem> {
+        let period = |text, endless, field: &str| match Period::parse(text, endless) {
+            Ok(Period::Finite(duration)) => at_least_a_second(duration, field).map(Period::Finite),
+            other => other.map_err(|problem| problem.at(field)),
+        };
+        let retain_for = period(&self.rotation.retain_for, "forever", "spec.rotation.retainFor")?;
+        let mut keys: Vec<RingKey> = Vec::new();
+        for (index, entry) in self.keys.iter().enumerate() {
+            let field = format!("spec.keys[{index}]");
+            let name = entry.name();
+            if keys.iter().any(|key| key.name == name) {
+                let message = format!("another key is named {name}; give each its own name");
+                return Err(Problem::new(Reason::InvalidSpec, message).at(field));
+            }
+            keys.push(RingKey {
+                name,
+                spec: KeySpec::new(entry.algorithm, entry.bits, entry.bytes).map_err(|problem| problem.at(&field))?,
+                retain_for: match &entry.retain_for {
+                    Some(text) => period(text, "forever", &format!("{field}.retainFor"))?,
+                    None if entry.algorithm.guards_data() => Period::Endless,
+                    None => retain_for,
+                },
+                rotate: entry.rotate,
+            });
+        }
+        let optional = |text: &Option<String>, field| text.as_deref().map(|text| duration(text, field)).transpose();
+        let expire_after = optional(&self.expire_after, "spec.expireAfter")?;
+        Ok(RingSpec {
+            key_id,
+            provider: self.provider()?,
+            keys,
+            every: period(&self.rotation.every, "never", "spec.rotation.every")?,
+            publish_ahead: duration(&self.rotation.publish_ahead, "spec.rotation.publishAhead")?,
+            standby: self.rotation.standby,
+            trigger: self.rotation.trigger.clone(),
+            expire_after: expire_after.map(|life| at_least_a_second(life, "spec.expireAfter")).transpose()?,
+            delete_after: optional(&self.delete_after, "spec.deleteAfter")?,
+            suspend: self.suspend,
+        })
+    }
+
+    /// Checks that its backend has each of its algorithms.
+    pub fn check_algorithms(&self, backend: Backend, available: &[Algorithm]) -> Result<(), Problem> {
+        let lacking = self.keys.iter().enumerate().find(|(_, entry)| !available.contains(&entry.algorithm));
+        lacking.map_or(Ok(()), |(index, entry)| {
+            let message = format!("the {backend} backend has no {}; it has {}", entry.algorithm, Algorithm::list(available));
+            Err(Problem::new(Reason::UnsupportedAlgorithm, message).at(format!("spec.keys[{index}].algorithm")))
+        })
+    }
+
+    /// Whom it offers its keys to.
+    pub fn sharing(&self) -> Sharing {
+        Sharing {
+            tenant_scope: self.tenant_scope.clone(),
+            share_with: self.share_with.clone(),
+            share_signing_with: self.share_signing_with.clone(),
+        }
+    }
+
+    fn stated_key_id(&self) -> Result<Option<KeyId>, Problem> {
+        self.key_id.as_deref().map(str::parse).transpose().map_err(|problem: Problem| problem.at("spec.keyID"))
+    }
+}
+
+impl KeyEntry {
+    /// Its name in the ring.
+    pub fn name(&self) -> String {
+        self.name.clone().unwrap_or_else(|| self.algorithm.name().to_ascii_lowercase())
+    }
+}
+
+/// For a Key ID that the KeyObject `holder` had first.
+pub fn duplicate_key_id(key_id: &KeyId, holder: &str) -> Problem {
+    let message = format!("the KeyObject {holder} already has the Key ID {key_id}; choose another keyname");
+    Problem::new(Reason::DuplicateKeyID, message).at("spec.keyID")
+}

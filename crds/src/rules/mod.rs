@@ -1,0 +1,91 @@
+//! From manifests to the model. Every function is pure, and is given what it needs to know of
+//! other objects.
+
+mod key_object;
+mod signing_profile;
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
+use keywright_keys::{Duration, Problem, Reason, RevokeRequest};
+use kube::core::{Selector, SelectorExt};
+
+pub use key_object::duplicate_key_id;
+pub use signing_profile::accepts_copies;
+
+use crate::{KeyProviderSpec, names};
+
+/// An object's labels or annotations.
+pub type Labels = BTreeMap<String, String>;
+
+impl KeyProviderSpec {
+    /// Checks what the schema cannot.
+    pub fn check(&self) -> Result<(), Problem> {
+        self.namespace_selector.iter().try_for_each(|selector| check_selector(selector, "spec.namespaceSelector"))
+    }
+
+    /// Whether the KeyObjects of a namespace with these labels may make keys here.
+    pub fn admits(&self, name: &str, namespace: &str, labels: &Labels) -> Result<(), Problem> {
+        if self.namespace_selector.as_ref().is_none_or(|selector| selects(selector, labels)) {
+            return Ok(());
+        }
+        let message = format!(
+            "the namespaceSelector of the KeyProvider {name} does not select {namespace}; \
+             label the namespace or use another provider"
+        );
+        Err(Problem::new(Reason::ProviderNotAllowed, message))
+    }
+}
+
+/// An annotation's value, without white space around it. A blank one counts as absent.
+pub fn annotation<'a>(meta: &'a ObjectMeta, name: &str) -> Option<&'a str> {
+    meta.annotations.as_ref()?.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
+}
+
+/// The requests in the `keywright.dev/revoke` annotation, and what is wrong with it. A faulty
+/// item does not hold back the others, and a faulty reason does not hold back its item.
+pub fn revoke_annotation(meta: &ObjectMeta) -> (Vec<RevokeRequest>, Option<Problem>) {
+    let Some(text) = annotation(meta, names::REVOKE) else {
+        return (Vec::new(), None);
+    };
+    let is_sound = serde_json::from_str::<Vec<RevokeRequest>>(text).is_ok();
+    let message = format!(
+        r#"the annotation {} must be JSON like [{{"kid":"…","reason":"compromised"}}], with the reason compromised, superseded or unspecified"#,
+        names::REVOKE
+    );
+    let requests = revoke_requests(&serde_json::from_str(text).unwrap_or_default());
+    (requests, (!is_sound).then(|| Problem::new(Reason::InvalidAnnotation, message)))
+}
+
+/// Every request that can be made out in a list of revocations, or in a single one.
+pub fn revoke_requests(list: &serde_json::Value) -> Vec<RevokeRequest> {
+    let items = list.as_array().map_or(std::slice::from_ref(list), Vec::as_slice);
+    let read = |item: &serde_json::Value| {
+        let reason = serde_json::from_value(item["reason"].clone()).unwrap_or_default();
+        Some(RevokeRequest { kid: item["kid"].as_str()?.to_owned(), reason })
+    };
+    items.iter().filter_map(read).collect()
+}
+
+/// Whether labels match a selector. A faulty selector matches nothing.
+pub fn selects(selector: &LabelSelector, labels: &Labels) -> bool {
+    Selector::try_from(selector.clone()).is_ok_and(|selector| selector.matches(labels))
+}
+
+fn check_selector(selector: &LabelSelector, field: &str) -> Result<(), Problem> {
+    Selector::try_from(selector.clone()).map(drop).map_err(|_| {
+        let message = "use the operators In and NotIn with values, or Exists and DoesNotExist without";
+        Problem::new(Reason::InvalidSpec, message).at(field)
+    })
+}
+
+fn duration(text: &str, field: &str) -> Result<Duration, Problem> {
+    text.parse().map_err(|problem: Problem| problem.at(field))
+}
+
+fn at_least_a_second(duration: Duration, field: &str) -> Result<Duration, Problem> {
+    match duration >= Duration::seconds(1) {
+        true => Ok(duration),
+        false => Err(Problem::new(Reason::InvalidDuration, format!("{duration} is too short; the least is 1s")).at(field)),
+    }
+}

@@ -1,0 +1,86 @@
+use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
+use keywright_keys::{
+    ObjectRef, Problem, Reason,
+    profile::{Compliance, ProfileSpec},
+};
+
+use super::{Labels, annotation, at_least_a_second, check_selector, duration, selects};
+use crate::{KeyObjectRef, SigningProfileSpec, names};
+
+impl SigningProfileSpec {
+    /// The model's view of it.
+    pub fn profile(&self, object: &ObjectRef) -> Result<ProfileSpec, Problem> {
+        for (index, reference) in self.key_objects.iter().enumerate() {
+            let field = format!("spec.keyObjects[{index}].selector");
+            reference.selector.iter().try_for_each(|selector| check_selector(selector, &field))?;
+        }
+        let mut copies = self.publish.iter().flat_map(|publish| &publish.namespace_selector);
+        copies.try_for_each(|selector| check_selector(selector, "spec.publish.namespaceSelector"))?;
+        let algorithms = Compliance::narrow(self.compliance, &self.algorithms);
+        if algorithms.is_empty() {
+            let message = "the preset allows none of spec.algorithms; change one or the other";
+            return Err(Problem::new(Reason::InvalidSpec, message).at("spec.compliance"));
+        }
+        let token = self.token.clone().unwrap_or_default();
+        let field = "spec.token.maxTTL";
+        Ok(ProfileSpec {
+            object: object.clone(),
+            profile_id: self.profile_id.clone().unwrap_or_else(|| object.name.clone()),
+            kid: self.kid,
+            algorithms,
+            providers: self.providers.clone(),
+            tenant: self.tenant.clone(),
+            issuer: token.issuer,
+            max_ttl: token.max_ttl.map(|text| at_least_a_second(duration(&text, field)?, field)).transpose()?,
+            config_map: self.config_map(&object.name),
+        })
+    }
+
+    /// The name of its ConfigMap, given its own.
+    pub fn config_map(&self, name: &str) -> String {
+        let stated = self.publish.as_ref().and_then(|publish| publish.config_map_name.clone());
+        stated.unwrap_or_else(|| format!("{name}-jwks"))
+    }
+
+    /// Checks its tenant against its namespace's labels.
+    pub fn check_tenant(&self, namespace_labels: &Labels) -> Result<(), Problem> {
+        match (namespace_labels.get(names::TENANT), &self.tenant) {
+            (Some(admitted), Some(tenant)) if admitted != tenant => {
+                let message = format!("this namespace is labelled {}={admitted} and admits no other; use that tenant", names::TENANT);
+                Err(Problem::new(Reason::TenantMismatch, message).at("spec.tenant"))
+            }
+            _ => Ok(()),
+        }
+    }
+
+    /// Whether a namespace other than `home` gets a copy.
+    pub fn copies_to(&self, home: &str, namespace: &ObjectMeta) -> bool {
+        let selector = self.publish.as_ref().and_then(|publish| publish.namespace_selector.as_ref());
+        accepts_copies(namespace, home)
+            && selector.is_some_and(|selector| selects(selector, namespace.labels.as_ref().unwrap_or(&Labels::new())))
+    }
+}
+
+impl KeyObjectRef {
+    /// Where it looks, for a profile in `home`.
+    pub fn namespace<'a>(&'a self, home: &'a str) -> &'a str {
+        self.namespace.as_deref().unwrap_or(home)
+    }
+
+    /// Whether it names or selects a KeyObject, for a profile in `home`.
+    pub fn matches(&self, home: &str, object: &ObjectRef, labels: &Labels) -> bool {
+        self.namespace(home) == object.namespace
+            && match &self.selector {
+                Some(selector) => selects(selector, labels),
+                None => self.name.as_ref() == Some(&object.name),
+            }
+    }
+}
+
+/// Whether a namespace has opted in to copies from `home`.
+pub fn accepts_copies(namespace: &ObjectMeta, home: &str) -> bool {
+    let mut accepted = annotation(namespace, names::ACCEPT_FROM).unwrap_or_default().split(',').map(str::trim);
+    namespace.name.as_deref() != Some(home)
+        && namespace.deletion_timestamp.is_none()
+        && accepted.any(|listed| listed == "*" || listed == home)
+}

@@ -1,0 +1,89 @@
+//! The files that verifiers read. The same keys always give the same bytes.
+
+mod union;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+pub use union::{Union, union_file};
+
+use crate::{
+    Timestamp, Usage,
+    profile::{Entry, History, Selection},
+};
+
+/// The data of a ConfigMap.
+pub type Files = BTreeMap<String, String>;
+
+/// The key set.
+pub const JWKS: &str = "jwks.json";
+/// The revocation list.
+pub const REVOCATIONS: &str = "revocations.json";
+/// The public keys as PEM.
+pub const PEM: &str = "keys.pem";
+/// The OIDC discovery document.
+pub const DISCOVERY: &str = "openid-configuration";
+/// The ConfigMap that has the keys of all of a namespace's profiles.
+pub const UNION_CONFIG_MAP: &str = "keywright-jwks";
+
+/// The files of a profile's ConfigMap. `keys.pem` starts with the kids in `first`, in that order.
+pub fn render(history: &History, first: &[&str]) -> Files {
+    let by_kid: BTreeMap<&str, &Entry> = (history.entries.iter())
+        .filter(|entry| entry.public_key.is_some())
+        .map(|entry| (entry.kid.as_str(), entry))
+        .collect();
+    let mut entries: Vec<&Entry> = by_kid.into_values().collect();
+    let keys: Vec<String> = entries.iter().filter_map(|entry| entry.jwk()).map(|jwk| canonical(&jwk)).collect();
+    let mut files = Files::from([(JWKS.into(), set(keys.iter())), (REVOCATIONS.into(), revocations(history))]);
+    if let Some(issuer) = &history.issuer {
+        files.insert(DISCOVERY.into(), discovery(issuer, &entries));
+    }
+    entries.sort_by_key(|entry| first.iter().position(|kid| *kid == entry.kid).unwrap_or(usize::MAX));
+    files.insert(PEM.into(), entries.iter().flat_map(|entry| &entry.public_key).map(|key| key.pem()).collect());
+    files
+}
+
+/// The kids of a profile's active keys, in order of precedence.
+pub fn active_kids<'a>(selection: &'a Selection<'_>, now: Timestamp) -> Vec<&'a str> {
+    let active = selection.candidates.iter().filter(|candidate| candidate.ledger.is_active(candidate.version, now));
+    active.map(|candidate| candidate.kid.as_str()).collect()
+}
+
+/// RFC 8785 canonical JSON.
+pub fn canonical(value: &impl Serialize) -> String {
+    // Only maps with keys that are not strings, and floats that are not finite, fail.
+    serde_json_canonicalizer::to_string(value).unwrap_or_default()
+}
+
+/// The keys of a set by kid, each as canonical JSON. What is not a set has none.
+pub fn parse_set(text: &str) -> BTreeMap<String, String> {
+    let set: Value = serde_json::from_str(text).unwrap_or_default();
+    let keys = set["keys"].as_array().into_iter().flatten();
+    keys.filter_map(|key| Some((key["kid"].as_str()?.to_owned(), canonical(key)))).collect()
+}
+
+/// A set of keys that are canonical and in order already.
+fn set<'a>(keys: impl Iterator<Item = &'a String>) -> String {
+    format!(r#"{{"keys":[{}]}}"#, keys.map(String::as_str).collect::<Vec<_>>().join(","))
+}
+
+fn revocations(history: &History) -> String {
+    let items = history.revoked.iter().map(|item| {
+        let revoked_at = item.revocation.at.strftime("%Y-%m-%dT%H:%M:%SZ").to_string();
+        json!({"kid": item.kid, "reason": item.revocation.reason, "revokedAt": revoked_at})
+    });
+    canonical(&json!({"revoked": items.collect::<Vec<_>>()}))
+}
+
+fn discovery(issuer: &str, entries: &[&Entry]) -> String {
+    let signing = entries.iter().filter(|entry| entry.algorithm.usage() == Usage::Sig);
+    canonical(&json!({
+        "issuer": issuer,
+        "jwks_uri": format!("{}/{JWKS}", issuer.trim_end_matches('/')),
+        "response_types_supported": ["id_token"],
+        "subject_types_supported": ["public"],
+        "id_token_signing_alg_values_supported": signing.map(|entry| entry.algorithm.name()).collect::<BTreeSet<_>>(),
+    }))
+}

@@ -1,0 +1,54 @@
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
+
+use crate::{PublicKey, jwks::canonical};
+
+/// How a profile names the keys that it publishes.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+pub enum KidRule {
+    /// SHA-256 of the SPKI, a colon and the profile's id.
+    #[default]
+    ProfileHash,
+    /// RFC 7638 with SHA-256.
+    Thumbprint,
+    /// The version's Key ID.
+    KeyID,
+    /// SHA-256 of the SPKI, as Kubernetes names service account keys.
+    SPKIHash,
+}
+
+/// What a version's kids are derived from.
+#[derive(Clone, Copy, Debug)]
+pub struct Identity<'a> {
+    /// The version's random id.
+    pub id: &'a str,
+    /// The version's Key ID.
+    pub key_id: &'a str,
+    /// A symmetric key has none.
+    pub public_key: Option<&'a PublicKey>,
+}
+
+impl Identity<'_> {
+    /// The kid in a profile with this rule and id.
+    pub fn kid(self, rule: KidRule, profile_id: &str) -> String {
+        let Some(key) = self.public_key else {
+            return self.id.to_owned();
+        };
+        let digest = match rule {
+            KidRule::KeyID => return self.key_id.to_owned(),
+            KidRule::ProfileHash => Sha256::digest([key.spki(), b":", profile_id.as_bytes()].concat()),
+            KidRule::Thumbprint => Sha256::digest(canonical(&key.jwk())),
+            KidRule::SPKIHash => Sha256::digest(key.spki()),
+        };
+        URL_SAFE_NO_PAD.encode(digest)
+    }
+
+    /// Every name that a revocation may know this version by.
+    pub fn aliases(self, profile_ids: &[&str]) -> Vec<String> {
+        let mut aliases = vec![self.id.to_owned(), self.key_id.to_owned()];
+        aliases.extend([KidRule::Thumbprint, KidRule::SPKIHash].map(|rule| self.kid(rule, "")));
+        aliases.extend(profile_ids.iter().map(|id| self.kid(KidRule::ProfileHash, id)));
+        aliases
+    }
+}

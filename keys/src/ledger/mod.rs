@@ -1,0 +1,131 @@
+//! A KeyObject's durable truth.
+
+mod archive;
+mod changes;
+mod merge;
+mod version;
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+pub use archive::Segment;
+pub use changes::{Change, ChangeKind};
+pub use version::{Blueprint, Handle, Intent, Made, Material, State, Version};
+
+use crate::{Duration, Header, Record};
+
+/// Every version of every key of one ring.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Ledger {
+    /// Whose it is.
+    pub header: Header,
+    /// The object's Key ID, as last applied.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub key_id: Option<String>,
+    /// When the ring began. `expireAfter` counts from here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub started_at: Option<Timestamp>,
+    /// When the ring stops signing, whether or not an operator is running.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ends_at: Option<Timestamp>,
+    /// When that end was carried out. `deleteAfter` counts from here.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ended_at: Option<Timestamp>,
+    /// `rotation.publishAhead`, as last applied.
+    pub publish_ahead: Duration,
+    /// `rotation.trigger`, as last seen.
+    pub trigger: String,
+    /// The trigger has changed and the rotation is still owed.
+    pub triggered: bool,
+    /// The highest version number given to each key, archived ones included.
+    pub numbers: BTreeMap<String, u64>,
+    /// Keys that a backend may have been asked for.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub intents: Vec<Intent>,
+    /// Ordered by name, number and id.
+    pub versions: Vec<Version>,
+    /// How many archive segments have been written.
+    pub segments: u64,
+}
+
+impl Ledger {
+    /// No version is added past this size, so that a revocation always fits in the Secret's 1 MiB.
+    pub const MAX_BYTES: usize = 700 * 1024;
+
+    /// A ledger with no keys.
+    pub fn new(header: Header) -> Self {
+        Self {
+            header,
+            key_id: None,
+            started_at: None,
+            ends_at: None,
+            ended_at: None,
+            publish_ahead: Duration::ZERO,
+            trigger: String::new(),
+            triggered: false,
+            numbers: BTreeMap::new(),
+            intents: Vec::new(),
+            versions: Vec::new(),
+            segments: 0,
+        }
+    }
+
+    /// The version with this id.
+    pub fn version(&self, id: &str) -> Option<&Version> {
+        self.versions.iter().find(|version| version.key.id == id)
+    }
+
+    /// The version of the key `name` that signs or encrypts at `now`.
+    pub fn active(&self, name: &str, now: Timestamp) -> Option<&Version> {
+        if self.ends_at.is_some_and(|end| end <= now) {
+            return None;
+        }
+        let dated = || self.valid(name).filter(|version| version.valid_from.is_some());
+        let order = |a: &&Version, b: &&Version| (a.valid_from, &a.key.id).cmp(&(b.valid_from, &b.key.id));
+        // A reader whose clock is behind the writer's finds the predecessor already retained.
+        dated().filter(|version| version.valid_from <= Some(now)).max_by(order).or_else(|| dated().min_by(order))
+    }
+
+    /// Whether `version` signs or encrypts at `now`.
+    pub fn is_active(&self, version: &Version, now: Timestamp) -> bool {
+        version.state == State::Valid
+            && self.active(&version.key.name, now).is_some_and(|active| active.key.id == version.key.id)
+    }
+
+    /// The versions of the key `name` that wait to become active.
+    pub fn standbys<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Version> {
+        self.valid(name).filter(|version| version.valid_from.is_none())
+    }
+
+    /// The names of the keys that have a valid version.
+    pub fn live_names(&self) -> BTreeSet<String> {
+        let valid = self.versions.iter().filter(|version| version.state == State::Valid);
+        valid.map(|version| version.key.name.clone()).collect()
+    }
+
+    /// Whether no private part is left, here or in a backend.
+    pub fn is_emptied(&self) -> bool {
+        self.intents.is_empty() && self.versions.iter().all(|version| version.material == Material::Destroyed)
+    }
+
+    pub(crate) fn valid<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Version> {
+        self.versions.iter().filter(move |version| version.state == State::Valid && version.key.name == name)
+    }
+
+    pub(crate) fn version_mut(&mut self, id: &str) -> Option<&mut Version> {
+        self.versions.iter_mut().find(|version| version.key.id == id)
+    }
+
+    pub(crate) fn sort(&mut self) {
+        let order = |key: &Blueprint| (key.name.clone(), key.number, key.id.clone());
+        self.versions.sort_by_cached_key(|version| order(&version.key));
+        self.intents.sort_by_cached_key(|intent| order(&intent.key));
+    }
+}
+
+impl Record for Ledger {
+    const FORMAT: u32 = 1;
+}

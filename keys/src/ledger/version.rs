@@ -1,0 +1,204 @@
+use std::fmt;
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use jiff::Timestamp;
+use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use zeroize::Zeroizing;
+
+use crate::{Algorithm, Backend, Identity, KeySpec, Period, PublicKey, Revocation};
+
+/// One key, from its creation on.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Version {
+    /// What was asked for.
+    pub key: Blueprint,
+    /// A symmetric key has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub public_key: Option<PublicKey>,
+    /// The private part.
+    pub material: Material,
+    /// The device that holds it, for a key bound to one node.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
+    /// It only moves forward.
+    pub state: State,
+    /// When the backend made it.
+    pub created_at: Timestamp,
+    /// When it became active. A standby has none.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub valid_from: Option<Timestamp>,
+    /// The user had it activated without waiting for `publishAhead`.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub hurried: bool,
+    /// When it stopped signing.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub retained_at: Option<Timestamp>,
+    /// `retainFor`, as last applied.
+    pub retain_for: Period,
+    /// It does not expire before this, whatever `retainFor` is lowered to.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_until: Option<Timestamp>,
+    /// When it stopped verifying, by expiry or revocation.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub ended_at: Option<Timestamp>,
+    /// Present in the state `Revoked`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub revocation: Option<Revocation>,
+    /// When this record last changed.
+    pub written_at: Timestamp,
+}
+
+impl Version {
+    /// Its algorithm.
+    pub fn algorithm(&self) -> Algorithm {
+        self.key.spec.algorithm
+    }
+
+    /// What its kids are derived from.
+    pub fn identity(&self) -> Identity<'_> {
+        Identity { id: &self.key.id, key_id: &self.key.key_id, public_key: self.public_key.as_ref() }
+    }
+
+    /// When a retained version is due to expire.
+    pub fn expires_at(&self) -> Option<Timestamp> {
+        self.keep_until.filter(|_| self.state == State::Retained && self.retain_for != Period::Endless)
+    }
+
+    /// Whether it verifies or decrypts. A standby does not.
+    pub fn verifies(&self, latest_clock: Timestamp) -> bool {
+        match self.state {
+            State::Valid => self.valid_from.is_some_and(|from| from <= latest_clock),
+            State::Retained => true,
+            State::Expired | State::Revoked => false,
+        }
+    }
+}
+
+/// Everything about a version that is settled before its backend is asked.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Blueprint {
+    /// Random, and unique across clusters.
+    pub id: String,
+    /// The entry of the ring that it belongs to.
+    pub name: String,
+    /// Counts that entry's versions from 1.
+    pub number: u64,
+    /// The version's own Key ID.
+    pub key_id: String,
+    /// Algorithm and size.
+    pub spec: KeySpec,
+    /// The KeyProvider's name.
+    pub provider: String,
+    /// The KeyProvider's backend.
+    pub backend: Backend,
+}
+
+impl Blueprint {
+    /// The key's name in its backend: at most 63 lower-case letters, digits and hyphens, which
+    /// every backend accepts. The random id keeps namespaces and clusters apart.
+    pub fn backend_name(&self) -> String {
+        let keyname = self.key_id.rsplit(':').next().unwrap_or_default();
+        let portable = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' };
+        let start: String = keyname.chars().map(portable).take(59usize.saturating_sub(self.id.len())).collect();
+        format!("kw-{start}-{}", self.id)
+    }
+}
+
+impl fmt::Display for Blueprint {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        write!(f, "{} v{}", self.name, self.number)
+    }
+}
+
+/// A key that its backend may have been asked for.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Intent {
+    /// What is asked for.
+    pub key: Blueprint,
+    /// It is no longer wanted. Whatever the backend made of it is to be destroyed.
+    pub abandoned: bool,
+}
+
+/// What a backend returns for a new key.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Made {
+    /// How that backend finds the key again.
+    pub handle: Handle,
+    /// A symmetric key has none.
+    pub public_key: Option<PublicKey>,
+    /// The device that holds it, for a key bound to one node.
+    pub device: Option<String>,
+}
+
+/// A version's place in life. In a merge, the greater wins.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+pub enum State {
+    /// Standby or active.
+    Valid,
+    /// It verifies and decrypts, and never signs again.
+    Retained,
+    /// Its retention is over.
+    Expired,
+    /// It is not to be trusted.
+    Revoked,
+}
+
+/// What has become of a version's private part.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Material {
+    /// It can be used.
+    Live(Handle),
+    /// It is not used, and is kept because data may depend on it.
+    Disabled(Handle),
+    /// It is gone.
+    Destroyed,
+}
+
+impl Material {
+    /// The handle, unless the key is destroyed.
+    pub fn handle(&self) -> Option<&Handle> {
+        match self {
+            Self::Live(handle) | Self::Disabled(handle) => Some(handle),
+            Self::Destroyed => None,
+        }
+    }
+}
+
+/// Bytes that only a version's provider reads. They may be the key itself.
+#[derive(Clone, PartialEq, Eq)]
+pub struct Handle(Zeroizing<Vec<u8>>);
+
+impl Handle {
+    /// Takes the bytes over, to zeroize them when dropped.
+    pub fn new(bytes: Vec<u8>) -> Self {
+        Self(Zeroizing::new(bytes))
+    }
+
+    /// The bytes.
+    pub fn expose(&self) -> &[u8] {
+        &self.0
+    }
+}
+
+impl fmt::Debug for Handle {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Handle(..)")
+    }
+}
+
+impl Serialize for Handle {
+    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
+        serializer.serialize_str(&Zeroizing::new(STANDARD.encode(self.expose())))
+    }
+}
+
+impl<'de> Deserialize<'de> for Handle {
+    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
+        let text = Zeroizing::<String>::deserialize(deserializer)?;
+        STANDARD.decode(&*text).map(Self::new).map_err(|_| de::Error::custom("a handle is not base64"))
+    }
+}

@@ -1,0 +1,54 @@
+//! Keywright's pure model. Nothing here reads a clock, draws a random number or does I/O.
+//!
+//! ```text
+//! RingSpec    + Ledger  + Publication + now --lifecycle::plan--> Ledger, backend actions
+//! ProfileSpec + History + Ledgers     + now --profile::plan----> History --jwks--> files
+//! ```
+
+pub mod jwks;
+pub mod ledger;
+pub mod lifecycle;
+pub mod profile;
+
+mod algorithm;
+mod duration;
+mod key_id;
+mod kid;
+mod object;
+mod problem;
+mod public_key;
+mod record;
+mod revocation;
+
+pub use algorithm::{Algorithm, Family, KeySpec, Usage};
+pub use duration::{Duration, Margins, Period, Wake};
+pub use jiff::Timestamp;
+pub use key_id::{Backend, KeyId};
+pub use kid::{Identity, KidRule};
+pub use object::ObjectRef;
+pub use problem::{Problem, Reason, quoted};
+pub use public_key::{InvalidPublicKey, Jwk, PublicKey};
+pub use record::{FormatError, Header, Record, Site};
+pub use revocation::{Revocation, RevocationReason, RevokeRequest};
+
+use sha2::{Digest, Sha256};
+
+/// SHA-256 in lower-case hexadecimal.
+pub fn sha256_hex(bytes: &[u8]) -> String {
+    hex(&Sha256::digest(bytes))
+}
+
+/// Lower-case hexadecimal.
+pub fn hex(bytes: &[u8]) -> String {
+    bytes.iter().map(|byte| format!("{byte:02x}")).collect()
+}
+
+/// `name` if it has at most `limit` characters, else its start and a digest of the whole.
+pub fn shortened(name: &str, limit: usize) -> String {
+    if name.chars().count() <= limit {
+        return name.to_owned();
+    }
+    let start: String = name.chars().take(limit.saturating_sub(17)).collect();
+    let digest = &sha256_hex(name.as_bytes())[..16];
+    format!("{}-{digest}", start.trim_end_matches(['.', '-']))
+}

@@ -1,0 +1,66 @@
+use super::{Action, Outcome, Planner, Wish};
+use crate::{
+    Problem, Reason,
+    ledger::{Material, State, Version},
+};
+
+impl Planner<'_> {
+    /// What backends are to do. Keys that live in the ledger are disposed of here and now.
+    pub(super) fn actions(&mut self) -> Vec<Action> {
+        let mut actions = Vec::new();
+        if self.spec().is_some() {
+            let wanted = self.ledger.intents.iter().filter(|intent| !intent.abandoned);
+            actions.extend(wanted.map(|intent| Action::Create(intent.key.clone())));
+        }
+        if self.ledger.header.site.cluster != self.input.cluster {
+            let owner = &self.ledger.header.owner;
+            let message = format!(
+                "the ledger was made in another cluster, so destroying its keys waits for: keywright claim {} -n {}",
+                owner.name, owner.namespace
+            );
+            self.problems.push(Problem::new(Reason::AwaitingClaim, message));
+            return actions;
+        }
+        let abandoned = self.ledger.intents.iter().filter(|intent| intent.abandoned);
+        actions.extend(abandoned.map(|intent| Action::Abandon(intent.key.clone())));
+
+        for version in self.ledger.versions.clone() {
+            let Some(handle) = version.material.handle().cloned() else { continue };
+            let Some(outcome) = self.fate(&version) else { continue };
+            if version.key.backend.keeps_keys_in_ledger() {
+                self.ledger.record(&version.key.id, outcome, self.input.now);
+            } else if outcome == Outcome::Disabled {
+                actions.push(Action::Disable(version.key, handle));
+            } else {
+                actions.push(Action::Destroy(version.key, handle));
+            }
+        }
+        actions
+    }
+
+    fn fate(&mut self, version: &Version) -> Option<Outcome> {
+        let algorithm = version.algorithm();
+        match version.state {
+            State::Valid => None,
+            State::Retained if algorithm.is_symmetric() || algorithm.guards_data() => None,
+            State::Retained => {
+                let unused_from = version.retained_at? + self.input.margins.total();
+                self.wake.reached(unused_from).then_some(Outcome::Destroyed)
+            }
+            State::Expired | State::Revoked if !algorithm.guards_data() || self.may_delete(version) => {
+                Some(Outcome::Destroyed)
+            }
+            State::Expired | State::Revoked => matches!(version.material, Material::Live(_)).then_some(Outcome::Disabled),
+        }
+    }
+
+    fn may_delete(&mut self, version: &Version) -> bool {
+        let due = match self.input.wish {
+            Wish::Destroy => return true,
+            Wish::Unknown => None,
+            Wish::Ring(spec) if spec.expire_after.is_some() => self.ring_deletion(),
+            Wish::Ring(spec) => version.ended_at.zip(spec.delete_after).map(|(ended, wait)| ended + wait),
+        };
+        due.is_some_and(|due| self.wake.reached(due))
+    }
+}

@@ -1,0 +1,136 @@
+//! What happens to a ring next.
+//!
+//! The caller stores the planned ledger by compare-and-swap, and only then carries out the
+//! actions. Each outcome goes back through [`Ledger::record`] into the next plan.
+
+mod disposal;
+mod outcome;
+mod publication;
+mod retention;
+mod revoke;
+mod rotation;
+mod spec;
+mod supply;
+
+use jiff::Timestamp;
+
+pub use outcome::{Action, Outcome};
+pub use publication::{Audience, Hold, Publication};
+pub use rotation::{Cause, Rotation};
+pub use spec::{Requests, RingKey, RingSpec};
+
+use crate::{Margins, Problem, Wake, ledger::{Ledger, Version}};
+
+/// Everything that a plan depends on, beside the ledger.
+#[derive(Clone, Copy)]
+pub struct Input<'a> {
+    /// What the object asks for.
+    pub wish: Wish<'a>,
+    /// Honoured whatever the wish.
+    pub requests: &'a Requests,
+    /// What profiles have made of the ring's versions.
+    pub publication: &'a Publication<'a>,
+    /// Archived records, needed only when a plan without them had unmatched revocations.
+    pub archived: &'a [Version],
+    /// This cluster's id.
+    pub cluster: &'a str,
+    /// Allowances for skew and staleness.
+    pub margins: Margins,
+    /// The present.
+    pub now: Timestamp,
+}
+
+/// What a KeyObject asks for.
+#[derive(Clone, Copy, Debug)]
+pub enum Wish<'a> {
+    /// Keep this ring.
+    Ring(&'a RingSpec),
+    /// The spec cannot be followed. Nothing is made or rotated; revocation and retention go on.
+    Unknown,
+    /// The object is being deleted under `deletionPolicy: Destroy`.
+    Destroy,
+}
+
+/// The result of [`plan`].
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// The ledger to store.
+    pub ledger: Ledger,
+    /// What to ask of backends once it is stored.
+    pub actions: Vec<Action>,
+    /// Where the next rotation stands.
+    pub rotation: Rotation,
+    /// Requested revocations that name no known version.
+    pub unmatched: Vec<String>,
+    /// What keeps the ring from being as specified.
+    pub problems: Vec<Problem>,
+    /// When to plan again if nothing else changes.
+    pub wake_at: Option<Timestamp>,
+}
+
+/// Decides a ring's next step. `new_id` gives a fresh random id for each new version.
+pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> String) -> Plan {
+    let mut planner = Planner {
+        ledger: ledger.clone(),
+        input,
+        wake: Wake::new(input.now),
+        problems: Vec::new(),
+    };
+    let spec = planner.spec();
+    if let Some(spec) = spec {
+        planner.apply_settings(spec);
+    }
+    let unmatched = planner.revoke();
+    let mut rotation = Rotation::None;
+    if planner.end_if_due() {
+        planner.abandon_intents(|_| true);
+    } else {
+        planner.settle_actives();
+        if let Some(spec) = spec {
+            rotation = planner.rotate(spec);
+            planner.retire_leftovers(spec);
+            planner.supply(spec, new_id);
+        }
+    }
+    planner.expire();
+    let actions = planner.actions();
+
+    let Planner { ledger: mut planned, wake, problems, .. } = planner;
+    for version in &mut planned.versions {
+        if ledger.version(&version.key.id) != Some(version) {
+            version.written_at = version.written_at.max(input.now);
+        }
+    }
+    planned.sort();
+    Plan { ledger: planned, actions, rotation, unmatched, problems, wake_at: wake.next() }
+}
+
+/// A plan in the making. Each step is in the module named after it.
+struct Planner<'a> {
+    ledger: Ledger,
+    input: Input<'a>,
+    wake: Wake,
+    problems: Vec<Problem>,
+}
+
+impl<'a> Planner<'a> {
+    fn spec(&self) -> Option<&'a RingSpec> {
+        match self.input.wish {
+            Wish::Ring(spec) => Some(spec),
+            Wish::Unknown | Wish::Destroy => None,
+        }
+    }
+
+    fn apply_settings(&mut self, spec: &RingSpec) {
+        let ledger = &mut self.ledger;
+        if ledger.started_at.is_some() && ledger.trigger != spec.trigger {
+            ledger.triggered = true;
+        }
+        let started_at = *ledger.started_at.get_or_insert(self.input.now);
+        ledger.trigger.clone_from(&spec.trigger);
+        ledger.key_id = Some(spec.key_id.to_string());
+        ledger.publish_ahead = spec.publish_ahead;
+        ledger.ends_at = spec.expire_after.map(|life| started_at + life);
+        self.apply_retention(spec);
+    }
+}

@@ -1,0 +1,81 @@
+use jiff::Timestamp;
+
+use crate::{
+    Duration, Period,
+    ledger::{Blueprint, Handle, Ledger, Made, Material, State, Version},
+};
+
+/// A call to a backend. Each can be repeated safely.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Action {
+    /// Make the key, or find the one made for this blueprint before.
+    Create(Blueprint),
+    /// Destroy whatever was made for this blueprint.
+    Abandon(Blueprint),
+    /// Put the key out of use, and keep it.
+    Disable(Blueprint, Handle),
+    /// Destroy the key.
+    Destroy(Blueprint, Handle),
+}
+
+impl Action {
+    /// The key that it is about.
+    pub fn key(&self) -> &Blueprint {
+        match self {
+            Self::Create(key) | Self::Abandon(key) | Self::Disable(key, _) | Self::Destroy(key, _) => key,
+        }
+    }
+}
+
+/// What came of an [`Action`] that succeeded.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Outcome {
+    /// The key exists.
+    Created(Made),
+    /// Nothing is left of the intent.
+    Abandoned,
+    /// The key is out of use.
+    Disabled,
+    /// The key is gone.
+    Destroyed,
+}
+
+impl Ledger {
+    /// Notes what a backend did with the key `id`. An outcome that is already known changes nothing.
+    pub fn record(&mut self, id: &str, outcome: Outcome, now: Timestamp) {
+        match outcome {
+            Outcome::Created(made) => {
+                let wanted = self.intents.iter().position(|intent| intent.key.id == id && !intent.abandoned);
+                let Some(position) = wanted else { return };
+                self.versions.push(Version {
+                    key: self.intents.remove(position).key,
+                    public_key: made.public_key,
+                    material: Material::Live(made.handle),
+                    device: made.device,
+                    state: State::Valid,
+                    created_at: now,
+                    valid_from: None,
+                    hurried: false,
+                    retained_at: None,
+                    // It has signed nothing. The next plan applies the spec's value.
+                    retain_for: Period::Finite(Duration::ZERO),
+                    keep_until: None,
+                    ended_at: None,
+                    revocation: None,
+                    written_at: now,
+                });
+                self.sort();
+            }
+            Outcome::Abandoned => self.intents.retain(|intent| intent.key.id != id || !intent.abandoned),
+            Outcome::Disabled | Outcome::Destroyed => {
+                let Some(version) = self.version_mut(id) else { return };
+                version.material = match (&version.material, outcome) {
+                    (Material::Live(handle), Outcome::Disabled) => Material::Disabled(handle.clone()),
+                    (Material::Live(_) | Material::Disabled(_), Outcome::Destroyed) => Material::Destroyed,
+                    _ => return,
+                };
+                version.written_at = version.written_at.max(now);
+            }
+        }
+    }
+}

@@ -1,0 +1,62 @@
+use std::collections::BTreeSet;
+
+use super::Planner;
+use crate::{Revocation, RevokeRequest, ledger::{State, Version}};
+
+impl Planner<'_> {
+    /// Revokes what is asked for, and returns the names that match nothing.
+    pub(super) fn revoke(&mut self) -> Vec<String> {
+        let input = self.input;
+        // A ledger restored from before a revocation learns of it from the profiles.
+        for (id, revocation) in input.publication.revocations() {
+            if let Some(version) = self.ledger.version_mut(id) {
+                mark_revoked(version, revocation.clone());
+            }
+        }
+
+        let granted: BTreeSet<&str> = (self.ledger.versions.iter())
+            .flat_map(|version| &version.revocation)
+            .map(|revocation| revocation.requested_as.as_str())
+            .collect();
+        let mut unmatched: BTreeSet<String> = (input.requests.revoke.iter())
+            .map(RevokeRequest::target)
+            .filter(|target| !granted.contains(target))
+            .map(str::to_owned)
+            .collect();
+        if input.requests.revoke.is_empty() {
+            return Vec::new();
+        }
+
+        let profile_ids = input.publication.profile_ids();
+        let mut grant = |version: &Version| {
+            let mut aliases = version.identity().aliases(&profile_ids);
+            aliases.extend(input.publication.kids_of(&version.key.id).map(str::to_owned));
+            unmatched.retain(|target| !aliases.contains(target));
+            let request = input.requests.revoke.iter().find(|request| aliases.iter().any(|alias| alias == request.target()));
+            request.map(|request| request.granted(input.now))
+        };
+        for version in &mut self.ledger.versions {
+            if let Some(revocation) = grant(version) {
+                mark_revoked(version, revocation);
+            }
+        }
+        for record in input.archived {
+            if let Some(revocation) = grant(record)
+                && self.ledger.version(&record.key.id).is_none()
+            {
+                let mut version = record.clone();
+                mark_revoked(&mut version, revocation);
+                self.ledger.versions.push(version);
+            }
+        }
+        unmatched.into_iter().collect()
+    }
+}
+
+fn mark_revoked(version: &mut Version, revocation: Revocation) {
+    if version.state != State::Revoked {
+        version.state = State::Revoked;
+        version.ended_at.get_or_insert(revocation.at);
+        version.revocation = Some(revocation);
+    }
+}

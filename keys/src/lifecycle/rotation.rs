@@ -1,0 +1,169 @@
+use std::fmt;
+
+use jiff::Timestamp;
+
+use super::{Hold, Planner, RingSpec};
+use crate::{Problem, Reason, ledger::Version};
+
+/// Where a ring's next rotation stands.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub enum Rotation {
+    /// None is planned.
+    None,
+    /// `suspend` is set.
+    Suspended,
+    /// It is not due yet.
+    Scheduled(Timestamp),
+    /// This plan carries it out.
+    Done(Cause),
+    /// It is due, and a successor is still being made.
+    Preparing(Cause),
+    /// It is due, and a successor has not been published for long enough.
+    Held(Cause, Hold),
+}
+
+/// Why a rotation is due.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Cause {
+    /// `keywright.dev/rotate-now` names an active version.
+    RequestedNow,
+    /// `keywright.dev/rotate` names an active version.
+    Requested,
+    /// `rotation.trigger` has changed.
+    Triggered,
+    /// An active version's algorithm, size or provider is not the spec's.
+    SpecChanged,
+    /// `rotation.every` has passed.
+    Schedule,
+}
+
+impl fmt::Display for Cause {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(match self {
+            Self::RequestedNow => "keywright.dev/rotate-now asked for it",
+            Self::Requested => "keywright.dev/rotate asked for it",
+            Self::Triggered => "rotation.trigger changed",
+            Self::SpecChanged => "the algorithm, size or provider changed",
+            Self::Schedule => "rotation.every has passed",
+        })
+    }
+}
+
+impl Planner<'_> {
+    /// Leaves each key that has a valid version with exactly one active version.
+    pub(super) fn settle_actives(&mut self) {
+        let now = self.input.now;
+        for name in self.ledger.live_names() {
+            if let Some(active) = self.ledger.active(&name, now) {
+                // Only a merge leaves several dated versions.
+                let mut superseded = Vec::new();
+                for other in self.ledger.valid(&name).filter(|other| other.key.id != active.key.id) {
+                    if other.valid_from.is_some_and(|from| self.wake.reached(from)) {
+                        superseded.push(other.key.id.clone());
+                    }
+                }
+                superseded.iter().for_each(|id| self.retire(id));
+            } else if self.spec().is_none_or(|spec| spec.key(&name).is_some()) {
+                // The standby that verifiers have held longest takes over, with no wait.
+                let heir = self.ledger.standbys(&name).min_by_key(|version| (version.created_at, version.key.number));
+                if let Some(id) = heir.map(|version| version.key.id.clone()) {
+                    self.activate(&id, false);
+                }
+            }
+        }
+    }
+
+    /// Replaces every rotating key of the ring at once, if that is due and safe.
+    pub(super) fn rotate(&mut self, spec: &RingSpec) -> Rotation {
+        self.report_pinned_keys(spec);
+        if spec.suspend {
+            return Rotation::Suspended;
+        }
+        let Some(cause) = self.cause(spec) else {
+            return match self.due_at(spec) {
+                Some(due) if self.ledger.ends_at.is_none_or(|end| due < end) => Rotation::Scheduled(due),
+                _ => Rotation::None,
+            };
+        };
+        let mut handovers = Vec::new();
+        let mut longest: Option<Hold> = None;
+        for key in spec.keys.iter().filter(|key| key.rotate) {
+            let pair = self.ledger.active(&key.name, self.input.now).zip(self.successor(spec, &key.name));
+            let Some((active, successor)) = pair else {
+                return Rotation::Preparing(cause);
+            };
+            let hold = self.input.publication.hold(&self.ledger, successor, Some(active), self.input.margins);
+            longest = longest.max(hold);
+            handovers.push((active.key.id.clone(), successor.key.id.clone()));
+        }
+        let hurried = cause == Cause::RequestedNow;
+        if let Some(hold) = longest.filter(|hold| !hurried && !hold.is_over(&mut self.wake)) {
+            return Rotation::Held(cause, hold);
+        }
+        for (outgoing, incoming) in handovers {
+            self.retire(&outgoing);
+            self.activate(&incoming, hurried);
+        }
+        self.ledger.triggered = false;
+        Rotation::Done(cause)
+    }
+
+    /// Why the ring should rotate now, if it should.
+    pub(super) fn cause(&mut self, spec: &RingSpec) -> Option<Cause> {
+        if !spec.keys.iter().any(|key| key.rotate) {
+            self.ledger.triggered = false;
+            return None;
+        }
+        let requests = self.input.requests;
+        let is_named = |id: &Option<String>| self.rotating(spec).any(|active| Some(&active.key.id) == id.as_ref());
+        if is_named(&requests.rotate_now) {
+            Some(Cause::RequestedNow)
+        } else if is_named(&requests.rotate) {
+            Some(Cause::Requested)
+        } else if self.ledger.triggered {
+            Some(Cause::Triggered)
+        } else if self.rotating(spec).any(|active| !spec.describes(&active.key)) {
+            Some(Cause::SpecChanged)
+        } else {
+            self.due_at(spec).is_some_and(|due| self.wake.reached(due)).then_some(Cause::Schedule)
+        }
+    }
+
+    /// When the oldest active version has had its time.
+    pub(super) fn due_at(&self, spec: &RingSpec) -> Option<Timestamp> {
+        Some(self.rotating(spec).filter_map(|active| active.valid_from).min()? + spec.every.finite()?)
+    }
+
+    /// The standby that the next rotation activates.
+    pub(super) fn successor(&self, spec: &RingSpec, name: &str) -> Option<&Version> {
+        let fitting = self.ledger.standbys(name).filter(|version| spec.describes(&version.key));
+        fitting.max_by_key(|version| (version.created_at, &version.key.id))
+    }
+
+    fn rotating<'s>(&'s self, spec: &'s RingSpec) -> impl Iterator<Item = &'s Version> {
+        spec.keys.iter().filter(|key| key.rotate).filter_map(|key| self.ledger.active(&key.name, self.input.now))
+    }
+
+    fn activate(&mut self, id: &str, hurried: bool) {
+        let now = self.input.now;
+        if let Some(version) = self.ledger.version_mut(id) {
+            version.valid_from = Some(now);
+            version.hurried = hurried;
+        }
+    }
+
+    fn report_pinned_keys(&mut self, spec: &RingSpec) {
+        for key in spec.keys.iter().filter(|key| !key.rotate) {
+            if let Some(active) = self.ledger.active(&key.name, self.input.now)
+                && !spec.describes(&active.key)
+            {
+                let message = format!(
+                    "{} has another algorithm, size or provider than the spec, and rotate: false keeps it; \
+                     set rotate: true or undo the change",
+                    active.key
+                );
+                self.problems.push(Problem::new(Reason::RotationDisabled, message));
+            }
+        }
+    }
+}

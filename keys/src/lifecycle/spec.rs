@@ -1,0 +1,64 @@
+use crate::{Duration, KeyId, KeySpec, Period, RevokeRequest, ledger::Blueprint};
+
+/// A KeyObject's spec, checked and with its defaults filled in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RingSpec {
+    /// Its backend is the provider's.
+    pub key_id: KeyId,
+    /// Where new versions are made.
+    pub provider: String,
+    /// The keys, with distinct names.
+    pub keys: Vec<RingKey>,
+    /// How long a version is active.
+    pub every: Period,
+    /// How long a version is published before it signs.
+    pub publish_ahead: Duration,
+    /// Whether the next version exists at all times.
+    pub standby: bool,
+    /// Any change rotates once.
+    pub trigger: String,
+    /// When the ring stops signing, counted from its start.
+    pub expire_after: Option<Duration>,
+    /// When keys that data may depend on are destroyed, counted from expiry.
+    pub delete_after: Option<Duration>,
+    /// Pauses rotation.
+    pub suspend: bool,
+}
+
+impl RingSpec {
+    /// The entry with this name.
+    pub fn key(&self, name: &str) -> Option<&RingKey> {
+        self.keys.iter().find(|key| key.name == name)
+    }
+
+    /// Whether `made` is what its entry asks for now.
+    pub fn describes(&self, made: &Blueprint) -> bool {
+        self.key(&made.name).is_some_and(|key| key.spec == made.spec)
+            && self.provider == made.provider
+            && self.key_id.backend() == made.backend
+    }
+}
+
+/// An entry of `spec.keys`.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct RingKey {
+    /// Unique in the ring.
+    pub name: String,
+    /// Algorithm and size.
+    pub spec: KeySpec,
+    /// How long a version verifies or decrypts after it stops signing.
+    pub retain_for: Period,
+    /// Whether it is ever replaced.
+    pub rotate: bool,
+}
+
+/// What people have asked of particular versions. Asking twice changes nothing.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Requests {
+    /// From `spec.revoke` and the annotation.
+    pub revoke: Vec<RevokeRequest>,
+    /// The id of a version to replace once its successor is published.
+    pub rotate: Option<String>,
+    /// The id of a version to replace without waiting.
+    pub rotate_now: Option<String>,
+}

@@ -1,0 +1,132 @@
+use super::{Planner, RingKey, RingSpec};
+use crate::{
+    Problem, Reason, Record,
+    ledger::{Blueprint, Intent, Ledger, State, Version},
+};
+
+impl Planner<'_> {
+    /// Records the intent to make each version that the ring lacks.
+    pub(super) fn supply(&mut self, spec: &RingSpec, new_id: &mut dyn FnMut() -> String) {
+        let wants_standby = spec.standby || self.rotation_is_near(spec);
+        for key in &spec.keys {
+            let wanted = self.versions_lacking(spec, key, wants_standby);
+            let mut pending = 0;
+            self.abandon_intents(|made| {
+                if made.name != key.name || !spec.describes(made) {
+                    return !spec.describes(made);
+                }
+                pending += 1;
+                pending > wanted
+            });
+            for _ in pending..wanted {
+                if self.ledger.encoded_len() > Ledger::MAX_BYTES {
+                    let message = format!(
+                        "the ledger is over {} KiB, so no version is added; lower retainFor, set deleteAfter \
+                         for keys that guard data, or move to a new KeyObject",
+                        Ledger::MAX_BYTES / 1024
+                    );
+                    return self.problems.push(Problem::new(Reason::LedgerFull, message));
+                }
+                self.intend(spec, key, new_id());
+            }
+        }
+    }
+
+    /// Retires removed entries and surplus standbys, each once what replaces it is ready.
+    pub(super) fn retire_leftovers(&mut self, spec: &RingSpec) {
+        let mut leftovers = Vec::new();
+        for name in self.ledger.live_names() {
+            let mut standbys: Vec<&Version> = self.ledger.standbys(&name).collect();
+            standbys.sort_by_key(|version| (version.created_at, version.key.number));
+            let mut wake = self.wake;
+            let mut is_ready = |version: &Version| {
+                let hold = self.input.publication.hold(&self.ledger, version, None, self.input.margins);
+                hold.is_none_or(|hold| hold.is_over(&mut wake))
+            };
+            match spec.key(&name) {
+                Some(key) if key.rotate => {
+                    let successor = self.successor(spec, &name);
+                    // The oldest covers for a revocation until the successor can.
+                    if standbys.len() > 1 && !successor.is_some_and(&mut is_ready) {
+                        standbys.remove(0);
+                    }
+                    standbys.retain(|version| successor.is_none_or(|next| next.key.id != version.key.id));
+                    if successor.is_none() && self.ledger.standbys(&name).count() == 1 {
+                        standbys.clear();
+                    }
+                }
+                Some(_) => {}
+                None => {
+                    // When one entry replaces another, the old one signs until the new one may.
+                    if let Some(outgoing) = self.ledger.active(&name, self.input.now)
+                        && spec.keys.iter().all(|key| match self.ledger.active(&key.name, self.input.now) {
+                            Some(new) => new.key.number > 1 || new.created_at <= outgoing.created_at || is_ready(new),
+                            None => self.is_lost_for_good(key),
+                        })
+                    {
+                        standbys.push(outgoing);
+                    }
+                }
+            }
+            leftovers.extend(standbys.iter().map(|version| version.key.id.clone()));
+            self.wake = wake;
+        }
+        leftovers.iter().for_each(|id| self.retire(id));
+    }
+
+    pub(super) fn abandon_intents(&mut self, mut is_unwanted: impl FnMut(&Blueprint) -> bool) {
+        for intent in self.ledger.intents.iter_mut().filter(|intent| !intent.abandoned) {
+            intent.abandoned = is_unwanted(&intent.key);
+        }
+        // Such a backend has nothing to clean up.
+        self.ledger.intents.retain(|intent| !(intent.abandoned && intent.key.backend.keeps_keys_in_ledger()));
+    }
+
+    fn rotation_is_near(&mut self, spec: &RingSpec) -> bool {
+        let lead = self.input.margins.lead(spec.publish_ahead);
+        !spec.suspend && (self.cause(spec).is_some() || self.due_at(spec).is_some_and(|due| self.wake.reached(due - lead)))
+    }
+
+    fn versions_lacking(&mut self, spec: &RingSpec, key: &RingKey, wants_standby: bool) -> usize {
+        let lacks_active = self.ledger.active(&key.name, self.input.now).is_none();
+        if lacks_active && self.is_lost_for_good(key) {
+            let message = format!(
+                "the key {} is revoked, and rotate: false keeps it from being replaced; set rotate: true or remove the entry",
+                key.name
+            );
+            self.problems.push(Problem::new(Reason::NoValidVersion, message));
+            return 0;
+        }
+        let lacks_standby = key.rotate && wants_standby && self.successor(spec, &key.name).is_none();
+        usize::from(lacks_active) + usize::from(lacks_standby)
+    }
+
+    fn is_lost_for_good(&self, key: &RingKey) -> bool {
+        let used = self.ledger.versions.iter().filter(|version| version.key.name == key.name);
+        let last = used.filter(|version| version.valid_from >= self.ledger.started_at).max_by_key(|version| version.valid_from);
+        !key.rotate && last.is_some_and(|version| version.state == State::Revoked)
+    }
+
+    fn intend(&mut self, spec: &RingSpec, key: &RingKey, id: String) {
+        let number = self.ledger.numbers.entry(key.name.clone()).or_default();
+        // A ledger that was restored or made anew must not reuse a Key ID that is still known.
+        let key_id = loop {
+            *number = number.wrapping_add(1);
+            let key_id = spec.key_id.of_version(&key.name, *number);
+            let is_revoked = self.input.requests.revoke.iter().any(|request| request.target() == key_id);
+            if !is_revoked && !self.input.publication.knows_key_id(&key_id) {
+                break key_id;
+            }
+        };
+        let key = Blueprint {
+            id,
+            name: key.name.clone(),
+            number: *number,
+            key_id,
+            spec: key.spec,
+            provider: spec.provider.clone(),
+            backend: spec.key_id.backend(),
+        };
+        self.ledger.intents.push(Intent { key, abandoned: false });
+    }
+}

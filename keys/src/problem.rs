@@ -1,0 +1,95 @@
+use std::fmt;
+
+/// Something a person should know about, worded the same in refusals, conditions and events.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+#[error("{reason}: {message}")]
+pub struct Problem {
+    /// What scripts match on.
+    pub reason: Reason,
+    /// What is wrong, and the fix.
+    pub message: String,
+}
+
+impl Problem {
+    /// Pairs a reason with its message.
+    pub fn new(reason: Reason, message: impl Into<String>) -> Self {
+        Self { reason, message: message.into() }
+    }
+
+    /// Puts the path of the offending field before the message.
+    pub fn at(self, field: impl fmt::Display) -> Self {
+        Self::new(self.reason, format!("{field}: {}", self.message))
+    }
+}
+
+/// Every reason that Keywright reports. Each is explained in `docs/conditions.md`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[allow(missing_docs)]
+pub enum Reason {
+    KeyIDTooLong,
+    InvalidKeyIDFormat,
+    InvalidBackendType,
+    InvalidKeyName,
+    BackendMismatch,
+    DuplicateKeyID,
+    KeyNotFound,
+    InvalidSpec,
+    InvalidDuration,
+    InvalidAnnotation,
+    UnsupportedAlgorithm,
+    UnsupportedBackend,
+    ProviderNotFound,
+    ProviderNotAllowed,
+    BackendUnavailable,
+    Creating,
+    Destroying,
+    Expired,
+    NoValidVersion,
+    RotationDisabled,
+    RotationBlocked,
+    SlowRotation,
+    LedgerMissing,
+    LedgerUnreadable,
+    LedgerFull,
+    EarlierLedgerExists,
+    AwaitingClaim,
+    HistoryMissing,
+    HistoryUnreadable,
+    TenantMismatch,
+    RetentionTooShort,
+    NoUsableKey,
+    DuplicateKid,
+    MixedKeyTypes,
+    TooManyKeys,
+    ConfigMapConflict,
+    PublishFailed,
+    CopyUnwritable,
+    UnionIncomplete,
+    ApiError,
+}
+
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Debug::fmt(self, f)
+    }
+}
+
+/// A user's text made fit for a message: quoted, escaped and cut to 80 characters.
+pub fn quoted(text: &str) -> String {
+    let mut shown: String = text.chars().take(80).collect();
+    if shown.len() < text.len() {
+        shown.push('…');
+    }
+    format!("{shown:?}")
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn quoted_text_cannot_steer_a_terminal_or_flood_a_log() {
+        assert_eq!(quoted("a\n\u{1b}[2J"), r#""a\n\u{1b}[2J""#);
+        assert_eq!(quoted(&"é".repeat(500)).chars().count(), 83);
+    }
+}

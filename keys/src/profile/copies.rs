@@ -1,0 +1,125 @@
+use std::{collections::BTreeMap, sync::Arc};
+
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::{Entry, History};
+use crate::{
+    ObjectRef,
+    jwks::{self, Files},
+};
+
+/// The contents of those of a profile's ConfigMaps that exist and are ours.
+pub type Observed = BTreeMap<ObjectRef, Arc<Files>>;
+
+/// A ConfigMap that holds a profile's keys.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Copy {
+    /// Where it is.
+    pub config_map: ObjectRef,
+    /// How much depends on it.
+    pub role: Role,
+    /// Its UID when last written, which marks it as ours after an edit has removed our labels.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub uid: Option<String>,
+    /// Why the last write failed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failure: Option<Failure>,
+    /// When a ConfigMap under the profile's former name is removed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub remove_at: Option<Timestamp>,
+}
+
+impl Copy {
+    /// Whether its failure keeps new keys from signing for as long as it lasts.
+    pub fn blocks(&self) -> bool {
+        match (self.role, &self.failure) {
+            (_, None) | (Role::Other, _) => false,
+            (Role::Own, Some(_)) => true,
+            (Role::Union, Some(failure)) => failure.kind == FailureKind::Refused,
+        }
+    }
+
+    fn holds(&self, entry: &Entry, observed: &Observed) -> bool {
+        let Some(jwk) = entry.jwk() else { return true };
+        let file = match self.role {
+            Role::Union => jwks::union_file(entry.tenant.as_deref(), entry.algorithm.is_novel()),
+            Role::Own | Role::Other => jwks::JWKS.to_owned(),
+        };
+        let set = observed.get(&self.config_map).and_then(|files| files.get(&file));
+        set.is_some_and(|set| set.contains(&jwks::canonical(&jwk)))
+    }
+}
+
+/// A copy's part in publication.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum Role {
+    /// The profile's own ConfigMap.
+    Own,
+    /// The union of its namespace.
+    Union,
+    /// One in another namespace, or under a former name.
+    Other,
+}
+
+/// Why a copy is not as it should be.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Failure {
+    /// The kind of cause.
+    pub kind: FailureKind,
+    /// The cause, in words.
+    pub message: String,
+}
+
+/// The kinds of [`Failure`].
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub enum FailureKind {
+    /// The API server did not take the write.
+    Refused,
+    /// Someone else's ConfigMap has that name.
+    Foreign,
+    /// The keys do not fit.
+    TooLarge,
+}
+
+impl History {
+    /// Starts the wait of each key that now stands in every copy. Each copy's `failure` is already
+    /// set, and `now` is read after the writes. The key that is `signing` gains nothing by waiting.
+    pub fn note_published(&mut self, signing: Option<&str>, before: &Observed, observed: &Observed, now: Timestamp) {
+        for entry in &mut self.entries {
+            let holds = |copy: &Copy| copy.holds(entry, observed);
+            let reached_own = self.copies.iter().any(|copy| copy.role == Role::Own && holds(copy));
+            let reached_all = reached_own && self.copies.iter().all(|copy| !copy.blocks() || holds(copy));
+            // A copy that was left behind has caught up, and its readers need their time too.
+            let caught_up = self.copies.iter().any(|copy| {
+                before.contains_key(&copy.config_map) && !copy.holds(entry, before) && holds(copy)
+            });
+            if reached_own {
+                entry.first_published_at.get_or_insert(now);
+            }
+            if reached_all && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid)) {
+                entry.published_at = Some(now);
+            }
+        }
+    }
+
+    /// What keeps new keys from being published.
+    pub fn obstacle(&self) -> Option<String> {
+        let copy = self.copies.iter().find(|copy| copy.blocks())?;
+        Some(format!("the ConfigMap {} cannot be written: {}", copy.config_map, copy.failure.as_ref()?.message))
+    }
+
+    /// Whether some verifier may be reading a copy without this key.
+    pub(crate) fn is_missing(&self, entry: &Entry, observed: &Observed) -> bool {
+        self.copies.iter().any(|copy| {
+            // A new copy elsewhere is born with every key, so nobody has read it without one.
+            let is_unborn = copy.role == Role::Other && !observed.contains_key(&copy.config_map);
+            let is_excused = copy.failure.is_some() && !copy.blocks();
+            !is_unborn && !is_excused && !copy.holds(entry, observed)
+        })
+    }
+}

@@ -1,0 +1,102 @@
+use super::{Candidate, Entry, Planner, Wish};
+use crate::{Duration, Problem, Reason, ledger::State};
+
+impl Planner<'_> {
+    /// Brings the entries in line with the selection. A key leaves only after its tokens.
+    pub(super) fn update_entries(&mut self) {
+        let (candidates, unknown) = match self.input.wish {
+            Wish::Publish(_, selection) => (&selection.candidates[..], &selection.unknown[..]),
+            Wish::Unknown | Wish::Deleted => (&[][..], &[][..]),
+        };
+        let mut fresh: Vec<&Candidate> = (candidates.iter())
+            .filter(|candidate| candidate.version.state <= State::Retained && !self.history.has_revoked(&candidate.version.key.id))
+            .collect();
+        let mut entries = std::mem::take(&mut self.history.entries);
+        entries.retain_mut(|entry| {
+            let is_same = |candidate: &&Candidate| candidate.kid == entry.kid && candidate.version.key.id == entry.version;
+            let state = self.owned_version(entry).map(|version| version.state);
+            let is_frozen = matches!(self.input.wish, Wish::Unknown) || unknown.contains(&entry.key_object);
+            match fresh.iter().position(is_same).filter(|_| entry.tenant == self.history.tenant) {
+                Some(at) => self.follow(entry, fresh.remove(at)),
+                None if !is_frozen || state == Some(State::Expired) => self.deselect(entry, state),
+                None if state == Some(State::Retained) => self.set_max_ttl(entry, None),
+                None => {}
+            }
+            entry.selected || entry.keep_until.is_some_and(|until| !self.wake.reached(until))
+        });
+        self.history.entries = entries;
+        fresh.into_iter().for_each(|candidate| self.admit(candidate));
+    }
+
+    fn follow(&mut self, entry: &mut Entry, candidate: &Candidate<'_>) {
+        self.fence |= !entry.selected;
+        entry.selected = true;
+        entry.signs = candidate.signs;
+        self.set_max_ttl(entry, (candidate.version.state == State::Valid).then_some(candidate.max_ttl));
+    }
+
+    fn deselect(&self, entry: &mut Entry, state: Option<State>) {
+        // A moment's grace keeps the set still while objects are pruned and applied again.
+        if entry.selected && state != Some(State::Expired) {
+            entry.keep_until = entry.keep_until.max(Some(self.input.now + self.input.margins.total()));
+        }
+        entry.selected = false;
+        self.set_max_ttl(entry, None);
+    }
+
+    /// A signer that is behind goes on under the old limit, so that one is honoured first.
+    fn set_max_ttl(&self, entry: &mut Entry, max_ttl: Option<Duration>) {
+        if let Some(old) = entry.max_ttl.filter(|old| Some(*old) > max_ttl) {
+            entry.keep_until = entry.keep_until.max(Some(self.input.now + old + self.input.margins.total()));
+        }
+        entry.max_ttl = max_ttl;
+        entry.signs &= max_ttl.is_some();
+    }
+
+    fn admit(&mut self, candidate: &Candidate<'_>) {
+        let version = candidate.version;
+        let mut entry = Entry {
+            kid: candidate.kid.clone(),
+            tenant: self.history.tenant.clone(),
+            key_object: candidate.ledger.header.owner.clone(),
+            version: version.key.id.clone(),
+            key_id: version.key.key_id.clone(),
+            algorithm: version.algorithm(),
+            public_key: version.public_key.clone(),
+            selected: false,
+            signs: false,
+            max_ttl: None,
+            keep_until: version.retained_at.map(|since| since + candidate.max_ttl + self.input.margins.total()),
+            first_published_at: None,
+            published_at: None,
+        };
+        if let Some(problem) = self.objection(&entry) {
+            return self.problems.push(problem);
+        }
+        self.follow(&mut entry, candidate);
+        self.history.publishes |= entry.public_key.is_some();
+        self.history.entries.push(entry);
+    }
+
+    fn objection(&self, new: &Entry) -> Option<Problem> {
+        let in_union = self.input.neighbours.iter().copied().filter(|other| other.tenant == new.tenant);
+        let is_rival = |other: &Entry| other.kid == new.kid && other.version != new.version;
+        if self.history.entries.iter().chain(in_union).any(is_rival) || self.history.revoked.iter().any(|other| other.kid == new.kid) {
+            let message = format!(
+                "the kid {} of {} already names another key in this set or in the namespace's union; \
+                 give one of the KeyObjects another keyID",
+                new.kid, new.key_object
+            );
+            return Some(Problem::new(Reason::DuplicateKid, message));
+        }
+        let weight = |entry: &Entry| ENTRY_BYTES + entry.public_key.as_ref().map_or(0, |key| 3 * key.spki().len());
+        (self.history.entries.iter().chain([new]).map(weight).sum::<usize>() > MAX_SET_BYTES).then(|| {
+            let message = format!("{} does not fit in a ConfigMap with the other keys; select fewer or lower retainFor", new.key_id);
+            Problem::new(Reason::TooManyKeys, message)
+        })
+    }
+}
+
+/// A key is in `jwks.json` and in `keys.pem`. The rest of 1 MiB is left for revocations.
+const MAX_SET_BYTES: usize = 700 * 1024;
+const ENTRY_BYTES: usize = 600;

@@ -1,0 +1,145 @@
+use jiff::Timestamp;
+use serde::{Deserialize, Serialize};
+
+use super::Copy;
+use crate::{Algorithm, Duration, Header, Identity, Jwk, ObjectRef, PublicKey, Record, Revocation};
+
+/// What a profile has published, and until when its tokens may live. It holds no secret.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct History {
+    /// Whose it is.
+    pub header: Header,
+    /// The profile's tenant, as last applied.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<String>,
+    /// The profile's issuer, as last applied.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub issuer: Option<String>,
+    /// Whether it has ever had a public key. Until then there is no ConfigMap, not an empty one.
+    pub publishes: bool,
+    /// The keys of the set, ordered by kid and tenant.
+    pub entries: Vec<Entry>,
+    /// Ordered by kid.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub revoked: Vec<Revoked>,
+    /// The ConfigMaps that hold the set.
+    pub copies: Vec<Copy>,
+}
+
+impl History {
+    /// A history of nothing.
+    pub fn new(header: Header) -> Self {
+        Self { header, tenant: None, issuer: None, publishes: false, entries: Vec::new(), revoked: Vec::new(), copies: Vec::new() }
+    }
+
+    /// The entry of a kid in a tenant's set.
+    pub fn entry(&self, kid: &str, tenant: Option<&str>) -> Option<&Entry> {
+        self.entries.iter().find(|entry| entry.kid == kid && entry.tenant.as_deref() == tenant)
+    }
+
+    /// Whether the version with this id is barred from the set.
+    pub fn has_revoked(&self, id: &str) -> bool {
+        self.revoked.iter().any(|revoked| revoked.version == id)
+    }
+
+    /// Takes in another history of the same profile, keeping the longer of each promise.
+    pub fn merge(&mut self, other: &Self) {
+        self.header.absorb(&other.header);
+        self.publishes |= other.publishes;
+        for theirs in &other.entries {
+            match self.entries.iter_mut().find(|ours| ours.kid == theirs.kid && ours.tenant == theirs.tenant) {
+                Some(ours) => {
+                    ours.keep_until = ours.keep_until.max(theirs.keep_until);
+                    ours.max_ttl = ours.max_ttl.max(theirs.max_ttl);
+                }
+                None => self.entries.push(Entry { published_at: None, ..theirs.clone() }),
+            }
+        }
+        for theirs in &other.revoked {
+            if self.revoked.iter().all(|ours| ours.kid != theirs.kid) {
+                self.revoked.push(theirs.clone());
+            }
+        }
+        self.sort();
+    }
+
+    pub(super) fn sort(&mut self) {
+        self.entries.sort_by(|a, b| (&a.kid, &a.tenant).cmp(&(&b.kid, &b.tenant)));
+        self.revoked.sort_by(|a, b| a.kid.cmp(&b.kid));
+        self.copies.sort_by(|a, b| (a.role, &a.config_map).cmp(&(b.role, &b.config_map)));
+    }
+}
+
+impl Record for History {
+    const FORMAT: u32 = 1;
+}
+
+/// One key of a profile's set. It has the public key, so that it can outlive the ledger.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Entry {
+    /// The name that tokens carry.
+    pub kid: String,
+    /// The tenant whose file of the union has it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tenant: Option<String>,
+    /// The KeyObject that it came from.
+    pub key_object: ObjectRef,
+    /// The version's id.
+    pub version: String,
+    /// The version's Key ID.
+    pub key_id: String,
+    /// The version's algorithm.
+    pub algorithm: Algorithm,
+    /// A symmetric key has none, and is in no ConfigMap.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub public_key: Option<PublicKey>,
+    /// Whether the profile still takes it. If not, it stays only for its tokens.
+    pub selected: bool,
+    /// Whether the profile may sign with it while it is active.
+    pub signs: bool,
+    /// The longest life of a new token. `None` once no new token can be made.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub max_ttl: Option<Duration>,
+    /// Until when the tokens made under earlier settings may live.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub keep_until: Option<Timestamp>,
+    /// When it first reached the profile's own ConfigMap.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub first_published_at: Option<Timestamp>,
+    /// Since when it has stood in every copy.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub published_at: Option<Timestamp>,
+}
+
+impl Entry {
+    /// The key as it is published.
+    pub fn jwk(&self) -> Option<Jwk> {
+        let mut jwk = self.public_key.as_ref()?.jwk();
+        jwk.insert("alg", self.algorithm.name().into());
+        jwk.insert("kid", self.kid.clone());
+        jwk.insert("use", self.algorithm.usage().name().into());
+        Some(jwk)
+    }
+
+    pub(super) fn identity(&self) -> Identity<'_> {
+        Identity { id: &self.version, key_id: &self.key_id, public_key: self.public_key.as_ref() }
+    }
+}
+
+/// An item of a profile's revocation list.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Revoked {
+    /// The kid in this profile.
+    pub kid: String,
+    /// The KeyObject that it came from.
+    pub key_object: ObjectRef,
+    /// The version's id.
+    pub version: String,
+    /// When and why.
+    pub revocation: Revocation,
+    /// Whether the KeyObject revoked it. If not, only this profile has dropped it.
+    pub by_owner: bool,
+}

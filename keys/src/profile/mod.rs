@@ -1,0 +1,171 @@
+//! What a profile publishes and signs with.
+//!
+//! The caller writes the ConfigMaps from the planned history, notes the result with
+//! [`History::note_published`], and only then stores the history. Signers follow the stored one,
+//! so no key signs on the strength of a write that did not happen.
+
+mod copies;
+mod entries;
+mod history;
+mod revoke;
+mod selection;
+mod signing;
+mod spec;
+
+use jiff::Timestamp;
+
+pub use copies::{Copy, Failure, FailureKind, Observed, Role};
+pub use history::{Entry, History, Revoked};
+pub use revoke::Owner;
+pub use selection::{Candidate, Selection, Source, SourceState};
+pub use signing::SigningKey;
+pub use spec::{Access, Compliance, ProfileSpec, Sharing};
+
+use crate::{Algorithm, Margins, ObjectRef, Problem, Reason, RevokeRequest, Wake, jwks};
+
+/// Everything that a plan depends on, beside the history.
+#[derive(Clone, Copy)]
+pub struct Input<'a> {
+    /// What the profile asks for.
+    pub wish: Wish<'a>,
+    /// The owners of the keys in the selection and in the history.
+    pub owners: &'a [Owner<'a>],
+    /// The profile's own `keywright.dev/revoke` annotation.
+    pub revoke: &'a [RevokeRequest],
+    /// The entries of the namespace's other profiles, whose kids are taken.
+    pub neighbours: &'a [&'a Entry],
+    /// The namespaces that get a copy.
+    pub copy_to: &'a [String],
+    /// Whether the namespace that the history was made for still exists.
+    pub at_home: bool,
+    /// The ConfigMaps as they are now.
+    pub observed: &'a Observed,
+    /// Allowances for skew and staleness.
+    pub margins: Margins,
+    /// The present.
+    pub now: Timestamp,
+}
+
+/// What a SigningProfile asks for.
+#[derive(Clone, Copy, Debug)]
+pub enum Wish<'a> {
+    /// Publish this selection.
+    Publish(&'a ProfileSpec, &'a Selection<'a>),
+    /// The spec cannot be followed. The set stays as it is, but for revocation and expiry.
+    Unknown,
+    /// The profile is gone. Its keys stay until their tokens have expired.
+    Deleted,
+}
+
+/// The result of [`plan`].
+#[derive(Clone, Debug)]
+pub struct Plan {
+    /// The history to publish and then store.
+    pub history: History,
+    /// A key has gone missing from a copy. The history is stored before the repair too, so that
+    /// a crash cannot hide that the key must wait again.
+    pub store_first: bool,
+    /// Write the ConfigMaps even if their contents are right, so that a second writer's stale
+    /// write of them fails.
+    pub fence: bool,
+    /// The kid that signs before this plan is carried out.
+    pub signing: Option<String>,
+    /// Keys that cannot be published.
+    pub problems: Vec<Problem>,
+    /// The profile's own revocations that name no known key.
+    pub unmatched: Vec<String>,
+    /// When to plan again if nothing else changes.
+    pub wake_at: Option<Timestamp>,
+}
+
+/// Decides what a profile's ConfigMaps hold.
+pub fn plan(history: &History, input: Input<'_>) -> Plan {
+    let mut planner = Planner { history: history.clone(), input, wake: Wake::new(input.now), problems: Vec::new(), fence: false };
+    let mut signing = None;
+    if let Wish::Publish(spec, selection) = input.wish {
+        let keys = selection.signing_keys(history, input.margins, &mut planner.wake);
+        signing = keys.first().map(|key| key.candidate.kid.clone());
+        planner.history.tenant.clone_from(&spec.tenant);
+        planner.history.issuer.clone_from(&spec.issuer);
+    }
+    let unmatched = planner.revoke();
+    planner.update_entries();
+    planner.place_copies();
+
+    let Planner { mut history, wake, problems, fence, .. } = planner;
+    history.sort();
+    let missing: Vec<bool> = (history.entries.iter())
+        .map(|entry| entry.published_at.is_some() && signing.as_ref() != Some(&entry.kid) && history.is_missing(entry, input.observed))
+        .collect();
+    for (entry, _) in history.entries.iter_mut().zip(&missing).filter(|(_, missing)| **missing) {
+        entry.published_at = None;
+    }
+    Plan { history, store_first: missing.contains(&true), fence, signing, problems, unmatched, wake_at: wake.next() }
+}
+
+/// What some verifiers would make of a set of `count` keys with these algorithms.
+pub fn warnings(algorithms: &[Algorithm], count: u64) -> Vec<Problem> {
+    let mut warnings = Vec::new();
+    let novel = algorithms.iter().find(|algorithm| algorithm.is_novel());
+    if let Some(novel) = novel.filter(|_| algorithms.iter().any(|algorithm| algorithm.is_usual())) {
+        let message = format!(
+            "{novel} keys make go-oidc and kube-apiserver drop the whole set, usual keys included; give them a profile of their own"
+        );
+        warnings.push(Problem::new(Reason::MixedKeyTypes, message));
+    }
+    if count > 100 {
+        let message = "the set comes to more than 100 keys, the most that AWS federation takes; rotate less often or lower retainFor";
+        warnings.push(Problem::new(Reason::TooManyKeys, message));
+    }
+    warnings
+}
+
+/// A plan in the making.
+struct Planner<'a> {
+    history: History,
+    input: Input<'a>,
+    wake: Wake,
+    problems: Vec<Problem>,
+    fence: bool,
+}
+
+impl Planner<'_> {
+    fn place_copies(&mut self) {
+        let Input { copy_to, at_home, margins, now, .. } = self.input;
+        let home = self.history.header.owner.namespace.clone();
+        let mut earlier = std::mem::take(&mut self.history.copies);
+        earlier.retain(|copy| match copy.config_map.namespace == home {
+            true => at_home,
+            false => copy_to.contains(&copy.config_map.namespace),
+        });
+        let mut wanted = Vec::new();
+        match self.input.wish {
+            Wish::Publish(spec, _) => {
+                wanted.push((ObjectRef::new(&home, &spec.config_map), Role::Own));
+                wanted.push((ObjectRef::new(&home, jwks::UNION_CONFIG_MAP), Role::Union));
+                wanted.extend(copy_to.iter().map(|namespace| (ObjectRef::new(namespace, &spec.config_map), Role::Other)));
+            }
+            Wish::Deleted if self.history.entries.is_empty() => {
+                self.history.publishes = false;
+                return;
+            }
+            Wish::Deleted | Wish::Unknown => {
+                wanted.extend(earlier.iter().filter(|copy| copy.remove_at.is_none()).map(|copy| (copy.config_map.clone(), copy.role)));
+            }
+        }
+        for (config_map, role) in wanted {
+            let known = earlier.iter().position(|copy| copy.config_map == config_map).map(|at| earlier.swap_remove(at));
+            let (uid, failure) = known.map(|copy| (copy.uid, copy.failure)).unwrap_or_default();
+            self.history.copies.push(Copy { config_map, role, uid, failure, remove_at: None });
+        }
+        // Verifiers of a ConfigMap's former name are owed the tokens signed so far.
+        let last_token = |entry: &Entry| entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()));
+        let owed_until = self.history.entries.iter().filter_map(last_token).max().unwrap_or(now);
+        for copy in earlier.into_iter().filter(|copy| copy.uid.is_some()) {
+            let remove_at = copy.remove_at.unwrap_or(owed_until);
+            if !self.wake.reached(remove_at) {
+                self.history.copies.push(Copy { role: Role::Other, remove_at: Some(remove_at), ..copy });
+            }
+        }
+    }
+}

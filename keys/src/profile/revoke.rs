@@ -1,0 +1,87 @@
+use std::collections::BTreeSet;
+
+use super::{Entry, Planner, Revoked, Wish};
+use crate::{
+    Identity, ObjectRef, Revocation, RevokeRequest,
+    ledger::{Ledger, Version},
+};
+
+/// What a KeyObject has said of its keys, whether or not the profile still uses it.
+#[derive(Clone, Debug)]
+pub struct Owner<'a> {
+    /// The KeyObject, which may be gone.
+    pub object: &'a ObjectRef,
+    /// Its revocations, which hold even while its ledger cannot be read or written.
+    pub revoke: &'a [RevokeRequest],
+    /// The ledgers under its name.
+    pub ledgers: Vec<&'a Ledger>,
+}
+
+impl<'a> Planner<'a> {
+    /// Moves revoked keys to the revocation list, and returns the profile's unmatched requests.
+    pub(super) fn revoke(&mut self) -> Vec<String> {
+        let mut unmatched: BTreeSet<&str> = self.input.revoke.iter().map(RevokeRequest::target).collect();
+        let entries = self.history.entries.clone();
+        let mut keys: Vec<_> = entries.iter().map(|entry| (&entry.key_object, entry.identity(), &entry.kid)).collect();
+        if let Wish::Publish(_, selection) = self.input.wish {
+            let candidates = selection.candidates.iter();
+            keys.extend(candidates.map(|candidate| (&candidate.ledger.header.owner, candidate.version.identity(), &candidate.kid)));
+        }
+        for (object, identity, kid) in keys {
+            if let Some((revocation, by_owner)) = self.verdict(object, identity, kid, &mut unmatched) {
+                self.list(Revoked { kid: kid.clone(), key_object: object.clone(), version: identity.id.to_owned(), revocation, by_owner });
+            }
+        }
+        let revoked = &self.history.revoked;
+        self.history.entries.retain(|entry| revoked.iter().all(|item| item.version != entry.version));
+        unmatched.retain(|target| revoked.iter().all(|item| item.revocation.requested_as != *target));
+        unmatched.into_iter().map(str::to_owned).collect()
+    }
+
+    /// The ledger's record of an entry's version.
+    pub(super) fn owned_version(&self, entry: &Entry) -> Option<&'a Version> {
+        self.records(&entry.key_object, &entry.version).max_by_key(|version| version.state)
+    }
+
+    fn records(&self, object: &ObjectRef, id: &str) -> impl Iterator<Item = &'a Version> {
+        let owners = self.input.owners.iter().filter(move |owner| owner.object == object);
+        owners.flat_map(|owner| &owner.ledgers).filter_map(move |ledger| ledger.version(id))
+    }
+
+    /// The revocation of a key, if any, and whether it is the owner's.
+    fn verdict(&self, object: &ObjectRef, identity: Identity<'_>, kid: &str, unmatched: &mut BTreeSet<&str>) -> Option<(Revocation, bool)> {
+        let owner = self.input.owners.iter().find(|owner| owner.object == object);
+        let by_owner = owner.map_or(&[][..], |owner| owner.revoke);
+        let mut aliases = vec![kid.to_owned()];
+        if !by_owner.is_empty() || !self.input.revoke.is_empty() {
+            aliases.extend(identity.aliases(&[]));
+            unmatched.retain(|target| aliases.iter().all(|alias| alias != target));
+        }
+        if let Some(recorded) = self.records(object, identity.id).find_map(|version| version.revocation.clone()) {
+            return Some((recorded, true));
+        }
+        let listed = self.history.revoked.iter().find(|item| item.version == identity.id);
+        let grant = |requests: &[RevokeRequest]| {
+            let request = requests.iter().find(|request| aliases.iter().any(|alias| alias == request.target()))?;
+            Some(listed.map_or_else(|| request.granted(self.input.now), |item| item.revocation.clone()))
+        };
+        (grant(by_owner).map(|revocation| (revocation, true)))
+            .or_else(|| listed.map(|item| (item.revocation.clone(), item.by_owner)))
+            .or_else(|| grant(self.input.revoke).map(|revocation| (revocation, false)))
+    }
+
+    fn list(&mut self, item: Revoked) {
+        // A Key ID can be reused, and must not be listed while it names another, trusted key.
+        if self.history.entries.iter().any(|entry| entry.kid == item.kid && entry.version != item.version) {
+            return;
+        }
+        match self.history.revoked.iter_mut().find(|listed| listed.kid == item.kid) {
+            Some(listed) if listed.version == item.version => *listed = item,
+            Some(_) => {}
+            None => {
+                self.fence = true;
+                self.history.revoked.push(item);
+            }
+        }
+    }
+}

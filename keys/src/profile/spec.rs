@@ -1,0 +1,124 @@
+use serde::{Deserialize, Serialize};
+
+use crate::{Algorithm, Duration, Family, KidRule, ObjectRef, Period, Usage, ledger::Version};
+
+/// A SigningProfile's spec, checked and with its defaults filled in.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct ProfileSpec {
+    /// The profile.
+    pub object: ObjectRef,
+    /// What `ProfileHash` kids are derived from.
+    pub profile_id: String,
+    /// How keys are named.
+    pub kid: KidRule,
+    /// The allowed algorithms in order of precedence, after defaults and the compliance preset.
+    pub algorithms: Vec<Algorithm>,
+    /// The allowed providers in order of precedence. Empty allows any.
+    pub providers: Vec<String>,
+    /// Without one, it sees only platform-wide keys.
+    pub tenant: Option<String>,
+    /// `token.issuer`.
+    pub issuer: Option<String>,
+    /// `token.maxTTL`.
+    pub max_ttl: Option<Duration>,
+    /// The name of its ConfigMap and of the copies.
+    pub config_map: String,
+}
+
+impl ProfileSpec {
+    /// The kid that it gives a version.
+    pub fn kid_of(&self, version: &Version) -> String {
+        version.identity().kid(self.kid, &self.profile_id)
+    }
+
+    /// The longest life of a token by a key with this retention. `None` if the key is refused.
+    pub fn max_ttl_for(&self, retain_for: Period) -> Option<Duration> {
+        match self.max_ttl {
+            Some(ttl) => (Period::Finite(ttl) <= retain_for).then_some(ttl),
+            None => retain_for.min(Period::Finite(Duration::hours(1))).finite(),
+        }
+    }
+
+    /// The place of an algorithm and a provider in the allowlists. `None` if either is not there.
+    pub fn rank(&self, algorithm: Algorithm, provider: &str) -> Option<(usize, usize)> {
+        let by_provider = match self.providers.as_slice() {
+            [] => 0,
+            allowed => allowed.iter().position(|name| name == provider)?,
+        };
+        Some((self.algorithms.iter().position(|allowed| *allowed == algorithm)?, by_provider))
+    }
+
+    pub(crate) fn signs_with(&self, version: &Version) -> bool {
+        version.algorithm().usage() == Usage::Sig
+            && self.rank(version.algorithm(), &version.key.provider).is_some()
+            && self.max_ttl_for(version.retain_for).is_some()
+    }
+}
+
+/// A preset that narrows a profile's algorithms.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub enum Compliance {
+    /// The algorithms that NIST approves.
+    Fips,
+    /// ML-DSA.
+    Pq,
+}
+
+impl Compliance {
+    /// The algorithms that a profile takes, given its allowlist and its preset.
+    pub fn narrow(preset: Option<Self>, allowlist: &[Algorithm]) -> Vec<Algorithm> {
+        let is_default = |algorithm: &Algorithm| preset == Some(Self::Pq) || algorithm.is_usual();
+        let is_approved = |algorithm: &Algorithm| match preset {
+            None => true,
+            Some(Self::Fips) => *algorithm != Algorithm::Es256k,
+            Some(Self::Pq) => algorithm.family() == Family::MlDsa,
+        };
+        match allowlist {
+            [] => Algorithm::ALL.iter().copied().filter(is_default).filter(is_approved).collect(),
+            named => named.iter().copied().filter(is_approved).collect(),
+        }
+    }
+}
+
+/// Whom a KeyObject offers its keys to.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+pub struct Sharing {
+    /// The tenants that see it. `None` is platform-wide.
+    pub tenant_scope: Option<Vec<String>>,
+    /// Other namespaces that may publish and verify, or `*`.
+    pub share_with: Vec<String>,
+    /// Other namespaces that may sign too, or `*`.
+    pub share_signing_with: Vec<String>,
+}
+
+impl Sharing {
+    /// What a profile may do with the keys of a KeyObject in the namespace `home`.
+    pub fn access(&self, home: &str, profile: &ProfileSpec) -> Access {
+        let guest = &profile.object.namespace;
+        let lists = |namespaces: &[String]| namespaces.iter().any(|listed| listed == "*" || listed == guest);
+        let access = match () {
+            () if home == guest || lists(&self.share_signing_with) => Access::Sign,
+            () if lists(&self.share_with) => Access::Verify,
+            () => return Access::Hidden,
+        };
+        match (&self.tenant_scope, &profile.tenant) {
+            (None, _) => access,
+            (Some(scope), Some(tenant)) if scope.contains(tenant) => access,
+            (Some(_), _) => Access::OtherTenant,
+        }
+    }
+}
+
+/// What a profile may do with a KeyObject.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub enum Access {
+    /// Nothing. It may not even learn that the object exists.
+    Hidden,
+    /// Nothing: the object is scoped to tenants other than the profile's.
+    OtherTenant,
+    /// Publish and verify.
+    Verify,
+    /// Sign too.
+    Sign,
+}

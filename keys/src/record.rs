@@ -1,0 +1,139 @@
+use std::{collections::BTreeSet, io};
+
+use serde::{Deserialize, Serialize, de::DeserializeOwned};
+use zeroize::Zeroizing;
+
+use crate::ObjectRef;
+
+/// Something stored durably, as JSON with a format version.
+pub trait Record: Serialize + DeserializeOwned {
+    /// The format that this program writes, and the newest that it reads.
+    const FORMAT: u32;
+
+    /// The stored form.
+    fn encode(&self) -> Zeroizing<Vec<u8>> {
+        // Sized beforehand, because a growing buffer leaves copies of keys behind.
+        let mut bytes = Zeroizing::new(Vec::with_capacity(self.encoded_len()));
+        write(&mut *bytes, self);
+        bytes
+    }
+
+    /// The length of the stored form.
+    fn encoded_len(&self) -> usize {
+        let mut counter = Counter(0);
+        write(&mut counter, self);
+        counter.0
+    }
+
+    /// Reads the stored form. Unknown fields are refused, since a rewrite would lose them.
+    fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
+        let Format { format } = serde_json::from_slice(bytes)?;
+        if format > Self::FORMAT {
+            return Err(FormatError::Newer { found: format, known: Self::FORMAT });
+        }
+        Ok(serde_json::from_slice::<Envelope<Self>>(bytes)?.record)
+    }
+}
+
+/// Why a stored record cannot be read. It never quotes the record, which may hold keys.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum FormatError {
+    /// A later release wrote it.
+    #[error("it has format {found} and this release reads up to {known}; upgrade Keywright")]
+    Newer {
+        /// The record's format.
+        found: u32,
+        /// The newest that this program reads.
+        known: u32,
+    },
+    /// It is not what any release wrote.
+    #[error("it is damaged at line {line}, column {column}; restore it from a backup")]
+    Damaged {
+        /// From 1.
+        line: usize,
+        /// From 1.
+        column: usize,
+    },
+}
+
+impl From<serde_json::Error> for FormatError {
+    fn from(error: serde_json::Error) -> Self {
+        Self::Damaged { line: error.line(), column: error.column() }
+    }
+}
+
+/// Whose a ledger or a history is.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Header {
+    /// Random. The owner is stamped with it.
+    pub id: String,
+    /// The ids of the records that were merged into this one.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub absorbed: BTreeSet<String>,
+    /// The KeyObject or SigningProfile.
+    pub owner: ObjectRef,
+    /// The cluster that made or claimed it, and the namespace that it serves now.
+    pub site: Site,
+}
+
+impl Header {
+    /// The header of a new record.
+    pub fn new(id: String, owner: ObjectRef, site: Site) -> Self {
+        Self { id, absorbed: BTreeSet::new(), owner, site }
+    }
+
+    /// Whether an object with this stamp may open the record.
+    pub fn answers_to(&self, stamp: &str) -> bool {
+        self.id == stamp || self.absorbed.contains(stamp)
+    }
+
+    /// Every id that the record answers to.
+    pub fn ids(&self) -> impl Iterator<Item = &String> {
+        [&self.id].into_iter().chain(&self.absorbed)
+    }
+
+    pub(crate) fn absorb(&mut self, other: &Self) {
+        self.absorbed.extend(other.ids().filter(|id| **id != self.id).cloned());
+    }
+}
+
+/// One life of one namespace in one cluster.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Site {
+    /// The UID of the cluster's `kube-system` namespace.
+    pub cluster: String,
+    /// The UID of the owner's namespace.
+    pub namespace_uid: String,
+}
+
+#[derive(Serialize, Deserialize)]
+struct Envelope<T> {
+    format: u32,
+    record: T,
+}
+
+/// The one field that every format has.
+#[derive(Deserialize)]
+struct Format {
+    format: u32,
+}
+
+fn write<R: Record>(sink: impl io::Write, record: &R) {
+    // Records have only string keys and both sinks are memory, so this cannot fail.
+    let _ = serde_json::to_writer(sink, &Envelope { format: R::FORMAT, record });
+}
+
+struct Counter(usize);
+
+impl io::Write for Counter {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0 += bytes.len();
+        Ok(bytes.len())
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}

@@ -1,0 +1,54 @@
+use std::time::Duration;
+
+use keywright_keys::{Algorithm, Problem, Reason};
+
+/// A backend's failure, classed by what the caller does next. It never holds key material.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// It may pass: try again with backoff.
+    #[error("{0}")]
+    Retry(String),
+    /// Nothing is wrong: come back after the delay.
+    #[error("{why}")]
+    Wait {
+        /// When to ask again.
+        after: Duration,
+        /// What the backend is doing.
+        why: String,
+    },
+    /// It lasts until a person changes something.
+    #[error("{}", .0.message)]
+    Stall(Problem),
+    /// The input is at fault: a ciphertext that does not open, or the wrong use of a key.
+    #[error("{0}")]
+    Rejected(String),
+}
+
+impl Error {
+    pub(crate) fn lacks(algorithm: Algorithm, available: &[Algorithm]) -> Self {
+        let message = format!("the backend has no {algorithm}; it has {}", Algorithm::list(available));
+        Self::Stall(Problem::new(Reason::UnsupportedAlgorithm, message))
+    }
+
+    pub(crate) fn wrong_use(algorithm: Algorithm, verb: &str) -> Self {
+        Self::Rejected(format!("a key for {algorithm} does not {verb}"))
+    }
+
+    /// One answer for every cause, so that it is no oracle.
+    pub(crate) fn undecryptable() -> Self {
+        Self::Rejected("the ciphertext does not open with this key".into())
+    }
+}
+
+impl From<aws_lc_rs::error::Unspecified> for Error {
+    fn from(_: aws_lc_rs::error::Unspecified) -> Self {
+        Self::Retry("the cryptographic library failed".into())
+    }
+}
+
+impl From<aws_lc_rs::error::KeyRejected> for Error {
+    fn from(rejected: aws_lc_rs::error::KeyRejected) -> Self {
+        let message = format!("the stored key is unusable ({rejected}); revoke this version");
+        Self::Stall(Problem::new(Reason::LedgerUnreadable, message))
+    }
+}

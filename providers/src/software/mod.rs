@@ -1,0 +1,88 @@
+//! `software`, `pkcs8` and `aes`. The handle is the key: PKCS#8 DER, or the secret's bytes.
+
+mod content;
+mod private_key;
+
+use std::{
+    sync::{Arc, LazyLock},
+    thread,
+};
+
+use async_trait::async_trait;
+use keywright_keys::{
+    Algorithm, Family, KeySpec, PublicKey,
+    ledger::{Blueprint, Handle, Made},
+};
+use tokio::sync::Semaphore;
+
+use self::private_key::PrivateKey;
+use crate::{Creation, Error, Key, Provider};
+
+/// Keys that live in the ledger.
+pub struct Software {
+    algorithms: Vec<Algorithm>,
+}
+
+impl Software {
+    /// A provider that makes keys for these algorithms.
+    pub fn new(algorithms: Vec<Algorithm>) -> Self {
+        Self { algorithms }
+    }
+
+    /// Takes a key as it is stored: PKCS#8 DER, or the bytes of a secret.
+    pub fn load(algorithm: Algorithm, handle: Handle) -> Result<Made, Error> {
+        let public_key = PrivateKey::parse(algorithm, handle.expose())?.public_key()?;
+        Ok(Made { handle, public_key, device: None })
+    }
+}
+
+#[async_trait]
+impl Provider for Software {
+    async fn probe(&self) -> Result<(), Error> {
+        Ok(())
+    }
+
+    fn is_instant(&self, spec: KeySpec) -> bool {
+        spec.algorithm.family() != Family::Rsa
+    }
+
+    async fn create(&self, request: Creation<'_>) -> Result<Made, Error> {
+        let spec = request.key.spec;
+        if !self.algorithms.contains(&spec.algorithm) {
+            return Err(Error::lacks(spec.algorithm, &self.algorithms));
+        }
+        let make = move || Self::load(spec.algorithm, private_key::generate(spec)?);
+        if self.is_instant(spec) {
+            return make();
+        }
+        let interrupted = |error: &dyn std::error::Error| Error::Retry(error.to_string());
+        let permit = SLOW_GENERATORS.acquire().await.map_err(|error| interrupted(&error))?;
+        let generation = tokio::task::spawn_blocking(move || {
+            let _permit = permit;
+            make()
+        });
+        generation.await.map_err(|error| interrupted(&error))?
+    }
+
+    async fn abandon(&self, _: &Blueprint) -> Result<(), Error> {
+        Ok(())
+    }
+
+    async fn open(&self, key: &Blueprint, handle: &Handle, _: Option<&PublicKey>) -> Result<Arc<dyn Key>, Error> {
+        Ok(Arc::new(PrivateKey::parse(key.spec.algorithm, handle.expose())?))
+    }
+
+    // The ledger marks or erases the handle, and there is nothing else.
+    async fn disable(&self, _: &Blueprint, _: &Handle) -> Result<(), Error> {
+        Ok(())
+    }
+
+    async fn destroy(&self, _: &Blueprint, _: &Handle) -> Result<(), Error> {
+        Ok(())
+    }
+}
+
+/// RSA generation leaves one core to everything else.
+static SLOW_GENERATORS: LazyLock<Semaphore> = LazyLock::new(|| {
+    Semaphore::new(thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1))
+});
