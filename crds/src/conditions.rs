@@ -19,11 +19,18 @@ pub struct Conditions {
 
 impl Conditions {
     /// The conditions for a verdict. A transition time moves only when a status flips.
-    pub fn next(&self, generation: i64, verdict: &Verdict, warnings: &[Problem], now: Timestamp) -> Self {
+    pub fn next(
+        &self,
+        generation: i64,
+        verdict: &Verdict,
+        warnings: &[Problem],
+        now: Timestamp,
+    ) -> Self {
         let mut conditions: Vec<Condition> = Vec::new();
         let mut set = |type_: &str, holds: bool, reason: &str, message: &str| {
             let status = if holds { "True" } else { "False" };
-            let same = self.conditions.iter().find(|old| old.type_ == type_ && old.status == status);
+            let same =
+                self.conditions.iter().find(|old| old.type_ == type_ && old.status == status);
             if conditions.iter().all(|condition| condition.type_ != type_) {
                 conditions.push(Condition {
                     type_: type_.into(),
@@ -31,14 +38,16 @@ impl Conditions {
                     reason: reason.into(),
                     message: shortened(message, MAX_MESSAGE),
                     observed_generation: Some(generation),
-                    last_transition_time: same.map_or(Time(now), |old| old.last_transition_time.clone()),
+                    last_transition_time: same
+                        .map_or(Time(now), |old| old.last_transition_time.clone()),
                 });
             }
         };
         match verdict {
             Verdict::Ready { reason, message } => set("Ready", true, reason, message),
             Verdict::Reconciling(problem) | Verdict::Stalled(problem) => {
-                let type_ = if matches!(verdict, Verdict::Stalled(_)) { "Stalled" } else { "Reconciling" };
+                let type_ =
+                    if matches!(verdict, Verdict::Stalled(_)) { "Stalled" } else { "Reconciling" };
                 set("Ready", false, &problem.reason.to_string(), &problem.message);
                 set(type_, true, &problem.reason.to_string(), &problem.message);
             }
@@ -90,7 +99,8 @@ mod tests {
     fn a_transition_time_moves_only_when_the_status_flips() {
         let at = |seconds| Timestamp::UNIX_EPOCH + Duration::seconds(seconds);
         let problem = Problem::new(Reason::Creating, "soon");
-        let waiting = Conditions::default().next(1, &Verdict::Reconciling(problem.clone()), &[], at(1));
+        let waiting =
+            Conditions::default().next(1, &Verdict::Reconciling(problem.clone()), &[], at(1));
         let stalled = waiting.next(2, &Verdict::Stalled(problem), &[], at(2));
         assert_eq!(stalled.get("Ready").unwrap().last_transition_time.0, at(1));
         assert!(stalled.get("Reconciling").is_none());

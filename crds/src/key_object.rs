@@ -150,7 +150,13 @@ pub struct RotationSpec {
 
 impl Default for RotationSpec {
     fn default() -> Self {
-        Self { every: "90d".into(), publish_ahead: "1h".into(), retain_for: "7d".into(), standby: true, trigger: String::new() }
+        Self {
+            every: "90d".into(),
+            publish_ahead: "1h".into(),
+            retain_for: "7d".into(),
+            standby: true,
+            trigger: String::new(),
+        }
     }
 }
 

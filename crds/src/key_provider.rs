@@ -17,8 +17,16 @@ use crate::{Conditions, schema};
     category = "keywright",
     status = "KeyProviderStatus",
     printcolumn(name = "Backend", type_ = "string", json_path = ".spec.backend"),
-    printcolumn(name = "Ready", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].status"),
-    printcolumn(name = "Status", type_ = "string", json_path = ".status.conditions[?(@.type=='Ready')].reason"),
+    printcolumn(
+        name = "Ready",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type=='Ready')].status"
+    ),
+    printcolumn(
+        name = "Status",
+        type_ = "string",
+        json_path = ".status.conditions[?(@.type=='Ready')].reason"
+    ),
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[serde(rename_all = "camelCase")]
@@ -30,6 +38,13 @@ pub struct KeyProviderSpec {
     /// The namespaces whose KeyObjects may make keys here. Empty means every namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<LabelSelector>,
+}
+
+impl KeyProviderSpec {
+    /// A provider of this backend with no settings.
+    pub fn new(backend: Backend) -> Self {
+        Self { backend, namespace_selector: None }
+    }
 }
 
 /// Whether the backend answers, and what it has.

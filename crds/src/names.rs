@@ -6,12 +6,16 @@ pub const GROUP: &str = "keywright.dev";
 pub const DEFAULT_NAMESPACE: &str = "keywright-system";
 /// The provider that installation creates.
 pub const DEFAULT_PROVIDER: &str = "software";
-/// The ConfigMap with the signer's CA.
-pub const CA_CONFIG_MAP: &str = "keywright-ca";
+/// The Secret with the certificate authority, and the ConfigMaps with its certificate.
+pub const CA: &str = "keywright-ca";
+/// The ValidatingWebhookConfiguration.
+pub const WEBHOOK: &str = "keywright";
+/// The Lease that the leading operator holds.
+pub const LEASE: &str = "keywright-operator";
 
 /// On a KeyObject: the id of its ledger.
 pub const LEDGER_ID: &str = "keywright.dev/ledger-id";
-/// On a SigningProfile and its ConfigMap: the id of its history.
+/// On a SigningProfile: the id of its history.
 pub const HISTORY_ID: &str = "keywright.dev/history-id";
 /// On a KeyObject: the id of a version to replace.
 pub const ROTATE: &str = "keywright.dev/rotate";
@@ -28,5 +32,7 @@ pub const FINALIZER: &str = "keywright.dev/destroy";
 
 /// The label on all that Keywright makes. Its value says what the object is.
 pub const KIND: &str = "keywright.dev/kind";
-/// On a ConfigMap or exported Secret: the object that it was made for.
+/// The label on a ledger, its archive segments and a history: the record's id.
+pub const ID: &str = "keywright.dev/id";
+/// On a ConfigMap or Secret: the namespace and name of the object that it was made for.
 pub const OWNER: &str = "keywright.dev/owner";

@@ -1,6 +1,8 @@
 //! The schemas of fields whose Rust type does not say enough, built from the model's own lists.
 
-use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{CustomResourceDefinition, JSON};
+use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::{
+    CustomResourceDefinition, JSON,
+};
 use keywright_keys::{Algorithm, Backend, Duration, KeyId};
 use schemars::{Schema, SchemaGenerator, json_schema};
 use serde_json::json;
@@ -8,7 +10,9 @@ use serde_json::json;
 /// Makes an object without status read as in progress. kstatus would call it healthy.
 pub(crate) fn finish(mut definition: CustomResourceDefinition) -> CustomResourceDefinition {
     let schemas = definition.spec.versions.iter_mut().flat_map(|version| &mut version.schema);
-    let properties = schemas.flat_map(|schema| &mut schema.open_api_v3_schema).flat_map(|root| &mut root.properties);
+    let properties = schemas
+        .flat_map(|schema| &mut schema.open_api_v3_schema)
+        .flat_map(|root| &mut root.properties);
     for status in properties.filter_map(|properties| properties.get_mut("status")) {
         status.default = Some(JSON(json!({"observedGeneration": -1})));
     }
@@ -29,7 +33,8 @@ pub(crate) fn duration_or_forever(_: &mut SchemaGenerator) -> Schema {
 
 /// A bare number gets past the type, so that it is refused with advice.
 fn duration_or(endless: Option<&str>) -> Schema {
-    let pattern = endless.map(|word| format!("^ *(?i:{word}) *$|")).unwrap_or_default() + Duration::PATTERN;
+    let pattern =
+        endless.map(|word| format!("^ *(?i:{word}) *$|")).unwrap_or_default() + Duration::PATTERN;
     let word = endless.map(|word| format!(", or {word}")).unwrap_or_default();
     json_schema!({
         "x-kubernetes-int-or-string": true,
@@ -66,7 +71,7 @@ pub(crate) fn key_id(_: &mut SchemaGenerator) -> Schema {
                 "message": format!("InvalidBackendType: the part before the colon must be one of {}", Backend::names(", ")),
             },
             {
-                "rule": format!("{too_long} || !self.matches(r'{backend}{part}$') || self.matches(':[a-zA-Z0-9_-]{{1,{max_name}}}$')"),
+                "rule": format!("{too_long} || !self.matches(r'{backend}{part}$') || self.matches(r':[\\w-]{{1,{max_name}}}$')"),
                 "message": format!("InvalidKeyName: the part after the colon must be at most {max_name} letters, digits, _ and -"),
             },
         ],
@@ -85,7 +90,8 @@ pub(crate) fn backend(_: &mut SchemaGenerator) -> Schema {
 }
 
 pub(crate) fn algorithm(_: &mut SchemaGenerator) -> Schema {
-    let names: Vec<&str> = Algorithm::ALL.iter().map(|algorithm| algorithm.name()).chain(["Ed25519"]).collect();
+    let names: Vec<&str> =
+        Algorithm::ALL.iter().map(|algorithm| algorithm.name()).chain(["Ed25519"]).collect();
     json_schema!({"type": "string", "enum": names, "maxLength": 16})
 }
 

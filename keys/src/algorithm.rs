@@ -94,7 +94,8 @@ impl FromStr for Algorithm {
     fn from_str(text: &str) -> Result<Self, Problem> {
         let name = if text == "Ed25519" { "EdDSA" } else { text };
         Self::ALL.iter().copied().find(|known| known.name() == name).ok_or_else(|| {
-            let message = format!("{} is unknown; use one of {}", quoted(text), Self::list(Self::ALL));
+            let message =
+                format!("{} is unknown; use one of {}", quoted(text), Self::list(Self::ALL));
             Problem::new(Reason::UnsupportedAlgorithm, message)
         })
     }
@@ -177,12 +178,18 @@ impl KeySpec {
     pub const MAX_BYTES: u32 = 1024;
 
     /// Checks the sizes that a user gave and fills in the rest.
-    pub fn new(algorithm: Algorithm, bits: Option<u32>, bytes: Option<u32>) -> Result<Self, Problem> {
+    pub fn new(
+        algorithm: Algorithm,
+        bits: Option<u32>,
+        bytes: Option<u32>,
+    ) -> Result<Self, Problem> {
         let refuse = |message: String| Err(Problem::new(Reason::InvalidSpec, message));
         let usual = Self::from(algorithm);
         match bits {
             Some(_) if usual.bits.is_none() => {
-                return refuse(format!("bits is for RSA keys; remove it from this {algorithm} key"));
+                return refuse(format!(
+                    "bits is for RSA keys; remove it from this {algorithm} key"
+                ));
             }
             Some(2048 | 3072 | 4096) | None => {}
             Some(bits) => return refuse(format!("bits is {bits}; use 2048, 3072 or 4096")),
@@ -191,10 +198,17 @@ impl KeySpec {
             let least = match (algorithm.family(), usual.bytes) {
                 (Family::Bytes, _) => 16,
                 (Family::Hmac, Some(digest_length)) => digest_length,
-                _ => return refuse(format!("bytes is for oct and HS keys; remove it from this {algorithm} key")),
+                _ => {
+                    return refuse(format!(
+                        "bytes is for oct and HS keys; remove it from this {algorithm} key"
+                    ));
+                }
             };
             if !(least..=Self::MAX_BYTES).contains(&bytes) {
-                return refuse(format!("bytes is {bytes}; {algorithm} takes {least} to {}", Self::MAX_BYTES));
+                return refuse(format!(
+                    "bytes is {bytes}; {algorithm} takes {least} to {}",
+                    Self::MAX_BYTES
+                ));
             }
         }
         Ok(Self { algorithm, bits: bits.or(usual.bits), bytes: bytes.or(usual.bytes) })
@@ -235,7 +249,10 @@ mod tests {
             (Algorithm::Oct, None, Some(15)),
             (Algorithm::Oct, None, Some(1025)),
         ] {
-            assert!(KeySpec::new(algorithm, bits, bytes).is_err(), "{algorithm} {bits:?} {bytes:?}");
+            assert!(
+                KeySpec::new(algorithm, bits, bytes).is_err(),
+                "{algorithm} {bits:?} {bytes:?}"
+            );
         }
     }
 }

@@ -52,8 +52,10 @@ impl FromStr for Duration {
     type Err = Problem;
 
     fn from_str(text: &str) -> Result<Self, Problem> {
-        let refuse = |why: String| Problem::new(Reason::InvalidDuration, format!("{} {why}", quoted(text)));
-        let malformed = || refuse("is not a duration; write it like 90d, 1h30m, 1.5h, 2w or 45s".into());
+        let refuse =
+            |why: String| Problem::new(Reason::InvalidDuration, format!("{} {why}", quoted(text)));
+        let malformed =
+            || refuse("is not a duration; write it like 90d, 1h30m, 1.5h, 2w or 45s".into());
         let mut rest = text.trim_matches(' ');
         let mut millis = 0.0;
         loop {
@@ -66,13 +68,21 @@ impl FromStr for Duration {
             let scale = match unit.to_ascii_lowercase().as_str() {
                 "m" if unit == "M" => {
                     let days = count * 30.0;
-                    return Err(refuse(format!("is ambiguous; write {number}m for minutes or {days}d for months")));
+                    return Err(refuse(format!(
+                        "is ambiguous; write {number}m for minutes or {days}d for months"
+                    )));
                 }
                 "" if after.is_empty() => {
-                    return Err(refuse(format!("lacks a unit; write {number}s, {number}m, {number}h or {number}d")));
+                    return Err(refuse(format!(
+                        "lacks a unit; write {number}s, {number}m, {number}h or {number}d"
+                    )));
                 }
-                "mo" | "month" | "months" => return Err(refuse(format!("is ambiguous; write {}d", count * 30.0))),
-                "y" | "yr" | "year" | "years" => return Err(refuse(format!("is ambiguous; write {}d", count * 365.0))),
+                "mo" | "month" | "months" => {
+                    return Err(refuse(format!("is ambiguous; write {}d", count * 30.0)));
+                }
+                "y" | "yr" | "year" | "years" => {
+                    return Err(refuse(format!("is ambiguous; write {}d", count * 365.0)));
+                }
                 "ms" => 1,
                 "s" | "sec" | "secs" | "second" | "seconds" => 1000,
                 "m" | "min" | "mins" | "minute" | "minutes" => 60_000,
@@ -105,7 +115,9 @@ impl fmt::Display for Duration {
             return f.write_str("0s");
         }
         let mut rest = self.0;
-        for (unit, scale) in [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)] {
+        for (unit, scale) in
+            [("d", 86_400_000), ("h", 3_600_000), ("m", 60_000), ("s", 1000), ("ms", 1)]
+        {
             if rest >= scale {
                 write!(f, "{}{unit}", rest / scale)?;
                 rest %= scale;

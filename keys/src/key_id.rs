@@ -46,11 +46,15 @@ impl FromStr for KeyId {
     fn from_str(text: &str) -> Result<Self, Problem> {
         let length = text.chars().count();
         if length > Self::MAX_LENGTH {
-            let message = format!("the Key ID has {length} characters; shorten it to {}", Self::MAX_LENGTH);
+            let message =
+                format!("the Key ID has {length} characters; shorten it to {}", Self::MAX_LENGTH);
             return Err(Problem::new(Reason::KeyIDTooLong, message));
         }
         let parts = text.split_once(':').filter(|(backend, name)| {
-            !backend.is_empty() && !name.is_empty() && !name.contains(':') && !text.contains(char::is_whitespace)
+            !backend.is_empty()
+                && !name.is_empty()
+                && !name.contains(':')
+                && !text.contains(char::is_whitespace)
         });
         let Some((backend, name)) = parts else {
             let message = format!(
@@ -138,10 +142,13 @@ impl FromStr for Backend {
     type Err = Problem;
 
     fn from_str(text: &str) -> Result<Self, Problem> {
-        Self::ALL.into_iter().find(|known| known.to_string().eq_ignore_ascii_case(text)).ok_or_else(|| {
-            let message = format!("{} is not a backend; use one of {}", quoted(text), Self::names(", "));
-            Problem::new(Reason::InvalidBackendType, message)
-        })
+        Self::ALL.into_iter().find(|known| known.to_string().eq_ignore_ascii_case(text)).ok_or_else(
+            || {
+                let message =
+                    format!("{} is not a backend; use one of {}", quoted(text), Self::names(", "));
+                Problem::new(Reason::InvalidBackendType, message)
+            },
+        )
     }
 }
 
@@ -182,7 +189,9 @@ mod tests {
 
     #[test]
     fn versions_of_the_longest_names_have_valid_and_distinct_ids() {
-        let id = |last| format!("aes:{}{last}", "a".repeat(254)).parse::<KeyId>().unwrap().of_version("oct", 12);
+        let id = |last| {
+            format!("aes:{}{last}", "a".repeat(254)).parse::<KeyId>().unwrap().of_version("oct", 12)
+        };
         assert!(id('x').parse::<KeyId>().is_ok());
         assert_ne!(id('x'), id('y'));
     }

@@ -37,7 +37,9 @@ impl Identity<'_> {
         };
         let digest = match rule {
             KidRule::KeyID => return self.key_id.to_owned(),
-            KidRule::ProfileHash => Sha256::digest([key.spki(), b":", profile_id.as_bytes()].concat()),
+            KidRule::ProfileHash => {
+                Sha256::digest([key.spki(), b":", profile_id.as_bytes()].concat())
+            }
             KidRule::Thumbprint => Sha256::digest(canonical(&key.jwk())),
             KidRule::SPKIHash => Sha256::digest(key.spki()),
         };

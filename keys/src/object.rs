@@ -18,6 +18,11 @@ impl ObjectRef {
         Self { namespace: namespace.into(), name: name.into() }
     }
 
+    /// Reads `namespace/name`.
+    pub fn parse(text: &str) -> Option<Self> {
+        text.split_once('/').map(|(namespace, name)| Self::new(namespace, name))
+    }
+
     /// Names a cluster-scoped object.
     pub fn cluster(name: impl Into<String>) -> Self {
         Self::new("", name)

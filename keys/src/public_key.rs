@@ -1,6 +1,9 @@
 use std::collections::BTreeMap;
 
-use base64::{Engine, engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD}};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
+};
 use der::{Decode, Sequence, asn1::UintRef};
 use serde::{Deserialize, Serialize};
 use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
@@ -36,7 +39,8 @@ impl PublicKey {
     /// A `PUBLIC KEY` block.
     pub fn pem(&self) -> String {
         // Encoding fails only on a bad label or a length beyond any key's.
-        der::pem::encode_string("PUBLIC KEY", der::pem::LineEnding::LF, &self.spki).unwrap_or_default()
+        der::pem::encode_string("PUBLIC KEY", der::pem::LineEnding::LF, &self.spki)
+            .unwrap_or_default()
     }
 }
 
@@ -64,7 +68,9 @@ fn members(spki: &[u8]) -> Option<Jwk> {
     let key = info.subject_public_key.as_bytes()?;
     let encoded = |bytes: &[u8]| URL_SAFE_NO_PAD.encode(bytes);
     let ml_dsa = |name: &str, length: usize| {
-        (key.len() == length).then(|| Jwk::from([("kty", "AKP".into()), ("alg", name.into()), ("pub", encoded(key))]))
+        (key.len() == length).then(|| {
+            Jwk::from([("kty", "AKP".into()), ("alg", name.into()), ("pub", encoded(key))])
+        })
     };
     match info.algorithm.oid {
         EC => {
@@ -76,12 +82,22 @@ fn members(spki: &[u8]) -> Option<Jwk> {
                 _ => return None,
             };
             let (x, y) = key.strip_prefix(&[UNCOMPRESSED_POINT])?.split_at_checked(width)?;
-            (y.len() == width)
-                .then(|| Jwk::from([("kty", "EC".into()), ("crv", curve.into()), ("x", encoded(x)), ("y", encoded(y))]))
+            (y.len() == width).then(|| {
+                Jwk::from([
+                    ("kty", "EC".into()),
+                    ("crv", curve.into()),
+                    ("x", encoded(x)),
+                    ("y", encoded(y)),
+                ])
+            })
         }
         RSA => {
             let RsaPublicKey { n, e } = RsaPublicKey::from_der(key).ok()?;
-            Some(Jwk::from([("kty", "RSA".into()), ("n", encoded(n.as_bytes())), ("e", encoded(e.as_bytes()))]))
+            Some(Jwk::from([
+                ("kty", "RSA".into()),
+                ("n", encoded(n.as_bytes())),
+                ("e", encoded(e.as_bytes())),
+            ]))
         }
         ED25519 if key.len() == 32 => {
             Some(Jwk::from([("kty", "OKP".into()), ("crv", "Ed25519".into()), ("x", encoded(key))]))

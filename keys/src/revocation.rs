@@ -3,6 +3,8 @@ use std::fmt;
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
+use crate::{Problem, Reason, quoted};
+
 /// An entry of `spec.revoke` or of the `keywright.dev/revoke` annotation.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 pub struct RevokeRequest {
@@ -17,6 +19,17 @@ impl RevokeRequest {
     /// The kid without the white space that copying and pasting adds.
     pub fn target(&self) -> &str {
         self.kid.trim()
+    }
+
+    /// The warning for requests that name no known version.
+    pub fn unmatched(kids: &[String]) -> Option<Problem> {
+        let others =
+            if kids.len() > 1 { format!(" and {} more", kids.len() - 1) } else { String::new() };
+        let message = format!(
+            "nothing is revoked for {}{others}: no version has that name; use an id from status.versions or a kid from the JWKS",
+            quoted(kids.first()?)
+        );
+        Some(Problem::new(Reason::KeyNotFound, message))
     }
 
     /// The record of this request being granted.

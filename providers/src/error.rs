@@ -26,7 +26,8 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn lacks(algorithm: Algorithm, available: &[Algorithm]) -> Self {
-        let message = format!("the backend has no {algorithm}; it has {}", Algorithm::list(available));
+        let message =
+            format!("the backend has no {algorithm}; it has {}", Algorithm::list(available));
         Self::Stall(Problem::new(Reason::UnsupportedAlgorithm, message))
     }
 

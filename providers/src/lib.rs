@@ -17,7 +17,7 @@ use zeroize::Zeroizing;
 pub use error::Error;
 pub use random::{random_bytes, random_id};
 pub use software::Software;
-pub use verify::Verifier;
+pub use verify::{Verifier, digest_of, wrap_key};
 
 /// A place that holds keys. It keeps no list of them: the ledger does.
 ///
@@ -42,7 +42,12 @@ pub trait Provider: Send + Sync {
     async fn abandon(&self, key: &Blueprint) -> Result<(), Error>;
 
     /// Prepares a key for use, so that no request has to parse it or look it up.
-    async fn open(&self, key: &Blueprint, handle: &Handle, public_key: Option<&PublicKey>) -> Result<Arc<dyn Key>, Error>;
+    async fn open(
+        &self,
+        key: &Blueprint,
+        handle: &Handle,
+        public_key: Option<&PublicKey>,
+    ) -> Result<Arc<dyn Key>, Error>;
 
     /// Puts a key out of use and keeps it.
     async fn disable(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error>;
@@ -67,6 +72,9 @@ pub struct Creation<'a> {
 pub trait Key: Send + Sync {
     /// The JWS signature or MAC of `message`.
     async fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Error>;
+
+    /// The same signature from the message's digest, for ECDSA and RSA.
+    async fn sign_digest(&self, digest: &[u8]) -> Result<Vec<u8>, Error>;
 
     /// JWE content encryption with an AES key.
     async fn encrypt(&self, plaintext: &[u8], aad: &[u8]) -> Result<Sealed, Error>;

@@ -1,4 +1,10 @@
-use aws_lc_rs::signature::{self, ParsedPublicKey, VerificationAlgorithm};
+//! What needs only a public key.
+
+use aws_lc_rs::{
+    digest::{self, Digest},
+    rsa::{OAEP_SHA256_MGF1SHA256, OaepPublicEncryptingKey, PublicEncryptingKey},
+    signature::{self, ParsedPublicKey, VerificationAlgorithm},
+};
 use keywright_keys::{Algorithm, PublicKey};
 
 use crate::Error;
@@ -33,4 +39,36 @@ impl Verifier {
     pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
         self.0.verify_sig(message, signature).is_ok()
     }
+
+    /// Whether `signature` is this key's over the message with this digest.
+    pub fn verifies_digest(&self, digest: &Digest, signature: &[u8]) -> bool {
+        self.0.verify_digest_sig(digest, signature).is_ok()
+    }
+}
+
+/// Checks that an algorithm signs digests, and that this one has the right length.
+pub fn digest_of(algorithm: Algorithm, bytes: &[u8]) -> Result<Digest, Error> {
+    let hash = match algorithm {
+        Algorithm::Es256 | Algorithm::Es256k | Algorithm::Rs256 | Algorithm::Ps256 => {
+            &digest::SHA256
+        }
+        Algorithm::Es384 | Algorithm::Rs384 | Algorithm::Ps384 => &digest::SHA384,
+        Algorithm::Es512 | Algorithm::Rs512 | Algorithm::Ps512 => &digest::SHA512,
+        _ => return Err(Error::wrong_use(algorithm, "take a digest; send the data")),
+    };
+    Digest::import_less_safe(bytes, hash).map_err(|_| {
+        Error::Rejected(format!(
+            "the digest has {} bytes; {algorithm} takes {}",
+            bytes.len(),
+            hash.output_len()
+        ))
+    })
+}
+
+/// Encrypts a content key by RSA-OAEP-256.
+pub fn wrap_key(recipient: &PublicKey, content_key: &[u8]) -> Result<Vec<u8>, Error> {
+    let recipient = OaepPublicEncryptingKey::new(PublicEncryptingKey::from_der(recipient.spki())?)?;
+    let mut wrapped = vec![0; recipient.ciphertext_size()];
+    recipient.encrypt(&OAEP_SHA256_MGF1SHA256, content_key, &mut wrapped, None)?;
+    Ok(wrapped)
 }

@@ -1,1 +1,37 @@
-//! x
+//! Keywright's view of a cluster, and its records there.
+//!
+//! ```text
+//! watches --> Cache<T> --> World --> what an object's ledger, history or sources are
+//!                ^
+//!                +-- Records: compare-and-swap writes, seen by the next read at once
+//! ```
+
+pub mod api;
+
+mod backends;
+mod cache;
+mod claim;
+mod config_map;
+mod follow;
+mod link;
+mod lookup;
+mod record;
+mod resource;
+mod rules;
+mod sources;
+mod world;
+mod writes;
+
+pub use api::Error;
+pub use backends::Backends;
+pub use cache::{Cache, Cached};
+pub use claim::Binding;
+pub use config_map::Published;
+pub use follow::Watch;
+pub use link::Link;
+pub use lookup::Lookup;
+pub use record::{Kept, Stored, own_metadata};
+pub use resource::{Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec};
+pub use rules::Review;
+pub use sources::Sources;
+pub use world::{Catalog, World};

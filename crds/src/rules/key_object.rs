@@ -51,7 +51,8 @@ impl KeyObjectSpec {
             }
             keys.push(RingKey {
                 name,
-                spec: KeySpec::new(entry.algorithm, entry.bits, entry.bytes).map_err(|problem| problem.at(&field))?,
+                spec: KeySpec::new(entry.algorithm, entry.bits, entry.bytes)
+                    .map_err(|problem| problem.at(&field))?,
                 retain_for: match &entry.retain_for {
                     Some(text) => period(text, "forever", &format!("{field}.retainFor"))?,
                     None if entry.algorithm.guards_data() => Period::Endless,
@@ -60,7 +61,9 @@ impl KeyObjectSpec {
                 rotate: entry.rotate,
             });
         }
-        let optional = |text: &Option<String>, field| text.as_deref().map(|text| duration(text, field)).transpose();
+        let optional = |text: &Option<String>, field| {
+            text.as_deref().map(|text| duration(text, field)).transpose()
+        };
         let expire_after = optional(&self.expire_after, "spec.expireAfter")?;
         Ok(RingSpec {
             key_id,
@@ -70,18 +73,30 @@ impl KeyObjectSpec {
             publish_ahead: duration(&self.rotation.publish_ahead, "spec.rotation.publishAhead")?,
             standby: self.rotation.standby,
             trigger: self.rotation.trigger.clone(),
-            expire_after: expire_after.map(|life| at_least_a_second(life, "spec.expireAfter")).transpose()?,
+            expire_after: expire_after
+                .map(|life| at_least_a_second(life, "spec.expireAfter"))
+                .transpose()?,
             delete_after: optional(&self.delete_after, "spec.deleteAfter")?,
             suspend: self.suspend,
         })
     }
 
     /// Checks that its backend has each of its algorithms.
-    pub fn check_algorithms(&self, backend: Backend, available: &[Algorithm]) -> Result<(), Problem> {
-        let lacking = self.keys.iter().enumerate().find(|(_, entry)| !available.contains(&entry.algorithm));
+    pub fn check_algorithms(
+        &self,
+        backend: Backend,
+        available: &[Algorithm],
+    ) -> Result<(), Problem> {
+        let lacking =
+            self.keys.iter().enumerate().find(|(_, entry)| !available.contains(&entry.algorithm));
         lacking.map_or(Ok(()), |(index, entry)| {
-            let message = format!("the {backend} backend has no {}; it has {}", entry.algorithm, Algorithm::list(available));
-            Err(Problem::new(Reason::UnsupportedAlgorithm, message).at(format!("spec.keys[{index}].algorithm")))
+            let message = format!(
+                "the {backend} backend has no {}; it has {}",
+                entry.algorithm,
+                Algorithm::list(available)
+            );
+            Err(Problem::new(Reason::UnsupportedAlgorithm, message)
+                .at(format!("spec.keys[{index}].algorithm")))
         })
     }
 
@@ -95,7 +110,11 @@ impl KeyObjectSpec {
     }
 
     fn stated_key_id(&self) -> Result<Option<KeyId>, Problem> {
-        self.key_id.as_deref().map(str::parse).transpose().map_err(|problem: Problem| problem.at("spec.keyID"))
+        self.key_id
+            .as_deref()
+            .map(str::parse)
+            .transpose()
+            .map_err(|problem: Problem| problem.at("spec.keyID"))
     }
 }
 
@@ -108,6 +127,7 @@ impl KeyEntry {
 
 /// For a Key ID that the KeyObject `holder` had first.
 pub fn duplicate_key_id(key_id: &KeyId, holder: &str) -> Problem {
-    let message = format!("the KeyObject {holder} already has the Key ID {key_id}; choose another keyname");
+    let message =
+        format!("the KeyObject {holder} already has the Key ID {key_id}; choose another keyname");
     Problem::new(Reason::DuplicateKeyID, message).at("spec.keyID")
 }

@@ -21,7 +21,9 @@ pub type Labels = BTreeMap<String, String>;
 impl KeyProviderSpec {
     /// Checks what the schema cannot.
     pub fn check(&self) -> Result<(), Problem> {
-        self.namespace_selector.iter().try_for_each(|selector| check_selector(selector, "spec.namespaceSelector"))
+        self.namespace_selector
+            .iter()
+            .try_for_each(|selector| check_selector(selector, "spec.namespaceSelector"))
     }
 
     /// Whether the KeyObjects of a namespace with these labels may make keys here.
@@ -74,7 +76,8 @@ pub fn selects(selector: &LabelSelector, labels: &Labels) -> bool {
 
 fn check_selector(selector: &LabelSelector, field: &str) -> Result<(), Problem> {
     Selector::try_from(selector.clone()).map(drop).map_err(|_| {
-        let message = "use the operators In and NotIn with values, or Exists and DoesNotExist without";
+        let message =
+            "use the operators In and NotIn with values, or Exists and DoesNotExist without";
         Problem::new(Reason::InvalidSpec, message).at(field)
     })
 }
@@ -86,6 +89,10 @@ fn duration(text: &str, field: &str) -> Result<Duration, Problem> {
 fn at_least_a_second(duration: Duration, field: &str) -> Result<Duration, Problem> {
     match duration >= Duration::seconds(1) {
         true => Ok(duration),
-        false => Err(Problem::new(Reason::InvalidDuration, format!("{duration} is too short; the least is 1s")).at(field)),
+        false => Err(Problem::new(
+            Reason::InvalidDuration,
+            format!("{duration} is too short; the least is 1s"),
+        )
+        .at(field)),
     }
 }

@@ -1,10 +1,9 @@
-use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     profile::{Compliance, ProfileSpec},
 };
 
-use super::{Labels, annotation, at_least_a_second, check_selector, duration, selects};
+use super::{Labels, at_least_a_second, check_selector, duration, selects};
 use crate::{KeyObjectRef, SigningProfileSpec, names};
 
 impl SigningProfileSpec {
@@ -15,7 +14,8 @@ impl SigningProfileSpec {
             reference.selector.iter().try_for_each(|selector| check_selector(selector, &field))?;
         }
         let mut copies = self.publish.iter().flat_map(|publish| &publish.namespace_selector);
-        copies.try_for_each(|selector| check_selector(selector, "spec.publish.namespaceSelector"))?;
+        copies
+            .try_for_each(|selector| check_selector(selector, "spec.publish.namespaceSelector"))?;
         let algorithms = Compliance::narrow(self.compliance, &self.algorithms);
         if algorithms.is_empty() {
             let message = "the preset allows none of spec.algorithms; change one or the other";
@@ -31,7 +31,10 @@ impl SigningProfileSpec {
             providers: self.providers.clone(),
             tenant: self.tenant.clone(),
             issuer: token.issuer,
-            max_ttl: token.max_ttl.map(|text| at_least_a_second(duration(&text, field)?, field)).transpose()?,
+            max_ttl: token
+                .max_ttl
+                .map(|text| at_least_a_second(duration(&text, field)?, field))
+                .transpose()?,
             config_map: self.config_map(&object.name),
         })
     }
@@ -46,18 +49,21 @@ impl SigningProfileSpec {
     pub fn check_tenant(&self, namespace_labels: &Labels) -> Result<(), Problem> {
         match (namespace_labels.get(names::TENANT), &self.tenant) {
             (Some(admitted), Some(tenant)) if admitted != tenant => {
-                let message = format!("this namespace is labelled {}={admitted} and admits no other; use that tenant", names::TENANT);
+                let message = format!(
+                    "this namespace is labelled {}={admitted} and admits no other; use that tenant",
+                    names::TENANT
+                );
                 Err(Problem::new(Reason::TenantMismatch, message).at("spec.tenant"))
             }
             _ => Ok(()),
         }
     }
 
-    /// Whether a namespace other than `home` gets a copy.
-    pub fn copies_to(&self, home: &str, namespace: &ObjectMeta) -> bool {
-        let selector = self.publish.as_ref().and_then(|publish| publish.namespace_selector.as_ref());
-        accepts_copies(namespace, home)
-            && selector.is_some_and(|selector| selects(selector, namespace.labels.as_ref().unwrap_or(&Labels::new())))
+    /// Whether it selects a namespace with these labels for a copy.
+    pub fn selects_namespace(&self, labels: &Labels) -> bool {
+        let selector =
+            self.publish.as_ref().and_then(|publish| publish.namespace_selector.as_ref());
+        selector.is_some_and(|selector| selects(selector, labels))
     }
 }
 
@@ -77,10 +83,7 @@ impl KeyObjectRef {
     }
 }
 
-/// Whether a namespace has opted in to copies from `home`.
-pub fn accepts_copies(namespace: &ObjectMeta, home: &str) -> bool {
-    let mut accepted = annotation(namespace, names::ACCEPT_FROM).unwrap_or_default().split(',').map(str::trim);
-    namespace.name.as_deref() != Some(home)
-        && namespace.deletion_timestamp.is_none()
-        && accepted.any(|listed| listed == "*" || listed == home)
+/// Whether a `keywright.dev/accept-from` annotation opts in to copies from `home`.
+pub fn accepts_copies(accept_from: &str, home: &str) -> bool {
+    accept_from.split(',').map(str::trim).any(|listed| listed == "*" || listed == home)
 }

@@ -35,19 +35,28 @@ pub fn render(history: &History, first: &[&str]) -> Files {
         .map(|entry| (entry.kid.as_str(), entry))
         .collect();
     let mut entries: Vec<&Entry> = by_kid.into_values().collect();
-    let keys: Vec<String> = entries.iter().filter_map(|entry| entry.jwk()).map(|jwk| canonical(&jwk)).collect();
-    let mut files = Files::from([(JWKS.into(), set(keys.iter())), (REVOCATIONS.into(), revocations(history))]);
+    let keys: Vec<String> =
+        entries.iter().filter_map(|entry| entry.jwk()).map(|jwk| canonical(&jwk)).collect();
+    let mut files =
+        Files::from([(JWKS.into(), set(keys.iter())), (REVOCATIONS.into(), revocations(history))]);
     if let Some(issuer) = &history.issuer {
         files.insert(DISCOVERY.into(), discovery(issuer, &entries));
     }
-    entries.sort_by_key(|entry| first.iter().position(|kid| *kid == entry.kid).unwrap_or(usize::MAX));
-    files.insert(PEM.into(), entries.iter().flat_map(|entry| &entry.public_key).map(|key| key.pem()).collect());
+    entries
+        .sort_by_key(|entry| first.iter().position(|kid| *kid == entry.kid).unwrap_or(usize::MAX));
+    files.insert(
+        PEM.into(),
+        entries.iter().flat_map(|entry| &entry.public_key).map(|key| key.pem()).collect(),
+    );
     files
 }
 
 /// The kids of a profile's active keys, in order of precedence.
 pub fn active_kids<'a>(selection: &'a Selection<'_>, now: Timestamp) -> Vec<&'a str> {
-    let active = selection.candidates.iter().filter(|candidate| candidate.ledger.is_active(candidate.version, now));
+    let active = selection
+        .candidates
+        .iter()
+        .filter(|candidate| candidate.ledger.is_active(candidate.version, now));
     active.map(|candidate| candidate.kid.as_str()).collect()
 }
 

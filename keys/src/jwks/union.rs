@@ -4,7 +4,7 @@ use super::{Files, JWKS, canonical, parse_set, set};
 use crate::profile::History;
 
 /// The keys of all the profiles of a namespace, by file and kid.
-#[derive(Clone, Debug, Default)]
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Union {
     files: BTreeMap<String, BTreeMap<String, String>>,
 }
@@ -32,6 +32,34 @@ impl Union {
         }
     }
 
+    /// Adds the keys of another union. Of two keys with one kid, the first stays.
+    pub fn extend(&mut self, other: &Self) {
+        for (file, theirs) in &other.files {
+            let ours = self.files.entry(file.clone()).or_default();
+            for (kid, jwk) in theirs {
+                ours.entry(kid.clone()).or_insert_with(|| jwk.clone());
+            }
+        }
+    }
+
+    /// Whether it has every key of `other`.
+    pub fn includes(&self, other: &Self) -> bool {
+        other
+            .keys()
+            .all(|(file, kid, _)| self.files.get(file).is_some_and(|ours| ours.contains_key(kid)))
+    }
+
+    /// Whether each of its keys is in `files`.
+    pub fn stands_in(&self, files: &Files) -> bool {
+        self.keys().all(|(file, _, jwk)| files.get(file).is_some_and(|set| set.contains(jwk)))
+    }
+
+    fn keys(&self) -> impl Iterator<Item = (&String, &String, &String)> {
+        self.files
+            .iter()
+            .flat_map(|(file, keys)| keys.iter().map(move |(kid, jwk)| (file, kid, jwk)))
+    }
+
     /// Keeps these kids where `current` has them: those of profiles whose history is not at hand.
     pub fn keep(&mut self, current: &Files, kids: &BTreeSet<String>) {
         if kids.is_empty() {
@@ -53,12 +81,17 @@ impl Union {
         let is_complete = self.files.iter().map(size).sum::<usize>() <= Self::MAX_BYTES;
         if !is_complete {
             self.files.retain(|file, keys| {
-                let Some(present) = current.get(file).map(|text| parse_set(text)) else { return false };
+                let Some(present) = current.get(file).map(|text| parse_set(text)) else {
+                    return false;
+                };
                 keys.retain(|kid, _| present.contains_key(kid));
                 true
             });
         }
-        (self.files.into_iter().map(|(file, keys)| (file, set(keys.values()))).collect(), is_complete)
+        (
+            self.files.into_iter().map(|(file, keys)| (file, set(keys.values()))).collect(),
+            is_complete,
+        )
     }
 }
 

@@ -24,16 +24,23 @@ impl Ledger {
     /// is. Revoked versions stay, so that every reader of the ledger sees them.
     pub fn take_segment(&mut self) -> Option<Segment> {
         let mut finished: Vec<&Version> = (self.versions.iter())
-            .filter(|version| version.state == State::Expired && version.material == Material::Destroyed)
+            .filter(|version| {
+                version.state == State::Expired && version.material == Material::Destroyed
+            })
             .collect();
         finished.sort_by_key(|version| (version.ended_at, &version.key.id));
         finished.truncate(finished.len().saturating_sub(RECENT));
-        let key_bytes: usize = finished.iter().flat_map(|version| &version.public_key).map(|key| key.spki().len()).sum();
+        let key_bytes: usize = finished
+            .iter()
+            .flat_map(|version| &version.public_key)
+            .map(|key| key.spki().len())
+            .sum();
         if finished.len() < SEGMENT_RECORDS && key_bytes < SEGMENT_KEY_BYTES {
             return None;
         }
         let versions: Vec<Version> = finished.into_iter().cloned().collect();
-        let moved: BTreeSet<&str> = versions.iter().map(|version| version.key.id.as_str()).collect();
+        let moved: BTreeSet<&str> =
+            versions.iter().map(|version| version.key.id.as_str()).collect();
         self.versions.retain(|version| !moved.contains(version.key.id.as_str()));
         self.segments += 1;
         Some(Segment { ledger: self.header.id.clone(), versions })

@@ -23,7 +23,8 @@ impl Ledger {
             }
         }
         let versions = &self.versions;
-        self.intents.retain(|intent| versions.iter().all(|version| version.key.id != intent.key.id));
+        self.intents
+            .retain(|intent| versions.iter().all(|version| version.key.id != intent.key.id));
         self.sort();
     }
 
@@ -47,7 +48,9 @@ impl Ledger {
 }
 
 fn precedence(a: &Version, b: &Version) -> Ordering {
-    let rank = |version: &Version| (version.state, version.written_at, version.material == Material::Destroyed);
+    let rank = |version: &Version| {
+        (version.state, version.written_at, version.material == Material::Destroyed)
+    };
     // Any total order will do for a tie. The debug form has no key bytes.
     rank(a).cmp(&rank(b)).then_with(|| format!("{a:?}").cmp(&format!("{b:?}")))
 }

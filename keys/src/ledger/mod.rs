@@ -84,15 +84,21 @@ impl Ledger {
             return None;
         }
         let dated = || self.valid(name).filter(|version| version.valid_from.is_some());
-        let order = |a: &&Version, b: &&Version| (a.valid_from, &a.key.id).cmp(&(b.valid_from, &b.key.id));
+        let order =
+            |a: &&Version, b: &&Version| (a.valid_from, &a.key.id).cmp(&(b.valid_from, &b.key.id));
         // A reader whose clock is behind the writer's finds the predecessor already retained.
-        dated().filter(|version| version.valid_from <= Some(now)).max_by(order).or_else(|| dated().min_by(order))
+        dated()
+            .filter(|version| version.valid_from <= Some(now))
+            .max_by(order)
+            .or_else(|| dated().min_by(order))
     }
 
     /// Whether `version` signs or encrypts at `now`.
     pub fn is_active(&self, version: &Version, now: Timestamp) -> bool {
         version.state == State::Valid
-            && self.active(&version.key.name, now).is_some_and(|active| active.key.id == version.key.id)
+            && self
+                .active(&version.key.name, now)
+                .is_some_and(|active| active.key.id == version.key.id)
     }
 
     /// The versions of the key `name` that wait to become active.
@@ -108,11 +114,14 @@ impl Ledger {
 
     /// Whether no private part is left, here or in a backend.
     pub fn is_emptied(&self) -> bool {
-        self.intents.is_empty() && self.versions.iter().all(|version| version.material == Material::Destroyed)
+        self.intents.is_empty()
+            && self.versions.iter().all(|version| version.material == Material::Destroyed)
     }
 
     pub(crate) fn valid<'a>(&'a self, name: &str) -> impl Iterator<Item = &'a Version> {
-        self.versions.iter().filter(move |version| version.state == State::Valid && version.key.name == name)
+        self.versions
+            .iter()
+            .filter(move |version| version.state == State::Valid && version.key.name == name)
     }
 
     pub(crate) fn version_mut(&mut self, id: &str) -> Option<&mut Version> {

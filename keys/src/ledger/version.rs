@@ -57,12 +57,17 @@ impl Version {
 
     /// What its kids are derived from.
     pub fn identity(&self) -> Identity<'_> {
-        Identity { id: &self.key.id, key_id: &self.key.key_id, public_key: self.public_key.as_ref() }
+        Identity {
+            id: &self.key.id,
+            key_id: &self.key.key_id,
+            public_key: self.public_key.as_ref(),
+        }
     }
 
     /// When a retained version is due to expire.
     pub fn expires_at(&self) -> Option<Timestamp> {
-        self.keep_until.filter(|_| self.state == State::Retained && self.retain_for != Period::Endless)
+        self.keep_until
+            .filter(|_| self.state == State::Retained && self.retain_for != Period::Endless)
     }
 
     /// Whether it verifies or decrypts. A standby does not.
@@ -100,8 +105,10 @@ impl Blueprint {
     /// every backend accepts. The random id keeps namespaces and clusters apart.
     pub fn backend_name(&self) -> String {
         let keyname = self.key_id.rsplit(':').next().unwrap_or_default();
-        let portable = |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' };
-        let start: String = keyname.chars().map(portable).take(59usize.saturating_sub(self.id.len())).collect();
+        let portable =
+            |c: char| if c.is_ascii_alphanumeric() { c.to_ascii_lowercase() } else { '-' };
+        let start: String =
+            keyname.chars().map(portable).take(59usize.saturating_sub(self.id.len())).collect();
         format!("kw-{start}-{}", self.id)
     }
 }
@@ -199,6 +206,9 @@ impl Serialize for Handle {
 impl<'de> Deserialize<'de> for Handle {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = Zeroizing::<String>::deserialize(deserializer)?;
-        STANDARD.decode(&*text).map(Self::new).map_err(|_| de::Error::custom("a handle is not base64"))
+        STANDARD
+            .decode(&*text)
+            .map(Self::new)
+            .map_err(|_| de::Error::custom("a handle is not base64"))
     }
 }

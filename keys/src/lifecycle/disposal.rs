@@ -47,10 +47,14 @@ impl Planner<'_> {
                 let unused_from = version.retained_at? + self.input.margins.total();
                 self.wake.reached(unused_from).then_some(Outcome::Destroyed)
             }
-            State::Expired | State::Revoked if !algorithm.guards_data() || self.may_delete(version) => {
+            State::Expired | State::Revoked
+                if !algorithm.guards_data() || self.may_delete(version) =>
+            {
                 Some(Outcome::Destroyed)
             }
-            State::Expired | State::Revoked => matches!(version.material, Material::Live(_)).then_some(Outcome::Disabled),
+            State::Expired | State::Revoked => {
+                matches!(version.material, Material::Live(_)).then_some(Outcome::Disabled)
+            }
         }
     }
 
@@ -59,7 +63,9 @@ impl Planner<'_> {
             Wish::Destroy => return true,
             Wish::Unknown => None,
             Wish::Ring(spec) if spec.expire_after.is_some() => self.ring_deletion(),
-            Wish::Ring(spec) => version.ended_at.zip(spec.delete_after).map(|(ended, wait)| ended + wait),
+            Wish::Ring(spec) => {
+                version.ended_at.zip(spec.delete_after).map(|(ended, wait)| ended + wait)
+            }
         };
         due.is_some_and(|due| self.wake.reached(due))
     }

@@ -19,7 +19,10 @@ pub use publication::{Audience, Hold, Publication};
 pub use rotation::{Cause, Rotation};
 pub use spec::{Requests, RingKey, RingSpec};
 
-use crate::{Margins, Problem, Wake, ledger::{Ledger, Version}};
+use crate::{
+    Margins, Problem, Wake,
+    ledger::{Ledger, Version},
+};
 
 /// Everything that a plan depends on, beside the ledger.
 #[derive(Clone, Copy)]
@@ -70,12 +73,8 @@ pub struct Plan {
 
 /// Decides a ring's next step. `new_id` gives a fresh random id for each new version.
 pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> String) -> Plan {
-    let mut planner = Planner {
-        ledger: ledger.clone(),
-        input,
-        wake: Wake::new(input.now),
-        problems: Vec::new(),
-    };
+    let mut planner =
+        Planner { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() };
     let spec = planner.spec();
     if let Some(spec) = spec {
         planner.apply_settings(spec);

@@ -22,7 +22,10 @@ impl Action {
     /// The key that it is about.
     pub fn key(&self) -> &Blueprint {
         match self {
-            Self::Create(key) | Self::Abandon(key) | Self::Disable(key, _) | Self::Destroy(key, _) => key,
+            Self::Create(key)
+            | Self::Abandon(key)
+            | Self::Disable(key, _)
+            | Self::Destroy(key, _) => key,
         }
     }
 }
@@ -45,7 +48,8 @@ impl Ledger {
     pub fn record(&mut self, id: &str, outcome: Outcome, now: Timestamp) {
         match outcome {
             Outcome::Created(made) => {
-                let wanted = self.intents.iter().position(|intent| intent.key.id == id && !intent.abandoned);
+                let wanted =
+                    self.intents.iter().position(|intent| intent.key.id == id && !intent.abandoned);
                 let Some(position) = wanted else { return };
                 self.versions.push(Version {
                     key: self.intents.remove(position).key,
@@ -66,12 +70,18 @@ impl Ledger {
                 });
                 self.sort();
             }
-            Outcome::Abandoned => self.intents.retain(|intent| intent.key.id != id || !intent.abandoned),
+            Outcome::Abandoned => {
+                self.intents.retain(|intent| intent.key.id != id || !intent.abandoned)
+            }
             Outcome::Disabled | Outcome::Destroyed => {
                 let Some(version) = self.version_mut(id) else { return };
                 version.material = match (&version.material, outcome) {
-                    (Material::Live(handle), Outcome::Disabled) => Material::Disabled(handle.clone()),
-                    (Material::Live(_) | Material::Disabled(_), Outcome::Destroyed) => Material::Destroyed,
+                    (Material::Live(handle), Outcome::Disabled) => {
+                        Material::Disabled(handle.clone())
+                    }
+                    (Material::Live(_) | Material::Disabled(_), Outcome::Destroyed) => {
+                        Material::Destroyed
+                    }
                     _ => return,
                 };
                 version.written_at = version.written_at.max(now);

@@ -54,36 +54,63 @@ impl Hold {
 
 impl Publication<'_> {
     /// The longest that any profile needs `version` to wait before it takes over from `outgoing`.
-    pub(super) fn hold(&self, ledger: &Ledger, version: &Version, outgoing: Option<&Version>, margins: Margins) -> Option<Hold> {
-        self.audiences.iter().filter_map(|audience| audience.hold(ledger, version, outgoing, margins)).max()
+    pub(super) fn hold(
+        &self,
+        ledger: &Ledger,
+        version: &Version,
+        outgoing: Option<&Version>,
+        margins: Margins,
+    ) -> Option<Hold> {
+        self.audiences
+            .iter()
+            .filter_map(|audience| audience.hold(ledger, version, outgoing, margins))
+            .max()
     }
 
     /// Until when tokens of this version may live. `None` while a profile may still sign with it.
     pub(super) fn needed_until(&self, id: &str) -> Option<Timestamp> {
-        self.entries().filter(|entry| entry.version == id).try_fold(Timestamp::MIN, |latest, entry| {
-            entry.max_ttl.is_none().then(|| latest.max(entry.keep_until.unwrap_or(Timestamp::MIN)))
-        })
+        self.entries().filter(|entry| entry.version == id).try_fold(
+            Timestamp::MIN,
+            |latest, entry| {
+                entry
+                    .max_ttl
+                    .is_none()
+                    .then(|| latest.max(entry.keep_until.unwrap_or(Timestamp::MIN)))
+            },
+        )
     }
 
     /// The revocations that profiles have learned from this ring's owner.
     pub(super) fn revocations(&self) -> impl Iterator<Item = (&str, &Revocation)> {
-        let revoked = self.histories().flat_map(|history| &history.revoked).filter(|revoked| revoked.by_owner);
+        let revoked = self
+            .histories()
+            .flat_map(|history| &history.revoked)
+            .filter(|revoked| revoked.by_owner);
         revoked.map(|revoked| (revoked.version.as_str(), &revoked.revocation))
     }
 
     pub(super) fn profile_ids(&self) -> Vec<&str> {
-        self.audiences.iter().filter_map(|audience| Some(audience.spec?.profile_id.as_str())).collect()
+        self.audiences
+            .iter()
+            .filter_map(|audience| Some(audience.spec?.profile_id.as_str()))
+            .collect()
     }
 
     pub(super) fn kids_of(&self, id: &str) -> impl Iterator<Item = &str> {
-        let revoked = self.histories().flat_map(|history| &history.revoked).filter(move |revoked| revoked.version == id);
+        let revoked = self
+            .histories()
+            .flat_map(|history| &history.revoked)
+            .filter(move |revoked| revoked.version == id);
         let published = self.entries().filter(move |entry| entry.version == id);
         published.map(|entry| entry.kid.as_str()).chain(revoked.map(|revoked| revoked.kid.as_str()))
     }
 
     pub(super) fn knows_key_id(&self, key_id: &str) -> bool {
         self.entries().any(|entry| entry.key_id == key_id)
-            || self.histories().flat_map(|history| &history.revoked).any(|revoked| revoked.kid == key_id)
+            || self
+                .histories()
+                .flat_map(|history| &history.revoked)
+                .any(|revoked| revoked.kid == key_id)
     }
 
     fn histories(&self) -> impl Iterator<Item = &History> {
@@ -96,31 +123,56 @@ impl Publication<'_> {
 }
 
 impl Audience<'_> {
-    fn hold(&self, ledger: &Ledger, version: &Version, outgoing: Option<&Version>, margins: Margins) -> Option<Hold> {
+    fn hold(
+        &self,
+        ledger: &Ledger,
+        version: &Version,
+        outgoing: Option<&Version>,
+        margins: Margins,
+    ) -> Option<Hold> {
         let spec = self.spec.filter(|_| self.may_sign)?;
         let entries = self.history.map_or(&[][..], |history| &history.entries);
-        let in_use = || entries.iter().filter(|entry| entry.signs && entry.first_published_at.is_some());
+        let in_use =
+            || entries.iter().filter(|entry| entry.signs && entry.first_published_at.is_some());
         let owner = &ledger.header.owner;
         let is_dropped = self.history.is_some_and(|history| history.has_revoked(&version.key.id));
-        let is_idle_guest = spec.object.namespace != owner.namespace && in_use().all(|entry| entry.key_object != *owner);
+        let is_idle_guest = spec.object.namespace != owner.namespace
+            && in_use().all(|entry| entry.key_object != *owner);
         if is_dropped || is_idle_guest {
             return None;
         }
-        let unpublished = |obstacle| Hold::Unpublished { obstacle, profile: spec.object.clone(), since: version.created_at };
+        let unpublished = |obstacle| Hold::Unpublished {
+            obstacle,
+            profile: spec.object.clone(),
+            since: version.created_at,
+        };
         if !spec.signs_with(version) {
-            let is_outgoing_key = |entry: &Entry| ledger.version(&entry.version).is_some_and(|used| used.key.name == version.key.name);
+            let is_outgoing_key = |entry: &Entry| {
+                ledger.version(&entry.version).is_some_and(|used| used.key.name == version.key.name)
+            };
             let would_be_keyless = outgoing.is_some_and(|outgoing| spec.signs_with(outgoing))
                 && in_use().next().is_some()
                 && in_use().all(is_outgoing_key);
-            return would_be_keyless.then(|| unpublished(Some(format!("it does not allow {} from the provider {}, and would be left with no key", version.algorithm(), version.key.provider))));
+            return would_be_keyless.then(|| {
+                unpublished(Some(format!(
+                    "it does not allow {} from the provider {}, and would be left with no key",
+                    version.algorithm(),
+                    version.key.provider
+                )))
+            });
         }
         let kid = spec.kid_of(version);
         let standing_since = self.history.and_then(|history| {
-            let entry = history.entry(&kid, spec.tenant.as_deref()).filter(|entry| entry.version == version.key.id && entry.signs)?;
+            let entry = history
+                .entry(&kid, spec.tenant.as_deref())
+                .filter(|entry| entry.version == version.key.id && entry.signs)?;
             entry.published_at.filter(|_| !history.is_missing(entry, self.observed))
         });
         Some(match standing_since {
-            Some(since) => Hold::Until { at: since + margins.lead(ledger.publish_ahead), profile: spec.object.clone() },
+            Some(since) => Hold::Until {
+                at: since + margins.lead(ledger.publish_ahead),
+                profile: spec.object.clone(),
+            },
             None => unpublished(self.history.and_then(History::obstacle)),
         })
     }

@@ -7,18 +7,28 @@ impl Planner<'_> {
     /// Follows a changed `retainFor`, without taking back what the old value promised.
     pub(super) fn apply_retention(&mut self, spec: &RingSpec) {
         let (now, margin) = (self.input.now, self.input.margins.total());
-        for version in self.ledger.versions.iter_mut().filter(|version| version.state <= State::Retained) {
+        for version in
+            self.ledger.versions.iter_mut().filter(|version| version.state <= State::Retained)
+        {
             // An entry that now has another kind of algorithm says nothing about this version.
             let guards_data = version.algorithm().guards_data();
-            let key = spec.key(&version.key.name).filter(|key| key.spec.algorithm.guards_data() == guards_data);
-            let Some(wanted) = key.map(|key| key.retain_for).filter(|wanted| *wanted != version.retain_for) else {
+            let key = spec
+                .key(&version.key.name)
+                .filter(|key| key.spec.algorithm.guards_data() == guards_data);
+            let Some(wanted) =
+                key.map(|key| key.retain_for).filter(|wanted| *wanted != version.retain_for)
+            else {
                 continue;
             };
             let promised = match (version.retain_for, wanted, version.retained_at) {
                 // No date was ever promised, so the new period starts now.
                 (Period::Endless, Period::Finite(new), _) => Some(now + new + margin),
-                (Period::Finite(old), Period::Finite(new), Some(since)) => Some(since + old.max(new) + margin),
-                (Period::Finite(old), _, None) if version.valid_from.is_some() => Some(now + old + margin),
+                (Period::Finite(old), Period::Finite(new), Some(since)) => {
+                    Some(since + old.max(new) + margin)
+                }
+                (Period::Finite(old), _, None) if version.valid_from.is_some() => {
+                    Some(now + old + margin)
+                }
                 _ => None,
             };
             version.keep_until = version.keep_until.max(promised);
@@ -29,12 +39,15 @@ impl Planner<'_> {
     /// Stops a valid version from signing, for good.
     pub(super) fn retire(&mut self, id: &str) {
         let (now, margin) = (self.input.now, self.input.margins.total());
-        let Some(version) = self.ledger.version_mut(id).filter(|version| version.state == State::Valid) else {
+        let Some(version) =
+            self.ledger.version_mut(id).filter(|version| version.state == State::Valid)
+        else {
             return;
         };
         version.state = State::Retained;
         version.retained_at = Some(now);
-        version.keep_until = version.keep_until.max(version.retain_for.finite().map(|period| now + period + margin));
+        version.keep_until =
+            version.keep_until.max(version.retain_for.finite().map(|period| now + period + margin));
     }
 
     /// Retires every version if the ring's life is over, and says whether it is.
@@ -44,12 +57,14 @@ impl Planner<'_> {
             self.ledger.ended_at = None;
             return false;
         }
-        let ids: Vec<String> = self.ledger.versions.iter().map(|version| version.key.id.clone()).collect();
+        let ids: Vec<String> =
+            self.ledger.versions.iter().map(|version| version.key.id.clone()).collect();
         ids.iter().for_each(|id| self.retire(id));
         self.ledger.triggered = false;
         if destroying {
             // An object of this name that finds the records starts a new life.
-            (self.ledger.started_at, self.ledger.ends_at, self.ledger.ended_at) = (None, None, None);
+            (self.ledger.started_at, self.ledger.ends_at, self.ledger.ended_at) =
+                (None, None, None);
         } else {
             self.ledger.ended_at.get_or_insert(self.input.now);
         }
@@ -60,13 +75,21 @@ impl Planner<'_> {
     pub(super) fn expire(&mut self) {
         let destroying = matches!(self.input.wish, Wish::Destroy);
         let deletion = self.ring_deletion();
-        for version in self.ledger.versions.iter_mut().filter(|version| version.state == State::Retained) {
+        for version in
+            self.ledger.versions.iter_mut().filter(|version| version.state == State::Retained)
+        {
             // Without its private part, a key that needs it to verify or decrypt is of no use.
-            let needs_material = version.algorithm().is_symmetric() || version.algorithm().guards_data();
-            let due = version.expires_at().into_iter().chain(deletion.filter(|_| needs_material)).min();
+            let needs_material =
+                version.algorithm().is_symmetric() || version.algorithm().guards_data();
+            let due =
+                version.expires_at().into_iter().chain(deletion.filter(|_| needs_material)).min();
             let needed_until = self.input.publication.needed_until(&version.key.id);
             // Profiles keep their own copy of a public key, so destruction cuts no token short.
-            if destroying || due.zip(needed_until).is_some_and(|(due, needed)| self.wake.reached(due.max(needed))) {
+            if destroying
+                || due
+                    .zip(needed_until)
+                    .is_some_and(|(due, needed)| self.wake.reached(due.max(needed)))
+            {
                 version.state = State::Expired;
                 version.ended_at = Some(self.input.now);
             }

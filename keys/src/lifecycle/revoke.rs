@@ -1,7 +1,10 @@
 use std::collections::BTreeSet;
 
 use super::Planner;
-use crate::{Revocation, RevokeRequest, ledger::{State, Version}};
+use crate::{
+    Revocation, RevokeRequest,
+    ledger::{State, Version},
+};
 
 impl Planner<'_> {
     /// Revokes what is asked for, and returns the names that match nothing.
@@ -32,7 +35,11 @@ impl Planner<'_> {
             let mut aliases = version.identity().aliases(&profile_ids);
             aliases.extend(input.publication.kids_of(&version.key.id).map(str::to_owned));
             unmatched.retain(|target| !aliases.contains(target));
-            let request = input.requests.revoke.iter().find(|request| aliases.iter().any(|alias| alias == request.target()));
+            let request = input
+                .requests
+                .revoke
+                .iter()
+                .find(|request| aliases.iter().any(|alias| alias == request.target()));
             request.map(|request| request.granted(input.now))
         };
         for version in &mut self.ledger.versions {

@@ -57,7 +57,8 @@ impl Planner<'_> {
             if let Some(active) = self.ledger.active(&name, now) {
                 // Only a merge leaves several dated versions.
                 let mut superseded = Vec::new();
-                for other in self.ledger.valid(&name).filter(|other| other.key.id != active.key.id) {
+                for other in self.ledger.valid(&name).filter(|other| other.key.id != active.key.id)
+                {
                     if other.valid_from.is_some_and(|from| self.wake.reached(from)) {
                         superseded.push(other.key.id.clone());
                     }
@@ -65,7 +66,10 @@ impl Planner<'_> {
                 superseded.iter().for_each(|id| self.retire(id));
             } else if self.spec().is_none_or(|spec| spec.key(&name).is_some()) {
                 // The standby that verifiers have held longest takes over, with no wait.
-                let heir = self.ledger.standbys(&name).min_by_key(|version| (version.created_at, version.key.number));
+                let heir = self
+                    .ledger
+                    .standbys(&name)
+                    .min_by_key(|version| (version.created_at, version.key.number));
                 if let Some(id) = heir.map(|version| version.key.id.clone()) {
                     self.activate(&id, false);
                 }
@@ -81,18 +85,26 @@ impl Planner<'_> {
         }
         let Some(cause) = self.cause(spec) else {
             return match self.due_at(spec) {
-                Some(due) if self.ledger.ends_at.is_none_or(|end| due < end) => Rotation::Scheduled(due),
+                Some(due) if self.ledger.ends_at.is_none_or(|end| due < end) => {
+                    Rotation::Scheduled(due)
+                }
                 _ => Rotation::None,
             };
         };
         let mut handovers = Vec::new();
         let mut longest: Option<Hold> = None;
         for key in spec.keys.iter().filter(|key| key.rotate) {
-            let pair = self.ledger.active(&key.name, self.input.now).zip(self.successor(spec, &key.name));
+            let pair =
+                self.ledger.active(&key.name, self.input.now).zip(self.successor(spec, &key.name));
             let Some((active, successor)) = pair else {
                 return Rotation::Preparing(cause);
             };
-            let hold = self.input.publication.hold(&self.ledger, successor, Some(active), self.input.margins);
+            let hold = self.input.publication.hold(
+                &self.ledger,
+                successor,
+                Some(active),
+                self.input.margins,
+            );
             longest = longest.max(hold);
             handovers.push((active.key.id.clone(), successor.key.id.clone()));
         }
@@ -115,7 +127,9 @@ impl Planner<'_> {
             return None;
         }
         let requests = self.input.requests;
-        let is_named = |id: &Option<String>| self.rotating(spec).any(|active| Some(&active.key.id) == id.as_ref());
+        let is_named = |id: &Option<String>| {
+            self.rotating(spec).any(|active| Some(&active.key.id) == id.as_ref())
+        };
         if is_named(&requests.rotate_now) {
             Some(Cause::RequestedNow)
         } else if is_named(&requests.rotate) {
@@ -131,7 +145,10 @@ impl Planner<'_> {
 
     /// When the oldest active version has had its time.
     pub(super) fn due_at(&self, spec: &RingSpec) -> Option<Timestamp> {
-        Some(self.rotating(spec).filter_map(|active| active.valid_from).min()? + spec.every.finite()?)
+        Some(
+            self.rotating(spec).filter_map(|active| active.valid_from).min()?
+                + spec.every.finite()?,
+        )
     }
 
     /// The standby that the next rotation activates.
@@ -141,7 +158,10 @@ impl Planner<'_> {
     }
 
     fn rotating<'s>(&'s self, spec: &'s RingSpec) -> impl Iterator<Item = &'s Version> {
-        spec.keys.iter().filter(|key| key.rotate).filter_map(|key| self.ledger.active(&key.name, self.input.now))
+        spec.keys
+            .iter()
+            .filter(|key| key.rotate)
+            .filter_map(|key| self.ledger.active(&key.name, self.input.now))
     }
 
     fn activate(&mut self, id: &str, hurried: bool) {

@@ -1,4 +1,4 @@
-use crate::{Duration, KeyId, KeySpec, Period, RevokeRequest, ledger::Blueprint};
+use crate::{Duration, KeyId, KeySpec, Period, Problem, Reason, RevokeRequest, ledger::Blueprint};
 
 /// A KeyObject's spec, checked and with its defaults filled in.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -29,6 +29,25 @@ impl RingSpec {
     /// The entry with this name.
     pub fn key(&self, name: &str) -> Option<&RingKey> {
         self.keys.iter().find(|key| key.name == name)
+    }
+
+    /// How many versions of a key are published at once, in the long run.
+    pub fn live_versions(&self, key: &RingKey) -> u64 {
+        let Some(every) = self.every.finite().filter(|_| key.rotate) else {
+            return 1 + u64::from(key.rotate && self.standby);
+        };
+        let every = every.max(self.publish_ahead).as_millis().max(1);
+        2 + key.retain_for.finite().unwrap_or(Duration::days(365)).as_millis().div_ceil(every)
+    }
+
+    /// Settings that work, but not as their author may think.
+    pub fn warnings(&self) -> Option<Problem> {
+        let every = self.every.finite().filter(|every| *every < self.publish_ahead)?;
+        let message = format!(
+            "rotation.every is {every} but each version waits for publishAhead, {}, so that is how often it rotates",
+            self.publish_ahead
+        );
+        Some(Problem::new(Reason::SlowRotation, message))
     }
 
     /// Whether `made` is what its entry asks for now.

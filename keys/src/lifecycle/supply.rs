@@ -40,7 +40,8 @@ impl Planner<'_> {
             standbys.sort_by_key(|version| (version.created_at, version.key.number));
             let mut wake = self.wake;
             let mut is_ready = |version: &Version| {
-                let hold = self.input.publication.hold(&self.ledger, version, None, self.input.margins);
+                let hold =
+                    self.input.publication.hold(&self.ledger, version, None, self.input.margins);
                 hold.is_none_or(|hold| hold.is_over(&mut wake))
             };
             match spec.key(&name) {
@@ -50,7 +51,9 @@ impl Planner<'_> {
                     if standbys.len() > 1 && !successor.is_some_and(&mut is_ready) {
                         standbys.remove(0);
                     }
-                    standbys.retain(|version| successor.is_none_or(|next| next.key.id != version.key.id));
+                    standbys.retain(|version| {
+                        successor.is_none_or(|next| next.key.id != version.key.id)
+                    });
                     if successor.is_none() && self.ledger.standbys(&name).count() == 1 {
                         standbys.clear();
                     }
@@ -59,9 +62,15 @@ impl Planner<'_> {
                 None => {
                     // When one entry replaces another, the old one signs until the new one may.
                     if let Some(outgoing) = self.ledger.active(&name, self.input.now)
-                        && spec.keys.iter().all(|key| match self.ledger.active(&key.name, self.input.now) {
-                            Some(new) => new.key.number > 1 || new.created_at <= outgoing.created_at || is_ready(new),
-                            None => self.is_lost_for_good(key),
+                        && spec.keys.iter().all(|key| {
+                            match self.ledger.active(&key.name, self.input.now) {
+                                Some(new) => {
+                                    new.key.number > 1
+                                        || new.created_at <= outgoing.created_at
+                                        || is_ready(new)
+                                }
+                                None => self.is_lost_for_good(key),
+                            }
                         })
                     {
                         standbys.push(outgoing);
@@ -79,12 +88,16 @@ impl Planner<'_> {
             intent.abandoned = is_unwanted(&intent.key);
         }
         // Such a backend has nothing to clean up.
-        self.ledger.intents.retain(|intent| !(intent.abandoned && intent.key.backend.keeps_keys_in_ledger()));
+        self.ledger
+            .intents
+            .retain(|intent| !(intent.abandoned && intent.key.backend.keeps_keys_in_ledger()));
     }
 
     fn rotation_is_near(&mut self, spec: &RingSpec) -> bool {
         let lead = self.input.margins.lead(spec.publish_ahead);
-        !spec.suspend && (self.cause(spec).is_some() || self.due_at(spec).is_some_and(|due| self.wake.reached(due - lead)))
+        !spec.suspend
+            && (self.cause(spec).is_some()
+                || self.due_at(spec).is_some_and(|due| self.wake.reached(due - lead)))
     }
 
     fn versions_lacking(&mut self, spec: &RingSpec, key: &RingKey, wants_standby: bool) -> usize {
@@ -97,13 +110,16 @@ impl Planner<'_> {
             self.problems.push(Problem::new(Reason::NoValidVersion, message));
             return 0;
         }
-        let lacks_standby = key.rotate && wants_standby && self.successor(spec, &key.name).is_none();
+        let lacks_standby =
+            key.rotate && wants_standby && self.successor(spec, &key.name).is_none();
         usize::from(lacks_active) + usize::from(lacks_standby)
     }
 
     fn is_lost_for_good(&self, key: &RingKey) -> bool {
         let used = self.ledger.versions.iter().filter(|version| version.key.name == key.name);
-        let last = used.filter(|version| version.valid_from >= self.ledger.started_at).max_by_key(|version| version.valid_from);
+        let last = used
+            .filter(|version| version.valid_from >= self.ledger.started_at)
+            .max_by_key(|version| version.valid_from);
         !key.rotate && last.is_some_and(|version| version.state == State::Revoked)
     }
 
@@ -113,7 +129,8 @@ impl Planner<'_> {
         let key_id = loop {
             *number = number.wrapping_add(1);
             let key_id = spec.key_id.of_version(&key.name, *number);
-            let is_revoked = self.input.requests.revoke.iter().any(|request| request.target() == key_id);
+            let is_revoked =
+                self.input.requests.revoke.iter().any(|request| request.target() == key_id);
             if !is_revoked && !self.input.publication.knows_key_id(&key_id) {
                 break key_id;
             }

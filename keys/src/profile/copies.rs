@@ -89,11 +89,18 @@ pub enum FailureKind {
 impl History {
     /// Starts the wait of each key that now stands in every copy. Each copy's `failure` is already
     /// set, and `now` is read after the writes. The key that is `signing` gains nothing by waiting.
-    pub fn note_published(&mut self, signing: Option<&str>, before: &Observed, observed: &Observed, now: Timestamp) {
+    pub fn note_published(
+        &mut self,
+        signing: Option<&str>,
+        before: &Observed,
+        observed: &Observed,
+        now: Timestamp,
+    ) {
         for entry in &mut self.entries {
             let holds = |copy: &Copy| copy.holds(entry, observed);
             let reached_own = self.copies.iter().any(|copy| copy.role == Role::Own && holds(copy));
-            let reached_all = reached_own && self.copies.iter().all(|copy| !copy.blocks() || holds(copy));
+            let reached_all =
+                reached_own && self.copies.iter().all(|copy| !copy.blocks() || holds(copy));
             // A copy that was left behind has caught up, and its readers need their time too.
             let caught_up = self.copies.iter().any(|copy| {
                 before.contains_key(&copy.config_map) && !copy.holds(entry, before) && holds(copy)
@@ -101,7 +108,9 @@ impl History {
             if reached_own {
                 entry.first_published_at.get_or_insert(now);
             }
-            if reached_all && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid)) {
+            if reached_all
+                && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid))
+            {
                 entry.published_at = Some(now);
             }
         }
@@ -110,7 +119,11 @@ impl History {
     /// What keeps new keys from being published.
     pub fn obstacle(&self) -> Option<String> {
         let copy = self.copies.iter().find(|copy| copy.blocks())?;
-        Some(format!("the ConfigMap {} cannot be written: {}", copy.config_map, copy.failure.as_ref()?.message))
+        Some(format!(
+            "the ConfigMap {} cannot be written: {}",
+            copy.config_map,
+            copy.failure.as_ref()?.message
+        ))
     }
 
     /// Whether some verifier may be reading a copy without this key.

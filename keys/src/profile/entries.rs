@@ -9,13 +9,19 @@ impl Planner<'_> {
             Wish::Unknown | Wish::Deleted => (&[][..], &[][..]),
         };
         let mut fresh: Vec<&Candidate> = (candidates.iter())
-            .filter(|candidate| candidate.version.state <= State::Retained && !self.history.has_revoked(&candidate.version.key.id))
+            .filter(|candidate| {
+                candidate.version.state <= State::Retained
+                    && !self.history.has_revoked(&candidate.version.key.id)
+            })
             .collect();
         let mut entries = std::mem::take(&mut self.history.entries);
         entries.retain_mut(|entry| {
-            let is_same = |candidate: &&Candidate| candidate.kid == entry.kid && candidate.version.key.id == entry.version;
+            let is_same = |candidate: &&Candidate| {
+                candidate.kid == entry.kid && candidate.version.key.id == entry.version
+            };
             let state = self.owned_version(entry).map(|version| version.state);
-            let is_frozen = matches!(self.input.wish, Wish::Unknown) || unknown.contains(&entry.key_object);
+            let is_frozen =
+                matches!(self.input.wish, Wish::Unknown) || unknown.contains(&entry.key_object);
             match fresh.iter().position(is_same).filter(|_| entry.tenant == self.history.tenant) {
                 Some(at) => self.follow(entry, fresh.remove(at)),
                 None if !is_frozen || state == Some(State::Expired) => self.deselect(entry, state),
@@ -32,13 +38,17 @@ impl Planner<'_> {
         self.fence |= !entry.selected;
         entry.selected = true;
         entry.signs = candidate.signs;
-        self.set_max_ttl(entry, (candidate.version.state == State::Valid).then_some(candidate.max_ttl));
+        self.set_max_ttl(
+            entry,
+            (candidate.version.state == State::Valid).then_some(candidate.max_ttl),
+        );
     }
 
     fn deselect(&self, entry: &mut Entry, state: Option<State>) {
         // A moment's grace keeps the set still while objects are pruned and applied again.
         if entry.selected && state != Some(State::Expired) {
-            entry.keep_until = entry.keep_until.max(Some(self.input.now + self.input.margins.total()));
+            entry.keep_until =
+                entry.keep_until.max(Some(self.input.now + self.input.margins.total()));
         }
         entry.selected = false;
         self.set_max_ttl(entry, None);
@@ -47,7 +57,8 @@ impl Planner<'_> {
     /// A signer that is behind goes on under the old limit, so that one is honoured first.
     fn set_max_ttl(&self, entry: &mut Entry, max_ttl: Option<Duration>) {
         if let Some(old) = entry.max_ttl.filter(|old| Some(*old) > max_ttl) {
-            entry.keep_until = entry.keep_until.max(Some(self.input.now + old + self.input.margins.total()));
+            entry.keep_until =
+                entry.keep_until.max(Some(self.input.now + old + self.input.margins.total()));
         }
         entry.max_ttl = max_ttl;
         entry.signs &= max_ttl.is_some();
@@ -66,7 +77,9 @@ impl Planner<'_> {
             selected: false,
             signs: false,
             max_ttl: None,
-            keep_until: version.retained_at.map(|since| since + candidate.max_ttl + self.input.margins.total()),
+            keep_until: version
+                .retained_at
+                .map(|since| since + candidate.max_ttl + self.input.margins.total()),
             first_published_at: None,
             published_at: None,
         };
@@ -79,9 +92,12 @@ impl Planner<'_> {
     }
 
     fn objection(&self, new: &Entry) -> Option<Problem> {
-        let in_union = self.input.neighbours.iter().copied().filter(|other| other.tenant == new.tenant);
+        let in_union =
+            self.input.neighbours.iter().copied().filter(|other| other.tenant == new.tenant);
         let is_rival = |other: &Entry| other.kid == new.kid && other.version != new.version;
-        if self.history.entries.iter().chain(in_union).any(is_rival) || self.history.revoked.iter().any(|other| other.kid == new.kid) {
+        if self.history.entries.iter().chain(in_union).any(is_rival)
+            || self.history.revoked.iter().any(|other| other.kid == new.kid)
+        {
             let message = format!(
                 "the kid {} of {} already names another key in this set or in the namespace's union; \
                  give one of the KeyObjects another keyID",
@@ -89,7 +105,9 @@ impl Planner<'_> {
             );
             return Some(Problem::new(Reason::DuplicateKid, message));
         }
-        let weight = |entry: &Entry| ENTRY_BYTES + entry.public_key.as_ref().map_or(0, |key| 3 * key.spki().len());
+        let weight = |entry: &Entry| {
+            ENTRY_BYTES + entry.public_key.as_ref().map_or(0, |key| 3 * key.spki().len())
+        };
         (self.history.entries.iter().chain([new]).map(weight).sum::<usize>() > MAX_SET_BYTES).then(|| {
             let message = format!("{} does not fit in a ConfigMap with the other keys; select fewer or lower retainFor", new.key_id);
             Problem::new(Reason::TooManyKeys, message)

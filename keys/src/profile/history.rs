@@ -30,7 +30,15 @@ pub struct History {
 impl History {
     /// A history of nothing.
     pub fn new(header: Header) -> Self {
-        Self { header, tenant: None, issuer: None, publishes: false, entries: Vec::new(), revoked: Vec::new(), copies: Vec::new() }
+        Self {
+            header,
+            tenant: None,
+            issuer: None,
+            publishes: false,
+            entries: Vec::new(),
+            revoked: Vec::new(),
+            copies: Vec::new(),
+        }
     }
 
     /// The entry of a kid in a tenant's set.
@@ -48,7 +56,11 @@ impl History {
         self.header.absorb(&other.header);
         self.publishes |= other.publishes;
         for theirs in &other.entries {
-            match self.entries.iter_mut().find(|ours| ours.kid == theirs.kid && ours.tenant == theirs.tenant) {
+            match self
+                .entries
+                .iter_mut()
+                .find(|ours| ours.kid == theirs.kid && ours.tenant == theirs.tenant)
+            {
                 Some(ours) => {
                     ours.keep_until = ours.keep_until.max(theirs.keep_until);
                     ours.max_ttl = ours.max_ttl.max(theirs.max_ttl);

@@ -80,7 +80,13 @@ pub struct Plan {
 
 /// Decides what a profile's ConfigMaps hold.
 pub fn plan(history: &History, input: Input<'_>) -> Plan {
-    let mut planner = Planner { history: history.clone(), input, wake: Wake::new(input.now), problems: Vec::new(), fence: false };
+    let mut planner = Planner {
+        history: history.clone(),
+        input,
+        wake: Wake::new(input.now),
+        problems: Vec::new(),
+        fence: false,
+    };
     let mut signing = None;
     if let Wish::Publish(spec, selection) = input.wish {
         let keys = selection.signing_keys(history, input.margins, &mut planner.wake);
@@ -95,12 +101,24 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
     let Planner { mut history, wake, problems, fence, .. } = planner;
     history.sort();
     let missing: Vec<bool> = (history.entries.iter())
-        .map(|entry| entry.published_at.is_some() && signing.as_ref() != Some(&entry.kid) && history.is_missing(entry, input.observed))
+        .map(|entry| {
+            entry.published_at.is_some()
+                && signing.as_ref() != Some(&entry.kid)
+                && history.is_missing(entry, input.observed)
+        })
         .collect();
     for (entry, _) in history.entries.iter_mut().zip(&missing).filter(|(_, missing)| **missing) {
         entry.published_at = None;
     }
-    Plan { history, store_first: missing.contains(&true), fence, signing, problems, unmatched, wake_at: wake.next() }
+    Plan {
+        history,
+        store_first: missing.contains(&true),
+        fence,
+        signing,
+        problems,
+        unmatched,
+        wake_at: wake.next(),
+    }
 }
 
 /// What some verifiers would make of a set of `count` keys with these algorithms.
@@ -143,28 +161,46 @@ impl Planner<'_> {
             Wish::Publish(spec, _) => {
                 wanted.push((ObjectRef::new(&home, &spec.config_map), Role::Own));
                 wanted.push((ObjectRef::new(&home, jwks::UNION_CONFIG_MAP), Role::Union));
-                wanted.extend(copy_to.iter().map(|namespace| (ObjectRef::new(namespace, &spec.config_map), Role::Other)));
+                wanted.extend(
+                    copy_to.iter().map(|namespace| {
+                        (ObjectRef::new(namespace, &spec.config_map), Role::Other)
+                    }),
+                );
             }
             Wish::Deleted if self.history.entries.is_empty() => {
                 self.history.publishes = false;
                 return;
             }
             Wish::Deleted | Wish::Unknown => {
-                wanted.extend(earlier.iter().filter(|copy| copy.remove_at.is_none()).map(|copy| (copy.config_map.clone(), copy.role)));
+                wanted.extend(
+                    earlier
+                        .iter()
+                        .filter(|copy| copy.remove_at.is_none())
+                        .map(|copy| (copy.config_map.clone(), copy.role)),
+                );
             }
         }
         for (config_map, role) in wanted {
-            let known = earlier.iter().position(|copy| copy.config_map == config_map).map(|at| earlier.swap_remove(at));
+            let known = earlier
+                .iter()
+                .position(|copy| copy.config_map == config_map)
+                .map(|at| earlier.swap_remove(at));
             let (uid, failure) = known.map(|copy| (copy.uid, copy.failure)).unwrap_or_default();
             self.history.copies.push(Copy { config_map, role, uid, failure, remove_at: None });
         }
         // Verifiers of a ConfigMap's former name are owed the tokens signed so far.
-        let last_token = |entry: &Entry| entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()));
+        let last_token = |entry: &Entry| {
+            entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()))
+        };
         let owed_until = self.history.entries.iter().filter_map(last_token).max().unwrap_or(now);
         for copy in earlier.into_iter().filter(|copy| copy.uid.is_some()) {
             let remove_at = copy.remove_at.unwrap_or(owed_until);
             if !self.wake.reached(remove_at) {
-                self.history.copies.push(Copy { role: Role::Other, remove_at: Some(remove_at), ..copy });
+                self.history.copies.push(Copy {
+                    role: Role::Other,
+                    remove_at: Some(remove_at),
+                    ..copy
+                });
             }
         }
     }

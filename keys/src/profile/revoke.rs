@@ -20,21 +20,36 @@ pub struct Owner<'a> {
 impl<'a> Planner<'a> {
     /// Moves revoked keys to the revocation list, and returns the profile's unmatched requests.
     pub(super) fn revoke(&mut self) -> Vec<String> {
-        let mut unmatched: BTreeSet<&str> = self.input.revoke.iter().map(RevokeRequest::target).collect();
+        let mut unmatched: BTreeSet<&str> =
+            self.input.revoke.iter().map(RevokeRequest::target).collect();
         let entries = self.history.entries.clone();
-        let mut keys: Vec<_> = entries.iter().map(|entry| (&entry.key_object, entry.identity(), &entry.kid)).collect();
+        let mut keys: Vec<_> =
+            entries.iter().map(|entry| (&entry.key_object, entry.identity(), &entry.kid)).collect();
         if let Wish::Publish(_, selection) = self.input.wish {
             let candidates = selection.candidates.iter();
-            keys.extend(candidates.map(|candidate| (&candidate.ledger.header.owner, candidate.version.identity(), &candidate.kid)));
+            keys.extend(candidates.map(|candidate| {
+                (&candidate.ledger.header.owner, candidate.version.identity(), &candidate.kid)
+            }));
         }
         for (object, identity, kid) in keys {
-            if let Some((revocation, by_owner)) = self.verdict(object, identity, kid, &mut unmatched) {
-                self.list(Revoked { kid: kid.clone(), key_object: object.clone(), version: identity.id.to_owned(), revocation, by_owner });
+            if let Some((revocation, by_owner)) =
+                self.verdict(object, identity, kid, &mut unmatched)
+            {
+                self.list(Revoked {
+                    kid: kid.clone(),
+                    key_object: object.clone(),
+                    version: identity.id.to_owned(),
+                    revocation,
+                    by_owner,
+                });
             }
         }
         let revoked = &self.history.revoked;
-        self.history.entries.retain(|entry| revoked.iter().all(|item| item.version != entry.version));
-        unmatched.retain(|target| revoked.iter().all(|item| item.revocation.requested_as != *target));
+        self.history
+            .entries
+            .retain(|entry| revoked.iter().all(|item| item.version != entry.version));
+        unmatched
+            .retain(|target| revoked.iter().all(|item| item.revocation.requested_as != *target));
         unmatched.into_iter().map(str::to_owned).collect()
     }
 
@@ -49,7 +64,13 @@ impl<'a> Planner<'a> {
     }
 
     /// The revocation of a key, if any, and whether it is the owner's.
-    fn verdict(&self, object: &ObjectRef, identity: Identity<'_>, kid: &str, unmatched: &mut BTreeSet<&str>) -> Option<(Revocation, bool)> {
+    fn verdict(
+        &self,
+        object: &ObjectRef,
+        identity: Identity<'_>,
+        kid: &str,
+        unmatched: &mut BTreeSet<&str>,
+    ) -> Option<(Revocation, bool)> {
         let owner = self.input.owners.iter().find(|owner| owner.object == object);
         let by_owner = owner.map_or(&[][..], |owner| owner.revoke);
         let mut aliases = vec![kid.to_owned()];
@@ -57,14 +78,22 @@ impl<'a> Planner<'a> {
             aliases.extend(identity.aliases(&[]));
             unmatched.retain(|target| aliases.iter().all(|alias| alias != target));
         }
-        if let Some(recorded) = self.records(object, identity.id).find_map(|version| version.revocation.clone()) {
+        if let Some(recorded) =
+            self.records(object, identity.id).find_map(|version| version.revocation.clone())
+        {
             return Some((recorded, true));
         }
         let listed = self.history.revoked.iter().find(|item| item.version == identity.id);
-        let grant = |requests: &[RevokeRequest]| {
-            let request = requests.iter().find(|request| aliases.iter().any(|alias| alias == request.target()))?;
-            Some(listed.map_or_else(|| request.granted(self.input.now), |item| item.revocation.clone()))
-        };
+        let grant =
+            |requests: &[RevokeRequest]| {
+                let request = requests
+                    .iter()
+                    .find(|request| aliases.iter().any(|alias| alias == request.target()))?;
+                Some(listed.map_or_else(
+                    || request.granted(self.input.now),
+                    |item| item.revocation.clone(),
+                ))
+            };
         (grant(by_owner).map(|revocation| (revocation, true)))
             .or_else(|| listed.map(|item| (item.revocation.clone(), item.by_owner)))
             .or_else(|| grant(self.input.revoke).map(|revocation| (revocation, false)))
@@ -72,7 +101,12 @@ impl<'a> Planner<'a> {
 
     fn list(&mut self, item: Revoked) {
         // A Key ID can be reused, and must not be listed while it names another, trusted key.
-        if self.history.entries.iter().any(|entry| entry.kid == item.kid && entry.version != item.version) {
+        if self
+            .history
+            .entries
+            .iter()
+            .any(|entry| entry.kid == item.kid && entry.version != item.version)
+        {
             return;
         }
         match self.history.revoked.iter_mut().find(|listed| listed.kid == item.kid) {

@@ -1,4 +1,4 @@
-use super::{Access, ProfileSpec, Sharing};
+use super::{Access, History, ProfileSpec, Sharing};
 use crate::{
     Duration, ObjectRef, Problem, Reason, Usage,
     ledger::{Ledger, State, Version},
@@ -64,8 +64,20 @@ impl<'a> Selection<'a> {
             }
         }
         // The sort is stable, and each ledger is in order of name.
-        selection.candidates.sort_by_key(|candidate| spec.rank(candidate.version.algorithm(), &candidate.version.key.provider));
+        selection.candidates.sort_by_key(|candidate| {
+            spec.rank(candidate.version.algorithm(), &candidate.version.key.provider)
+        });
         selection
+    }
+
+    /// Whether it has a kid that is new to `history` and that a person chose, so that another
+    /// profile may have it too.
+    pub fn claims_names(&self, history: &History) -> bool {
+        self.candidates.iter().any(|candidate| {
+            candidate.kid == candidate.version.key.key_id
+                && candidate.version.state <= State::Retained
+                && history.entries.iter().all(|entry| entry.kid != candidate.kid)
+        })
     }
 
     fn open(&mut self, spec: &ProfileSpec, source: &Source<'a>) -> Option<(&'a Ledger, Access)> {
@@ -77,7 +89,9 @@ impl<'a> Selection<'a> {
                 self.unknown.push(object.clone());
                 (if is_local { Access::Sign } else { Access::Hidden }, None)
             }
-            SourceState::Present(sharing, ledger) => (sharing.access(&object.namespace, spec), ledger),
+            SourceState::Present(sharing, ledger) => {
+                (sharing.access(&object.namespace, spec), ledger)
+            }
         };
         match (access, ledger) {
             (Access::Hidden | Access::OtherTenant, _) if !source.named => {}
@@ -86,7 +100,9 @@ impl<'a> Selection<'a> {
             (Access::Verify | Access::Sign, Some(ledger)) => return Some((ledger, access)),
             (Access::Verify | Access::Sign, None) => {
                 self.unknown.push(object.clone());
-                let message = format!("the keys of the KeyObject {object} are not available yet; see its status");
+                let message = format!(
+                    "the keys of the KeyObject {object} are not available yet; see its status"
+                );
                 self.awaited.push(Problem::new(Reason::KeyNotFound, message));
             }
         }
@@ -100,7 +116,11 @@ impl<'a> Selection<'a> {
             }
             let fitting = spec.max_ttl_for(version.retain_for);
             if fitting.is_none() && version.state == State::Valid {
-                let problem = spec.retention_too_short(&ledger.header.owner, &version.key.name, version.retain_for.finite().unwrap_or_default());
+                let problem = spec.retention_too_short(
+                    &ledger.header.owner,
+                    &version.key.name,
+                    version.retain_for.finite().unwrap_or_default(),
+                );
                 if !self.refused.contains(&problem) {
                     self.refused.push(problem);
                 }
@@ -110,7 +130,9 @@ impl<'a> Selection<'a> {
                 ledger,
                 version,
                 kid: spec.kid_of(version),
-                signs: access == Access::Sign && version.state == State::Valid && version.algorithm().usage() == Usage::Sig,
+                signs: access == Access::Sign
+                    && version.state == State::Valid
+                    && version.algorithm().usage() == Usage::Sig,
                 max_ttl: fitting.or(version.retain_for.finite()).unwrap_or_default(),
             });
         }
@@ -122,20 +144,31 @@ impl ProfileSpec {
     pub fn not_found(&self, object: &ObjectRef) -> Problem {
         let home = &self.object.namespace;
         let message = match object.namespace == *home {
-            true => format!("the KeyObject {object} does not exist; create it or correct spec.keyObjects"),
-            false => format!("the KeyObject {object} does not exist, or its shareWith does not list {home}"),
+            true => format!(
+                "the KeyObject {object} does not exist; create it or correct spec.keyObjects"
+            ),
+            false => format!(
+                "the KeyObject {object} does not exist, or its shareWith does not list {home}"
+            ),
         };
         Problem::new(Reason::KeyNotFound, message)
     }
 
     /// For a named object that the profile's tenant does not see.
     pub fn out_of_scope(&self, object: &ObjectRef) -> Problem {
-        let message = format!("the KeyObject {object} is scoped to other tenants; set spec.tenant to one in its tenantScope");
+        let message = format!(
+            "the KeyObject {object} is scoped to other tenants; set spec.tenant to one in its tenantScope"
+        );
         Problem::new(Reason::TenantMismatch, message)
     }
 
     /// For a key that would expire before its tokens.
-    pub fn retention_too_short(&self, object: &ObjectRef, key: &str, retain_for: Duration) -> Problem {
+    pub fn retention_too_short(
+        &self,
+        object: &ObjectRef,
+        key: &str,
+        retain_for: Duration,
+    ) -> Problem {
         let message = format!(
             "token.maxTTL is {} but the key {key} of {object} is retained for only {retain_for}; \
              raise its retainFor first, or lower maxTTL",

@@ -96,7 +96,9 @@ impl Sharing {
     /// What a profile may do with the keys of a KeyObject in the namespace `home`.
     pub fn access(&self, home: &str, profile: &ProfileSpec) -> Access {
         let guest = &profile.object.namespace;
-        let lists = |namespaces: &[String]| namespaces.iter().any(|listed| listed == "*" || listed == guest);
+        let lists = |namespaces: &[String]| {
+            namespaces.iter().any(|listed| listed == "*" || listed == guest)
+        };
         let access = match () {
             () if home == guest || lists(&self.share_signing_with) => Access::Sign,
             () if lists(&self.share_with) => Access::Verify,

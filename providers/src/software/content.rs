@@ -2,7 +2,10 @@
 
 use aws_lc_rs::{
     aead::{self, Aad, LessSafeKey, Nonce, UnboundKey},
-    cipher::{self, DecryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey, UnboundCipherKey},
+    cipher::{
+        self, DecryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey,
+        UnboundCipherKey,
+    },
     constant_time,
     error::Unspecified,
     hmac,
@@ -21,12 +24,19 @@ pub(crate) enum ContentKey {
 impl ContentKey {
     pub(crate) fn new(algorithm: Algorithm, secret: &[u8]) -> Result<Self, Error> {
         if KeySpec::from(algorithm).bytes.map(|bytes| bytes as usize) != Some(secret.len()) {
-            return Err(Error::Rejected(format!("a key of {} bytes does not fit {algorithm}", secret.len())));
+            return Err(Error::Rejected(format!(
+                "a key of {} bytes does not fit {algorithm}",
+                secret.len()
+            )));
         }
         let gcm = |cipher| Ok(Self::Gcm(LessSafeKey::new(UnboundKey::new(cipher, secret)?)));
         let cbc = |cipher, digest| {
             let (mac, key) = secret.split_at(secret.len() / 2);
-            Ok(Self::Cbc { cipher, key: Zeroizing::new(key.to_vec()), mac: Box::new(hmac::Key::new(digest, mac)) })
+            Ok(Self::Cbc {
+                cipher,
+                key: Zeroizing::new(key.to_vec()),
+                mac: Box::new(hmac::Key::new(digest, mac)),
+            })
         };
         match algorithm {
             Algorithm::A128Gcm => gcm(&aead::AES_128_GCM),
@@ -45,10 +55,17 @@ impl ContentKey {
             Self::Gcm(key) => {
                 let iv = random_bytes(aead::NONCE_LEN).to_vec();
                 let nonce = Nonce::try_assume_unique_for_key(&iv)?;
-                (iv, key.seal_in_place_separate_tag(nonce, Aad::from(aad), &mut ciphertext)?.as_ref().to_vec())
+                (
+                    iv,
+                    key.seal_in_place_separate_tag(nonce, Aad::from(aad), &mut ciphertext)?
+                        .as_ref()
+                        .to_vec(),
+                )
             }
             Self::Cbc { cipher, key, mac } => {
-                let context = PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(cipher, key)?)?.encrypt(&mut ciphertext)?;
+                let context =
+                    PaddedBlockEncryptingKey::cbc_pkcs7(UnboundCipherKey::new(cipher, key)?)?
+                        .encrypt(&mut ciphertext)?;
                 let iv: &[u8] = (&context).try_into()?;
                 (iv.to_vec(), cbc_tag(mac, aad, iv, &ciphertext))
             }
@@ -60,18 +77,24 @@ impl ContentKey {
         self.try_open(sealed, aad).map_err(|_| Error::undecryptable())
     }
 
-    fn try_open(&self, Sealed { iv, ciphertext, tag }: &Sealed, aad: &[u8]) -> Result<Zeroizing<Vec<u8>>, Unspecified> {
+    fn try_open(
+        &self,
+        Sealed { iv, ciphertext, tag }: &Sealed,
+        aad: &[u8],
+    ) -> Result<Zeroizing<Vec<u8>>, Unspecified> {
         let mut buffer = Zeroizing::new([ciphertext.as_slice(), tag].concat());
         let length = match self {
-            Self::Gcm(key) if tag.len() == key.algorithm().tag_len() => {
-                key.open_in_place(Nonce::try_assume_unique_for_key(iv)?, Aad::from(aad), &mut buffer)?.len()
-            }
+            Self::Gcm(key) if tag.len() == key.algorithm().tag_len() => key
+                .open_in_place(Nonce::try_assume_unique_for_key(iv)?, Aad::from(aad), &mut buffer)?
+                .len(),
             Self::Gcm(_) => return Err(Unspecified),
             Self::Cbc { cipher, key, mac } => {
                 constant_time::verify_slices_are_equal(tag, &cbc_tag(mac, aad, iv, ciphertext))?;
                 let context = DecryptionContext::Iv128(iv.as_slice().try_into()?);
                 buffer.truncate(ciphertext.len());
-                PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(cipher, key)?)?.decrypt(&mut buffer, context)?.len()
+                PaddedBlockDecryptingKey::cbc_pkcs7(UnboundCipherKey::new(cipher, key)?)?
+                    .decrypt(&mut buffer, context)?
+                    .len()
             }
         };
         buffer.truncate(length);

@@ -29,6 +29,11 @@ impl Software {
         Self { algorithms }
     }
 
+    /// Opens a key that no ledger has, such as a JWE's content key.
+    pub fn open_bytes(algorithm: Algorithm, stored: &[u8]) -> Result<Arc<dyn Key>, Error> {
+        Ok(Arc::new(PrivateKey::parse(algorithm, stored)?))
+    }
+
     /// Takes a key as it is stored: PKCS#8 DER, or the bytes of a secret.
     pub fn load(algorithm: Algorithm, handle: Handle) -> Result<Made, Error> {
         let public_key = PrivateKey::parse(algorithm, handle.expose())?.public_key()?;
@@ -68,8 +73,13 @@ impl Provider for Software {
         Ok(())
     }
 
-    async fn open(&self, key: &Blueprint, handle: &Handle, _: Option<&PublicKey>) -> Result<Arc<dyn Key>, Error> {
-        Ok(Arc::new(PrivateKey::parse(key.spec.algorithm, handle.expose())?))
+    async fn open(
+        &self,
+        key: &Blueprint,
+        handle: &Handle,
+        _: Option<&PublicKey>,
+    ) -> Result<Arc<dyn Key>, Error> {
+        Self::open_bytes(key.spec.algorithm, handle.expose())
     }
 
     // The ledger marks or erases the handle, and there is nothing else.

@@ -4,7 +4,10 @@ use aws_lc_rs::{
     hmac,
     rand::SystemRandom,
     rsa::{self, KeySize, OAEP_SHA256_MGF1SHA256, OaepPrivateDecryptingKey, PrivateDecryptingKey},
-    signature::{self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair, PqdsaKeyPair, PqdsaSigningAlgorithm, RsaEncoding},
+    signature::{
+        self, EcdsaKeyPair, EcdsaSigningAlgorithm, Ed25519KeyPair, KeyPair, PqdsaKeyPair,
+        PqdsaSigningAlgorithm, RsaEncoding,
+    },
 };
 use keywright_keys::{Algorithm, KeySpec, PublicKey, ledger::Handle};
 use zeroize::Zeroizing;
@@ -57,7 +60,9 @@ impl PrivateKey {
             Inner::Oaep(_, public_key) => public_key.as_der()?,
             Inner::Hmac(_) | Inner::Content(_) | Inner::Bytes => return Ok(None),
         };
-        PublicKey::from_spki(spki.as_ref().to_vec()).map(Some).map_err(|error| Error::Rejected(error.to_string()))
+        PublicKey::from_spki(spki.as_ref().to_vec())
+            .map(Some)
+            .map_err(|error| Error::Rejected(error.to_string()))
     }
 }
 
@@ -80,6 +85,19 @@ impl Key for PrivateKey {
             }
             _ => return Err(Error::wrong_use(self.algorithm, "sign")),
         })
+    }
+
+    async fn sign_digest(&self, digest: &[u8]) -> Result<Vec<u8>, Error> {
+        let digest = crate::digest_of(self.algorithm, digest)?;
+        match &self.inner {
+            Inner::Ecdsa(key) => Ok(key.sign_digest(&digest)?.as_ref().to_vec()),
+            Inner::Rsa(key, padding) => {
+                let mut signature = vec![0; key.public_modulus_len()];
+                key.sign_digest(*padding, &digest, &mut signature)?;
+                Ok(signature)
+            }
+            _ => Err(Error::wrong_use(self.algorithm, "sign")),
+        }
     }
 
     async fn encrypt(&self, plaintext: &[u8], aad: &[u8]) -> Result<Sealed, Error> {
@@ -122,7 +140,9 @@ pub(super) fn generate(spec: KeySpec) -> Result<Handle, Error> {
             let pkcs8: Pkcs8V1Der<'_> = rsa::KeyPair::generate(size)?.as_der()?;
             pkcs8.as_ref().to_vec()
         }
-        Scheme::Hmac(_) | Scheme::Content | Scheme::Bytes => random_bytes(spec.bytes.unwrap_or(32) as usize).to_vec(),
+        Scheme::Hmac(_) | Scheme::Content | Scheme::Bytes => {
+            random_bytes(spec.bytes.unwrap_or(32) as usize).to_vec()
+        }
     };
     Ok(Handle::new(stored))
 }
@@ -160,7 +180,10 @@ impl Scheme {
             Algorithm::Hs384 => Self::Hmac(hmac::HMAC_SHA384),
             Algorithm::Hs512 => Self::Hmac(hmac::HMAC_SHA512),
             Algorithm::RsaOaep256 => Self::Oaep,
-            Algorithm::A128Gcm | Algorithm::A256Gcm | Algorithm::A128CbcHs256 | Algorithm::A256CbcHs512 => Self::Content,
+            Algorithm::A128Gcm
+            | Algorithm::A256Gcm
+            | Algorithm::A128CbcHs256
+            | Algorithm::A256CbcHs512 => Self::Content,
             Algorithm::Oct => Self::Bytes,
         }
     }

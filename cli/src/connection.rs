@@ -1,0 +1,79 @@
+use std::path::PathBuf;
+
+use anyhow::Context;
+use clap::Args;
+use keywright_crds::names;
+use keywright_keys::{ObjectRef, quoted};
+use kube::{
+    Client, Config,
+    config::{KubeConfigOptions, Kubeconfig},
+};
+
+/// Which cluster and namespace, chosen as with kubectl.
+#[derive(Args)]
+#[command(next_help_heading = "Cluster")]
+pub struct Connection {
+    /// The kubeconfig file [default: $KUBECONFIG, ~/.kube/config, or the pod's ServiceAccount]
+    #[arg(long, global = true, value_name = "FILE")]
+    kubeconfig: Option<PathBuf>,
+    /// The kubeconfig's context
+    #[arg(long, global = true)]
+    context: Option<String>,
+    /// The namespace of the objects [default: the context's]
+    #[arg(long, short, global = true, value_parser = name)]
+    namespace: Option<String>,
+    /// The namespace that holds the ledgers
+    #[arg(long, global = true, env = "KEYWRIGHT_NAMESPACE", default_value = names::DEFAULT_NAMESPACE, value_name = "NAMESPACE", value_parser = name)]
+    pub operator_namespace: String,
+}
+
+impl Connection {
+    /// The settings for a client.
+    pub async fn config(&self) -> anyhow::Result<Config> {
+        let options =
+            KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
+        let config = match (&self.kubeconfig, &self.context) {
+            (Some(path), _) => {
+                Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options)
+                    .await
+                    .map_err(anyhow::Error::from)
+            }
+            (None, Some(_)) => Config::from_kubeconfig(&options).await.map_err(anyhow::Error::from),
+            (None, None) => Config::infer().await.map_err(anyhow::Error::from),
+        };
+        let mut config = config
+            .map_err(|error| anyhow::anyhow!("{error}"))
+            .context("no cluster is configured; set KUBECONFIG or pass --kubeconfig")?;
+        if let Some(namespace) = &self.namespace {
+            config.default_namespace.clone_from(namespace);
+        }
+        // Each call is retried by its caller, who knows whether that is safe.
+        config.default_retry = false;
+        Ok(config)
+    }
+
+    /// A client whose default namespace is the chosen one.
+    pub async fn client(&self) -> anyhow::Result<Client> {
+        Ok(Client::try_from(self.config().await?)?)
+    }
+}
+
+/// The object with this name in the chosen namespace.
+pub(crate) fn object(client: &Client, name: &str) -> ObjectRef {
+    ObjectRef::new(client.default_namespace(), name)
+}
+
+/// Names go into request paths, so only what Kubernetes allows gets through.
+pub(crate) fn name(text: &str) -> Result<String, String> {
+    let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '.';
+    match text.len() <= 253
+        && text.starts_with(|c: char| c.is_ascii_alphanumeric())
+        && text.chars().all(is_allowed)
+    {
+        true => Ok(text.to_owned()),
+        false => Err(format!(
+            "{} is not a Kubernetes name: use lower-case letters, digits, - and .",
+            quoted(text)
+        )),
+    }
+}

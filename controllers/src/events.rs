@@ -1,0 +1,108 @@
+//! Events, sent in the background. Each is its own object: kube's recorder would merge two
+//! rotations and keep the words of the first.
+
+use futures::StreamExt;
+use k8s_openapi::{
+    api::{core::v1::ObjectReference, events::v1::Event},
+    apimachinery::pkg::apis::meta::v1::MicroTime,
+};
+use keywright_crds::Conditions;
+use keywright_keys::{Timestamp, shortened};
+use keywright_store::{Custom, Spec, api};
+use kube::{
+    Api, Client,
+    api::{ObjectMeta, PostParams},
+};
+use tokio::sync::{Mutex, mpsc};
+
+pub(crate) struct Events {
+    instance: String,
+    sender: mpsc::Sender<Box<Event>>,
+    receiver: Mutex<mpsc::Receiver<Box<Event>>>,
+}
+
+impl Events {
+    pub(crate) fn new(instance: &str) -> Self {
+        let (sender, receiver) = mpsc::channel(BACKLOG);
+        Self { instance: shortened(instance, 128), sender, receiver: Mutex::new(receiver) }
+    }
+
+    pub(crate) fn normal<S: Spec>(&self, about: &Custom<S>, reason: &str, note: &str) {
+        tracing::info!(kind = S::resource().kind, object = %about.object, reason, "{note}");
+        self.queue(about, "Normal", reason, note);
+    }
+
+    pub(crate) fn warning<S: Spec>(&self, about: &Custom<S>, reason: &str, note: &str) {
+        tracing::warn!(kind = S::resource().kind, object = %about.object, reason, "{note}");
+        self.queue(about, "Warning", reason, note);
+    }
+
+    /// Reports each trouble that the conditions have gained.
+    pub(crate) fn troubles<S: Spec>(&self, about: &Custom<S>, old: &Conditions, new: &Conditions) {
+        let is_routine = |reason: &str| ["Creating", "Destroying"].contains(&reason);
+        for condition in new
+            .conditions
+            .iter()
+            .filter(|condition| condition.type_ != "Ready" && !is_routine(&condition.reason))
+        {
+            if old.get(&condition.type_).is_none_or(|known| known.reason != condition.reason) {
+                self.warning(about, &condition.reason, &condition.message);
+            }
+        }
+    }
+
+    /// Sends for as long as it is polled. An event that fails is in the log all the same.
+    pub(crate) async fn send(&self, client: &Client) {
+        let mut receiver = self.receiver.lock().await;
+        let sends = futures::stream::poll_fn(|context| receiver.poll_recv(context))
+            .for_each_concurrent(8, |event| async move {
+                let events: Api<Event> = Api::namespaced(
+                    client.clone(),
+                    event.metadata.namespace.as_deref().unwrap_or_default(),
+                );
+                if let Err(error) = api::call(events.create(&PostParams::default(), &event)).await {
+                    tracing::debug!(%error, "an event was not recorded");
+                }
+            });
+        sends.await;
+    }
+
+    fn queue<S: Spec>(&self, about: &Custom<S>, type_: &str, reason: &str, note: &str) {
+        let resource = S::resource();
+        let namespace =
+            Some(about.object.namespace.clone()).filter(|namespace| !namespace.is_empty());
+        let event = Event {
+            metadata: ObjectMeta {
+                name: Some(format!(
+                    "{}.{:x}",
+                    shortened(&about.object.name, 200),
+                    Timestamp::now().as_nanosecond()
+                )),
+                namespace: namespace.clone().or_else(|| Some("default".into())),
+                ..ObjectMeta::default()
+            },
+            regarding: Some(ObjectReference {
+                api_version: Some(resource.api_version),
+                kind: Some(resource.kind),
+                name: Some(about.object.name.clone()),
+                namespace,
+                uid: Some(about.uid.clone()),
+                ..ObjectReference::default()
+            }),
+            event_time: Some(MicroTime(Timestamp::now())),
+            type_: Some(type_.into()),
+            reason: Some(reason.into()),
+            action: Some("Reconcile".into()),
+            note: Some(note[..note.floor_char_boundary(MAX_NOTE_BYTES)].into()),
+            reporting_controller: Some("keywright.dev/operator".into()),
+            reporting_instance: Some(self.instance.clone()),
+            ..Event::default()
+        };
+        if self.sender.try_send(Box::new(event)).is_err() {
+            tracing::debug!("too many events are waiting, so one is dropped");
+        }
+    }
+}
+
+const BACKLOG: usize = 4096;
+const MAX_NOTE_BYTES: usize = 1024;

@@ -1,0 +1,159 @@
+//! Plans until nothing more changes, and stores the result in one write.
+
+use std::{collections::BTreeMap, sync::Arc};
+
+use keywright_keys::{
+    ledger::{ChangeKind, Ledger, Version},
+    lifecycle::{self, Action, Cause, Input, Outcome, Plan, Requests, Rotation, Wish},
+};
+use keywright_providers::{Creation, random_id};
+use keywright_store::{Error, Stored, api};
+
+use super::{Pass, audiences::Audiences, backend_problem, open::OpenLedger};
+
+impl Pass<'_> {
+    pub(super) async fn advance(
+        &self,
+        opened: OpenLedger,
+        wish: Wish<'_>,
+    ) -> Result<(Arc<Stored<Ledger>>, Plan), Error> {
+        let (context, view) = (self.context, &self.view);
+        let audiences = Audiences::of(context, view);
+        let publication = audiences.publication();
+        let requests = Requests {
+            revoke: view.revoke.clone(),
+            rotate: view.rotate.clone(),
+            rotate_now: view.rotate_now.clone(),
+        };
+        let mut ledger = opened.ledger.clone();
+        let mut archived = Vec::new();
+        let mut cause = None;
+        let mut outcomes = context.rings.jobs.outcomes(&view.object);
+        let mut rounds = 0;
+        let mut plan = loop {
+            let now = api::now();
+            outcomes.drain(..).for_each(|(id, outcome)| ledger.record(&id, outcome, now));
+            let (cluster, margins) = (&context.world.cluster, context.margins);
+            let input = Input {
+                wish,
+                requests: &requests,
+                publication: &publication,
+                archived: &archived,
+                cluster,
+                margins,
+                now,
+            };
+            let plan = lifecycle::plan(&ledger, input, &mut random_id);
+            if let Rotation::Done(done) = plan.rotation {
+                cause = Some(done);
+            }
+            outcomes = self.make_instant_keys(&plan.actions).await?;
+            let is_stable = plan.ledger == ledger && outcomes.is_empty();
+            rounds += 1;
+            if is_stable && archived.is_empty() && self.should_search_archive(&plan) {
+                archived = context.world.archived(&ledger).await?;
+                if !archived.is_empty() {
+                    continue;
+                }
+            }
+            if is_stable || rounds == MAX_ROUNDS {
+                break plan;
+            }
+            ledger = plan.ledger;
+        };
+        match plan.unmatched.is_empty() {
+            true => context.rings.searched.lock().remove(&view.object),
+            false => {
+                context.rings.searched.lock().insert(view.object.clone(), plan.unmatched.clone())
+            }
+        };
+        if let Some(segment) = plan.ledger.take_segment() {
+            context.world.archive(&plan.ledger, &segment).await?;
+        }
+        let stored = context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
+        self.announce(&opened.ledger, &plan.ledger, cause);
+        Ok((stored, plan))
+    }
+
+    /// Such keys exist only in the ledger, so they go into the same write as their intent would.
+    async fn make_instant_keys(&self, actions: &[Action]) -> Result<Vec<(String, Outcome)>, Error> {
+        let mut outcomes = Vec::new();
+        for action in actions {
+            let Action::Create(key) = action else { continue };
+            let Some(provider) = self
+                .context
+                .world
+                .provider_of(key)
+                .ok()
+                .filter(|provider| provider.is_instant(key.spec))
+            else {
+                continue;
+            };
+            let made = provider
+                .create(Creation { key, owner: &self.view.object, avoid_device: None })
+                .await;
+            outcomes.push((
+                key.id.clone(),
+                Outcome::Created(made.map_err(|error| Error::Record(backend_problem(error)))?),
+            ));
+        }
+        Ok(outcomes)
+    }
+
+    fn should_search_archive(&self, plan: &Plan) -> bool {
+        plan.ledger.segments > 0
+            && !plan.unmatched.is_empty()
+            && self.context.rings.searched.lock().get(&self.view.object) != Some(&plan.unmatched)
+    }
+
+    /// One event for each kind of change in a write.
+    fn announce(&self, before: &Ledger, after: &Ledger, cause: Option<Cause>) {
+        let mut changed: BTreeMap<ChangeKind, Vec<&Version>> = BTreeMap::new();
+        for change in after.changes_since(before) {
+            changed.entry(change.kind).or_default().push(change.version);
+        }
+        for (kind, versions) in changed {
+            let notes: Vec<String> =
+                versions.iter().map(|version| describe(kind, version, cause)).collect();
+            match kind {
+                ChangeKind::Revoked => {
+                    self.context.events.warning(&self.view, "Revoked", &notes.join("; "))
+                }
+                _ => {
+                    self.context.events.normal(&self.view, &format!("{kind:?}"), &notes.join("; "))
+                }
+            }
+        }
+    }
+}
+
+fn describe(kind: ChangeKind, version: &Version, cause: Option<Cause>) -> String {
+    let key = &version.key;
+    match kind {
+        ChangeKind::Created if version.valid_from.is_some() => {
+            format!("{key} was made in {} and is active", key.provider)
+        }
+        ChangeKind::Created => format!("{key} was made in {} as the standby", key.provider),
+        ChangeKind::Activated => match cause {
+            Some(cause) => format!("{key} is active, because {cause}"),
+            None => format!("{key} is active, because no other version was"),
+        },
+        ChangeKind::Retained => match version.expires_at() {
+            Some(at) => format!("{key} is retained until {at:.0}"),
+            None => format!("{key} is retained with no end"),
+        },
+        ChangeKind::Revoked => {
+            let reason =
+                version.revocation.as_ref().map(|revocation| revocation.reason).unwrap_or_default();
+            format!("{key} is revoked ({reason})")
+        }
+        ChangeKind::Expired => format!("{key} has expired"),
+        ChangeKind::Disabled => {
+            format!("the private part of {key} is disabled, and kept because data may depend on it")
+        }
+        ChangeKind::Destroyed => format!("the private part of {key} is destroyed"),
+    }
+}
+
+/// A ledger settles in four rounds. If it has not, the write wakes the next pass.
+const MAX_ROUNDS: usize = 8;

@@ -1,0 +1,166 @@
+//! Calls to backends, made in the background so that a slow one holds up no pass.
+
+use std::{
+    collections::HashMap,
+    mem::{Discriminant, discriminant},
+    sync::Arc,
+};
+
+use keywright_keys::{
+    ObjectRef, Problem,
+    ledger::Ledger,
+    lifecycle::{Action, Outcome},
+};
+use keywright_providers::{Creation, Error};
+use keywright_store::api;
+use parking_lot::Mutex;
+use tokio::task::AbortHandle;
+
+use super::backend_problem;
+use crate::{
+    Context,
+    queue::{Urgency, backoff},
+};
+
+/// The jobs of each KeyObject, by version id.
+#[derive(Default)]
+pub(super) struct Jobs(Mutex<HashMap<ObjectRef, HashMap<String, Job>>>);
+
+struct Job {
+    action: Discriminant<Action>,
+    progress: Progress,
+    task: AbortHandle,
+}
+
+enum Progress {
+    Running,
+    /// It goes on trying.
+    Failing(Problem),
+    Done(Outcome),
+}
+
+impl Jobs {
+    /// What has been done. A ring's keys are handed over together, so that they go into one write.
+    /// An outcome is kept until a stored plan no longer asks for it.
+    pub(super) fn outcomes(&self, owner: &ObjectRef) -> Vec<(String, Outcome)> {
+        let all = self.0.lock();
+        let jobs = || all.get(owner).into_iter().flatten();
+        if jobs().any(|(_, job)| matches!(job.progress, Progress::Running)) {
+            return Vec::new();
+        }
+        let done = jobs().filter_map(|(id, job)| match &job.progress {
+            Progress::Done(outcome) => Some((id.clone(), outcome.clone())),
+            Progress::Running | Progress::Failing(_) => None,
+        });
+        done.collect()
+    }
+
+    /// Makes the jobs those of a stored plan, and returns what keeps one from succeeding.
+    pub(super) fn start(
+        &self,
+        context: &Arc<Context>,
+        ledger: &Ledger,
+        actions: &[Action],
+    ) -> Option<Problem> {
+        let owner = &ledger.header.owner;
+        let mut all = self.0.lock();
+        let mut jobs = all.remove(owner).unwrap_or_default();
+        // A call in flight is never cut short: what it makes must exist before it is cleaned up.
+        jobs.retain(|id, job| {
+            matches!(job.progress, Progress::Running)
+                || actions
+                    .iter()
+                    .any(|action| action.key().id == *id && discriminant(action) == job.action)
+        });
+        for action in actions {
+            jobs.entry(action.key().id.clone()).or_insert_with(|| {
+                let avoid_device = ledger
+                    .active(&action.key().name, api::now())
+                    .and_then(|active| active.device.clone());
+                let task = tokio::spawn(work(
+                    Arc::downgrade(context),
+                    owner.clone(),
+                    action.clone(),
+                    avoid_device,
+                ));
+                Job {
+                    action: discriminant(action),
+                    progress: Progress::Running,
+                    task: task.abort_handle(),
+                }
+            });
+        }
+        let failing =
+            actions.iter().find_map(|action| match &jobs.get(&action.key().id)?.progress {
+                Progress::Failing(problem) => Some(problem.clone().at(action.key())),
+                Progress::Running | Progress::Done(_) => None,
+            });
+        if !jobs.is_empty() {
+            all.insert(owner.clone(), jobs);
+        }
+        failing
+    }
+
+    pub(super) fn forget(&self, owner: &ObjectRef) {
+        self.0.lock().remove(owner);
+    }
+
+    fn report(&self, owner: &ObjectRef, action: &Action, progress: Progress) {
+        if let Some(job) =
+            self.0.lock().get_mut(owner).and_then(|jobs| jobs.get_mut(&action.key().id))
+        {
+            job.progress = progress;
+        }
+    }
+}
+
+impl Drop for Job {
+    fn drop(&mut self) {
+        self.task.abort();
+    }
+}
+
+/// Holds the context only weakly, so that the end of a term as leader drops the job.
+async fn work(
+    context: std::sync::Weak<Context>,
+    owner: ObjectRef,
+    action: Action,
+    avoid_device: Option<String>,
+) {
+    for delay in backoff() {
+        let Some(provider) =
+            context.upgrade().map(|context| context.world.provider_of(action.key()))
+        else {
+            return;
+        };
+        let attempt = async {
+            let provider = provider.map_err(Error::Stall)?;
+            match &action {
+                Action::Create(key) => provider
+                    .create(Creation { key, owner: &owner, avoid_device: avoid_device.as_deref() })
+                    .await
+                    .map(Outcome::Created),
+                Action::Abandon(key) => provider.abandon(key).await.map(|()| Outcome::Abandoned),
+                Action::Disable(key, handle) => {
+                    provider.disable(key, handle).await.map(|()| Outcome::Disabled)
+                }
+                Action::Destroy(key, handle) => {
+                    provider.destroy(key, handle).await.map(|()| Outcome::Destroyed)
+                }
+            }
+        };
+        let (progress, pause) = match attempt.await {
+            Ok(outcome) => (Progress::Done(outcome), None),
+            Err(Error::Wait { after, .. }) => (Progress::Running, Some(after)),
+            Err(error) => (Progress::Failing(backend_problem(error)), Some(delay)),
+        };
+        if let Some(context) = context.upgrade() {
+            context.rings.jobs.report(&owner, &action, progress);
+            context.key_objects.push(&owner, Urgency::Routine);
+        }
+        match pause {
+            Some(pause) => tokio::time::sleep(pause).await,
+            None => return,
+        }
+    }
+}

@@ -1,0 +1,204 @@
+//! Keeps a KeyObject's ledger as its spec asks.
+
+mod advance;
+mod audiences;
+mod jobs;
+mod open;
+mod report;
+
+use std::{
+    collections::{HashMap, HashSet},
+    sync::Arc,
+};
+
+use keywright_crds::{DeletionPolicy, Verdict, names, rules};
+use keywright_keys::{
+    ObjectRef, Problem, Reason,
+    ledger::Ledger,
+    lifecycle::{RingSpec, Wish},
+};
+use keywright_store::{Error, KeyObjectView, NamespaceView, api};
+use parking_lot::Mutex;
+use serde_json::json;
+
+use self::{jobs::Jobs, open::Opened, report::Report};
+use crate::{
+    Context, patch,
+    queue::{Next, Urgency},
+};
+
+/// What is remembered of rings between passes. None of it is needed after a restart.
+#[derive(Default)]
+pub(crate) struct Rings {
+    jobs: Jobs,
+    /// Objects whose profiles have yet to hear of a change.
+    changed: Mutex<HashSet<ObjectRef>>,
+    /// Revocations that the archive was searched for in vain.
+    searched: Mutex<HashMap<ObjectRef, Vec<String>>>,
+}
+
+impl Rings {
+    pub(crate) fn owe_profiles(&self, object: &ObjectRef) {
+        self.changed.lock().insert(object.clone());
+    }
+}
+
+pub(crate) async fn reconcile(
+    context: Arc<Context>,
+    object: ObjectRef,
+    urgency: Urgency,
+) -> Result<Next, Error> {
+    let catalog = &context.world.catalog;
+    let has_changed = context.rings.changed.lock().remove(&object);
+    let view = catalog.key_objects.get(&object);
+    let result = match view.clone().zip(catalog.namespace(&object.namespace)) {
+        Some((view, namespace)) => Pass { context: &context, view, namespace }.run().await,
+        None => {
+            context.rings.jobs.forget(&object);
+            context.rings.searched.lock().remove(&object);
+            Ok(Next::default())
+        }
+    };
+    if has_changed {
+        context.wake_profiles_of(&object, view.as_deref(), urgency);
+        if result.is_err() {
+            context.rings.owe_profiles(&object);
+        }
+    }
+    result
+}
+
+/// One look at one KeyObject.
+struct Pass<'a> {
+    context: &'a Arc<Context>,
+    view: Arc<KeyObjectView>,
+    namespace: Arc<NamespaceView>,
+}
+
+impl Pass<'_> {
+    async fn run(mut self) -> Result<Next, Error> {
+        let (report, failure) = match self.settle().await {
+            Ok(Some(report)) => (report, None),
+            Ok(None) => return Ok(Next::default()),
+            Err(Error::Conflict) => return Err(Error::Conflict),
+            Err(Error::Record(problem)) => {
+                (Report::only(Verdict::Stalled(problem.clone())), Some(Error::Record(problem)))
+            }
+            Err(error) => (Report::only(Verdict::Reconciling(error.clone().into())), Some(error)),
+        };
+        let (world, view) = (&self.context.world, &self.view);
+        let stored = world.ledger_of(view);
+        let status = report.status(
+            view,
+            stored.as_ref().and_then(|stored| stored.record.as_ref().ok()),
+            api::now(),
+        );
+        patch::status(&world.client, &world.catalog.key_objects, view, &status).await?;
+        self.context.events.troubles(view, &view.status.health, &status.health);
+        failure.map_or(Ok(Next { wake_at: report.wake_at, retry: false }), Err)
+    }
+
+    /// Does what is due. `None` if the object has been let go.
+    async fn settle(&mut self) -> Result<Option<Report>, Error> {
+        if self.view.deleting && !(self.destroys() && self.has_finalizer()) {
+            return self.mark(None, false).await.map(|()| None);
+        }
+        let ring = self.ring();
+        let opened = match self.open(ring.is_ok()).await? {
+            Opened::Ledger(opened) => *opened,
+            Opened::Nothing | Opened::Missing(_) if self.view.deleting => {
+                return self.mark(None, false).await.map(|()| None);
+            }
+            Opened::Nothing => {
+                return Ok(ring.err().map(|problem| Report::only(report::verdict_on(problem))));
+            }
+            Opened::Missing(problem) | Opened::Unreadable(problem) => {
+                return Ok(Some(Report::only(Verdict::Stalled(problem))));
+            }
+        };
+        let wish = match &ring {
+            _ if self.view.deleting => Wish::Destroy,
+            Ok(ring) => Wish::Ring(ring),
+            Err(_) => Wish::Unknown,
+        };
+        let earlier = opened.warning.clone();
+        let (stored, plan) = self.advance(opened, wish).await?;
+        let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
+        if self.view.deleting && plan.ledger.is_emptied() {
+            self.context.world.bury(&stored).await?;
+            return self.mark(None, false).await.map(|()| None);
+        }
+        self.mark(Some(&plan.ledger), self.destroys()).await?;
+        Ok(Some(Report::new(&self.view, &ring, &plan, backend, earlier)))
+    }
+
+    /// The ring that the spec asks for, unless it breaks a rule.
+    fn ring(&self) -> Result<RingSpec, Problem> {
+        let world = &self.context.world;
+        let ring = world.catalog.ring(&self.view)?;
+        // The Key ID stays with the object that has keys under it, and else goes to the oldest.
+        let rank = |view: &KeyObjectView| {
+            let ledgers = world
+                .lookup::<Ledger>(&view.object, &self.namespace.uid, view.stamp.as_deref())
+                .own;
+            let has_keys = ledgers
+                .iter()
+                .flat_map(|stored| &stored.record)
+                .any(|ledger| ledger.key_id == Some(ring.key_id.to_string()));
+            (!has_keys, view.created_at, view.object.name.clone())
+        };
+        let first_rival = world
+            .catalog
+            .rivals(&self.view)
+            .iter()
+            .filter(|rival| !rival.deleting)
+            .map(|rival| rank(rival))
+            .min();
+        match first_rival.filter(|rival| *rival < rank(&self.view)) {
+            Some((_, _, holder)) => Err(rules::duplicate_key_id(&ring.key_id, &holder)),
+            None => Ok(ring),
+        }
+    }
+
+    /// Stamps the object with its ledger's id and sets or removes the finalizer, in one write.
+    async fn mark(&mut self, ledger: Option<&Ledger>, finalizer: bool) -> Result<(), Error> {
+        let mut metadata = json!({});
+        if let Some(ledger) = ledger.filter(|ledger| {
+            !self.view.stamp.as_ref().is_some_and(|stamp| ledger.header.answers_to(stamp))
+        }) {
+            metadata["annotations"] = json!({names::LEDGER_ID: ledger.header.id});
+        }
+        // A spec that cannot be read says nothing about the policy.
+        if finalizer != self.has_finalizer() && (self.view.spec.is_ok() || self.view.deleting) {
+            let others = self
+                .view
+                .finalizers
+                .iter()
+                .map(String::as_str)
+                .filter(|name| *name != names::FINALIZER);
+            metadata["finalizers"] = others.chain(finalizer.then_some(names::FINALIZER)).collect();
+        }
+        if metadata != json!({}) {
+            let world = &self.context.world;
+            self.view =
+                patch::metadata(&world.client, &world.catalog.key_objects, &self.view, metadata)
+                    .await?;
+        }
+        Ok(())
+    }
+
+    fn destroys(&self) -> bool {
+        self.view.spec.as_ref().is_ok_and(|spec| spec.deletion_policy == DeletionPolicy::Destroy)
+    }
+
+    fn has_finalizer(&self) -> bool {
+        self.view.finalizers.iter().any(|name| name == names::FINALIZER)
+    }
+}
+
+fn backend_problem(error: keywright_providers::Error) -> Problem {
+    match error {
+        keywright_providers::Error::Stall(problem) => problem,
+        other => Problem::new(Reason::BackendUnavailable, other.to_string()),
+    }
+}

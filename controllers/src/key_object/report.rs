@@ -1,0 +1,204 @@
+//! A KeyObject's status, as a pure function of what a pass found.
+
+use std::cmp::Reverse;
+
+use keywright_crds::{KeyObjectStatus, Verdict, VersionStatus};
+use keywright_keys::{
+    Problem, Reason, RevokeRequest, Timestamp,
+    ledger::{Ledger, Material, State, Version},
+    lifecycle::{Hold, Plan, RingSpec, Rotation},
+};
+use keywright_store::KeyObjectView;
+
+pub(super) struct Report {
+    verdict: Verdict,
+    warnings: Vec<Problem>,
+    next_rotation: Option<Timestamp>,
+    pub wake_at: Option<Timestamp>,
+}
+
+impl Report {
+    pub(super) fn only(verdict: Verdict) -> Self {
+        Self { verdict, warnings: Vec::new(), next_rotation: None, wake_at: None }
+    }
+
+    /// `backend` is what keeps a call to a backend from succeeding.
+    pub(super) fn new(
+        view: &KeyObjectView,
+        ring: &Result<RingSpec, Problem>,
+        plan: &Plan,
+        backend: Option<Problem>,
+        earlier_ledger: Option<Problem>,
+    ) -> Self {
+        let is_fatal = |problem: &&Problem| {
+            matches!(problem.reason, Reason::NoValidVersion | Reason::LedgerFull)
+        };
+        let mut warnings: Vec<Problem> =
+            plan.problems.iter().filter(|problem| !is_fatal(problem)).cloned().collect();
+        warnings.extend(
+            earlier_ledger
+                .into_iter()
+                .chain(view.revoke_fault.clone())
+                .chain(RevokeRequest::unmatched(&plan.unmatched)),
+        );
+        warnings.extend(ring.iter().flat_map(RingSpec::warnings).chain(backend.clone()));
+        let verdict = match (ring, plan.problems.iter().find(is_fatal)) {
+            _ if view.deleting => destroying(plan, backend),
+            (Err(problem), _) => verdict_on(problem.clone()),
+            (Ok(_), Some(problem)) => Verdict::Stalled(problem.clone()),
+            (Ok(ring), None) => running(ring, plan, backend, &mut warnings),
+        };
+        let next_rotation = match plan.rotation {
+            Rotation::Scheduled(at) | Rotation::Held(_, Hold::Until { at, .. }) => Some(at),
+            _ => None,
+        };
+        Self { verdict, warnings, next_rotation, wake_at: plan.wake_at }
+    }
+
+    pub(super) fn status(
+        &self,
+        view: &KeyObjectView,
+        ledger: Option<&Ledger>,
+        now: Timestamp,
+    ) -> KeyObjectStatus {
+        let versions = ledger.map(|ledger| shown(ledger, now)).unwrap_or_default();
+        let active: Vec<String> = versions
+            .iter()
+            .filter(|version| version.active)
+            .map(|version| format!("{} v{}", version.name, version.version))
+            .collect();
+        KeyObjectStatus {
+            health: view.status.health.next(view.generation, &self.verdict, &self.warnings, now),
+            key_id: ledger.and_then(|ledger| ledger.key_id.clone()),
+            active: Some(active.join(", ")).filter(|names| !names.is_empty()),
+            next_rotation: self.next_rotation.map(|at| format!("{at:.0}")),
+            versions,
+        }
+    }
+}
+
+/// What is missing may yet be applied. A broken rule needs a person.
+pub(super) fn verdict_on(problem: Problem) -> Verdict {
+    match problem.reason {
+        Reason::ProviderNotFound | Reason::BackendUnavailable => Verdict::Reconciling(problem),
+        _ => Verdict::Stalled(problem),
+    }
+}
+
+fn destroying(plan: &Plan, backend: Option<Problem>) -> Verdict {
+    let unclaimed =
+        plan.problems.iter().find(|problem| problem.reason == Reason::AwaitingClaim).cloned();
+    match unclaimed.or(backend) {
+        Some(problem) => verdict_on(Problem::new(
+            problem.reason,
+            format!("{}; or set deletionPolicy: Retain", problem.message),
+        )),
+        None => {
+            Verdict::Reconciling(Problem::new(Reason::Destroying, "its keys are being destroyed"))
+        }
+    }
+}
+
+fn running(
+    ring: &RingSpec,
+    plan: &Plan,
+    backend: Option<Problem>,
+    warnings: &mut Vec<Problem>,
+) -> Verdict {
+    let ledger = &plan.ledger;
+    if let Some(end) = ledger.ends_at.filter(|_| ledger.ended_at.is_some()) {
+        let message = format!(
+            "the ring stopped signing at {end:.0}; raise or remove expireAfter for new keys, or delete the object"
+        );
+        return Verdict::Stalled(Problem::new(Reason::Expired, message));
+    }
+    let live = ledger.live_names();
+    if let Some(key) = ring.keys.iter().find(|key| !live.contains(&key.name)) {
+        let making = || {
+            Verdict::Reconciling(Problem::new(
+                Reason::Creating,
+                format!("{} is making the key {}", ring.provider, key.name),
+            ))
+        };
+        return backend.map_or_else(making, verdict_on);
+    }
+    match &plan.rotation {
+        Rotation::None | Rotation::Done(_) => Verdict::ready("Active", "no rotation is planned"),
+        Rotation::Scheduled(at) => {
+            Verdict::ready("Active", format!("the next rotation is at {at:.0}"))
+        }
+        Rotation::Suspended => Verdict::ready("Suspended", "spec.suspend pauses rotation"),
+        Rotation::Preparing(cause) => {
+            Verdict::ready("RotationPending", format!("{cause}; the next version is being made"))
+        }
+        Rotation::Held(cause, Hold::Until { at, profile }) => Verdict::ready(
+            "RotationPending",
+            format!(
+                "{cause}; the verifiers of {profile} have until {at:.0} to fetch the next version"
+            ),
+        ),
+        Rotation::Held(cause, Hold::Unpublished { obstacle: None, profile, .. }) => Verdict::ready(
+            "RotationPending",
+            format!("{cause}; the SigningProfile {profile} has yet to publish the next version"),
+        ),
+        Rotation::Held(cause, Hold::Unpublished { obstacle: Some(obstacle), profile, .. }) => {
+            let message = format!(
+                "{cause}, but the SigningProfile {profile} has not published the next version: {obstacle}"
+            );
+            warnings.push(Problem::new(Reason::RotationBlocked, &message));
+            Verdict::ready(Reason::RotationBlocked, message)
+        }
+    }
+}
+
+fn shown(ledger: &Ledger, now: Timestamp) -> Vec<VersionStatus> {
+    let newest = |states: &[State], count: usize| {
+        let mut versions: Vec<&Version> =
+            ledger.versions.iter().filter(|version| states.contains(&version.state)).collect();
+        versions.sort_by_key(|version| Reverse((version.ended_at, version.created_at)));
+        versions.truncate(count);
+        versions
+    };
+    let mut versions = [
+        newest(&[State::Valid], usize::MAX),
+        newest(&[State::Retained], 100),
+        newest(&[State::Expired, State::Revoked], 8),
+    ]
+    .concat();
+    versions.sort_by_key(|version| (&version.key.name, version.key.number, &version.key.id));
+    versions
+        .into_iter()
+        .map(|version| version_status(version, ledger.is_active(version, now)))
+        .collect()
+}
+
+fn version_status(version: &Version, active: bool) -> VersionStatus {
+    let text = |at: Option<Timestamp>| at.map(|at| format!("{at:.3}"));
+    VersionStatus {
+        name: version.key.name.clone(),
+        version: i64::try_from(version.key.number).unwrap_or(i64::MAX),
+        id: version.key.id.clone(),
+        key_id: version.key.key_id.clone(),
+        algorithm: version.algorithm().to_string(),
+        usage: version.algorithm().usage().name().into(),
+        provider: version.key.provider.clone(),
+        state: format!("{:?}", version.state),
+        active,
+        private_part: match version.material {
+            Material::Live(_) => "Kept",
+            Material::Disabled(_) => "Disabled",
+            Material::Destroyed => "Destroyed",
+        }
+        .into(),
+        valid_from: text(version.valid_from),
+        retained_at: text(version.retained_at),
+        expires_at: text(
+            version.expires_at().or(version.ended_at.filter(|_| version.state == State::Expired)),
+        ),
+        revoked_at: text(version.revocation.as_ref().map(|revocation| revocation.at)),
+        revocation_reason: version
+            .revocation
+            .as_ref()
+            .map(|revocation| revocation.reason.to_string()),
+    }
+}

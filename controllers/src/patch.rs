@@ -1,0 +1,61 @@
+//! Writes to the resources themselves: status, the stamp and the finalizer. Never the spec.
+
+use std::sync::Arc;
+
+use keywright_store::{Cache, Custom, Error, Spec, api};
+use kube::{
+    Client,
+    api::{Patch, PatchParams},
+};
+use serde_json::{Value, json};
+
+/// Replaces the status, if it differs.
+pub(crate) async fn status<S: Spec>(
+    client: &Client,
+    cache: &Cache<Custom<S>>,
+    view: &Custom<S>,
+    status: &S::Status,
+) -> Result<(), Error> {
+    if view.status == *status {
+        return Ok(());
+    }
+    // A merge patch removes a field only when told to.
+    let mut fields = json!(view.status);
+    fields.as_object_mut().into_iter().flatten().for_each(|(_, value)| *value = Value::Null);
+    for (name, value) in json!(status).as_object().into_iter().flatten() {
+        fields[name] = value.clone();
+    }
+    let patch = Patch::Merge(
+        json!({"metadata": {"resourceVersion": view.resource_version}, "status": fields}),
+    );
+    let written = api::find(S::api(client, &view.object.namespace).patch_status(
+        &view.object.name,
+        &params(),
+        &patch,
+    ))
+    .await?;
+    written.into_iter().for_each(|object| drop(cache.put(object)));
+    Ok(())
+}
+
+/// Merges `metadata` in, and returns the object as it is then.
+pub(crate) async fn metadata<S: Spec>(
+    client: &Client,
+    cache: &Cache<Custom<S>>,
+    view: &Custom<S>,
+    mut metadata: Value,
+) -> Result<Arc<Custom<S>>, Error> {
+    metadata["resourceVersion"] = json!(view.resource_version);
+    let patch = Patch::Merge(json!({"metadata": metadata}));
+    let written = api::find(S::api(client, &view.object.namespace).patch(
+        &view.object.name,
+        &params(),
+        &patch,
+    ))
+    .await?;
+    Ok(cache.put(written.ok_or(Error::Conflict)?))
+}
+
+fn params() -> PatchParams {
+    PatchParams { field_manager: Some("keywright".into()), ..PatchParams::default() }
+}

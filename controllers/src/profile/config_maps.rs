@@ -1,0 +1,164 @@
+//! Writes of one ConfigMap. One that Keywright did not make for that object is never touched.
+
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use keywright_keys::{
+    ObjectRef,
+    jwks::Files,
+    profile::{Failure, FailureKind},
+    shortened,
+};
+use keywright_store::{Cached, Error, Published, api, own_metadata};
+use kube::{
+    Api,
+    api::{DeleteParams, PostParams, Preconditions},
+};
+
+use crate::Context;
+
+/// The `keywright.dev/kind` of a profile's ConfigMap and of its copies.
+pub(crate) const JWKS: &str = "jwks";
+/// The `keywright.dev/kind` of a namespace's union.
+pub(crate) const UNION: &str = "union";
+
+/// The ConfigMap as written, or why it was not.
+pub(super) type Written = Result<Arc<Published>, Failure>;
+
+#[derive(Clone, Copy)]
+pub(super) struct Target<'a> {
+    pub object: &'a ObjectRef,
+    pub kind: &'a str,
+    pub owner: Option<&'a ObjectRef>,
+    /// Its UID when we last wrote it, which outlasts an edit of its metadata.
+    pub uid: Option<&'a str>,
+    /// Whether it probably exists, so that a read is cheaper than a creation that fails.
+    pub was_seen: bool,
+}
+
+impl Target<'_> {
+    fn is_marked(&self, map: &Published) -> bool {
+        map.kind.as_deref() == Some(self.kind) && map.owner.as_ref() == self.owner
+    }
+
+    fn is_ours(&self, map: &Published) -> bool {
+        self.is_marked(map)
+            || self.uid == Some(&map.uid)
+            || self.owner.is_some_and(|owner| map.owner.as_ref() == Some(owner))
+    }
+}
+
+impl Context {
+    /// Fails only with [`Error::Conflict`]: the plan was made from an older state, and must go.
+    pub(super) async fn write_config_map(
+        &self,
+        target: Target<'_>,
+        files: &Files,
+        fence: bool,
+    ) -> Result<Written, Error> {
+        match self.try_write(target, files, fence).await {
+            Err(Error::Conflict) => Err(Error::Conflict),
+            Err(error) => Ok(Err(failure(&error))),
+            written => written,
+        }
+    }
+
+    pub(super) async fn delete_config_map(&self, map: &Published) -> Result<(), Error> {
+        let preconditions = Preconditions {
+            uid: Some(map.uid.clone()),
+            resource_version: Some(map.resource_version.clone()),
+        };
+        api::find(
+            self.config_maps_of(&map.object)
+                .delete(&map.object.name, &DeleteParams::default().preconditions(preconditions)),
+        )
+        .await?;
+        self.config_maps.forget(&map.object, |known| known.uid == map.uid);
+        Ok(())
+    }
+
+    async fn try_write(
+        &self,
+        target: Target<'_>,
+        files: &Files,
+        fence: bool,
+    ) -> Result<Written, Error> {
+        let (maps, params) = (self.config_maps_of(target.object), PostParams::default());
+        let fresh = ConfigMap {
+            metadata: own_metadata(target.object, target.kind, target.owner),
+            data: Some(files.clone()),
+            ..ConfigMap::default()
+        };
+        let mut current = self.config_maps.get(target.object);
+        if current.is_none() && target.was_seen {
+            current = self.read_unwatched(target).await?;
+        }
+        let current = match current {
+            Some(current) => current,
+            None => match api::call(maps.create(&params, &fresh)).await {
+                Err(Error::Conflict) => {
+                    self.read_unwatched(target).await?.ok_or(Error::Conflict)?
+                }
+                created => return Ok(Ok(self.config_maps.put(created?))),
+            },
+        };
+        if !target.is_ours(&current) {
+            let message =
+                "it was not made for this profile; delete it or choose another name".to_owned();
+            return Ok(Err(Failure { kind: FailureKind::Foreign, message }));
+        }
+        let has_files = *current.files == *files && !current.has_binary;
+        if current.immutable {
+            self.delete_config_map(&current).await?;
+            return Ok(Ok(self.config_maps.put(api::call(maps.create(&params, &fresh)).await?)));
+        }
+        if has_files && target.is_marked(&current) && !fence {
+            return Ok(Ok(current));
+        }
+        let mut edited = fresh;
+        let metadata = &mut edited.metadata;
+        metadata.resource_version = Some(current.resource_version.clone());
+        metadata.labels = Some(
+            current
+                .labels
+                .clone()
+                .into_iter()
+                .chain(metadata.labels.take().into_iter().flatten())
+                .collect(),
+        );
+        let mut annotations = current.annotations.clone();
+        annotations.remove(keywright_crds::names::OWNER);
+        annotations.extend(metadata.annotations.take().into_iter().flatten());
+        if has_files && fence {
+            annotations.insert(FENCE.into(), current.resource_version.clone());
+        }
+        metadata.annotations = Some(annotations);
+        let written = api::find(maps.replace(&target.object.name, &params, &edited)).await?;
+        Ok(Ok(self.config_maps.put(written.ok_or(Error::Conflict)?)))
+    }
+
+    /// Reads one that the watch does not show. If the watch should show it, the cache is behind.
+    async fn read_unwatched(&self, target: Target<'_>) -> Result<Option<Arc<Published>>, Error> {
+        let Some(raw) =
+            api::find(self.config_maps_of(target.object).get(&target.object.name)).await?
+        else {
+            return Ok(None);
+        };
+        let map = Published::read(raw, None);
+        match target.is_marked(&map) {
+            true => Err(Error::Conflict),
+            false => Ok(Some(Arc::new(map))),
+        }
+    }
+
+    fn config_maps_of(&self, object: &ObjectRef) -> Api<ConfigMap> {
+        Api::namespaced(self.world.client.clone(), &object.namespace)
+    }
+}
+
+pub(super) fn failure(error: &Error) -> Failure {
+    Failure { kind: FailureKind::Refused, message: shortened(&error.to_string(), 500) }
+}
+
+/// Changed so that a write of unchanged data still moves the resource version.
+const FENCE: &str = "keywright.dev/fence";

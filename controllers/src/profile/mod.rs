@@ -1,0 +1,222 @@
+//! Keeps a SigningProfile's ConfigMaps and history as its keys ask, and beyond its deletion.
+
+mod config_maps;
+mod open;
+mod publish;
+mod report;
+mod union;
+
+use std::sync::Arc;
+
+use keywright_crds::{SigningProfileSpec, Verdict, names};
+use keywright_keys::{
+    Duration, ObjectRef, Problem, Wake,
+    profile::{History, ProfileSpec, Selection, Wish},
+};
+use keywright_store::{Error, Link, Lookup, NamespaceView, ProfileView, Stored, api};
+use serde_json::json;
+
+pub(crate) use self::{
+    config_maps::{JWKS, UNION},
+    union::Unions,
+};
+use self::{open::Opened, publish::Edition, report::Report};
+use crate::{Context, patch, queue::Next};
+
+pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Result<Next, Error> {
+    let catalog = &context.world.catalog;
+    let namespace = catalog.namespace(&object.namespace);
+    let view = catalog.profiles.get(&object).filter(|view| !view.deleting);
+    if view.is_some() && namespace.is_none() {
+        return Ok(Next::default());
+    }
+    let namespace = namespace.filter(|namespace| !namespace.terminating);
+    let mut pass = Pass {
+        context: &context,
+        object: &object,
+        namespace,
+        wake: Wake::new(api::now()),
+        retry: false,
+    };
+    let uid = pass.namespace.as_ref().map_or("", |namespace| &namespace.uid);
+    let lookup =
+        context.world.lookup(&object, uid, view.as_ref().and_then(|view| view.stamp.as_deref()));
+    match (view, pass.namespace.clone()) {
+        (Some(view), Some(namespace)) => pass.serve(view, &namespace, &lookup).await?,
+        _ if lookup.own.is_empty() => pass.keep_in_union().await?,
+        _ => pass.wind_down(&lookup.own, true).await?,
+    }
+    // One from another cluster may be waiting for its profile to be restored.
+    let is_ours = |stored: &Arc<Stored<History>>| {
+        stored
+            .record
+            .as_ref()
+            .is_ok_and(|history| history.header.site.cluster == context.world.cluster)
+    };
+    pass.wind_down(&lookup.earlier.into_iter().filter(is_ours).collect::<Vec<_>>(), false).await?;
+    Ok(Next { wake_at: pass.wake.next(), retry: pass.retry })
+}
+
+/// One look at one profile's name.
+struct Pass<'a> {
+    context: &'a Context,
+    object: &'a ObjectRef,
+    /// `None` if it is gone or going.
+    namespace: Option<Arc<NamespaceView>>,
+    wake: Wake,
+    retry: bool,
+}
+
+impl Pass<'_> {
+    async fn serve(
+        &mut self,
+        mut view: Arc<ProfileView>,
+        namespace: &NamespaceView,
+        lookup: &Lookup<History>,
+    ) -> Result<(), Error> {
+        let (report, failure) = match self.settle(&mut view, namespace, lookup).await {
+            Ok(Some(report)) => (report, None),
+            Ok(None) => return Ok(()),
+            Err(Error::Conflict) => return Err(Error::Conflict),
+            Err(Error::Record(problem)) => (
+                Report::unchanged(&view, Verdict::Stalled(problem.clone())),
+                Some(Error::Record(problem)),
+            ),
+            Err(error) => {
+                (Report::unchanged(&view, Verdict::Reconciling(error.clone().into())), Some(error))
+            }
+        };
+        let (world, events) = (&self.context.world, &self.context.events);
+        let status = report.status(&view, api::now());
+        patch::status(&world.client, &world.catalog.profiles, &view, &status).await?;
+        events.troubles(&view, &view.status.health, &status.health);
+        if let Some((_, key)) = view
+            .status
+            .signing_key
+            .as_ref()
+            .zip(status.signing_key.as_ref())
+            .filter(|(old, new)| old.kid != new.kid)
+        {
+            events.normal(
+                &view,
+                "SigningKeyChanged",
+                &format!("it signs with {}, kid {}", key.key_id, key.kid),
+            );
+        }
+        failure.map_or(Ok(()), Err)
+    }
+
+    /// Publishes. `None` if there is nothing to say yet.
+    async fn settle(
+        &mut self,
+        view: &mut Arc<ProfileView>,
+        namespace: &NamespaceView,
+        lookup: &Lookup<History>,
+    ) -> Result<Option<Report>, Error> {
+        let world = &self.context.world;
+        if let Some(problem) = lookup.fault() {
+            self.keep_in_union().await?;
+            return Ok(Some(Report::unchanged(view, Verdict::Stalled(problem))));
+        }
+        let applied = view.clone();
+        let spec: Result<(&SigningProfileSpec, ProfileSpec), Problem> = applied
+            .spec
+            .as_ref()
+            .map_err(Clone::clone)
+            .and_then(|spec| Ok((spec, spec.profile(self.object)?)));
+        let tenant = spec.iter().try_for_each(|(spec, _)| spec.check_tenant(&namespace.labels));
+        let stored = self.bind(view, namespace, lookup).await?;
+        let known = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
+        let sources = world.sources(
+            &namespace.name,
+            spec.as_ref().ok().filter(|_| tenant.is_ok()).map(|(spec, _)| *spec),
+            known,
+        );
+        let selection: Selection<'_> =
+            spec.as_ref().map(|(_, profile)| sources.select(profile)).unwrap_or_default();
+        let broken = spec.as_ref().err().or(tenant.as_ref().err()).cloned();
+
+        let edition = Edition {
+            wish: spec
+                .as_ref()
+                .map_or(Wish::Unknown, |(_, profile)| Wish::Publish(profile, &selection)),
+            sources: &sources,
+            revoke: &applied.revoke,
+            spec: spec.as_ref().ok().map(|(spec, _)| *spec),
+            at_home: true,
+        };
+        let history = match self.open(view, namespace, known, &edition).await? {
+            Opened::History(history) => *history,
+            Opened::Missing(problem) => {
+                self.keep_in_union().await?;
+                return Ok(Some(Report::unchanged(view, Verdict::Stalled(problem))));
+            }
+            Opened::Nothing => {
+                self.keep_in_union().await?;
+                let report = Report::new(view, broken, &sources, &selection, None, None);
+                // Objects that are applied together arrive moments apart. Saying so would cost a write.
+                let is_early = sources.has_unvisited()
+                    || !self.wake.reached(view.created_at + Duration::seconds(2));
+                return Ok(Some(report).filter(|report| {
+                    !(report.is_waiting() && is_early && view.status.health.conditions.is_empty())
+                }));
+            }
+        };
+        let published = self.publish(stored.as_ref(), &history, &edition).await?;
+        if let Some(note) = report::changes(known, &published.plan.history) {
+            self.context.events.normal(view, "Published", &note);
+        }
+        if view.stamp.is_none() && published.is_stored {
+            let stamp = json!({"annotations": {names::HISTORY_ID: history.header.id}});
+            *view = patch::metadata(&world.client, &world.catalog.profiles, view, stamp).await?;
+        }
+        let mut wake = Wake::new(api::now());
+        let signing =
+            selection.signing_keys(&published.plan.history, self.context.margins, &mut wake);
+        self.wake_at(wake.next());
+        Ok(Some(Report::new(view, broken, &sources, &selection, Some(&published), signing.first())))
+    }
+
+    /// Keeps the keys of a deleted profile published until its tokens have expired.
+    async fn wind_down(
+        &mut self,
+        histories: &[Arc<Stored<History>>],
+        at_home: bool,
+    ) -> Result<(), Error> {
+        for stored in histories {
+            let Ok(history) = &stored.record else { continue };
+            let sources = self.context.world.sources(&self.object.namespace, None, Some(history));
+            let edition = Edition {
+                wish: Wish::Deleted,
+                sources: &sources,
+                revoke: &[],
+                spec: None,
+                at_home,
+            };
+            self.publish(Some(stored), history, &edition).await?;
+        }
+        Ok(())
+    }
+
+    /// With no history to go by, the union keeps what the profile's ConfigMap has.
+    async fn keep_in_union(&mut self) -> Result<(), Error> {
+        if let Some(namespace) = &self.namespace {
+            let own = self.context.config_maps.linked(Link::owner(self.object));
+            let share = union::Share::of_config_maps(&own, self.object);
+            self.retry |= self
+                .context
+                .unions
+                .publish(self.context, namespace, &self.object.name, share)
+                .await?
+                .is_err();
+        }
+        Ok(())
+    }
+
+    /// A moment that has passed during this pass still counts.
+    fn wake_at(&mut self, moment: Option<keywright_keys::Timestamp>) {
+        if let Some(moment) = moment {
+            self.wake.reached(moment.max(self.wake.now + Duration::millis(1)));
+        }
+    }
+}

@@ -1,0 +1,277 @@
+//! Carries out a profile's plan: the ConfigMaps first, and then the history that vouches for them.
+
+use std::sync::Arc;
+
+use futures::StreamExt;
+use keywright_crds::{SigningProfileSpec, rules};
+use keywright_keys::{
+    ObjectRef, RevokeRequest,
+    jwks::{self, Files},
+    profile::{self, Copy, Entry, Failure, History, Input, Observed, Plan, Role, Wish},
+};
+use keywright_store::{Error, Link, Published, Sources, Stored, api};
+
+use super::{
+    Pass,
+    config_maps::{JWKS, Target, Written, failure},
+    union::Share,
+};
+use crate::Context;
+
+/// What a history is to be brought in line with.
+pub(super) struct Edition<'a> {
+    pub wish: Wish<'a>,
+    pub sources: &'a Sources,
+    pub revoke: &'a [RevokeRequest],
+    /// The spec behind a wish to publish.
+    pub spec: Option<&'a SigningProfileSpec>,
+    /// Whether the history belongs to the present life of its namespace.
+    pub at_home: bool,
+}
+
+/// A plan that has been carried out.
+pub(super) struct Outcome {
+    pub plan: Plan,
+    /// The profile's own ConfigMap as it is now.
+    pub own: Option<(String, Arc<Files>)>,
+    pub is_stored: bool,
+}
+
+impl Context {
+    /// A history's ConfigMaps, as verifiers may have read them.
+    pub(crate) fn observe(&self, history: &History) -> Observed {
+        let owner = &history.header.owner;
+        let files = |copy: &Copy| match copy.role {
+            Role::Union => self
+                .unions
+                .gap(owner)
+                .or_else(|| Some(self.config_maps.get(&copy.config_map)?.files.clone())),
+            Role::Own | Role::Other => self
+                .config_maps
+                .get(&copy.config_map)
+                .filter(|map| is_ours(map, owner, copy))
+                .map(|map| map.files.clone()),
+        };
+        history
+            .copies
+            .iter()
+            .filter_map(|copy| Some((copy.config_map.clone(), files(copy)?)))
+            .collect()
+    }
+}
+
+impl Pass<'_> {
+    pub(super) async fn publish(
+        &mut self,
+        stored: Option<&Arc<Stored<History>>>,
+        history: &History,
+        edition: &Edition<'_>,
+    ) -> Result<Outcome, Error> {
+        let (context, world) = (self.context, &self.context.world);
+        let home = self.namespace.clone().filter(|_| edition.at_home);
+        // Kids that are no digests can collide, so their claims are made one at a time.
+        let claiming = match (&home, edition.wish) {
+            (Some(home), Wish::Publish(_, selection)) if selection.claims_names(history) => {
+                Some(context.unions.turn_to_claim(context, home).await)
+            }
+            _ => None,
+        };
+        let others = claiming
+            .iter()
+            .flat_map(|_| world.histories.linked(Link::Home(&self.object.namespace)))
+            .collect::<Vec<_>>();
+        let others = others.iter().flat_map(|other| &other.record);
+        let neighbours = others.filter(|other| {
+            other.header.site == history.header.site && other.header.owner != *self.object
+        });
+        let neighbours: Vec<&Entry> = neighbours.flat_map(|other| &other.entries).collect();
+
+        let before = context.observe(history);
+        let input = Input {
+            wish: edition.wish,
+            owners: &edition.sources.owners(),
+            revoke: edition.revoke,
+            neighbours: &neighbours,
+            copy_to: &self.copy_to(history, edition),
+            at_home: home.is_some(),
+            observed: &before,
+            margins: context.margins,
+            now: api::now(),
+        };
+        let mut plan = profile::plan(history, input);
+        self.wake_at(plan.wake_at);
+        let mut stored = stored.cloned();
+        if plan.store_first {
+            stored = Some(world.save(stored.as_ref(), &plan.history).await?);
+        }
+        if home.is_some() {
+            context.unions.close_gap(self.object);
+        }
+
+        let first = match edition.wish {
+            Wish::Publish(_, selection) => jwks::active_kids(selection, input.now),
+            Wish::Unknown | Wish::Deleted => Vec::new(),
+        };
+        let files = jwks::render(
+            &plan.history,
+            &plan.signing.iter().map(String::as_str).chain(first).collect::<Vec<_>>(),
+        );
+        let after = self.write_copies(&mut plan, &files, home.as_deref()).await?;
+        plan.history.note_published(plan.signing.as_deref(), &before, &after, api::now());
+        self.remove_strays(history, &plan.history, stored.as_deref()).await?;
+
+        let planned = &plan.history;
+        let is_blank = planned.entries.is_empty() && planned.revoked.is_empty();
+        match &stored {
+            Some(stored) if is_blank && planned.copies.is_empty() => world.delete(stored).await?,
+            None if is_blank => {}
+            _ => stored = Some(world.save(stored.as_ref(), planned).await?),
+        }
+        let own =
+            planned.copies.iter().find(|copy| copy.role == Role::Own).map(|copy| &copy.config_map);
+        let own = own.and_then(|own| Some((own.name.clone(), after.get(own)?.clone())));
+        Ok(Outcome { plan, own, is_stored: stored.is_some() })
+    }
+
+    /// The other namespaces that get a copy.
+    fn copy_to(&self, history: &History, edition: &Edition<'_>) -> Vec<String> {
+        let (world, home) = (&self.context.world, &self.object.namespace);
+        let candidates = match edition.spec {
+            Some(spec)
+                if spec
+                    .publish
+                    .as_ref()
+                    .is_none_or(|publish| publish.namespace_selector.is_none()) =>
+            {
+                Vec::new()
+            }
+            Some(spec) => world
+                .catalog
+                .namespaces
+                .all()
+                .into_iter()
+                .filter(|namespace| spec.selects_namespace(&namespace.labels))
+                .collect(),
+            None => {
+                // Two histories must not take turns at one ConfigMap. The living one has it.
+                let living = world
+                    .history_of(self.object)
+                    .filter(|_| !edition.at_home && self.namespace.is_some());
+                let taken = living
+                    .iter()
+                    .flat_map(|stored| &stored.record)
+                    .flat_map(|living| &living.copies);
+                let taken: Vec<&ObjectRef> = taken.map(|copy| &copy.config_map).collect();
+                let kept = history.copies.iter().filter(|copy| !taken.contains(&&copy.config_map));
+                kept.filter_map(|copy| world.catalog.namespace(&copy.config_map.namespace))
+                    .collect()
+            }
+        };
+        let accepting = candidates.iter().filter(|namespace| {
+            !namespace.terminating && rules::accepts_copies(&namespace.accept_from, home)
+        });
+        accepting.map(|namespace| namespace.name.clone()).filter(|name| name != home).collect()
+    }
+
+    /// Writes the profile's own ConfigMap and then the rest, notes on each copy how that went, and
+    /// returns them as they are afterwards.
+    async fn write_copies(
+        &mut self,
+        plan: &mut Plan,
+        files: &Files,
+        home: Option<&keywright_store::NamespaceView>,
+    ) -> Result<Observed, Error> {
+        let (context, object, fence) = (self.context, self.object, plan.fence);
+        let history = &mut plan.history;
+        let mut results: Vec<(ObjectRef, Result<Option<Arc<Published>>, Failure>)> = Vec::new();
+        let write = async |copy: Copy| {
+            let target = Target {
+                object: &copy.config_map,
+                kind: JWKS,
+                owner: Some(object),
+                uid: copy.uid.as_deref(),
+                was_seen: copy.uid.is_some() || copy.failure.is_some(),
+            };
+            let written: Result<Written, Error> =
+                context.write_config_map(target, files, fence).await;
+            (copy.config_map, written)
+        };
+        let with_role = |role| {
+            history
+                .copies
+                .iter()
+                .filter(|copy| history.publishes && copy.role == role)
+                .cloned()
+                .collect::<Vec<_>>()
+        };
+        for copy in with_role(Role::Own) {
+            let (config_map, written) = write(copy).await;
+            results.push((config_map, written?.map(Some)));
+        }
+        if let Some(home) = home {
+            let union = context
+                .unions
+                .publish(context, home, &object.name, Share::of_history(history))
+                .await?;
+            results.push((ObjectRef::new(&home.name, jwks::UNION_CONFIG_MAP), union));
+        }
+        // Someone who keeps changing a copy elsewhere holds nobody up.
+        let writes: Vec<_> = with_role(Role::Other).into_iter().map(&write).collect();
+        let elsewhere: Vec<_> = futures::stream::iter(writes).buffer_unordered(8).collect().await;
+        results.extend(elsewhere.into_iter().map(|(config_map, written)| {
+            (config_map, written.unwrap_or_else(|error| Err(failure(&error))).map(Some))
+        }));
+
+        for (config_map, result) in results {
+            self.retry |= result
+                .as_ref()
+                .is_err_and(|failure| failure.kind != profile::FailureKind::TooLarge);
+            if let Some(copy) = history.copies.iter_mut().find(|copy| copy.config_map == config_map)
+            {
+                copy.uid = result
+                    .as_ref()
+                    .ok()
+                    .and_then(|map| Some(map.as_ref()?.uid.clone()))
+                    .or(copy.uid.take());
+                copy.failure = result.err();
+            }
+        }
+        Ok(context.observe(history))
+    }
+
+    /// Deletes the profile's ConfigMaps that no history of it lists any more.
+    async fn remove_strays(
+        &mut self,
+        before: &History,
+        planned: &History,
+        stored: Option<&Stored<History>>,
+    ) -> Result<(), Error> {
+        let context = self.context;
+        let others = context.world.histories.linked(Link::owner(self.object));
+        let others =
+            others.iter().filter(|other| stored.is_none_or(|stored| stored.secret != other.secret));
+        let listed: Vec<&Copy> = others
+            .flat_map(|other| &other.record)
+            .chain([planned])
+            .flat_map(|history| &history.copies)
+            .collect();
+        for map in context.config_maps.linked(Link::owner(self.object)) {
+            let is_stray = map.kind.as_deref() == Some(JWKS)
+                && listed.iter().all(|copy| copy.config_map != map.object);
+            // A history that is only winding down answers for nothing but its own copies.
+            let is_concerned = !planned.copies.is_empty()
+                || before.copies.iter().any(|copy| copy.config_map == map.object);
+            if is_stray && is_concerned {
+                match context.delete_config_map(&map).await {
+                    Err(error) if planned.copies.is_empty() => return Err(error),
+                    result => self.retry |= result.is_err(),
+                }
+            }
+        }
+        Ok(())
+    }
+}
+
+fn is_ours(map: &Published, owner: &ObjectRef, copy: &Copy) -> bool {
+    map.owner.as_ref() == Some(owner) || copy.uid.as_ref() == Some(&map.uid)
+}

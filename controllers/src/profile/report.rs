@@ -1,0 +1,163 @@
+//! A SigningProfile's status, as a pure function of what a pass found.
+
+use keywright_crds::{SigningKeyStatus, SigningProfileStatus, Verdict};
+use keywright_keys::{
+    Algorithm, Problem, Reason, RevokeRequest, Timestamp, jwks,
+    ledger::State,
+    profile::{self, Copy, FailureKind, History, Role, Selection, SigningKey},
+    sha256_hex,
+};
+use keywright_store::{ProfileView, Sources};
+
+use super::publish::Outcome;
+
+pub(super) struct Report {
+    verdict: Verdict,
+    warnings: Vec<Problem>,
+    facts: SigningProfileStatus,
+}
+
+impl Report {
+    /// For a pass that could not look at the keys.
+    pub(super) fn unchanged(view: &ProfileView, verdict: Verdict) -> Self {
+        Self { verdict, warnings: Vec::new(), facts: view.status.clone() }
+    }
+
+    /// `broken` is a rule that the profile's own spec breaks.
+    pub(super) fn new(
+        view: &ProfileView,
+        broken: Option<Problem>,
+        sources: &Sources,
+        selection: &Selection<'_>,
+        outcome: Option<&Outcome>,
+        signing: Option<&SigningKey<'_>>,
+    ) -> Self {
+        let plan = outcome.map(|outcome| &outcome.plan);
+        let copies = || plan.into_iter().flat_map(|plan| &plan.history.copies);
+        let refused =
+            plan.into_iter().flat_map(|plan| &plan.problems).chain(&selection.refused).next();
+        // A KeyObject's next ledger may put it right.
+        let lasting = |problem| {
+            if sources.is_settled() {
+                Verdict::Stalled(problem)
+            } else {
+                Verdict::Reconciling(problem)
+            }
+        };
+        let verdict = if let Some(problem) = broken {
+            Verdict::Stalled(problem)
+        } else if let Some(problem) = copies().filter(|copy| copy.blocks()).find_map(unwritten) {
+            if problem.reason == Reason::ConfigMapConflict {
+                Verdict::Stalled(problem)
+            } else {
+                Verdict::Reconciling(problem)
+            }
+        } else if let Some(problem) = refused {
+            lasting(problem.clone())
+        } else if let Some(problem) = selection.awaited.first() {
+            Verdict::Reconciling(problem.clone())
+        } else if let Some(key) = signing {
+            Verdict::ready("Signing", format!("it signs with {}", key.candidate.version.key.key_id))
+        } else if only_verifies(selection) {
+            Verdict::ready("VerifyOnly", "it publishes keys that it does not sign with")
+        } else {
+            let message = "no valid key is left to it; check the status of its KeyObjects, spec.algorithms and spec.providers \
+                           (ES256K, ML-DSA, HS and encryption keys count only where spec.algorithms names them)";
+            lasting(Problem::new(Reason::NoUsableKey, message))
+        };
+
+        let mut warnings: Vec<Problem> =
+            copies().filter(|copy| !copy.blocks()).filter_map(unwritten).collect();
+        warnings.extend(view.revoke_fault.clone());
+        if let Some(plan) = plan {
+            let public = plan.history.entries.iter().filter(|entry| entry.public_key.is_some());
+            let algorithms: Vec<Algorithm> = public.map(|entry| entry.algorithm).collect();
+            warnings.extend(profile::warnings(&algorithms, algorithms.len() as u64));
+            warnings.extend(RevokeRequest::unmatched(&plan.unmatched));
+        }
+        let own = outcome.and_then(|outcome| outcome.own.as_ref());
+        let facts = SigningProfileStatus {
+            signing_key: signing.map(|key| signing_key(view, key)),
+            config_map: own.map(|(name, _)| name.clone()),
+            jwks_sha256: own
+                .and_then(|(_, files)| files.get(jwks::JWKS))
+                .map(|set| sha256_hex(set.as_bytes())),
+            ..SigningProfileStatus::default()
+        };
+        Self { verdict, warnings, facts }
+    }
+
+    pub(super) fn is_waiting(&self) -> bool {
+        matches!(self.verdict, Verdict::Reconciling(_))
+    }
+
+    pub(super) fn status(self, view: &ProfileView, now: Timestamp) -> SigningProfileStatus {
+        SigningProfileStatus {
+            health: view.status.health.next(view.generation, &self.verdict, &self.warnings, now),
+            ..self.facts
+        }
+    }
+}
+
+/// What has entered and left a set. Its first edition is told by status alone.
+pub(super) fn changes(before: Option<&History>, after: &History) -> Option<String> {
+    let before = before?;
+    let published = |history: &History, id: &str| {
+        history
+            .entries
+            .iter()
+            .any(|entry| entry.version == id && entry.first_published_at.is_some())
+    };
+    let added = after
+        .entries
+        .iter()
+        .filter(|entry| published(after, &entry.version) && !published(before, &entry.version));
+    let removed = before
+        .entries
+        .iter()
+        .filter(|entry| entry.first_published_at.is_some() && !published(after, &entry.version));
+    let notes = added
+        .map(|entry| format!("{} entered the set as {}", entry.key_id, entry.kid))
+        .chain(removed.map(|entry| {
+            let why = if after.has_revoked(&entry.version) {
+                "it is revoked"
+            } else {
+                "its tokens have expired"
+            };
+            format!("{} left the set, because {why}", entry.key_id)
+        }));
+    Some(notes.collect::<Vec<_>>().join("; ")).filter(|note| !note.is_empty())
+}
+
+fn only_verifies(selection: &Selection<'_>) -> bool {
+    selection.candidates.iter().all(|candidate| !candidate.signs)
+        && selection.candidates.iter().any(|candidate| candidate.version.state == State::Valid)
+}
+
+fn unwritten(copy: &Copy) -> Option<Problem> {
+    let failure = copy.failure.as_ref()?;
+    let reason = match (copy.role, failure.kind) {
+        (Role::Own, FailureKind::Foreign) => Reason::ConfigMapConflict,
+        _ if copy.blocks() => Reason::PublishFailed,
+        (Role::Union, _) => Reason::UnionIncomplete,
+        (Role::Own | Role::Other, _) => Reason::CopyUnwritable,
+    };
+    Some(Problem::new(
+        reason,
+        format!("the ConfigMap {} cannot be written: {}", copy.config_map, failure.message),
+    ))
+}
+
+fn signing_key(view: &ProfileView, key: &SigningKey<'_>) -> SigningKeyStatus {
+    let (owner, version) = (&key.candidate.ledger.header.owner, key.candidate.version);
+    SigningKeyStatus {
+        kid: key.candidate.kid.clone(),
+        algorithm: version.algorithm().to_string(),
+        key_object: if owner.namespace == view.object.namespace {
+            owner.name.clone()
+        } else {
+            owner.to_string()
+        },
+        key_id: version.key.key_id.clone(),
+    }
+}

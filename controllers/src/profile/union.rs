@@ -1,0 +1,288 @@
+//! Each namespace's `keywright-jwks`. Profiles that change at the same time share one write.
+
+use std::{
+    collections::{BTreeMap, BTreeSet, HashMap},
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use keywright_keys::{
+    ObjectRef,
+    jwks::{self, Files, UNION_CONFIG_MAP, Union},
+    profile::{Failure, FailureKind, History, Role},
+};
+use keywright_store::{Error, Link, NamespaceView, Published};
+use parking_lot::Mutex;
+use tokio::sync::OwnedMutexGuard;
+
+use super::config_maps::{Target, UNION, failure};
+use crate::{Context, queue::Urgency};
+
+/// One profile's part of a union.
+#[derive(Debug, PartialEq)]
+pub(super) enum Share {
+    Keys(Union),
+    /// Its history is not at hand, so these kids stay where they are.
+    Kids(BTreeSet<String>),
+}
+
+impl Share {
+    pub(super) fn of_history(history: &History) -> Option<Self> {
+        let mut keys = Union::default();
+        keys.add(history);
+        history.publishes.then_some(Self::Keys(keys))
+    }
+
+    pub(super) fn of_config_maps(maps: &[Arc<Published>], profile: &ObjectRef) -> Option<Self> {
+        let own = maps.iter().filter(|map| map.object.namespace == profile.namespace);
+        let kids: BTreeSet<String> = own
+            .flat_map(|map| map.files.get(jwks::JWKS))
+            .flat_map(|set| jwks::parse_set(set).into_keys())
+            .collect();
+        (!kids.is_empty()).then_some(Self::Kids(kids))
+    }
+}
+
+#[derive(Default)]
+pub(crate) struct Unions(Mutex<HashMap<String, Arc<Slot>>>);
+
+struct Slot {
+    namespace_uid: String,
+    state: Mutex<State>,
+    writing: tokio::sync::Mutex<Option<Attempt>>,
+    claiming: Arc<tokio::sync::Mutex<()>>,
+}
+
+#[derive(Default)]
+struct State {
+    /// By profile name, as last planned. That may be ahead of the stored history.
+    shares: BTreeMap<String, Arc<Share>>,
+    /// Counts the changes to the shares that call for a write.
+    edition: u64,
+    /// Until a history vouches for some keys, a union that was restored is left alone.
+    has_had_keys: bool,
+    is_full: bool,
+    /// What we have written or are writing.
+    expected: Option<Arc<Files>>,
+    /// The union as it was before a repair, for the profiles that have not seen that yet.
+    gaps: HashMap<String, Arc<Files>>,
+}
+
+struct Attempt {
+    edition: u64,
+    resource_version: Option<String>,
+    uid: Option<String>,
+    failure: Option<(Failure, Instant)>,
+}
+
+impl Unions {
+    /// Sets a profile's share, and returns once a write has included it.
+    pub(super) async fn publish(
+        &self,
+        context: &Context,
+        namespace: &NamespaceView,
+        profile: &str,
+        share: Option<Share>,
+    ) -> Result<Result<Option<Arc<Published>>, Failure>, Error> {
+        let slot = self.slot(context, namespace);
+        let share = share.map(Arc::new);
+        let Some(edition) = slot.state.lock().set(profile, share.clone()) else {
+            return Ok(Ok(None));
+        };
+        let object = ObjectRef::new(&namespace.name, UNION_CONFIG_MAP);
+        let mut last = slot.writing.lock().await;
+        let version = context.config_maps.get(&object).map(|map| map.resource_version.clone());
+        let is_untouched = last.as_ref().is_some_and(|last| last.resource_version == version);
+        let is_recent = |(_, at): &(Failure, Instant)| at.elapsed() < Duration::from_secs(1);
+        if !(is_untouched
+            && last.as_ref().is_some_and(|last| {
+                last.edition >= edition && last.failure.as_ref().is_none_or(is_recent)
+            }))
+        {
+            *last = Some(slot.write(context, &object, profile, last.as_ref(), is_untouched).await?);
+        }
+        if let Some((failure, _)) = last.as_ref().and_then(|last| last.failure.as_ref()) {
+            return Ok(Err(failure.clone()));
+        }
+        let current = context.config_maps.get(&object);
+        let is_left_out = matches!(share.as_deref(), Some(Share::Keys(keys)) if current.as_ref().is_none_or(|map| !keys.stands_in(&map.files)));
+        if is_left_out && slot.state.lock().is_full {
+            let message =
+                "the namespace's keys do not fit in one ConfigMap; mount the profile's own"
+                    .to_owned();
+            return Ok(Err(Failure { kind: FailureKind::TooLarge, message }));
+        }
+        Ok(Ok(current))
+    }
+
+    pub(super) async fn turn_to_claim(
+        &self,
+        context: &Context,
+        namespace: &NamespaceView,
+    ) -> OwnedMutexGuard<()> {
+        self.slot(context, namespace).claiming.clone().lock_owned().await
+    }
+
+    /// Whether a change to a union is our own doing.
+    pub(crate) fn expects(&self, namespace: &str, seen: Option<&Published>) -> bool {
+        self.existing(namespace)
+            .is_some_and(|slot| slot.state.lock().expected.as_ref() == seen.map(|map| &map.files))
+    }
+
+    /// What the union held before another profile repaired it.
+    pub(super) fn gap(&self, profile: &ObjectRef) -> Option<Arc<Files>> {
+        self.existing(&profile.namespace)?.state.lock().gaps.get(&profile.name).cloned()
+    }
+
+    pub(super) fn close_gap(&self, profile: &ObjectRef) {
+        if let Some(slot) = self.existing(&profile.namespace) {
+            slot.state.lock().gaps.remove(&profile.name);
+        }
+    }
+
+    pub(crate) fn forget(&self, namespace: &str) {
+        self.0.lock().remove(namespace);
+    }
+
+    fn existing(&self, namespace: &str) -> Option<Arc<Slot>> {
+        self.0.lock().get(namespace).cloned()
+    }
+
+    fn slot(&self, context: &Context, namespace: &NamespaceView) -> Arc<Slot> {
+        let mut slots = self.0.lock();
+        if let Some(slot) =
+            slots.get(&namespace.name).filter(|slot| slot.namespace_uid == namespace.uid)
+        {
+            return slot.clone();
+        }
+        let mut state = State::default();
+        for map in context.config_maps.within(&namespace.name) {
+            if let Some(owner) = map.owner.clone().filter(|owner| owner.namespace == namespace.name)
+            {
+                state.set(&owner.name, Share::of_config_maps(&[map], &owner).map(Arc::new));
+            }
+        }
+        for history in context
+            .world
+            .histories
+            .linked(Link::Home(&namespace.name))
+            .iter()
+            .flat_map(|stored| &stored.record)
+        {
+            if history.header.site.namespace_uid == namespace.uid {
+                state.set(&history.header.owner.name, Share::of_history(history).map(Arc::new));
+            }
+        }
+        let slot = Slot {
+            namespace_uid: namespace.uid.clone(),
+            state: Mutex::new(state),
+            writing: None.into(),
+            claiming: Arc::default(),
+        };
+        slots.entry(namespace.name.clone()).insert_entry(Arc::new(slot)).get().clone()
+    }
+}
+
+impl State {
+    /// Returns the edition that has the share, or `None` while the union is left alone.
+    fn set(&mut self, profile: &str, share: Option<Arc<Share>>) -> Option<u64> {
+        self.has_had_keys |= matches!(share.as_deref(), Some(Share::Keys(_)));
+        let old = match share.clone() {
+            Some(share) => self.shares.insert(profile.to_owned(), share),
+            None => self.shares.remove(profile),
+        };
+        let only_adds = match (old.as_deref(), share.as_deref()) {
+            (Some(Share::Keys(old)), Some(Share::Keys(new))) => new.includes(old),
+            (old, _) => old.is_none(),
+        };
+        self.edition += u64::from(old != share && !(self.is_full && only_adds));
+        self.has_had_keys.then_some(self.edition)
+    }
+}
+
+impl Slot {
+    async fn write(
+        &self,
+        context: &Context,
+        object: &ObjectRef,
+        caller: &str,
+        last: Option<&Attempt>,
+        is_untouched: bool,
+    ) -> Result<Attempt, Error> {
+        let current = context.config_maps.get(object);
+        let present = current.as_ref().map(|map| map.files.clone()).unwrap_or_default();
+        let (shares, edition) = {
+            let state = self.state.lock();
+            (state.shares.clone(), state.edition)
+        };
+        let (files, is_complete) = render(shares.values().map(|share| &**share), &present);
+        let files = Arc::new(files);
+        let uses_union = |name: &str| {
+            context
+                .world
+                .history_of(&ObjectRef::new(&object.namespace, name))
+                .and_then(|stored| union_uid(stored.record.as_ref().ok()?))
+        };
+        let unaware = shares.keys().filter(|name| {
+            !is_untouched && files != present && *name != caller && uses_union(name).is_some()
+        });
+        let unaware: Vec<&String> = unaware.collect();
+        let was_full = {
+            let mut state = self.state.lock();
+            state.gaps.extend(unaware.iter().map(|name| ((*name).clone(), present.clone())));
+            state.expected = Some(files.clone()).filter(|files| !files.is_empty());
+            std::mem::replace(&mut state.is_full, !is_complete)
+        };
+        unaware.iter().for_each(|name| {
+            context.profiles.push(&ObjectRef::new(&object.namespace, *name), Urgency::Routine)
+        });
+
+        let uid = last.and_then(|last| last.uid.clone()).or_else(|| uses_union(caller));
+        let written = match current {
+            Some(map) if files.is_empty() => context
+                .delete_config_map(&map)
+                .await
+                .map_err(|error| failure(&error))
+                .map(|()| None),
+            None if files.is_empty() => Ok(None),
+            _ => {
+                let was_seen = uid.is_some() || last.is_some();
+                context
+                    .write_config_map(
+                        Target { object, kind: UNION, owner: None, uid: uid.as_deref(), was_seen },
+                        &files,
+                        false,
+                    )
+                    .await?
+                    .map(Some)
+            }
+        };
+        if was_full && is_complete {
+            context.wake_profiles_in(&object.namespace);
+        }
+        let map = written.clone().unwrap_or_else(|_| context.config_maps.get(object));
+        Ok(Attempt {
+            edition,
+            resource_version: map.as_ref().map(|map| map.resource_version.clone()),
+            uid: map.map(|map| map.uid.clone()).or(uid),
+            failure: written.err().map(|failure| (failure, Instant::now())),
+        })
+    }
+}
+
+fn render<'a>(shares: impl Iterator<Item = &'a Share>, present: &Files) -> (Files, bool) {
+    let mut union = Union::default();
+    let mut kept = BTreeSet::new();
+    for share in shares {
+        match share {
+            Share::Keys(keys) => union.extend(keys),
+            Share::Kids(kids) => kept.extend(kids.iter().cloned()),
+        }
+    }
+    union.keep(present, &kept);
+    union.render(present)
+}
+
+fn union_uid(history: &History) -> Option<String> {
+    history.copies.iter().find(|copy| copy.role == Role::Union)?.uid.clone()
+}

@@ -1,0 +1,198 @@
+//! The work of one reconciler. An object is in it once, and is never worked on twice at a time.
+
+use std::{
+    collections::{BTreeSet, HashMap, HashSet, VecDeque},
+    time::Duration,
+};
+
+use backon::ExponentialBackoff;
+use keywright_keys::{ObjectRef, Timestamp};
+use keywright_store::{Error, api};
+use parking_lot::Mutex;
+use tokio::{
+    sync::Notify,
+    task::JoinSet,
+    time::{Instant, sleep_until},
+};
+
+/// Whether work goes ahead of the rest.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+pub(crate) enum Urgency {
+    Routine,
+    /// A revocation, which must not wait behind thousands of routine changes.
+    Urgent,
+}
+
+/// When an object is to be looked at again, if nothing changes before.
+#[derive(Clone, Copy, Debug, Default)]
+pub(crate) struct Next {
+    pub wake_at: Option<Timestamp>,
+    /// Something failed that no watch will report the end of.
+    pub retry: bool,
+}
+
+#[derive(Default)]
+pub(crate) struct Queue {
+    state: Mutex<State>,
+    pushed: Notify,
+}
+
+#[derive(Default)]
+struct State {
+    /// Everything that is owed a run. The lines below may hold more, which is skipped.
+    owed: HashMap<ObjectRef, Urgency>,
+    urgent: VecDeque<ObjectRef>,
+    routine: VecDeque<ObjectRef>,
+    running: HashSet<ObjectRef>,
+    timers: BTreeSet<(Instant, ObjectRef)>,
+    timer_of: HashMap<ObjectRef, Instant>,
+    backoffs: HashMap<ObjectRef, ExponentialBackoff>,
+}
+
+impl Queue {
+    pub(crate) fn push(&self, object: &ObjectRef, urgency: Urgency) {
+        self.state.lock().push(object, urgency);
+        self.pushed.notify_one();
+    }
+
+    /// Works for as long as it is polled.
+    pub(crate) async fn run<F>(&self, kind: &str, reconcile: impl Fn(ObjectRef, Urgency) -> F)
+    where
+        F: Future<Output = Result<Next, Error>> + Send + 'static,
+    {
+        let mut tasks = JoinSet::new();
+        let mut objects = HashMap::new();
+        loop {
+            while let Some((object, urgency)) = self.start() {
+                objects.insert(
+                    tasks.spawn(reconcile(object.clone(), urgency)).id(),
+                    (object, urgency),
+                );
+            }
+            let first_timer = self.state.lock().timers.first().map(|(at, _)| *at);
+            let (id, result) = tokio::select! {
+                Some(ended) = tasks.join_next_with_id() => match ended {
+                    Ok(ended) => ended,
+                    Err(error) => (error.id(), Err(Error::Unreachable("the reconciler panicked".into()))),
+                },
+                () = self.pushed.notified() => continue,
+                () = sleep_until(first_timer.unwrap_or_else(Instant::now)), if first_timer.is_some() => continue,
+            };
+            let Some((object, urgency)) = objects.remove(&id) else { continue };
+            match &result {
+                Err(Error::Conflict) => tracing::debug!(kind, %object, "changed meanwhile"),
+                Err(error) => {
+                    tracing::warn!(kind, %object, %error, "reconciling failed and is tried again")
+                }
+                Ok(_) => {}
+            }
+            self.state.lock().finish(
+                object,
+                urgency,
+                result.unwrap_or(Next { wake_at: None, retry: true }),
+            );
+        }
+    }
+
+    fn start(&self) -> Option<(ObjectRef, Urgency)> {
+        self.state.lock().start()
+    }
+}
+
+impl State {
+    fn push(&mut self, object: &ObjectRef, urgency: Urgency) {
+        if self.owed.get(object).is_none_or(|owed| *owed < urgency) {
+            self.owed.insert(object.clone(), urgency);
+            match urgency {
+                Urgency::Urgent => self.urgent.push_back(object.clone()),
+                Urgency::Routine => self.routine.push_back(object.clone()),
+            }
+        }
+    }
+
+    fn start(&mut self) -> Option<(ObjectRef, Urgency)> {
+        let now = Instant::now();
+        while let Some((_, object)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {
+            self.set_timer(&object, None);
+            self.push(&object, Urgency::Routine);
+        }
+        loop {
+            let busy = self.running.len();
+            let urgent = (busy < 2 * WORKERS).then(|| self.urgent.pop_front()).flatten();
+            let object =
+                urgent.or_else(|| (busy < WORKERS).then(|| self.routine.pop_front()).flatten())?;
+            if !self.running.contains(&object)
+                && let Some(urgency) = self.owed.remove(&object)
+            {
+                self.running.insert(object.clone());
+                return Some((object, urgency));
+            }
+        }
+    }
+
+    fn finish(&mut self, object: ObjectRef, urgency: Urgency, next: Next) {
+        self.running.remove(&object);
+        if let Some(owed) = self.owed.remove(&object) {
+            self.push(&object, if next.retry { owed.max(urgency) } else { owed });
+        }
+        let retry_in = match next.retry {
+            true => self.backoffs.entry(object.clone()).or_insert_with(backoff).next(),
+            false => self.backoffs.remove(&object).and(None),
+        };
+        let wake_in = next
+            .wake_at
+            .map(|at| Duration::try_from(at.duration_since(Timestamp::now())).unwrap_or_default());
+        let wait = wake_in.into_iter().chain(retry_in).min().map(|wait| wait.min(LONGEST_WAIT));
+        self.set_timer(&object, wait.map(|wait| Instant::now() + wait));
+    }
+
+    fn set_timer(&mut self, object: &ObjectRef, at: Option<Instant>) {
+        if let Some(old) = self.timer_of.remove(object) {
+            self.timers.remove(&(old, object.clone()));
+        }
+        if let Some(at) = at {
+            self.timer_of.insert(object.clone(), at);
+            self.timers.insert((at, object.clone()));
+        }
+    }
+}
+
+pub(crate) fn backoff() -> ExponentialBackoff {
+    api::backoff(Duration::from_secs(15))
+}
+
+const WORKERS: usize = 8;
+/// Timers run on a clock that stops while a machine sleeps, so long ones are set anew.
+const LONGEST_WAIT: Duration = Duration::from_secs(3600);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn drain(state: &mut State) -> Vec<String> {
+        std::iter::from_fn(|| state.start()).map(|(object, _)| object.name).collect()
+    }
+
+    #[test]
+    fn a_revocation_passes_the_line_even_when_every_worker_is_busy() {
+        let mut state = State::default();
+        (0..100).for_each(|number| {
+            state.push(&ObjectRef::cluster(number.to_string()), Urgency::Routine)
+        });
+        assert_eq!(drain(&mut state).len(), WORKERS);
+        state.push(&ObjectRef::cluster("99"), Urgency::Urgent);
+        assert_eq!(drain(&mut state), ["99"]);
+    }
+
+    #[test]
+    fn changes_during_a_run_lead_to_one_more_run_after_it() {
+        let (mut state, object) = (State::default(), ObjectRef::cluster("a"));
+        state.push(&object, Urgency::Routine);
+        assert_eq!(drain(&mut state), ["a"]);
+        state.push(&object, Urgency::Routine);
+        state.push(&object, Urgency::Urgent);
+        assert!(drain(&mut state).is_empty());
+        state.finish(object, Urgency::Routine, Next::default());
+        assert_eq!(drain(&mut state), ["a"]);
+    }
+}

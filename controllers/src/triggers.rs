@@ -1,0 +1,204 @@
+//! Which change wakes which reconciler.
+
+use std::sync::{Arc, Weak};
+
+use keywright_keys::{ObjectRef, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History};
+use keywright_store::{
+    Cache, Cached, Kept, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, Published,
+    Stored,
+};
+
+use crate::{
+    Context,
+    queue::Urgency::{self, Routine, Urgent},
+};
+
+/// Listens to every cache, and then announces what is in them already.
+pub(crate) fn install(context: &Arc<Context>) {
+    let (world, catalog) = (&context.world, &context.world.catalog);
+    let weak = Arc::downgrade(context);
+    listen(&weak, &catalog.namespaces, Context::namespace_changed);
+    listen(&weak, &catalog.providers, Context::provider_changed);
+    listen(&weak, &catalog.key_objects, Context::key_object_changed);
+    listen(&weak, &catalog.profiles, Context::profile_changed);
+    listen(&weak, &world.ledgers, Context::ledger_changed);
+    listen(&weak, &world.histories, Context::history_changed);
+    listen(&weak, &context.config_maps, Context::config_map_changed);
+
+    catalog.providers.all().iter().for_each(|view| context.providers.push(&view.object, Routine));
+    for view in catalog.key_objects.all() {
+        context.key_object_changed(None, Some(&view));
+    }
+    for view in catalog.profiles.all() {
+        context.profiles.push(&view.object, if view.revoke.is_empty() { Routine } else { Urgent });
+    }
+    world.histories.all().iter().for_each(|stored| context.profiles.push(&stored.owner, Routine));
+}
+
+fn listen<T: Cached>(
+    context: &Weak<Context>,
+    cache: &Cache<T>,
+    react: fn(&Context, Option<&T>, Option<&T>),
+) {
+    let context = context.clone();
+    cache.listen(move |old, new| {
+        context.upgrade().iter().for_each(|context| react(context, old, new))
+    });
+}
+
+impl Context {
+    /// Wakes the profiles that name a KeyObject, select it, or still have keys of it.
+    pub(crate) fn wake_profiles_of(
+        &self,
+        object: &ObjectRef,
+        view: Option<&KeyObjectView>,
+        urgency: Urgency,
+    ) {
+        for profile in view.iter().flat_map(|view| self.world.catalog.profiles_of(view)) {
+            self.profiles.push(&profile.object, urgency);
+        }
+        for history in self.world.histories.linked(Link::key_object(object)) {
+            self.profiles.push(&history.owner, urgency);
+        }
+    }
+
+    /// Wakes the profiles of a namespace, those that are deleted and linger included.
+    pub(crate) fn wake_profiles_in(&self, namespace: &str) {
+        self.world
+            .catalog
+            .profiles
+            .within(namespace)
+            .iter()
+            .for_each(|view| self.profiles.push(&view.object, Routine));
+        self.world
+            .histories
+            .linked(Link::Home(namespace))
+            .iter()
+            .for_each(|stored| self.profiles.push(&stored.owner, Routine));
+    }
+
+    fn namespace_changed(&self, old: Option<&NamespaceView>, new: Option<&NamespaceView>) {
+        let Some(namespace) = new.or(old).filter(|_| old != new) else { return };
+        if new.is_none() {
+            self.unions.forget(&namespace.name);
+        }
+        self.world
+            .catalog
+            .key_objects
+            .within(&namespace.name)
+            .iter()
+            .for_each(|view| self.key_objects.push(&view.object, Routine));
+        self.wake_profiles_in(&namespace.name);
+        if old.into_iter().chain(new).any(|namespace| !namespace.accept_from.is_empty()) {
+            self.world
+                .catalog
+                .profiles
+                .linked(Link::Copies)
+                .iter()
+                .for_each(|view| self.profiles.push(&view.object, Routine));
+            let copies = self.config_maps.within(&namespace.name);
+            copies
+                .iter()
+                .flat_map(|copy| &copy.owner)
+                .for_each(|owner| self.profiles.push(owner, Routine));
+        }
+    }
+
+    fn provider_changed(&self, old: Option<&ProviderView>, new: Option<&ProviderView>) {
+        let Some(provider) = new.or(old) else { return };
+        self.providers.push(&provider.object, Routine);
+        if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+            let uses_it = |view: &&Arc<KeyObjectView>| {
+                view.spec
+                    .as_ref()
+                    .is_ok_and(|spec| spec.provider().as_ref() == Ok(&provider.object.name))
+            };
+            self.world
+                .catalog
+                .key_objects
+                .all()
+                .iter()
+                .filter(uses_it)
+                .for_each(|view| self.key_objects.push(&view.object, Routine));
+        }
+    }
+
+    fn key_object_changed(&self, old: Option<&KeyObjectView>, new: Option<&KeyObjectView>) {
+        let Some(view) = new.or(old) else { return };
+        let revokes = new.is_some_and(|new| {
+            !new.revoke.is_empty() && old.is_none_or(|old| old.revoke != new.revoke)
+        });
+        if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+            // Profiles follow once the ledger has, so that they see both changes as one.
+            self.rings.owe_profiles(&view.object);
+            if let Some(old) = old {
+                self.world
+                    .catalog
+                    .rivals(old)
+                    .iter()
+                    .for_each(|rival| self.key_objects.push(&rival.object, Routine));
+                if new.is_none_or(|new| new.labels != old.labels) {
+                    self.wake_profiles_of(&old.object, Some(old), Routine);
+                }
+            }
+        }
+        self.key_objects.push(&view.object, if revokes { Urgent } else { Routine });
+    }
+
+    fn profile_changed(&self, old: Option<&ProfileView>, new: Option<&ProfileView>) {
+        let Some(view) = new.or(old) else { return };
+        let revokes = new.is_some_and(|new| {
+            !new.revoke.is_empty() && old.is_none_or(|old| old.revoke != new.revoke)
+        });
+        self.profiles.push(&view.object, if revokes { Urgent } else { Routine });
+        if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+            for spec in old.into_iter().chain(new).flat_map(|view| &view.spec) {
+                let referenced = self.world.catalog.referenced(&view.object.namespace, spec);
+                referenced.iter().for_each(|(object, _)| self.key_objects.push(object, Routine));
+            }
+        }
+    }
+
+    fn ledger_changed(&self, old: Option<&Stored<Ledger>>, new: Option<&Stored<Ledger>>) {
+        let Some(stored) = new.or(old) else { return };
+        let revoked = |stored: Option<&Stored<Ledger>>| {
+            stored
+                .iter()
+                .flat_map(|stored| &stored.record)
+                .flat_map(|ledger| &ledger.versions)
+                .flat_map(|version| &version.revocation)
+                .count()
+        };
+        let urgency = if revoked(new) > revoked(old) { Urgent } else { Routine };
+        self.key_objects.push(&stored.owner, Routine);
+        self.wake_profiles_of(
+            &stored.owner,
+            self.world.catalog.key_objects.get(&stored.owner).as_deref(),
+            urgency,
+        );
+    }
+
+    fn history_changed(&self, old: Option<&Stored<History>>, new: Option<&Stored<History>>) {
+        for stored in old.into_iter().chain(new) {
+            self.profiles.push(&stored.owner, Routine);
+            stored
+                .record
+                .iter()
+                .flat_map(Kept::key_objects)
+                .for_each(|object| self.key_objects.push(object, Routine));
+        }
+    }
+
+    fn config_map_changed(&self, old: Option<&Published>, new: Option<&Published>) {
+        old.into_iter()
+            .chain(new)
+            .flat_map(|map| &map.owner)
+            .for_each(|owner| self.profiles.push(owner, Routine));
+        let union = new.or(old).filter(|map| map.object.name == UNION_CONFIG_MAP);
+        if let Some(union) =
+            union.filter(|union| !self.unions.expects(&union.object.namespace, new))
+        {
+            self.wake_profiles_in(&union.object.namespace);
+        }
+    }
+}

@@ -1,0 +1,120 @@
+//! Keywright's own processes, each under its own ServiceAccount.
+
+use std::{path::PathBuf, process::Command};
+
+use anyhow::{Context, ensure};
+use serde_json::json;
+
+use crate::{Cluster, Http, Process, free_port, output, patiently, repository};
+
+/// A running `keywright operator`.
+pub struct Operator {
+    /// The process.
+    pub process: Process,
+    /// Its health endpoints.
+    pub health: Http,
+}
+
+/// The `keywright` that was built with this program, or the one that `KEYWRIGHT_BIN` names.
+pub fn binary() -> anyhow::Result<PathBuf> {
+    if let Some(path) = std::env::var_os("KEYWRIGHT_BIN") {
+        return Ok(path.into());
+    }
+    let here = std::env::current_exe()?;
+    let found = here
+        .ancestors()
+        .skip(1)
+        .take(2)
+        .map(|folder| folder.join("keywright"))
+        .find(|path| path.is_file());
+    found.context("keywright is not built; run: cargo build")
+}
+
+impl Cluster {
+    /// `keywright`, as the administrator.
+    pub fn keywright(&self) -> anyhow::Result<Command> {
+        let mut command = Command::new(binary()?);
+        for (name, _) in
+            std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("KEYWRIGHT_"))
+        {
+            command.env_remove(name);
+        }
+        command.env("KUBECONFIG", &self.kubeconfig);
+        Ok(command)
+    }
+
+    /// Installs the CRDs and roles, and returns the port that the webhook is registered at.
+    pub fn install(&self) -> anyhow::Result<u16> {
+        let port = free_port();
+        output(
+            self.keywright()?.args([
+                "install",
+                "--webhook-url",
+                &format!("https://127.0.0.1:{port}"),
+            ]),
+            "",
+        )?;
+        output(
+            self.kubectl().args(["apply", "-f"]).arg(repository().join("deploy/rbac.yaml")),
+            "",
+        )?;
+        Ok(port)
+    }
+
+    /// Starts an operator with margins of a second, and waits until it is ready.
+    pub fn start_operator(
+        &self,
+        name: &str,
+        webhook_port: u16,
+        flags: &[&str],
+    ) -> anyhow::Result<Operator> {
+        let health = format!("127.0.0.1:{}", free_port());
+        let mut command = self.keywright()?;
+        command
+            .args(["operator", "--kubeconfig"])
+            .arg(self.kubeconfig_of("keywright-system", "keywright-operator")?)
+            .args([
+                "--health-listen",
+                &health,
+                "--webhook-listen",
+                &format!("127.0.0.1:{webhook_port}"),
+            ])
+            .envs(MARGINS)
+            .env("KEYWRIGHT_LEASE_DURATION", "4s")
+            .args(flags);
+        let health = Http::new(&format!("http://{health}"), None)?;
+        let mut process = Process::start(&mut command, &self.folder, name)?;
+        process.wait_until(|| health.get("/readyz")?.ok().map(drop))?;
+        Ok(Operator { process, health })
+    }
+
+    /// Waits until the API server asks the webhook and the controllers run.
+    pub fn wait_for_operator(&self) -> anyhow::Result<()> {
+        let mismatched = json!({
+            "apiVersion": "keywright.dev/v1",
+            "kind": "KeyObject",
+            "metadata": {"name": "probe"},
+            "spec": {"keyID": "vault:probe", "providerRef": {"name": "software"}, "keys": [{"algorithm": "ES256"}]},
+        });
+        patiently(|| {
+            let reply = self.api.post(
+                "/apis/keywright.dev/v1/namespaces/default/keyobjects?dryRun=All",
+                &mismatched,
+            )?;
+            ensure!(
+                reply.text.contains("BackendMismatch"),
+                "the webhook is not in effect: {}",
+                reply.text
+            );
+            let provider = self.api.get("/apis/keywright.dev/v1/keyproviders/software")?.ok()?;
+            ensure!(
+                provider["status"]["conditions"][0]["status"] == "True",
+                "the software provider is not ready: {provider}"
+            );
+            Ok(())
+        })
+    }
+}
+
+const MARGINS: [(&str, &str); 2] =
+    [("KEYWRIGHT_CLOCK_SKEW", "500ms"), ("KEYWRIGHT_SIGNER_STALENESS", "3s")];

@@ -1,0 +1,80 @@
+//! `make up` and `make down`.
+
+use std::{
+    fs,
+    os::unix::fs::symlink,
+    path::Path,
+    process::{Command, ExitCode},
+};
+
+use anyhow::{bail, ensure};
+use keywright_e2e::{Cluster, binary, output, patiently, repository};
+
+fn main() -> ExitCode {
+    let folder = repository().join(".dev");
+    let result = match std::env::args().nth(1).as_deref() {
+        Some("up") => down(&folder).and_then(|()| up(&folder)),
+        Some("down") => down(&folder),
+        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down")),
+    };
+    match result {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(error) => {
+            eprintln!("keywright-dev: {error:#}");
+            ExitCode::FAILURE
+        }
+    }
+}
+
+fn up(folder: &Path) -> anyhow::Result<()> {
+    let bin = folder.join("bin");
+    fs::create_dir_all(&bin)?;
+    let cluster = Cluster::start(folder, &[])?;
+    let operator = cluster.start_operator("operator", cluster.install()?, &[])?;
+    cluster.wait_for_operator()?;
+
+    symlink(cluster.tools.join("kubectl"), bin.join("kubectl"))?;
+    symlink(binary()?, bin.join("keywright"))?;
+    symlink(binary()?, bin.join("kubectl-keywright"))?;
+    let quoted = |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
+    let exports = [
+        format!("KUBECONFIG={}", quoted(&cluster.kubeconfig)),
+        format!("PATH={}:\"$PATH\"", quoted(&bin)),
+    ];
+    fs::write(folder.join("env"), exports.map(|export| format!("export {export}\n")).concat())?;
+    // They are to outlive this program.
+    std::mem::forget((cluster, operator));
+    println!(
+        "The cluster and Keywright are running, with logs in .dev/. Use them with: . .dev/env"
+    );
+    Ok(())
+}
+
+/// Ends what `up` started, last first, and removes its files.
+fn down(folder: &Path) -> anyhow::Result<()> {
+    let pids = fs::read_to_string(folder.join("pids")).unwrap_or_default();
+    for (pid, name) in pids.lines().rev().filter_map(|line| line.split_once(' ')) {
+        // After a reboot the number may be someone else's. Each of ours names the folder.
+        let is_running = || {
+            let arguments = fs::read(format!("/proc/{pid}/cmdline"))
+                .map(|bytes| String::from_utf8_lossy(&bytes).into_owned());
+            let arguments = arguments.or_else(|_| {
+                output(Command::new("ps").args(["-ww", "-o", "args=", "-p", pid]), "")
+            });
+            arguments.is_ok_and(|arguments| arguments.contains(&*folder.to_string_lossy()))
+        };
+        if is_running() {
+            output(Command::new("sh").args(["-c", r#"kill -s KILL "$0""#, pid]), "")?;
+            patiently(|| {
+                ensure!(!is_running(), "{name} (process {pid}) does not end");
+                Ok(())
+            })?;
+        }
+    }
+    match fs::remove_dir_all(folder) {
+        Err(error) if error.kind() != std::io::ErrorKind::NotFound => {
+            bail!("cannot remove {}: {error}", folder.display())
+        }
+        _ => Ok(()),
+    }
+}

@@ -1,0 +1,1 @@
+//! Reads the key files that people have.

@@ -1,0 +1,97 @@
+use std::{fmt, sync::Arc, time::Duration};
+
+use parking_lot::Mutex;
+use rcgen::{
+    CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, KeyUsagePurpose,
+};
+use rustls::{
+    ServerConfig,
+    pki_types::PrivatePkcs8KeyDer,
+    server::{ClientHello, ResolvesServerCert},
+    sign::CertifiedKey,
+};
+use time::OffsetDateTime;
+use tokio::sync::watch;
+
+use crate::{Authority, Root};
+
+/// TLS for these host names and addresses. The first handshake after half of a certificate's
+/// `lifetime`, or after a change of authority, makes the next certificate.
+pub fn tls_config(
+    authority: &Authority,
+    hosts: Vec<String>,
+    lifetime: Duration,
+) -> anyhow::Result<ServerConfig> {
+    CertificateParams::new(hosts.clone())
+        .map_err(|_| anyhow::anyhow!("{hosts:?} are not all host names or addresses"))?;
+    let resolver = Resolver { root: authority.root(), hosts, lifetime, current: Mutex::new(None) };
+    let builder = ServerConfig::builder_with_provider(Arc::new(
+        rustls::crypto::aws_lc_rs::default_provider(),
+    ));
+    let mut config = builder
+        .with_safe_default_protocol_versions()?
+        .with_no_client_auth()
+        .with_cert_resolver(Arc::new(resolver));
+    config.alpn_protocols = vec![b"http/1.1".to_vec()];
+    Ok(config)
+}
+
+struct Resolver {
+    root: watch::Receiver<Option<Arc<Root>>>,
+    hosts: Vec<String>,
+    lifetime: Duration,
+    current: Mutex<Option<Issued>>,
+}
+
+struct Issued {
+    key: Arc<CertifiedKey>,
+    root: Arc<Root>,
+    renew_at: OffsetDateTime,
+}
+
+impl Resolver {
+    fn issue(&self, root: Arc<Root>, now: OffsetDateTime) -> anyhow::Result<Issued> {
+        let mut params = CertificateParams::new(self.hosts.clone())?;
+        params.distinguished_name = DistinguishedName::new();
+        params.distinguished_name.push(DnType::CommonName, "Keywright");
+        params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
+        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        params.use_authority_key_identifier_extension = true;
+        params.not_before = now - Duration::from_secs(3600);
+        params.not_after = now + self.lifetime;
+        let key = KeyPair::generate()?;
+        let chain = vec![params.signed_by(&key, &root.issuer)?.der().clone()];
+        let signer = rustls::crypto::aws_lc_rs::sign::any_ecdsa_type(
+            &PrivatePkcs8KeyDer::from(key.serialized_der()).into(),
+        )?;
+        Ok(Issued {
+            key: Arc::new(CertifiedKey::new(chain, signer)),
+            root,
+            renew_at: now + self.lifetime / 2,
+        })
+    }
+}
+
+impl ResolvesServerCert for Resolver {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        let root = self.root.borrow().clone()?;
+        let now = OffsetDateTime::now_utc();
+        let mut current = self.current.lock();
+        if current
+            .as_ref()
+            .is_none_or(|issued| issued.renew_at <= now || !Arc::ptr_eq(&issued.root, &root))
+        {
+            match self.issue(root, now) {
+                Ok(issued) => *current = Some(issued),
+                Err(error) => tracing::error!(%error, "no certificate could be made"),
+            }
+        }
+        current.as_ref().map(|issued| issued.key.clone())
+    }
+}
+
+impl fmt::Debug for Resolver {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.debug_tuple("Resolver").field(&self.hosts).finish()
+    }
+}

@@ -1,0 +1,95 @@
+//! Calls to the API server, each with a deadline.
+
+use std::time::Duration;
+
+use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+use keywright_keys::{Problem, Reason, Timestamp};
+
+/// How long one call may take.
+pub const DEADLINE: Duration = Duration::from_secs(10);
+
+/// Why a call failed. It never quotes a body, which may be a Secret.
+#[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
+pub enum Error {
+    /// What the call was based on is out of date.
+    #[error("the object was changed by someone else; try again")]
+    Conflict,
+    /// The API server said no.
+    #[error("{message}")]
+    Refused {
+        /// The HTTP status.
+        code: u16,
+        /// The server's words.
+        message: String,
+    },
+    /// There was no answer. A write may have happened all the same.
+    #[error("the API server did not answer: {0}")]
+    Unreachable(String),
+    /// A stored record stands in the way.
+    #[error("{}", .0.message)]
+    Record(Problem),
+}
+
+impl Error {
+    /// Whether the object is not there.
+    pub fn is_not_found(&self) -> bool {
+        matches!(self, Self::Refused { code: 404, .. })
+    }
+}
+
+impl From<kube::Error> for Error {
+    fn from(error: kube::Error) -> Self {
+        match error {
+            kube::Error::Api(status) if status.code == 409 => Self::Conflict,
+            kube::Error::Api(status) => {
+                Self::Refused { code: status.code, message: status.message }
+            }
+            kube::Error::SerdeError(_) => Self::Unreachable("its reply cannot be read".into()),
+            other => {
+                let mut cause: &dyn std::error::Error = &other;
+                while let Some(deeper) = cause.source() {
+                    cause = deeper;
+                }
+                Self::Unreachable(cause.to_string())
+            }
+        }
+    }
+}
+
+impl From<Error> for Problem {
+    fn from(error: Error) -> Self {
+        match error {
+            Error::Record(problem) => problem,
+            other => Self::new(Reason::ApiError, other.to_string()),
+        }
+    }
+}
+
+/// Awaits a call until [`DEADLINE`].
+pub async fn call<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Error> {
+    match tokio::time::timeout(DEADLINE, request).await {
+        Ok(reply) => Ok(reply?),
+        Err(_) => Err(Error::Unreachable(format!("no reply in {}s", DEADLINE.as_secs()))),
+    }
+}
+
+/// As [`call`], with `None` for an object that is not there.
+pub async fn find<T>(request: impl Future<Output = kube::Result<T>>) -> Result<Option<T>, Error> {
+    match call(request).await {
+        Err(error) if error.is_not_found() => Ok(None),
+        other => other.map(Some),
+    }
+}
+
+/// The pauses between tries of something that keeps failing. There is no last one.
+pub fn backoff(longest: Duration) -> ExponentialBackoff {
+    let delays =
+        ExponentialBuilder::new().with_min_delay(Duration::from_millis(20)).with_max_delay(longest);
+    delays.with_jitter().without_max_times().build()
+}
+
+/// The present, in the whole milliseconds that records keep.
+pub fn now() -> Timestamp {
+    let now = Timestamp::now();
+    Timestamp::from_millisecond(now.as_millisecond()).unwrap_or(now)
+}

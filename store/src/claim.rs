@@ -1,0 +1,98 @@
+//! Tying records to an object: after a restore, or on an administrator's word.
+
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::Namespace;
+use keywright_keys::{Header, ledger::Ledger};
+use kube::Api;
+
+use crate::{Custom, Error, Kept, NamespaceView, Spec, Stored, World, api};
+
+/// An object that is known to live in this life of its namespace. Only that may be given a record.
+pub struct Binding {
+    header: Header,
+}
+
+impl Binding {
+    /// A record with nothing in it, under a new id.
+    pub fn fresh<R: Kept>(&self) -> R {
+        R::empty(self.header.clone())
+    }
+}
+
+impl World {
+    /// Asks the API server itself, since two caches may be of different ages. The order matters:
+    /// an object that is still there after the namespace was read lives in that namespace.
+    pub async fn confirm<S: Spec>(
+        &self,
+        object: &Custom<S>,
+        namespace: &NamespaceView,
+    ) -> Result<Binding, Error> {
+        let live =
+            api::find(Api::<Namespace>::all(self.client.clone()).get_metadata(&namespace.name))
+                .await?;
+        let same =
+            api::find(S::api(&self.client, &namespace.name).get_metadata(&object.object.name))
+                .await?;
+        let is_current = live.and_then(|live| live.metadata.uid).as_ref() == Some(&namespace.uid)
+            && same.and_then(|same| same.metadata.resource_version).as_ref()
+                == Some(&object.resource_version);
+        let header = Header::new(
+            keywright_providers::random_id(),
+            object.object.clone(),
+            self.site(namespace),
+        );
+        is_current.then_some(Binding { header }).ok_or(Error::Conflict)
+    }
+
+    /// Makes one record of several, in the Secret of the first. `finish` has the last word on it.
+    /// The others are deleted only after that is stored.
+    pub async fn unite<R: Kept>(
+        &self,
+        binding: &Binding,
+        records: &[Arc<Stored<R>>],
+        finish: impl FnOnce(&mut R),
+    ) -> Result<Arc<Stored<R>>, Error> {
+        let read = |stored: &Stored<R>| stored.record.clone().map_err(Error::Record);
+        let (first, rest) = records.split_first().ok_or(Error::Conflict)?;
+        let mut united = read(first)?;
+        for other in rest {
+            let other = read(other)?;
+            united.absorb(&other);
+            // Keys of another cluster stay that cluster's until they are claimed.
+            if other.header().site.cluster != self.cluster {
+                united.header_mut().site.cluster.clone_from(&other.header().site.cluster);
+            }
+        }
+        united.header_mut().site.namespace_uid.clone_from(&binding.header.site.namespace_uid);
+        finish(&mut united);
+        let stored = self.save(Some(first), &united).await?;
+        for other in rest {
+            self.delete(other).await?;
+        }
+        Ok(stored)
+    }
+
+    /// As [`World::unite`], with the archives overruling what an old copy would bring back.
+    /// With `claim`, the ledger becomes this cluster's.
+    pub async fn unite_ledgers(
+        &self,
+        binding: &Binding,
+        ledgers: &[Arc<Stored<Ledger>>],
+        claim: bool,
+    ) -> Result<Arc<Stored<Ledger>>, Error> {
+        let mut archived = Vec::new();
+        for ledger in
+            ledgers.iter().flat_map(|stored| &stored.record).filter(|ledger| ledger.segments > 0)
+        {
+            archived.extend(self.archived(ledger).await?);
+        }
+        let finish = |ledger: &mut Ledger| {
+            ledger.defer_to_archive(&archived);
+            if claim {
+                ledger.header.site.cluster.clone_from(&self.cluster);
+            }
+        };
+        self.unite(binding, ledgers, finish).await
+    }
+}

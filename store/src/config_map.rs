@@ -1,0 +1,56 @@
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::ConfigMap;
+use keywright_crds::{names, rules, rules::Labels};
+use keywright_keys::{ObjectRef, jwks::Files};
+
+use crate::{Cached, Link, cache::name_of};
+
+/// A ConfigMap that has Keywright's label, or has a name that Keywright wants.
+#[derive(Clone, Debug)]
+pub struct Published {
+    /// Where it is.
+    pub object: ObjectRef,
+    /// Its UID.
+    pub uid: String,
+    /// For compare-and-swap.
+    pub resource_version: String,
+    /// Its `keywright.dev/kind` label.
+    pub kind: Option<String>,
+    /// The object that it was made for.
+    pub owner: Option<ObjectRef>,
+    /// All its annotations, so that a write keeps those of others.
+    pub annotations: Labels,
+    /// All its labels, likewise.
+    pub labels: Labels,
+    /// Its data.
+    pub files: Arc<Files>,
+    /// Whether someone has added binary data.
+    pub has_binary: bool,
+    /// Whether someone has made it immutable.
+    pub immutable: bool,
+}
+
+impl Cached for Published {
+    type Raw = ConfigMap;
+
+    fn read(raw: ConfigMap, _: Option<&Self>) -> Self {
+        let ConfigMap { metadata: meta, data, binary_data, immutable } = raw;
+        Self {
+            object: name_of(&meta),
+            owner: rules::annotation(&meta, names::OWNER).and_then(ObjectRef::parse),
+            kind: meta.labels.as_ref().and_then(|labels| labels.get(names::KIND)).cloned(),
+            uid: meta.uid.unwrap_or_default(),
+            resource_version: meta.resource_version.unwrap_or_default(),
+            annotations: meta.annotations.unwrap_or_default(),
+            labels: meta.labels.unwrap_or_default(),
+            files: Arc::new(data.unwrap_or_default()),
+            has_binary: binary_data.is_some_and(|data| !data.is_empty()),
+            immutable: immutable == Some(true),
+        }
+    }
+
+    fn links(&self) -> Vec<Link<'_>> {
+        self.owner.iter().map(Link::owner).collect()
+    }
+}

@@ -1,0 +1,57 @@
+//! Which of the records under an object's name are its own.
+
+use std::sync::Arc;
+
+use keywright_keys::{ObjectRef, Problem};
+
+use crate::{Kept, Stored};
+
+/// The records under one namespace and name, sorted by what an object there may do with them.
+pub struct Lookup<R> {
+    /// Those that its namespace made or that its stamp opens. The first takes in the rest.
+    pub own: Vec<Arc<Stored<R>>>,
+    /// Those of an earlier namespace of that name, or of another cluster.
+    pub earlier: Vec<Arc<Stored<R>>>,
+    /// Whether one of its own answers to its stamp.
+    pub stamp_found: bool,
+}
+
+impl<R: Kept> Lookup<R> {
+    pub(crate) fn new(
+        records: Vec<Arc<Stored<R>>>,
+        owner: &ObjectRef,
+        namespace_uid: &str,
+        stamp: Option<&str>,
+    ) -> Self {
+        let is_stamped = |stored: &Stored<R>| {
+            stamp.is_some_and(|stamp| {
+                stored.id == stamp
+                    || stored.record.as_ref().is_ok_and(|record| record.header().answers_to(stamp))
+            })
+        };
+        let is_bound = |stored: &Stored<R>| match &stored.record {
+            Ok(record) => record.header().site.namespace_uid == namespace_uid,
+            Err(_) => stored.secret == R::secret_name(owner, namespace_uid),
+        };
+        let records = records.into_iter().filter(|stored| stored.owner == *owner);
+        let (mut own, earlier): (Vec<_>, Vec<_>) =
+            records.partition(|stored| is_bound(stored) || is_stamped(stored));
+        own.sort_by_key(|stored| (!is_bound(stored), !is_stamped(stored)));
+        Self { stamp_found: own.iter().any(|stored| is_stamped(stored)), own, earlier }
+    }
+
+    /// Why one of its own cannot be read.
+    pub fn fault(&self) -> Option<Problem> {
+        self.own.iter().find_map(|stored| stored.record.as_ref().err().cloned())
+    }
+
+    /// Its first record, if that serves the namespace with this UID already.
+    pub fn bound(&self, namespace_uid: &str) -> Option<&Arc<Stored<R>>> {
+        self.own.first().filter(|stored| {
+            stored
+                .record
+                .as_ref()
+                .is_ok_and(|record| record.header().site.namespace_uid == namespace_uid)
+        })
+    }
+}

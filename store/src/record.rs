@@ -1,0 +1,204 @@
+//! Ledgers and histories as Secrets.
+
+use std::collections::BTreeMap;
+
+use k8s_openapi::{ByteString, api::core::v1::Secret};
+use keywright_crds::{names, rules};
+use keywright_keys::{
+    Header, ObjectRef, Problem, Reason, Record, ledger::Ledger, profile::History, shortened,
+};
+use kube::api::ObjectMeta;
+use zeroize::Zeroizing;
+
+use crate::{Cache, Cached, Link, World};
+
+/// A record that belongs to one object and is changed by compare-and-swap.
+pub trait Kept: Record + Clone + PartialEq + Send + Sync + 'static {
+    /// The value of the `keywright.dev/kind` label, and the start of the Secret's name.
+    const KIND: &'static str;
+    /// The reason to give for one that cannot be read.
+    const UNREADABLE: Reason;
+
+    /// An empty one.
+    fn empty(header: Header) -> Self;
+    /// Whose it is.
+    fn header(&self) -> &Header;
+    /// The same, to bind it to another site.
+    fn header_mut(&mut self) -> &mut Header;
+    /// Takes in another of the same object.
+    fn absorb(&mut self, other: &Self);
+    /// The KeyObjects whose keys it has.
+    fn key_objects(&self) -> Vec<&ObjectRef>;
+    /// Where those of its kind are cached.
+    fn cache(world: &World) -> &Cache<Stored<Self>>;
+
+    /// The name of the Secret that a new record gets.
+    fn secret_name(owner: &ObjectRef, namespace_uid: &str) -> String {
+        format!("{}-{}-{namespace_uid}", Self::KIND, shortened(&owner.name, 200))
+    }
+}
+
+/// A record, and where it is.
+#[derive(Debug)]
+pub struct Stored<R> {
+    /// The Secret's name.
+    pub secret: String,
+    /// For compare-and-swap.
+    pub resource_version: String,
+    /// The object that it belongs to.
+    pub owner: ObjectRef,
+    /// Its id.
+    pub id: String,
+    /// The record.
+    pub record: Result<R, Problem>,
+}
+
+impl<R: Kept> Cached for Stored<R> {
+    type Raw = Secret;
+
+    fn read(secret: Secret, _: Option<&Self>) -> Self {
+        let Secret { metadata: meta, data, .. } = secret;
+        let name = meta.name.clone().unwrap_or_default();
+        let record = R::decode(&payload(data, R::KIND)).map_err(|error| {
+            Problem::new(R::UNREADABLE, format!("the Secret {name} cannot be read: {error}"))
+        });
+        let (owner, id) = match &record {
+            Ok(record) => (record.header().owner.clone(), record.header().id.clone()),
+            Err(_) => (
+                rules::annotation(&meta, names::OWNER)
+                    .and_then(ObjectRef::parse)
+                    .unwrap_or_default(),
+                meta.labels
+                    .as_ref()
+                    .and_then(|labels| labels.get(names::ID))
+                    .cloned()
+                    .unwrap_or_default(),
+            ),
+        };
+        Self {
+            secret: name,
+            resource_version: meta.resource_version.unwrap_or_default(),
+            owner,
+            id,
+            record,
+        }
+    }
+
+    fn links(&self) -> Vec<Link<'_>> {
+        let used = self.record.iter().flat_map(R::key_objects).map(Link::key_object);
+        [Link::owner(&self.owner), Link::Home(&self.owner.namespace)]
+            .into_iter()
+            .chain(used)
+            .collect()
+    }
+}
+
+impl Kept for Ledger {
+    const KIND: &'static str = "ledger";
+    const UNREADABLE: Reason = Reason::LedgerUnreadable;
+
+    fn empty(header: Header) -> Self {
+        Self::new(header)
+    }
+
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
+    fn header_mut(&mut self) -> &mut Header {
+        &mut self.header
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        self.merge(other);
+    }
+
+    fn key_objects(&self) -> Vec<&ObjectRef> {
+        Vec::new()
+    }
+
+    fn cache(world: &World) -> &Cache<Stored<Self>> {
+        &world.ledgers
+    }
+}
+
+impl Kept for History {
+    const KIND: &'static str = "history";
+    const UNREADABLE: Reason = Reason::HistoryUnreadable;
+
+    fn empty(header: Header) -> Self {
+        Self::new(header)
+    }
+
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
+    fn header_mut(&mut self) -> &mut Header {
+        &mut self.header
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        self.merge(other);
+    }
+
+    fn key_objects(&self) -> Vec<&ObjectRef> {
+        let revoked = self.revoked.iter().map(|revoked| &revoked.key_object);
+        let mut objects: Vec<&ObjectRef> =
+            self.entries.iter().map(|entry| &entry.key_object).chain(revoked).collect();
+        objects.sort();
+        objects.dedup();
+        objects
+    }
+
+    fn cache(world: &World) -> &Cache<Stored<Self>> {
+        &world.histories
+    }
+}
+
+/// The metadata of something that Keywright makes. Nothing is copied from the owner.
+pub fn own_metadata(object: &ObjectRef, kind: &str, owner: Option<&ObjectRef>) -> ObjectMeta {
+    ObjectMeta {
+        namespace: Some(object.namespace.clone()),
+        name: Some(object.name.clone()),
+        labels: Some(BTreeMap::from([
+            (names::KIND.into(), kind.into()),
+            (MANAGED_BY.into(), "keywright".into()),
+        ])),
+        annotations: owner.map(|owner| BTreeMap::from([(names::OWNER.into(), owner.to_string())])),
+        ..ObjectMeta::default()
+    }
+}
+
+/// The Secret for a record. Its metadata is all ours, which drops the copy of old keys that
+/// `kubectl apply` leaves in an annotation.
+pub(crate) fn secret(
+    object: &ObjectRef,
+    kind: &str,
+    header: &Header,
+    record: &impl Record,
+) -> Secret {
+    let mut metadata = own_metadata(object, kind, Some(&header.owner));
+    metadata.labels.get_or_insert_default().insert(names::ID.into(), header.id.clone());
+    let data = BTreeMap::from([(
+        format!("{kind}.json"),
+        ByteString(std::mem::take(&mut *record.encode())),
+    )]);
+    Secret {
+        metadata,
+        data: Some(data),
+        type_: Some(format!("{}/{kind}", names::GROUP)),
+        ..Secret::default()
+    }
+}
+
+pub(crate) fn payload(
+    data: Option<BTreeMap<String, ByteString>>,
+    kind: &str,
+) -> Zeroizing<Vec<u8>> {
+    Zeroizing::new(
+        data.and_then(|mut data| data.remove(&format!("{kind}.json"))).unwrap_or_default().0,
+    )
+}
+
+const MANAGED_BY: &str = "app.kubernetes.io/managed-by";

@@ -1,0 +1,230 @@
+//! Custom resources and namespaces, read so that a faulty one is still an object with a status.
+
+use k8s_openapi::api::core::v1::Namespace;
+use keywright_crds::{
+    KeyObject, KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec, KeyProviderStatus,
+    SigningProfile, SigningProfileSpec, SigningProfileStatus, names,
+    rules::{self, Labels},
+};
+use keywright_keys::{ObjectRef, Problem, Reason, RevokeRequest, Timestamp, shortened};
+use kube::{
+    Api, Client,
+    api::{ApiResource, DynamicObject, ObjectMeta},
+};
+use serde::{Serialize, de::DeserializeOwned};
+
+use crate::{Cached, Link, cache::name_of};
+
+/// A KeyObject.
+pub type KeyObjectView = Custom<KeyObjectSpec>;
+/// A SigningProfile.
+pub type ProfileView = Custom<SigningProfileSpec>;
+/// A KeyProvider.
+pub type ProviderView = Custom<KeyProviderSpec>;
+
+/// One of Keywright's resources.
+#[derive(Clone, Debug)]
+pub struct Custom<S: Spec> {
+    /// Its namespace and name.
+    pub object: ObjectRef,
+    /// Its UID.
+    pub uid: String,
+    /// For compare-and-swap.
+    pub resource_version: String,
+    /// Counts the changes to its spec.
+    pub generation: i64,
+    /// When it was created.
+    pub created_at: Timestamp,
+    /// Whether it is being deleted.
+    pub deleting: bool,
+    /// Its labels.
+    pub labels: Labels,
+    /// Its finalizers.
+    pub finalizers: Vec<String>,
+    /// The id of its ledger or history.
+    pub stamp: Option<String>,
+    /// The stamp, or the one that it had until `kubectl replace` dropped it.
+    pub last_stamp: Option<String>,
+    /// The `keywright.dev/rotate` annotation.
+    pub rotate: Option<String>,
+    /// The `keywright.dev/rotate-now` annotation.
+    pub rotate_now: Option<String>,
+    /// Its revocations, which hold even if the rest of the spec is faulty.
+    pub revoke: Vec<RevokeRequest>,
+    /// What is wrong with its `keywright.dev/revoke` annotation.
+    pub revoke_fault: Option<Problem>,
+    /// Its spec.
+    pub spec: Result<S, Problem>,
+    /// Its status, or an empty one.
+    pub status: S::Status,
+}
+
+/// The spec of one of Keywright's resources.
+pub trait Spec: DeserializeOwned + PartialEq + Send + Sync + 'static {
+    /// The status that goes with it.
+    type Status: Clone
+        + std::fmt::Debug
+        + Default
+        + PartialEq
+        + Serialize
+        + DeserializeOwned
+        + Send
+        + Sync;
+    /// The annotation that holds the id of its record.
+    const STAMP: Option<&'static str>;
+
+    /// Its kind and path.
+    fn resource() -> ApiResource;
+
+    /// What the object is found by.
+    fn links<'a>(&'a self, object: &'a ObjectRef) -> Vec<Link<'a>>;
+
+    /// The API for one namespace, or for all with an empty name.
+    fn api(client: &Client, namespace: &str) -> Api<DynamicObject> {
+        match namespace {
+            "" => Api::all_with(client.clone(), &Self::resource()),
+            _ => Api::namespaced_with(client.clone(), namespace, &Self::resource()),
+        }
+    }
+}
+
+impl<S: Spec> Custom<S> {
+    /// Whether it says the same as `other` to the objects that depend on it.
+    pub fn asks_the_same_as(&self, other: &Self) -> bool {
+        (&self.uid, self.generation, self.deleting, &self.labels, &self.stamp, &self.revoke)
+            == (
+                &other.uid,
+                other.generation,
+                other.deleting,
+                &other.labels,
+                &other.stamp,
+                &other.revoke,
+            )
+    }
+}
+
+impl<S: Spec> Cached for Custom<S> {
+    type Raw = DynamicObject;
+
+    fn read(raw: DynamicObject, earlier: Option<&Self>) -> Self {
+        let DynamicObject { metadata: meta, data, .. } = raw;
+        let annotation = |name| rules::annotation(&meta, name).map(str::to_owned);
+        let (annotated, revoke_fault) = rules::revoke_annotation(&meta);
+        let uid = meta.uid.clone().unwrap_or_default();
+        let stamp = S::STAMP.and_then(annotation);
+        Self {
+            object: name_of(&meta),
+            last_stamp: stamp
+                .clone()
+                .or_else(|| earlier.filter(|earlier| earlier.uid == uid)?.last_stamp.clone()),
+            stamp,
+            uid,
+            rotate: annotation(names::ROTATE),
+            rotate_now: annotation(names::ROTATE_NOW),
+            revoke: [rules::revoke_requests(&data["spec"]["revoke"]), annotated].concat(),
+            revoke_fault,
+            spec: S::deserialize(&data["spec"]).map_err(|error| {
+                let message = format!(
+                    "the spec cannot be read ({}); correct it or upgrade Keywright",
+                    shortened(&error.to_string(), 300)
+                );
+                Problem::new(Reason::InvalidSpec, message)
+            }),
+            status: serde::Deserialize::deserialize(&data["status"]).unwrap_or_default(),
+            resource_version: meta.resource_version.unwrap_or_default(),
+            generation: meta.generation.unwrap_or_default(),
+            created_at: meta.creation_timestamp.map_or(Timestamp::MAX, |time| time.0),
+            deleting: meta.deletion_timestamp.is_some(),
+            labels: meta.labels.unwrap_or_default(),
+            finalizers: meta.finalizers.unwrap_or_default(),
+        }
+    }
+
+    fn links(&self) -> Vec<Link<'_>> {
+        self.spec.as_ref().map(|spec| spec.links(&self.object)).unwrap_or_default()
+    }
+}
+
+impl Spec for KeyObjectSpec {
+    type Status = KeyObjectStatus;
+    const STAMP: Option<&'static str> = Some(names::LEDGER_ID);
+
+    fn resource() -> ApiResource {
+        ApiResource::erase::<KeyObject>(&())
+    }
+
+    fn links<'a>(&'a self, object: &'a ObjectRef) -> Vec<Link<'a>> {
+        let keyname = self.key_id.as_deref().and_then(|key_id| key_id.rsplit(':').next());
+        vec![Link::key_name(&object.namespace, keyname.unwrap_or(&object.name))]
+    }
+}
+
+impl Spec for SigningProfileSpec {
+    type Status = SigningProfileStatus;
+    const STAMP: Option<&'static str> = Some(names::HISTORY_ID);
+
+    fn resource() -> ApiResource {
+        ApiResource::erase::<SigningProfile>(&())
+    }
+
+    fn links<'a>(&'a self, object: &'a ObjectRef) -> Vec<Link<'a>> {
+        let sources = self.key_objects.iter().map(|reference| {
+            let namespace = reference.namespace(&object.namespace);
+            reference
+                .name
+                .as_ref()
+                .map_or(Link::Selects(namespace), |name| Link::KeyObject(namespace, name))
+        });
+        let copies = self
+            .publish
+            .iter()
+            .flat_map(|publish| &publish.namespace_selector)
+            .map(|_| Link::Copies);
+        sources.chain(copies).collect()
+    }
+}
+
+impl Spec for KeyProviderSpec {
+    type Status = KeyProviderStatus;
+    const STAMP: Option<&'static str> = None;
+
+    fn resource() -> ApiResource {
+        ApiResource::erase::<KeyProvider>(&())
+    }
+
+    fn links<'a>(&'a self, _: &'a ObjectRef) -> Vec<Link<'a>> {
+        Vec::new()
+    }
+}
+
+/// A namespace.
+#[derive(Clone, Debug, PartialEq)]
+pub struct NamespaceView {
+    /// Its name.
+    pub name: String,
+    /// Tells one life of the name from the next.
+    pub uid: String,
+    /// Its labels.
+    pub labels: Labels,
+    /// Its `keywright.dev/accept-from` annotation.
+    pub accept_from: String,
+    /// Whether it is being deleted.
+    pub terminating: bool,
+}
+
+impl Cached for NamespaceView {
+    type Raw = Namespace;
+
+    fn read(raw: Namespace, _: Option<&Self>) -> Self {
+        let accept_from =
+            rules::annotation(&raw.metadata, names::ACCEPT_FROM).unwrap_or_default().to_owned();
+        let ObjectMeta { name, uid, labels, deletion_timestamp, .. } = raw.metadata;
+        Self {
+            name: name.unwrap_or_default(),
+            uid: uid.unwrap_or_default(),
+            labels: labels.unwrap_or_default(),
+            accept_from,
+            terminating: deletion_timestamp.is_some(),
+        }
+    }
+}

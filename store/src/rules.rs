@@ -1,0 +1,214 @@
+//! The rules across objects, for the webhook, the controllers and `lint` alike.
+
+use std::sync::Arc;
+
+use keywright_crds::{KeyObjectSpec, SigningProfileSpec, rules};
+use keywright_keys::{
+    Algorithm, Backend, KeyId, ObjectRef, Problem, Reason,
+    lifecycle::RingSpec,
+    profile::{self, Access, ProfileSpec},
+};
+
+use crate::{Catalog, KeyObjectView, Link, ProfileView, ProviderView};
+
+/// What admission makes of an object.
+#[derive(Debug, Default)]
+pub struct Review {
+    /// Why it is refused.
+    pub refusal: Option<Problem>,
+    /// What its author should know.
+    pub warnings: Vec<Problem>,
+}
+
+impl Catalog {
+    /// A KeyObject's ring, or the first rule that it breaks. Other holders of its Key ID are left
+    /// to [`Catalog::rivals`].
+    pub fn ring(&self, view: &KeyObjectView) -> Result<RingSpec, Problem> {
+        let spec = view.spec.as_ref().map_err(Clone::clone)?;
+        let name = spec.provider()?;
+        let provider = self.providers.get(&ObjectRef::cluster(&name));
+        let ring =
+            spec.ring(spec.key_id(&view.object.name, provider.as_deref().and_then(backend_of))?)?;
+        let Some(provider) = provider else {
+            let message = format!(
+                "the KeyProvider {name} does not exist; create it or correct spec.providerRef"
+            );
+            return Err(Problem::new(Reason::ProviderNotFound, message));
+        };
+        let settings = provider
+            .spec
+            .as_ref()
+            .map_err(|problem| problem.clone().at(format!("the KeyProvider {name}")))?;
+        let namespace = self.namespace(&view.object.namespace);
+        settings.admits(
+            &name,
+            &view.object.namespace,
+            &namespace.map(|namespace| namespace.labels.clone()).unwrap_or_default(),
+        )?;
+        spec.check_algorithms(
+            settings.backend,
+            &keywright_providers::algorithms(settings.backend)?,
+        )?;
+        Ok(ring)
+    }
+
+    /// A KeyObject's Key ID.
+    pub fn key_id(&self, view: &KeyObjectView) -> Option<KeyId> {
+        let spec = view.spec.as_ref().ok()?;
+        let provider = self.providers.get(&ObjectRef::cluster(spec.provider().ok()?));
+        spec.key_id(&view.object.name, provider.as_deref().and_then(backend_of)).ok()
+    }
+
+    /// The KeyObjects of a namespace that have this Key ID.
+    pub fn claimants(&self, namespace: &str, key_id: &KeyId) -> Vec<Arc<KeyObjectView>> {
+        let mut claimants = self.key_objects.linked(Link::key_name(namespace, key_id.name()));
+        claimants.retain(|other| self.key_id(other).as_ref() == Some(key_id));
+        claimants
+    }
+
+    /// The other KeyObjects that have this one's Key ID.
+    pub fn rivals(&self, view: &KeyObjectView) -> Vec<Arc<KeyObjectView>> {
+        let claimants =
+            self.key_id(view).map(|key_id| self.claimants(&view.object.namespace, &key_id));
+        claimants.into_iter().flatten().filter(|other| other.object != view.object).collect()
+    }
+
+    /// Judges a KeyObject that is being created, or changed from `old`.
+    pub fn review_key_object(&self, view: &KeyObjectView, old: Option<&KeyObjectView>) -> Review {
+        let mut review =
+            Review { refusal: None, warnings: view.revoke_fault.iter().cloned().collect() };
+        match self.ring(view) {
+            Err(problem) if problem.reason == Reason::ProviderNotFound => {
+                review.warnings.push(problem)
+            }
+            Err(problem) => review.refusal = Some(problem),
+            Ok(ring) => {
+                review.warnings.extend(ring.warnings());
+                let earlier = old.and_then(|old| self.ring(old).ok());
+                // Profiles of other namespaces have no say: they report it themselves.
+                for profile in self
+                    .profiles_of(view)
+                    .iter()
+                    .filter(|profile| profile.object.namespace == view.object.namespace)
+                {
+                    let Some(spec) = profile
+                        .spec
+                        .as_ref()
+                        .ok()
+                        .and_then(|spec| spec.profile(&profile.object).ok())
+                    else {
+                        continue;
+                    };
+                    let was_fine = earlier
+                        .as_ref()
+                        .is_some_and(|ring| too_short(&spec, &view.object, ring).is_none());
+                    match too_short(&spec, &view.object, &ring).map(|problem| {
+                        problem.at(format!("the SigningProfile {}", profile.object.name))
+                    }) {
+                        Some(problem) if was_fine => review.refusal = Some(problem),
+                        problem => review.warnings.extend(problem),
+                    }
+                }
+            }
+        }
+        let key_id = self
+            .key_id(view)
+            .filter(|key_id| old.is_none_or(|old| self.key_id(old).as_ref() != Some(key_id)));
+        if let Some((key_id, holder)) =
+            key_id.zip(self.rivals(view).iter().find(|rival| !rival.deleting))
+        {
+            review.refusal.get_or_insert(rules::duplicate_key_id(&key_id, &holder.object.name));
+        }
+        review
+    }
+
+    /// Judges a SigningProfile that is being created or changed.
+    pub fn review_profile(&self, view: &ProfileView) -> Review {
+        let mut warnings = view.revoke_fault.iter().cloned().collect();
+        let spec = view.spec.as_ref().map_err(Clone::clone);
+        let refusal =
+            spec.and_then(|spec| self.check_profile(&view.object, spec, &mut warnings)).err();
+        Review { refusal, warnings }
+    }
+
+    /// Judges a KeyProvider that is being created or changed.
+    pub fn review_provider(view: &ProviderView) -> Review {
+        match &view.spec {
+            Ok(spec) => Review {
+                refusal: spec.check().err(),
+                warnings: keywright_providers::algorithms(spec.backend).err().into_iter().collect(),
+            },
+            Err(problem) => Review { refusal: Some(problem.clone()), warnings: Vec::new() },
+        }
+    }
+
+    fn check_profile(
+        &self,
+        object: &ObjectRef,
+        spec: &SigningProfileSpec,
+        warnings: &mut Vec<Problem>,
+    ) -> Result<(), Problem> {
+        let profile = spec.profile(object)?;
+        self.namespace(&object.namespace)
+            .iter()
+            .try_for_each(|namespace| spec.check_tenant(&namespace.labels))?;
+        for other in self
+            .profiles
+            .within(&object.namespace)
+            .iter()
+            .filter(|other| other.object != *object && !other.deleting)
+        {
+            if other
+                .spec
+                .as_ref()
+                .is_ok_and(|spec| spec.config_map(&other.object.name) == profile.config_map)
+            {
+                let message = format!(
+                    "the SigningProfile {} publishes {} already; choose another name",
+                    other.object.name, profile.config_map
+                );
+                return Err(Problem::new(Reason::ConfigMapConflict, message)
+                    .at("spec.publish.configMapName"));
+            }
+        }
+        let mut algorithms: Vec<Algorithm> = Vec::new();
+        let mut count: u64 = 0;
+        for (source, named) in self.referenced(&object.namespace, spec) {
+            let view = self.key_objects.get(&source);
+            let sharing =
+                view.as_ref().and_then(|view| view.spec.as_ref().ok()).map(KeyObjectSpec::sharing);
+            match sharing
+                .map_or(Access::Hidden, |sharing| sharing.access(&source.namespace, &profile))
+            {
+                Access::Hidden if named => warnings.push(profile.not_found(&source)),
+                Access::OtherTenant if named => return Err(profile.out_of_scope(&source)),
+                Access::Hidden | Access::OtherTenant => {}
+                Access::Verify | Access::Sign => {
+                    let Some(ring) = view.and_then(|view| self.ring(&view).ok()) else { continue };
+                    too_short(&profile, &source, &ring).map_or(Ok(()), Err)?;
+                    let taken = ring
+                        .keys
+                        .iter()
+                        .filter(|key| profile.rank(key.spec.algorithm, &ring.provider).is_some());
+                    for key in taken.filter(|key| !key.spec.algorithm.is_symmetric()) {
+                        algorithms.push(key.spec.algorithm);
+                        count = count.saturating_add(ring.live_versions(key));
+                    }
+                }
+            }
+        }
+        warnings.extend(profile::warnings(&algorithms, count));
+        Ok(())
+    }
+}
+
+fn too_short(profile: &ProfileSpec, object: &ObjectRef, ring: &RingSpec) -> Option<Problem> {
+    let mut taken =
+        ring.keys.iter().filter(|key| profile.rank(key.spec.algorithm, &ring.provider).is_some());
+    let key = taken.find(|key| profile.max_ttl_for(key.retain_for).is_none())?;
+    Some(profile.retention_too_short(object, &key.name, key.retain_for.finite()?))
+}
+
+fn backend_of(provider: &ProviderView) -> Option<Backend> {
+    provider.spec.as_ref().ok().map(|spec| spec.backend)
+}

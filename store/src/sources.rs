@@ -1,0 +1,146 @@
+//! The KeyObjects that a profile draws on, held still while it is planned.
+
+use std::{collections::BTreeSet, sync::Arc};
+
+use keywright_crds::SigningProfileSpec;
+use keywright_keys::{
+    ObjectRef,
+    ledger::Ledger,
+    profile::{History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
+};
+
+use crate::{Catalog, KeyObjectView, Link, Stored, World};
+
+/// A snapshot of a profile's KeyObjects and their ledgers.
+#[derive(Default)]
+pub struct Sources {
+    /// In order of precedence.
+    referenced: Vec<Held>,
+    /// Those that only the history knows.
+    former: Vec<Held>,
+}
+
+struct Held {
+    object: ObjectRef,
+    named: bool,
+    view: Option<Arc<KeyObjectView>>,
+    sharing: Option<Sharing>,
+    ledger: Option<Arc<Stored<Ledger>>>,
+    all_ledgers: Vec<Arc<Stored<Ledger>>>,
+}
+
+impl Sources {
+    /// The versions that the profile takes.
+    pub fn select(&self, spec: &ProfileSpec) -> Selection<'_> {
+        let sources = self.referenced.iter().map(|held| {
+            let state = match (&held.view, &held.sharing) {
+                (Some(view), _) if view.deleting => SourceState::Absent,
+                (None, _) => SourceState::Absent,
+                (Some(_), None) => SourceState::Unreadable,
+                (Some(_), Some(sharing)) => SourceState::Present(
+                    sharing,
+                    held.ledger.as_ref().and_then(|stored| stored.record.as_ref().ok()),
+                ),
+            };
+            Source { object: &held.object, named: held.named, state }
+        });
+        Selection::new(spec, &sources.collect::<Vec<_>>())
+    }
+
+    /// Whether the operator has yet to look at one of the KeyObjects for the first time.
+    pub fn has_unvisited(&self) -> bool {
+        let is_unvisited = |view: &Arc<KeyObjectView>| view.status.health.conditions.is_empty();
+        self.referenced
+            .iter()
+            .any(|held| held.ledger.is_none() && held.view.as_ref().is_some_and(is_unvisited))
+    }
+
+    /// Whether there are KeyObjects, and each has the keys that its spec asks for.
+    pub fn is_settled(&self) -> bool {
+        let is_settled = |held: &Held| {
+            held.view
+                .as_ref()
+                .is_none_or(|view| view.status.health.observed_generation == view.generation)
+                && held
+                    .ledger
+                    .iter()
+                    .flat_map(|stored| &stored.record)
+                    .all(|ledger| ledger.intents.is_empty())
+        };
+        !self.referenced.is_empty() && self.referenced.iter().all(is_settled)
+    }
+
+    /// What each KeyObject has said of its keys.
+    pub fn owners(&self) -> Vec<Owner<'_>> {
+        let owner = self.referenced.iter().chain(&self.former).map(|held| Owner {
+            object: &held.object,
+            revoke: held.view.as_ref().map_or(&[], |view| &view.revoke),
+            ledgers: held.all_ledgers.iter().flat_map(|stored| &stored.record).collect(),
+        });
+        owner.collect()
+    }
+}
+
+impl Catalog {
+    /// What a profile's `keyObjects` come to, in order, and whether each is named.
+    pub fn referenced(&self, home: &str, spec: &SigningProfileSpec) -> Vec<(ObjectRef, bool)> {
+        let mut seen = BTreeSet::new();
+        let mut objects = Vec::new();
+        for reference in &spec.key_objects {
+            let namespace = reference.namespace(home);
+            match &reference.name {
+                Some(name) => objects.push((ObjectRef::new(namespace, name), true)),
+                None => {
+                    let found = self.key_objects.within(namespace).into_iter();
+                    let selected =
+                        found.filter(|view| reference.matches(home, &view.object, &view.labels));
+                    objects.extend(selected.map(|view| (view.object.clone(), false)));
+                }
+            }
+        }
+        objects.retain(|(object, _)| seen.insert(object.clone()));
+        objects
+    }
+}
+
+impl World {
+    /// The KeyObjects that a profile in `home` refers to, and those that its history has keys of.
+    pub fn sources(
+        &self,
+        home: &str,
+        spec: Option<&SigningProfileSpec>,
+        history: Option<&History>,
+    ) -> Sources {
+        let referenced = spec.map(|spec| self.catalog.referenced(home, spec)).unwrap_or_default();
+        let mut former: BTreeSet<&ObjectRef> = history
+            .iter()
+            .flat_map(|history| &history.entries)
+            .map(|entry| &entry.key_object)
+            .collect();
+        for (object, _) in &referenced {
+            former.remove(object);
+        }
+        Sources {
+            former: former.into_iter().map(|object| self.hold(object.clone(), false)).collect(),
+            referenced: referenced
+                .into_iter()
+                .map(|(object, named)| self.hold(object, named))
+                .collect(),
+        }
+    }
+
+    fn hold(&self, object: ObjectRef, named: bool) -> Held {
+        let view = self.catalog.key_objects.get(&object);
+        Held {
+            sharing: view
+                .as_ref()
+                .and_then(|view| view.spec.as_ref().ok())
+                .map(|spec| spec.sharing()),
+            ledger: view.as_ref().and_then(|view| self.ledger_of(view)),
+            all_ledgers: self.ledgers.linked(Link::owner(&object)),
+            object,
+            named,
+            view,
+        }
+    }
+}

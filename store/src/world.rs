@@ -1,0 +1,197 @@
+//! Everything that is watched.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use k8s_openapi::api::core::v1::{Namespace, Secret};
+use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
+use keywright_keys::{
+    ObjectRef, Problem, Site,
+    ledger::{Blueprint, Ledger},
+    profile::History,
+};
+use keywright_providers::Provider;
+use kube::{Api, Client};
+
+use crate::{
+    Backends, Cache, Error, Kept, KeyObjectView, Link, Lookup, NamespaceView, ProfileView,
+    ProviderView, Spec, Stored, Watch, api,
+};
+
+/// What people have applied. The rules across objects need no more than this.
+#[derive(Default)]
+pub struct Catalog {
+    /// Every namespace.
+    pub namespaces: Cache<NamespaceView>,
+    /// Every KeyProvider.
+    pub providers: Cache<ProviderView>,
+    /// Every KeyObject.
+    pub key_objects: Cache<KeyObjectView>,
+    /// Every SigningProfile.
+    pub profiles: Cache<ProfileView>,
+}
+
+impl Catalog {
+    /// The namespace with this name.
+    pub fn namespace(&self, name: &str) -> Option<Arc<NamespaceView>> {
+        self.namespaces.get(&ObjectRef::cluster(name))
+    }
+
+    /// The profiles that name or select a KeyObject.
+    pub fn profiles_of(&self, key_object: &KeyObjectView) -> Vec<Arc<ProfileView>> {
+        let mut profiles = self.profiles.linked(Link::key_object(&key_object.object));
+        profiles.extend(
+            self.profiles.linked(Link::Selects(&key_object.object.namespace)).into_iter().filter(
+                |profile| {
+                    let mut references = profile.spec.iter().flat_map(|spec| &spec.key_objects);
+                    references.any(|reference| {
+                        reference.matches(
+                            &profile.object.namespace,
+                            &key_object.object,
+                            &key_object.labels,
+                        )
+                    })
+                },
+            ),
+        );
+        profiles.sort_by(|a, b| a.object.cmp(&b.object));
+        profiles.dedup_by(|a, b| a.object == b.object);
+        profiles
+    }
+}
+
+/// What people have applied, and what Keywright has recorded.
+pub struct World {
+    /// The connection.
+    pub client: Client,
+    /// The operator's namespace, where records are kept.
+    pub namespace: String,
+    /// The UID of `kube-system`, which tells this cluster from one that was restored from it.
+    pub cluster: String,
+    /// The resources.
+    pub catalog: Catalog,
+    /// The connections to backends.
+    pub backends: Backends,
+    /// Every ledger.
+    pub ledgers: Cache<Stored<Ledger>>,
+    /// Every profile's history.
+    pub histories: Cache<Stored<History>>,
+}
+
+impl World {
+    /// Connects. The caches are empty until [`World::follow`] is polled.
+    pub async fn new(client: Client, namespace: &str) -> Result<Arc<Self>, Error> {
+        let system = api::call(Api::<Namespace>::all(client.clone()).get("kube-system")).await?;
+        Ok(Arc::new(Self {
+            client,
+            namespace: namespace.to_owned(),
+            cluster: system.metadata.uid.unwrap_or_default(),
+            catalog: Catalog::default(),
+            backends: Backends::default(),
+            ledgers: Cache::default(),
+            histories: Cache::default(),
+        }))
+    }
+
+    /// Keeps the caches current for as long as it is polled. Each watch is begun anew after
+    /// `renewal`, which proves that the API server is still there.
+    pub async fn follow(self: Arc<Self>, renewal: Duration) {
+        let all = Watch::default().renewed_every(renewal);
+        let (client, catalog) = (&self.client, &self.catalog);
+        tokio::join!(
+            catalog.namespaces.follow("namespaces", Api::all(client.clone()), all.clone()),
+            catalog.providers.follow("keyproviders", KeyProviderSpec::api(client, ""), all.clone()),
+            catalog.key_objects.follow("keyobjects", KeyObjectSpec::api(client, ""), all.clone()),
+            catalog.profiles.follow(
+                "signingprofiles",
+                SigningProfileSpec::api(client, ""),
+                all.clone()
+            ),
+            self.ledgers.follow(
+                "ledgers",
+                self.secrets(),
+                Watch::of_kinds(Ledger::KIND).renewed_every(renewal)
+            ),
+            self.histories.follow(
+                "histories",
+                self.secrets(),
+                Watch::of_kinds(History::KIND).renewed_every(renewal)
+            ),
+        );
+    }
+
+    /// Waits until every cache is whole. Nothing may be decided from a cold one.
+    pub async fn synced(&self) {
+        let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;
+        tokio::join!(
+            namespaces.synced(),
+            providers.synced(),
+            key_objects.synced(),
+            profiles.synced(),
+            self.ledgers.synced(),
+            self.histories.synced()
+        );
+    }
+
+    /// When every cache was last known to be current. `None` until [`World::synced`].
+    pub fn current_at(&self) -> Option<Instant> {
+        let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;
+        let resources = [
+            namespaces.current_at(),
+            providers.current_at(),
+            key_objects.current_at(),
+            profiles.current_at(),
+        ];
+        resources
+            .into_iter()
+            .chain([self.ledgers.current_at(), self.histories.current_at()])
+            .min()
+            .flatten()
+    }
+
+    /// Reads every record of one kind once, for a command that does not stay to watch.
+    pub async fn load<R: Kept>(&self) -> Result<(), Error> {
+        R::cache(self).load(&self.secrets(), &Watch::of_kinds(R::KIND)).await.map(drop)
+    }
+
+    /// The provider that holds a key, or is to.
+    pub fn provider_of(&self, key: &Blueprint) -> Result<Arc<dyn Provider>, Problem> {
+        self.backends.get(&key.provider, key.backend)
+    }
+
+    /// The Secrets of the operator's namespace.
+    pub fn secrets(&self) -> Api<Secret> {
+        Api::namespaced(self.client.clone(), &self.namespace)
+    }
+
+    /// The site of a record made here for this namespace.
+    pub fn site(&self, namespace: &NamespaceView) -> Site {
+        Site { cluster: self.cluster.clone(), namespace_uid: namespace.uid.clone() }
+    }
+
+    /// The records under an object's name.
+    pub fn lookup<R: Kept>(
+        &self,
+        owner: &ObjectRef,
+        namespace_uid: &str,
+        stamp: Option<&str>,
+    ) -> Lookup<R> {
+        Lookup::new(R::cache(self).linked(Link::owner(owner)), owner, namespace_uid, stamp)
+    }
+
+    /// A KeyObject's ledger, once the operator has tied the two together.
+    pub fn ledger_of(&self, key_object: &KeyObjectView) -> Option<Arc<Stored<Ledger>>> {
+        let namespace = self.catalog.namespace(&key_object.object.namespace)?;
+        let lookup =
+            self.lookup(&key_object.object, &namespace.uid, key_object.last_stamp.as_deref());
+        lookup.bound(&namespace.uid).filter(|_| lookup.stamp_found).cloned()
+    }
+
+    /// The history of the profile with this name in the present life of its namespace.
+    pub fn history_of(&self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
+        let namespace = self.catalog.namespace(&profile.namespace)?;
+        self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()
+    }
+}

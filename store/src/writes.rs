@@ -1,0 +1,159 @@
+//! Writes of records. Each is a creation or a compare-and-swap, so a second writer loses nothing.
+
+use std::sync::Arc;
+
+use k8s_openapi::api::core::v1::Secret;
+use keywright_crds::names;
+use keywright_keys::{
+    ObjectRef, Problem, Reason, Record,
+    ledger::{Ledger, Segment, Version},
+    sha256_hex,
+};
+use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
+use zeroize::Zeroize;
+
+use crate::{Error, Kept, Stored, World, api, record};
+
+impl World {
+    /// Stores a record over `earlier`, or as a new one. One that has not changed is not written.
+    pub async fn save<R: Kept>(
+        &self,
+        earlier: Option<&Arc<Stored<R>>>,
+        record: &R,
+    ) -> Result<Arc<Stored<R>>, Error> {
+        if let Some(same) = earlier.filter(|earlier| earlier.record.as_ref() == Ok(record)) {
+            return Ok(same.clone());
+        }
+        let header = record.header();
+        let name = earlier.map_or_else(
+            || R::secret_name(&header.owner, &header.site.namespace_uid),
+            |earlier| earlier.secret.clone(),
+        );
+        let mut secret =
+            record::secret(&ObjectRef::new(&self.namespace, &name), R::KIND, header, record);
+        secret.metadata.resource_version = earlier.map(|earlier| earlier.resource_version.clone());
+        let written = match earlier {
+            Some(_) => {
+                api::call(self.secrets().replace(&name, &PostParams::default(), &secret)).await
+            }
+            None => api::call(self.secrets().create(&PostParams::default(), &secret)).await,
+        };
+        secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
+        match written {
+            Ok(secret) => Ok(R::cache(self).put(secret)),
+            Err(Error::Conflict) if earlier.is_none() => {
+                Err(self.explain_clash::<R>(&name, &header.owner).await)
+            }
+            Err(error) if error.is_not_found() && earlier.is_some() => Err(Error::Conflict),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// Deletes a record, unless it has changed since it was read.
+    pub async fn delete<R: Kept>(&self, stored: &Stored<R>) -> Result<(), Error> {
+        let preconditions =
+            Preconditions { resource_version: Some(stored.resource_version.clone()), uid: None };
+        api::find(
+            self.secrets()
+                .delete(&stored.secret, &DeleteParams::default().preconditions(preconditions)),
+        )
+        .await?;
+        let object = ObjectRef::new(&self.namespace, &stored.secret);
+        R::cache(self).forget(&object, |known| known.resource_version == stored.resource_version);
+        Ok(())
+    }
+
+    /// Stores an archive segment. Its name is its digest, so storing it twice does no harm.
+    pub async fn archive(&self, ledger: &Ledger, segment: &Segment) -> Result<(), Error> {
+        let name = format!("{ARCHIVE}-{}-{}", segment.ledger, &sha256_hex(&segment.encode())[..16]);
+        let secret = record::secret(
+            &ObjectRef::new(&self.namespace, name),
+            ARCHIVE,
+            &ledger.header,
+            segment,
+        );
+        match api::call(
+            self.secrets()
+                .create(&PostParams::default(), &Secret { immutable: Some(true), ..secret }),
+        )
+        .await
+        {
+            Ok(_) | Err(Error::Conflict) => Ok(()),
+            Err(error) => Err(error),
+        }
+    }
+
+    /// The archived records of a ledger and of those it has absorbed.
+    pub async fn archived(&self, ledger: &Ledger) -> Result<Vec<Version>, Error> {
+        let mut versions = Vec::new();
+        let mut params = segments_of(ledger).limit(50);
+        loop {
+            let page = api::call(self.secrets().list(&params)).await?;
+            for secret in page.items {
+                let segment =
+                    Segment::decode(&record::payload(secret.data, ARCHIVE)).map_err(|error| {
+                        let message = format!(
+                            "the Secret {} cannot be read: {error}",
+                            secret.metadata.name.unwrap_or_default()
+                        );
+                        Error::Record(Problem::new(Reason::LedgerUnreadable, message))
+                    })?;
+                versions.extend(segment.versions);
+            }
+            match page.metadata.continue_.filter(|token| !token.is_empty()) {
+                Some(token) => params = params.continue_token(&token),
+                None => return Ok(versions),
+            }
+        }
+    }
+
+    /// Deletes a ledger and its archive, once no private part is left. One that records a
+    /// revocation stays, so that the revoked key cannot come back.
+    pub async fn bury(&self, stored: &Stored<Ledger>) -> Result<(), Error> {
+        let is_spent = |ledger: &&Ledger| {
+            ledger.is_emptied()
+                && ledger.versions.iter().all(|version| version.revocation.is_none())
+        };
+        let Some(ledger) = stored.record.as_ref().ok().filter(is_spent) else { return Ok(()) };
+        if ledger.segments > 0 {
+            for segment in api::call(self.secrets().list_metadata(&segments_of(ledger))).await? {
+                api::find(
+                    self.secrets().delete(
+                        &segment.metadata.name.unwrap_or_default(),
+                        &DeleteParams::default(),
+                    ),
+                )
+                .await?;
+            }
+        }
+        self.delete(stored).await
+    }
+
+    /// A name is taken. If the cache will never show by what, trying again cannot help.
+    async fn explain_clash<R: Kept>(&self, name: &str, owner: &ObjectRef) -> Error {
+        let Ok(secret) = api::call(self.secrets().get(name)).await else { return Error::Conflict };
+        let kind = secret.metadata.labels.as_ref().and_then(|labels| labels.get(names::KIND));
+        if kind.is_some_and(|kind| kind == R::KIND) && R::cache(self).put(secret).owner == *owner {
+            return Error::Conflict;
+        }
+        let message = format!(
+            "the Secret {name} exists without the label {}={} and the annotation {}={owner}; restore them",
+            names::KIND,
+            R::KIND,
+            names::OWNER
+        );
+        Error::Record(Problem::new(R::UNREADABLE, message))
+    }
+}
+
+fn segments_of(ledger: &Ledger) -> ListParams {
+    let ids: Vec<&str> = ledger.header.ids().map(String::as_str).collect();
+    ListParams::default().labels(&format!(
+        "{}={ARCHIVE},{} in ({})",
+        names::KIND,
+        names::ID,
+        ids.join(",")
+    ))
+}
+
+const ARCHIVE: &str = "archive";
