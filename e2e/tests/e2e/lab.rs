@@ -1,0 +1,306 @@
+//! A cluster with an operator, and short ways to ask things of it.
+
+use std::{collections::BTreeSet, fmt::Debug, thread, time::Duration};
+
+use anyhow::{Context, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use jiff::Timestamp;
+use keywright_e2e::{Cluster, Operator, output, patiently};
+use serde_json::{Value, json};
+use tempfile::TempDir;
+
+/// Waits until two values are equal.
+macro_rules! eventually_eq {
+    ($left:expr, $right:expr) => {
+        keywright_e2e::patiently(|| {
+            let (left, right) = (&$left, &$right);
+            anyhow::ensure!(left == right, "{} is {left:?}, not {right:?}", stringify!($left));
+            Ok(())
+        })
+        .unwrap()
+    };
+}
+
+/// Waits until a condition holds.
+macro_rules! eventually {
+    ($condition:expr) => {
+        eventually_eq!($condition, true)
+    };
+}
+
+pub struct Lab {
+    pub operator: Option<Operator>,
+    pub cluster: Cluster,
+    pub webhook_port: u16,
+    pub folder: TempDir,
+}
+
+impl Lab {
+    pub fn new() -> Self {
+        let mut lab = Self::without_operator(&[]);
+        lab.start_operator();
+        lab
+    }
+
+    pub fn without_operator(api_server_flags: &[&str]) -> Self {
+        let folder = tempfile::tempdir().unwrap();
+        let cluster = Cluster::start(folder.path(), api_server_flags).unwrap();
+        Self { webhook_port: cluster.install().unwrap(), operator: None, cluster, folder }
+    }
+
+    pub fn start_operator(&mut self) {
+        self.operator = Some(self.cluster.start_operator("operator", self.webhook_port, &[]).unwrap());
+        self.cluster.wait_for_operator().unwrap();
+    }
+
+    /// kill -9.
+    pub fn kill_operator(&mut self) {
+        self.operator = None;
+    }
+
+    /// The namespace with this name, made if it is new.
+    pub fn namespace(&self, name: &str) -> Space<'_> {
+        let reply = self.cluster.api.post("/api/v1/namespaces", &json!({"metadata": {"name": name}})).unwrap();
+        assert!([201, 409].contains(&reply.status), "{reply:?}");
+        Space { lab: self, name: name.into() }
+    }
+
+    pub fn system(&self) -> Space<'_> {
+        self.namespace("keywright-system")
+    }
+
+    pub fn kubectl(&self, arguments: &[&str]) -> String {
+        output(self.cluster.kubectl().args(arguments), "").unwrap()
+    }
+
+    /// Waits until Keywright has written nothing for two seconds, and counts its writes so far.
+    pub fn settle(&self) -> usize {
+        patiently(|| {
+            let before = self.cluster.writes()?.len();
+            pause(2.0);
+            let writes = self.cluster.writes()?;
+            ensure!(writes.len() == before, "it goes on writing: {}", writes[before]);
+            Ok(before)
+        })
+        .unwrap()
+    }
+}
+
+impl Drop for Lab {
+    fn drop(&mut self) {
+        if thread::panicking() {
+            for name in ["operator", "signer"] {
+                let log = std::fs::read_to_string(self.folder.path().join(format!("{name}.log"))).unwrap_or_default();
+                let lines: Vec<&str> = log.lines().collect();
+                println!("--- the end of the {name}'s log\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
+            }
+        }
+    }
+}
+
+/// One namespace of a lab.
+pub struct Space<'a> {
+    pub lab: &'a Lab,
+    pub name: String,
+}
+
+impl Space<'_> {
+    pub fn kubectl(&self, arguments: &[&str], input: &str) -> anyhow::Result<String> {
+        output(self.lab.cluster.kubectl().args(["-n", &self.name]).args(arguments), input)
+    }
+
+    pub fn keywright(&self, arguments: &[&str], input: &str) -> anyhow::Result<String> {
+        output(self.lab.cluster.keywright()?.args(["-n", &self.name]).args(arguments), input)
+    }
+
+    #[track_caller]
+    pub fn apply(&self, yaml: &str) {
+        self.kubectl(&["apply", "-f", "-"], yaml).unwrap();
+    }
+
+    /// What kubectl says of a manifest that must be refused.
+    #[track_caller]
+    pub fn refusal(&self, yaml: &str) -> String {
+        format!("{:#}", self.kubectl(&["apply", "-f", "-"], yaml).expect_err(yaml))
+    }
+
+    /// Applies a KeyObject and a profile of one name, and waits until both are ready.
+    #[track_caller]
+    pub fn pair(&self, name: &str, spec: &str) {
+        self.apply(&[key_object(name, spec), profile(name, &format!("keyObjects: [{{name: {name}}}]"))].concat());
+        self.await_ready(KEY_OBJECTS, name);
+        self.await_ready(PROFILES, name);
+    }
+
+    pub fn path(&self, resource: &str, name: &str) -> String {
+        let group = if [KEY_OBJECTS, PROFILES].contains(&resource) { "apis/keywright.dev" } else { "api" };
+        format!("/{group}/v1/namespaces/{}/{resource}/{name}", self.name)
+    }
+
+    /// The object, or null.
+    pub fn get(&self, resource: &str, name: &str) -> Value {
+        let reply = self.lab.cluster.api.get(&self.path(resource, name)).unwrap();
+        if reply.status == 404 { Value::Null } else { reply.ok().unwrap() }
+    }
+
+    pub fn list(&self, resource: &str, selector: &str) -> Vec<Value> {
+        let list = self.get(resource, &format!("?labelSelector={selector}"));
+        list["items"].as_array().cloned().unwrap_or_default()
+    }
+
+    #[track_caller]
+    pub fn patch(&self, resource: &str, name: &str, patch: Value) {
+        let headers = [("content-type", "application/merge-patch+json")];
+        self.lab.cluster.api.send("PATCH", &self.path(resource, name), &headers, patch.to_string().into_bytes()).unwrap().ok().unwrap();
+    }
+
+    #[track_caller]
+    pub fn annotate(&self, resource: &str, name: &str, key: &str, value: impl Into<Value>) {
+        self.patch(resource, name, json!({"metadata": {"annotations": {key: value.into()}}}));
+    }
+
+    #[track_caller]
+    pub fn delete(&self, resource: &str, name: &str) {
+        self.lab.cluster.api.send("DELETE", &self.path(resource, name), &[], Vec::new()).unwrap().ok().unwrap();
+    }
+
+    /// A condition that is true of the present generation, or null.
+    pub fn condition(&self, resource: &str, name: &str, type_: &str) -> Value {
+        let object = self.get(resource, name);
+        let is_it = |condition: &&Value| {
+            condition["type"] == type_ && condition["status"] == "True" && condition["observedGeneration"] == object["metadata"]["generation"]
+        };
+        items(&object["status"]["conditions"]).iter().find(is_it).cloned().unwrap_or_default()
+    }
+
+    /// Waits for a condition with this reason, and returns its message.
+    #[track_caller]
+    pub fn await_condition(&self, resource: &str, name: &str, type_: &str, reason: &str) -> String {
+        let found = patiently(|| {
+            let condition = self.condition(resource, name, type_);
+            let is_it = !condition.is_null() && (reason.is_empty() || condition["reason"] == reason);
+            ensure!(is_it, "{name} is not {type_} {reason}: {}", self.get(resource, name)["status"]);
+            Ok(text(&condition["message"]))
+        });
+        found.unwrap()
+    }
+
+    #[track_caller]
+    pub fn await_ready(&self, resource: &str, name: &str) {
+        self.await_condition(resource, name, "Ready", "");
+    }
+
+    pub fn versions(&self, name: &str) -> Vec<Value> {
+        items(&self.get(KEY_OBJECTS, name)["status"]["versions"]).to_vec()
+    }
+
+    /// The version with this number of the ring's first key, or null.
+    pub fn version(&self, name: &str, number: u64) -> Value {
+        self.versions(name).into_iter().find(|version| version["version"] == number).unwrap_or_default()
+    }
+
+    pub fn active(&self, name: &str) -> String {
+        text(&self.get(KEY_OBJECTS, name)["status"]["active"])
+    }
+
+    pub fn signing_kid(&self, profile: &str) -> String {
+        text(&self.get(PROFILES, profile)["status"]["signingKey"]["kid"])
+    }
+
+    pub fn file(&self, config_map: &str, file: &str) -> String {
+        text(&self.get("configmaps", config_map)["data"][file])
+    }
+
+    pub fn kids(&self, config_map: &str) -> BTreeSet<String> {
+        kids(&self.file(config_map, "jwks.json"))
+    }
+
+    pub fn revoked(&self, config_map: &str) -> BTreeSet<String> {
+        let list: Value = serde_json::from_str(&self.file(config_map, "revocations.json")).unwrap_or_default();
+        items(&list["revoked"]).iter().map(|item| text(&item["kid"])).collect()
+    }
+
+    /// The reason and the message of each event about an object of this name.
+    pub fn events(&self, name: &str) -> Vec<String> {
+        let about = self.list("events", "").into_iter().filter(|event| event["involvedObject"]["name"] == name);
+        about.map(|event| format!("{}: {}", text(&event["reason"]), text(&event["message"]))).collect()
+    }
+
+    /// The ledgers under a KeyObject's name, parsed.
+    pub fn ledgers(&self, name: &str) -> Vec<Value> {
+        let secrets = self.lab.system().list("secrets", "keywright.dev/kind%3Dledger");
+        let ledgers = secrets.iter().map(|secret| serde_json::from_slice::<Value>(&secret_bytes(secret, "ledger.json")).unwrap()["record"].take());
+        ledgers.filter(|ledger| ledger["header"]["owner"] == json!({"namespace": self.name, "name": name})).collect()
+    }
+
+    /// Has the API server refuse every write of these resources here, until the policy is deleted.
+    pub fn deny_writes(&self, resource: &str) {
+        let name = format!("deny-{}", self.name);
+        self.apply(&format!(
+            "apiVersion: admissionregistration.k8s.io/v1\nkind: ValidatingAdmissionPolicy\nmetadata: {{name: {name}}}\nspec:\n  \
+             matchConstraints: {{resourceRules: [{{apiGroups: [''], apiVersions: [v1], operations: [CREATE, UPDATE], resources: [{resource}]}}]}}\n  \
+             validations: [{{expression: \"request.namespace != '{}'\", message: frozen by policy}}]\n---\n\
+             apiVersion: admissionregistration.k8s.io/v1\nkind: ValidatingAdmissionPolicyBinding\nmetadata: {{name: {name}}}\n\
+             spec: {{policyName: {name}, validationActions: [Deny]}}\n",
+            self.name
+        ));
+        let probe = || self.lab.cluster.api.post(&self.path(resource, "?dryRun=All"), &json!({"metadata": {"name": "probe"}})).unwrap();
+        eventually!(probe().text.contains("frozen by policy"));
+    }
+
+    pub fn allow_writes(&self) {
+        self.lab.kubectl(&["delete", "validatingadmissionpolicybinding", &format!("deny-{}", self.name)]);
+    }
+
+    /// Sets a label or an annotation of the namespace itself.
+    pub fn mark(&self, verb: &str, assignment: &str) {
+        self.lab.kubectl(&[verb, "--overwrite", "namespace", &self.name, assignment]);
+    }
+}
+
+pub const KEY_OBJECTS: &str = "keyobjects";
+pub const PROFILES: &str = "signingprofiles";
+pub const ES256: &str = "keys: [{algorithm: ES256}]";
+
+pub fn manifest(kind: &str, name: &str, spec: &str) -> String {
+    format!("---\napiVersion: keywright.dev/v1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n")
+}
+
+pub fn key_object(name: &str, spec: &str) -> String {
+    manifest("KeyObject", name, spec)
+}
+
+pub fn profile(name: &str, spec: &str) -> String {
+    manifest("SigningProfile", name, spec)
+}
+
+pub fn kids(set: &str) -> BTreeSet<String> {
+    let set: Value = serde_json::from_str(set).unwrap_or_default();
+    items(&set["keys"]).iter().map(|key| text(&key["kid"])).collect()
+}
+
+pub fn items(value: &Value) -> &[Value] {
+    value.as_array().map_or(&[], Vec::as_slice)
+}
+
+pub fn text(value: &Value) -> String {
+    value.as_str().unwrap_or_default().to_owned()
+}
+
+pub fn time(value: &Value) -> Timestamp {
+    text(value).parse().with_context(|| value.to_string()).unwrap()
+}
+
+pub fn secret_bytes(secret: &Value, key: &str) -> Vec<u8> {
+    STANDARD.decode(text(&secret["data"][key])).unwrap()
+}
+
+/// Lets time pass, in which something must not happen.
+pub fn pause(seconds: f64) {
+    thread::sleep(Duration::from_secs_f64(seconds));
+}
+
+#[track_caller]
+pub fn assert_has(whole: impl AsRef<str> + Debug, part: &str) {
+    assert!(whole.as_ref().contains(part), "{whole:?} lacks {part:?}");
+}
