@@ -1,0 +1,124 @@
+//! Finds the JWKs in a text, and picks one.
+
+use keywright_keys::{Algorithm, Problem, quoted};
+use serde_json::{Deserializer, Value};
+use zeroize::Zeroize;
+
+use crate::{invalid, jwk::Jwk, mismatch, text};
+
+/// The JSON objects of a file: each a JWK or a set. Their strings are wiped when dropped.
+pub(crate) struct JwkSet(Vec<Value>);
+
+impl JwkSet {
+    /// Nothing if the text does not even look like a JWK.
+    pub(crate) fn find(text: &str) -> Option<Result<Self, Problem>> {
+        let names = |name| {
+            text.match_indices(name).any(|(at, _)| text[..at].ends_with(['"', '\'', '“', '‘']))
+        };
+        if !text.contains('{') || !(names("kty") || names("keys\"") && !text.contains("-----")) {
+            return None;
+        }
+        let escaped = |problem| Self::parse(&text::unescape(text)).map_err(|_| problem);
+        Some(Self::parse(text).or_else(escaped))
+    }
+
+    fn parse(text: &str) -> Result<Self, Problem> {
+        let mut set = Self(Vec::new());
+        let mut position = 0;
+        while let Some(offset) = text[position..].find('{') {
+            let start = position + offset;
+            position = start + 1;
+            // A brace in the text around the key.
+            if !text[position..].trim_start().starts_with('"') {
+                continue;
+            }
+            let mut stream = Deserializer::from_str(&text[start..]).into_iter();
+            let object = stream.next().transpose().map_err(|error| {
+                let line = text[..start].matches('\n').count() + error.line();
+                invalid(format!(
+                    "the JWK is not valid JSON at line {line}, or is cut short or nested over \
+                     128 deep; correct it, or copy it again from its source"
+                ))
+            })?;
+            set.0.extend(object);
+            position = start + stream.byte_offset();
+        }
+        if set.0.is_empty() {
+            return Err(invalid("the JWK is not valid JSON; put its names in plain double quotes"));
+        }
+        Ok(set)
+    }
+
+    /// The only key that has this kid and fits this algorithm.
+    pub(crate) fn pick(
+        &self,
+        algorithm: Option<Algorithm>,
+        kid: Option<&str>,
+    ) -> Result<Jwk<'_>, Problem> {
+        let mut all = Vec::new();
+        for object in &self.0 {
+            match (&object["kty"], &object["keys"]) {
+                (Value::Null, Value::Array(keys)) => all.extend(keys.iter().map(Jwk)),
+                (Value::Null, _) => {
+                    return Err(invalid(
+                        "the JSON has no kty and no list of keys at its top; \
+                         give the JWK or the JWK set alone",
+                    ));
+                }
+                _ if self.0.len() == 1 => return Ok(Jwk(object)),
+                _ => all.push(Jwk(object)),
+            }
+        }
+        let mut named = all.clone();
+        // Where no key has a kid, the request's can only be a name to give.
+        if let Some(kid) = kid.filter(|_| all.iter().any(|key| key.kid().is_some())) {
+            named.retain(|key| key.kid() == Some(kid));
+            if named.is_empty() {
+                let (kid, kids) = (quoted(kid), kids(&all));
+                return Err(mismatch(format!("the JWK set has no kid {kid}; use one of {kids}")));
+            }
+        }
+        let mut fitting = named.clone();
+        fitting.retain(|key| algorithm.is_none_or(|algorithm| key.check(algorithm).is_ok()));
+        fitting.dedup();
+        match (&named[..], &fitting[..], algorithm) {
+            ([], ..) => Err(invalid("the JWK set is empty; give one that holds the key")),
+            ([key], ..) | (_, [key], _) => Ok(*key),
+            (_, [], Some(algorithm)) => Err(mismatch(format!(
+                "no key of the JWK set fits {algorithm}; name the algorithm of one of {}",
+                kids(&named)
+            ))),
+            _ => Err(invalid(format!(
+                "the JWK set has {} keys that fit; keep one, or pick it by its kid: {}",
+                fitting.len(),
+                kids(&fitting)
+            ))),
+        }
+    }
+}
+
+impl Drop for JwkSet {
+    fn drop(&mut self) {
+        self.0.iter_mut().for_each(wipe);
+    }
+}
+
+fn wipe(value: &mut Value) {
+    match value {
+        Value::String(text) => text.zeroize(),
+        Value::Array(items) => items.iter_mut().for_each(wipe),
+        Value::Object(members) => members.values_mut().for_each(wipe),
+        _ => {}
+    }
+}
+
+fn kids(keys: &[Jwk<'_>]) -> String {
+    let name = |key: &Jwk<'_>| key.kid().map_or_else(|| "(no kid)".into(), quoted);
+    let mut names: Vec<_> = keys.iter().take(MAX_LISTED).map(name).collect();
+    if keys.len() > MAX_LISTED {
+        names.push(format!("and {} more", keys.len() - MAX_LISTED));
+    }
+    names.join(", ")
+}
+
+const MAX_LISTED: usize = 10;
