@@ -12,10 +12,13 @@ pub(crate) struct JwkSet(Vec<Value>);
 impl JwkSet {
     /// Nothing if the text does not even look like a JWK.
     pub(crate) fn find(text: &str) -> Option<Result<Self, Problem>> {
-        let names = |name| {
-            text.match_indices(name).any(|(at, _)| text[..at].ends_with(['"', '\'', '“', '‘']))
-        };
-        if !text.contains('{') || !(names("kty") || names("keys\"") && !text.contains("-----")) {
+        let is_quoted = |(at, _): (usize, _)| text[..at].ends_with(['"', '\'', '“', '‘']);
+        let has_type = text.contains('{') && text.match_indices("kty").any(is_quoted);
+        // One that has lost its kty must not pass for a raw secret.
+        let has_member = text.trim_start().starts_with('{')
+            && !text.contains("-----BEGIN")
+            && [r#""keys""#, r#""k""#, r#""crv""#, r#""n""#].iter().any(|name| text.contains(name));
+        if !has_type && !has_member {
             return None;
         }
         let escaped = |problem| Self::parse(&text::unescape(text)).map_err(|_| problem);

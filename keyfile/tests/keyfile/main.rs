@@ -1,0 +1,10 @@
+//! Keys made by the real `openssl` and `ssh-keygen`, in every form.
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod encrypted;
+mod forms;
+mod jwks;
+mod mutations;
+mod refusals;
+mod secrets;
+mod workshop;
