@@ -1,32 +1,55 @@
 #!/usr/bin/env bash
-# Prints the folder that holds etcd, kube-apiserver, kube-controller-manager and kubectl.
+# Prints a folder that holds the programs named as arguments; with none, those of the local
+# cluster: etcd, kube-apiserver, kube-controller-manager, kubectl and helm.
 # What KUBEBUILDER_ASSETS has is used as it is. The rest is built once from the versions
-# pinned in go.mod and cached outside the checkout.
+# pinned here and in go.mod, and cached outside the checkout.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")"
 
 pinned() { awk -v module="$1" '$1 == module && $2 ~ /^v/ { print $2; exit }' go.mod; }
 kubernetes=$(pinned k8s.io/kubernetes)
 etcd=$(pinned go.etcd.io/etcd/server/v3)
+helm=v4.3.2
 cache=${KEYWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywright}
 built=$cache/kubernetes-$kubernetes-etcd-$etcd
-programs=(kube-apiserver kube-controller-manager kubectl etcd)
+programs=("$@")
+[[ $# -gt 0 ]] || programs=(kube-apiserver kube-controller-manager kubectl etcd helm)
 
-build() {
-  local program=$1 package=k8s.io/kubernetes/cmd/$1 flags="-s -w" major minor stamp
-  [[ -x $built/$program ]] && return
+announce() {
   if ! command -v go >/dev/null; then
-    echo "$program is missing. Install Go 1.26 or later (https://go.dev/dl) so that it can be" \
+    echo "$1 is missing. Install Go 1.26 or later (https://go.dev/dl) so that it can be" \
       "built, or set KUBEBUILDER_ASSETS to a folder that holds: ${programs[*]}." >&2
     exit 1
   fi
+  echo "Building $1 into $cache (once; a cluster's five take about 14 minutes on two cores)" >&2
+}
+
+# Helm has its own versions of the Kubernetes libraries, so it stays out of go.mod.
+build_helm() {
+  local folder=$cache/helm-$helm
+  if [[ ! -x $folder/helm ]]; then
+    announce helm
+    CGO_ENABLED=0 GOBIN=$folder/$$ go install -ldflags "-s -w" "helm.sh/helm/v4/cmd/helm@$helm" >&2
+    mv "$folder/$$/helm" "$folder/helm"
+    rmdir "$folder/$$"
+  fi
+  [[ $built/helm -ef $folder/helm ]] || ln -sf "../helm-$helm/helm" "$built/helm"
+}
+
+build() {
+  local program=$1 package=k8s.io/kubernetes/cmd/$1 flags="-s -w" major minor stamp
+  mkdir -p "$built"
+  if [[ $program == helm ]]; then
+    build_helm
+    return
+  fi
+  [[ -x $built/$program ]] && return
+  announce "$program"
   [[ $program == etcd ]] && package=go.etcd.io/etcd/server/v3
   IFS=. read -r major minor _ <<<"${kubernetes#v}"
   for stamp in k8s.io/component-base/version k8s.io/client-go/pkg/version; do
     flags+=" -X $stamp.gitVersion=$kubernetes -X $stamp.gitMajor=$major -X $stamp.gitMinor=$minor"
   done
-  echo "Building $program into $built (once; all four take about 12 minutes on two cores)" >&2
-  mkdir -p "$built"
   CGO_ENABLED=0 go build -ldflags "$flags" -o "$built/$program.$$" "$package" >&2
   mv "$built/$program.$$" "$built/$program"
 }

@@ -1,0 +1,11 @@
+{{- $args := list
+  "--webhook-listen=0.0.0.0:9443"
+  (printf "--webhook-url=https://keywright-webhook.%s.svc" .Release.Namespace)
+  (printf "--signer-url=https://keywright-signer.%s.svc" .Release.Namespace) }}
+{{- if .Values.defaultProvider }}
+{{- $args = append $args "--default-provider" }}
+{{- end }}
+{{- if not .Values.importExport }}
+{{- $args = append $args "--no-import-export" }}
+{{- end -}}
+{{ include "keywright.workload" (dict "root" . "component" "operator" "args" $args "ports" (dict "webhook" 9443)) }}

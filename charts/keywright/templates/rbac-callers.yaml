@@ -1,0 +1,27 @@
+{{- /* No role grants sign-payload or a KeyObject's sign, verify, mac and verify-mac: they pass by a profile's claim rules. */}}
+{{- $roles := dict
+  "sign" (list "signingprofiles/sign" "signingprofiles/verify")
+  "verify" (list "signingprofiles/verify")
+  "encrypt" (list "keyobjects/encrypt" "keyobjects/decrypt" "keyobjects/rewrap") }}
+{{- range $job, $resources := $roles }}
+{{- $role := print "keywright-" $job }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "keywright.metadata" (dict "root" $ "name" $role "cluster" true) }}
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [{{ join ", " $resources }}]
+    verbs: [create]
+{{- if $.Values.rbac.cli }}
+---
+{{ include "keywright.binding" (dict "root" $ "kind" "ClusterRole" "role" $role "name" (print "keywright-cli-" $job) "account" "keywright-cli") }}
+{{- end }}
+{{- end }}
+{{- if .Values.rbac.cli }}
+---
+apiVersion: v1
+kind: ServiceAccount
+{{ include "keywright.metadata" (dict "root" . "name" "keywright-cli") }}
+automountServiceAccountToken: false
+{{- end }}

@@ -1,0 +1,31 @@
+{{- if .Values.rbac.aggregate }}
+{{- $into := "rbac.authorization.k8s.io/aggregate-to-" -}}
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "keywright.metadata" (dict "root" . "name" "keywright-view" "cluster" true "labels" (dict (print $into "view") "true")) }}
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyproviders, keyobjects, signingprofiles]
+    verbs: [get, list, watch]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "keywright.metadata" (dict "root" . "name" "keywright-edit" "cluster" true "labels" (dict (print $into "edit") "true")) }}
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [signingprofiles]
+    verbs: [create, update, patch, delete, deletecollection]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "keywright.metadata" (dict "root" . "name" "keywright-admin" "cluster" true "labels" (dict (print $into "admin") "true")) }}
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects]
+    verbs: [create, update, patch, delete, deletecollection]
+  # So that a namespace's admin can let its workloads call the signer.
+  - apiGroups: [rbac.authorization.k8s.io]
+    resources: [clusterroles]
+    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt]
+    verbs: [bind]
+{{- end }}

@@ -1,0 +1,20 @@
+{{- $args := list
+  "--listen=0.0.0.0:8443"
+  "--public-listen=0.0.0.0:8080"
+  (printf "--rate-limit=%d" (int .Values.signer.rateLimit)) }}
+{{- $short := printf "keywright-signer.%s" .Release.Namespace }}
+{{- $hosts := list (print $short ".svc") (print $short ".svc." .Values.clusterDomain) $short "keywright-signer" }}
+{{- range concat $hosts .Values.signer.extraHosts }}
+{{- $args = append $args (print "--host=" .) }}
+{{- end -}}
+{{ include "keywright.workload" (dict "root" . "component" "signer" "args" $args "ports" (dict "https" 8443 "http" 8080)) }}
+---
+apiVersion: v1
+kind: Service
+{{ include "keywright.metadata" (dict "root" . "name" "keywright-signer") }}
+spec:
+  selector:
+    {{- include "keywright.selector" "signer" | nindent 4 }}
+  ports:
+    - {name: https, port: 443, targetPort: https, protocol: TCP}
+    - {name: http, port: 80, targetPort: http, protocol: TCP}

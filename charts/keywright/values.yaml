@@ -1,0 +1,140 @@
+image:
+  # The image that you built from the Dockerfile and pushed or loaded.
+  repository: keywright
+  # Empty: the chart's appVersion.
+  tag: ""
+  # sha256:...; it wins over the tag.
+  digest: ""
+  pullPolicy: IfNotPresent
+  # Names of Secrets in the release's namespace.
+  pullSecrets: []
+
+crds:
+  # false: you apply deploy/crds.yaml yourself. Helm never deletes them either way.
+  install: true
+
+# false: KeyObjects cannot import from or export to a Secret, and Keywright has no access to
+# Secrets outside its own namespace.
+importExport: true
+# Create the KeyProvider `software` if it is missing.
+defaultProvider: true
+
+# The most that any two clocks differ.
+clockSkew: 60s
+# How long a signer that is cut off from the API server goes on signing.
+signerStaleness: 5m
+
+log:
+  # json or text
+  format: json
+  # error, warn, info or debug, or a filter such as keywright_controllers=debug
+  level: info
+
+clusterDomain: cluster.local
+
+rbac:
+  # Extend the built-in view, edit and admin roles.
+  aggregate: true
+  # The ServiceAccount keywright-cli, as which an administrator's CLI calls the signer.
+  cli: true
+
+operator:
+  replicas: 2
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+    limits: {memory: 512Mi}
+  # For workload identity. The signer needs the same.
+  serviceAccountAnnotations: {}
+  podLabels: {}
+  podAnnotations: {}
+  extraArgs: []
+  extraEnv: []
+  extraVolumes: []
+  extraVolumeMounts: []
+  # Where the platform assigns users, as OpenShift does, set runAsUser and runAsGroup to null.
+  podSecurityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    seccompProfile: {type: RuntimeDefault}
+  priorityClassName: ""
+  nodeSelector: {kubernetes.io/os: linux}
+  tolerations: []
+  # Empty: replicas prefer different nodes.
+  affinity: {}
+  # Empty: replicas prefer different zones.
+  topologySpreadConstraints: []
+  disruptionBudget: {enabled: true, maxUnavailable: 1}
+
+signer:
+  # null leaves the number to an autoscaler.
+  replicas: 2
+  # Requests a second that each caller may make of each replica; 0 is no limit.
+  rateLimit: 1000
+  # DNS names for its certificate, besides those of its Service.
+  extraHosts: []
+  resources:
+    requests: {cpu: 100m, memory: 128Mi}
+    limits: {memory: 512Mi}
+  # The rest is as for the operator.
+  serviceAccountAnnotations: {}
+  podLabels: {}
+  podAnnotations: {}
+  extraArgs: []
+  extraEnv: []
+  extraVolumes: []
+  extraVolumeMounts: []
+  podSecurityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    seccompProfile: {type: RuntimeDefault}
+  priorityClassName: ""
+  nodeSelector: {kubernetes.io/os: linux}
+  tolerations: []
+  affinity: {}
+  topologySpreadConstraints: []
+  disruptionBudget: {enabled: true, maxUnavailable: 1}
+
+# Ingress and httpRoute both lead to the signer's public listener, which serves only
+# /<namespace>/<profile>/jwks.json and its neighbours.
+ingress:
+  enabled: false
+  className: ""
+  host: ""
+  # Prefixes. / shows every profile in the cluster; /shop/api shows one.
+  paths: [/]
+  tlsSecretName: ""
+  annotations: {}
+
+httpRoute:
+  enabled: false
+  parentRefs: []
+  hostnames: []
+  paths: [/]
+  annotations: {}
+
+networkPolicy:
+  enabled: false
+  # Who may reach each port, as NetworkPolicy peers. Empty: anyone.
+  # The API server calls the webhook, and for the CLI the signer.
+  webhookFrom: []
+  signerFrom: []
+  publicFrom: []
+  metricsFrom: []
+  # Egress rules, which must allow DNS, the API server and your backends. Empty: no limit.
+  egress: []
+
+monitoring:
+  # These two need the Prometheus Operator's CRDs.
+  serviceMonitor:
+    enabled: false
+    interval: 30s
+    labels: {}
+  prometheusRule:
+    enabled: false
+    labels: {}
+  # A ConfigMap for Grafana's dashboard sidecar.
+  dashboard:
+    enabled: false
+    labels: {grafana_dashboard: "1"}

@@ -1,0 +1,41 @@
+# shellcheck shell=bash
+# What the packaging and node scripts share. Sourcing it moves to the root of the checkout.
+cd "$(dirname "${BASH_SOURCE[0]}")/../.." || exit
+cache=${KEYWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywright}
+
+die() {
+  echo "$*" >&2
+  exit 1
+}
+
+# Prints the path of a pinned Go program, which is built on first use.
+tool() {
+  local folder
+  folder=$(bash e2e/cluster/tools.sh "$1") || exit
+  echo "$folder/$1"
+}
+
+# Prints the path of the keywright under test.
+keywright_binary() {
+  local path=${KEYWRIGHT_BIN:-${CARGO_TARGET_DIR:-target}/${PROFILE:-debug}/keywright}
+  [[ -x $path ]] || die "$path is not built; run: cargo build"
+  realpath "$path"
+}
+
+# Sets $scratch to a folder that is removed on exit.
+make_scratch() {
+  scratch=$(mktemp -d)
+  trap 'rm -rf "$scratch"' EXIT
+}
+
+# need_packages PROGRAM:PACKAGE...: installs the Debian packages of the missing programs.
+need_packages() {
+  local pair missing=()
+  for pair; do command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}"); done
+  [[ ${#missing[@]} == 0 ]] && return
+  if [[ $EUID != 0 ]] || ! command -v apt-get >/dev/null; then
+    die "Programs are missing. On Debian or Ubuntu: sudo apt-get install ${missing[*]}"
+  fi
+  apt-get update -qq >&2
+  DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
+}
