@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # What the packaging and node scripts share. Sourcing it moves to the root of the checkout.
 cd "$(dirname "${BASH_SOURCE[0]}")/../.." || exit
+# shellcheck disable=SC2034 # for those who source this
 cache=${KEYWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywright}
 
 die() {
@@ -39,3 +40,7 @@ need_packages() {
   apt-get update -qq >&2
   DEBIAN_FRONTEND=noninteractive apt-get install -qq -y --no-install-recommends "${missing[@]}" >&2
 }
+
+step() { printf '\n== %s (at %ds)\n' "$*" "$SECONDS"; }
+
+workspace_version() { sed -n '/^\[workspace.package\]/,/^$/s/^version = "\(.*\)"/\1/p' Cargo.toml; }

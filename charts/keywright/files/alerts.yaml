@@ -1,0 +1,78 @@
+# A Prometheus rule file. Only the leading operator reports the gauges about objects; max() keeps
+# an alert's timer running when another replica takes over.
+groups:
+  - name: keywright
+    rules:
+      - alert: KeywrightNoLeader
+        expr: absent(keywright_leader == 1)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No operator leads, so nothing is rotated, revoked or published.
+          runbook: docs/monitoring.md#keywrightnoleader
+      - alert: KeywrightRotationOverdue
+        expr: max(keywright_rings_overdue) > 0
+        for: 1h
+        labels: {severity: warning}
+        annotations:
+          summary: "KeyObjects that are past their rotation time: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightrotationoverdue
+      - alert: KeywrightRotationBlocked
+        expr: max(keywright_rings_blocked) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "KeyObjects whose next version cannot be published: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightrotationblocked
+      - alert: KeywrightNoStandby
+        expr: max(keywright_rings_without_standby) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "KeyObjects with no standby version to take over after a revocation: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightnostandby
+      - alert: KeywrightBackendDown
+        expr: max by (provider, backend) (keywright_provider_up) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The {{ $labels.backend }} backend of the KeyProvider {{ $labels.provider }} does not answer.
+          runbook: docs/monitoring.md#keywrightbackenddown
+      - alert: KeywrightJWKSStale
+        expr: max(keywright_profiles_stale) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "SigningProfiles whose JWKS cannot be brought up to date: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightjwksstale
+      - alert: KeywrightObjectsStalled
+        expr: max by (kind) (keywright_objects{state="stalled"}) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "Objects of the kind {{ $labels.kind }} that wait for a person: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightobjectsstalled
+      - alert: KeywrightSigningErrors
+        # By route, so that many JWKS fetches cannot hide a few failing signatures.
+        expr: >-
+          sum by (route) (rate(keywright_signer_requests_total{code=~"5.."}[5m]))
+          / sum by (route) (rate(keywright_signer_requests_total[5m])) > 0.01
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The signer fails {{ $value | humanizePercentage }} of the requests to {{ $labels.route }}.
+          runbook: docs/monitoring.md#keywrightsigningerrors
+      - alert: KeywrightSignerCutOff
+        expr: keywright_signer_cache_age_seconds > 150
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The signer {{ $labels.instance }} has lost the API server, and stops signing at signerStaleness.
+          runbook: docs/monitoring.md#keywrightsignercutoff
+      - alert: KeywrightNoSigner
+        expr: absent(keywright_signer_cache_age_seconds)
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: No signer is running, or none is scraped.
+          runbook: docs/monitoring.md#keywrightnosigner

@@ -1,0 +1,26 @@
+# Every optional part of the chart, turned on.
+image: {repository: registry.example.com/keywright, pullSecrets: [registry]}
+operator: &workload
+  serviceAccountAnnotations: {eks.amazonaws.com/role-arn: "arn:aws:iam::111122223333:role/keywright"}
+  podLabels: {azure.workload.identity/use: "true"}
+  podAnnotations: {prometheus.io/scrape: "true"}
+  extraArgs: [--certificate-lifetime=7d]
+  extraEnv: [{name: AWS_REGION, value: eu-west-1}]
+  extraVolumes: [{name: identity, projected: {sources: [{serviceAccountToken: {path: token, audience: vault}}]}}]
+  extraVolumeMounts: [{name: identity, mountPath: /identity, readOnly: true}]
+  priorityClassName: system-cluster-critical
+  tolerations: [{key: dedicated, operator: Exists}]
+signer:
+  <<: *workload
+  extraHosts: [signer.example.com]
+  rateLimit: 1000000
+ingress: {enabled: true, className: public, host: keys.example.com, tlsSecretName: keys, paths: [/shop/api]}
+httpRoute: {enabled: true, parentRefs: [{name: public}], hostnames: [keys.example.com]}
+networkPolicy:
+  enabled: true
+  metricsFrom: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
+  egress: [{ports: [{port: 443, protocol: TCP}, {port: 53, protocol: UDP}]}]
+monitoring:
+  serviceMonitor: {enabled: true, labels: {release: prometheus}}
+  prometheusRule: {enabled: true}
+  dashboard: {enabled: true}
