@@ -1,16 +1,14 @@
 //! `keywright claim`.
 
-use std::io::Write;
-
 use anyhow::Context;
 use clap::Args;
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::KeyObjectSpec;
 use keywright_keys::{ObjectRef, ledger::Ledger};
-use keywright_store::{Cached, Error, KeyObjectView, NamespaceView, Spec, World, api};
+use keywright_store::{Cached, Error, NamespaceView, World, api};
 use kube::Api;
 
-use crate::{Connection, connection};
+use crate::{Connection, Exit, connection, objects, output::say};
 
 #[derive(Args)]
 pub struct Options {
@@ -22,7 +20,7 @@ pub struct Options {
     dry_run: bool,
 }
 
-pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<()> {
+pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
     let client = connection.client().await?;
     let object = connection::object(&client, &options.name);
     let world = World::new(client, &connection.operator_namespace).await?;
@@ -35,16 +33,12 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             other => break other?,
         }
     };
-    Ok(writeln!(std::io::stdout(), "{}", lines.join("\n"))?)
+    say(lines.join("\n"))?;
+    Ok(Exit::Yes)
 }
 
 async fn attempt(world: &World, object: &ObjectRef, dry_run: bool) -> anyhow::Result<Vec<String>> {
-    let found =
-        api::find(KeyObjectSpec::api(&world.client, &object.namespace).get(&object.name)).await?;
-    let view = KeyObjectView::read(
-        found.with_context(|| format!("there is no KeyObject {object}; apply it first"))?,
-        None,
-    );
+    let view = objects::get::<KeyObjectSpec>(&world.client, object).await?;
     let namespace = NamespaceView::read(
         api::call(Api::<Namespace>::all(world.client.clone()).get(&object.namespace)).await?,
         None,

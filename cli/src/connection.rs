@@ -21,7 +21,7 @@ pub struct Connection {
     context: Option<String>,
     /// The namespace of the objects [default: the context's]
     #[arg(long, short, global = true, value_parser = name)]
-    namespace: Option<String>,
+    pub(crate) namespace: Option<String>,
     /// The namespace that holds the ledgers
     #[arg(long, global = true, env = "KEYWRIGHT_NAMESPACE", default_value = names::DEFAULT_NAMESPACE, value_name = "NAMESPACE", value_parser = name)]
     pub operator_namespace: String,

@@ -6,9 +6,12 @@
 //!                     +--------------- what is published, since when -----------+
 //! ```
 
+mod config_maps;
 mod events;
 mod key_object;
 mod key_provider;
+mod metrics;
+mod namespace;
 mod patch;
 mod profile;
 mod queue;
@@ -16,68 +19,135 @@ mod triggers;
 
 use std::sync::Arc;
 
-use keywright_keys::Margins;
+use keywright_crds::names;
+use keywright_keys::{Margins, jwks::Files};
 use keywright_store::{Cache, Published, Watch, World};
 use kube::Api;
+use tokio::sync::watch;
 
-use self::{events::Events, key_object::Rings, profile::Unions, queue::Queue};
+pub use self::metrics::Metrics;
+use self::{
+    events::Events,
+    key_object::{ExportedSecret, OfferedSecret, Rings},
+    profile::Unions,
+    queue::Queue,
+};
 
 /// What the controllers are told at the start.
-#[derive(Clone, Debug)]
+#[derive(Clone)]
 pub struct Settings {
     /// Allowances for skew and staleness.
     pub margins: Margins,
     /// This replica's name, for events.
     pub instance: String,
+    /// Whether keys may be imported and exported, which takes access to everyone's Secrets.
+    pub uses_secrets: bool,
+    /// The data of each namespace's `keywright-ca`, once there is an authority.
+    pub signer_files: watch::Receiver<Files>,
+    /// Where work is counted.
+    pub metrics: Metrics,
 }
 
 /// Reconciles for as long as it is polled. Dropping it stops all its work.
 pub async fn run(world: Arc<World>, settings: Settings) {
+    let Settings { margins, instance, uses_secrets, signer_files, metrics } = settings;
+    let _term = metrics.begin_term();
     let context = Arc::new(Context {
-        events: Events::new(&settings.instance),
         world,
-        margins: settings.margins,
+        margins,
+        uses_secrets,
+        signer_files,
+        metrics,
+        events: Events::new(&instance),
         config_maps: Cache::default(),
+        offered: Cache::default(),
+        exported: Cache::default(),
+        namespaces: Queue::default(),
         providers: Queue::default(),
         key_objects: Queue::default(),
         profiles: Queue::default(),
         rings: Rings::default(),
         unions: Unions::default(),
     });
-    let client = &context.world.client;
-    let kinds = format!("{},{}", profile::JWKS, profile::UNION);
-    let watch =
-        context.config_maps.follow("configmaps", Api::all(client.clone()), Watch::of_kinds(&kinds));
-    let work = async {
-        tokio::join!(context.world.synced(), context.config_maps.synced());
-        triggers::install(&context);
-        tracing::info!("the controllers are running");
-        tokio::join!(
-            context
-                .providers
-                .run("KeyProvider", |object, _| key_provider::reconcile(context.clone(), object)),
-            context.key_objects.run("KeyObject", |object, urgency| key_object::reconcile(
-                context.clone(),
-                object,
-                urgency
-            )),
-            context
-                .profiles
-                .run("SigningProfile", |object, _| profile::reconcile(context.clone(), object)),
-        );
-    };
-    tokio::join!(watch, work, context.events.send(client));
+    tokio::join!(context.follow(), work(&context), context.events.send(&context.world.client));
+}
+
+async fn work(context: &Arc<Context>) {
+    tokio::join!(context.world.synced(), context.config_maps.synced());
+    if context.uses_secrets {
+        tokio::join!(context.offered.synced(), context.exported.synced());
+    }
+    triggers::install(context);
+    tracing::info!("the controllers are running");
+    let metrics = &context.metrics;
+    tokio::join!(
+        namespace::wake_on_new_files(context),
+        context
+            .namespaces
+            .run("Namespace", metrics, |object, _| namespace::reconcile(context.clone(), object)),
+        context.providers.run("KeyProvider", metrics, |object, _| key_provider::reconcile(
+            context.clone(),
+            object
+        )),
+        context.key_objects.run("KeyObject", metrics, |object, urgency| key_object::reconcile(
+            context.clone(),
+            object,
+            urgency
+        )),
+        context.profiles.run("SigningProfile", metrics, |object, _| profile::reconcile(
+            context.clone(),
+            object
+        )),
+    );
 }
 
 /// What the reconcilers share during one term as leader.
 struct Context {
     world: Arc<World>,
     margins: Margins,
-    config_maps: Cache<Published>,
+    uses_secrets: bool,
+    signer_files: watch::Receiver<Files>,
+    metrics: Metrics,
     events: Events,
+    config_maps: Cache<Published>,
+    offered: Cache<OfferedSecret>,
+    exported: Cache<ExportedSecret>,
+    namespaces: Queue,
     providers: Queue,
     key_objects: Queue,
     profiles: Queue,
     rings: Rings,
     unions: Unions,
+}
+
+impl Context {
+    /// Follows what only the leader needs.
+    async fn follow(&self) {
+        let client = &self.world.client;
+        let kinds = [config_maps::JWKS, config_maps::UNION, config_maps::CA].join(",");
+        let secrets = async {
+            if self.uses_secrets {
+                tokio::join!(
+                    self.offered.follow(
+                        "Secrets to import",
+                        Api::all(client.clone()),
+                        Watch::of_labels(format!("{}=true", names::IMPORT))
+                    ),
+                    self.exported.follow(
+                        "exported Secrets",
+                        Api::all(client.clone()),
+                        Watch::of_kinds(key_object::EXPORT)
+                    ),
+                );
+            }
+        };
+        tokio::join!(
+            self.config_maps.follow(
+                "ConfigMaps",
+                Api::all(client.clone()),
+                Watch::of_kinds(&kinds)
+            ),
+            secrets
+        );
+    }
 }

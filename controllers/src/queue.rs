@@ -15,6 +15,8 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
+use crate::Metrics;
+
 /// Whether work goes ahead of the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub(crate) enum Urgency {
@@ -56,8 +58,12 @@ impl Queue {
     }
 
     /// Works for as long as it is polled.
-    pub(crate) async fn run<F>(&self, kind: &str, reconcile: impl Fn(ObjectRef, Urgency) -> F)
-    where
+    pub(crate) async fn run<F>(
+        &self,
+        kind: &'static str,
+        metrics: &Metrics,
+        reconcile: impl Fn(ObjectRef, Urgency) -> F,
+    ) where
         F: Future<Output = Result<Next, Error>> + Send + 'static,
     {
         let mut tasks = JoinSet::new();
@@ -66,7 +72,7 @@ impl Queue {
             while let Some((object, urgency)) = self.start() {
                 objects.insert(
                     tasks.spawn(reconcile(object.clone(), urgency)).id(),
-                    (object, urgency),
+                    (object, urgency, Instant::now()),
                 );
             }
             let first_timer = self.state.lock().timers.first().map(|(at, _)| *at);
@@ -78,7 +84,8 @@ impl Queue {
                 () = self.pushed.notified() => continue,
                 () = sleep_until(first_timer.unwrap_or_else(Instant::now)), if first_timer.is_some() => continue,
             };
-            let Some((object, urgency)) = objects.remove(&id) else { continue };
+            let Some((object, urgency, began)) = objects.remove(&id) else { continue };
+            metrics.count_pass(kind, &result, began.elapsed());
             match &result {
                 Err(Error::Conflict) => tracing::debug!(kind, %object, "changed meanwhile"),
                 Err(error) => {

@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
+use keywright_crds::names;
 use keywright_keys::{ObjectRef, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History};
 use keywright_store::{
     Cache, Cached, Kept, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, Published,
@@ -10,6 +11,7 @@ use keywright_store::{
 
 use crate::{
     Context,
+    key_object::{ExportedSecret, OfferedSecret},
     queue::Urgency::{self, Routine, Urgent},
 };
 
@@ -24,6 +26,8 @@ pub(crate) fn install(context: &Arc<Context>) {
     listen(&weak, &world.ledgers, Context::ledger_changed);
     listen(&weak, &world.histories, Context::history_changed);
     listen(&weak, &context.config_maps, Context::config_map_changed);
+    listen(&weak, &context.offered, Context::offered_secret_changed);
+    listen(&weak, &context.exported, Context::exported_secret_changed);
 
     catalog.providers.all().iter().for_each(|view| context.providers.push(&view.object, Routine));
     for view in catalog.key_objects.all() {
@@ -79,6 +83,7 @@ impl Context {
 
     fn namespace_changed(&self, old: Option<&NamespaceView>, new: Option<&NamespaceView>) {
         let Some(namespace) = new.or(old).filter(|_| old != new) else { return };
+        self.namespaces.push(&ObjectRef::cluster(&namespace.name), Routine);
         if new.is_none() {
             self.unions.forget(&namespace.name);
         }
@@ -189,7 +194,26 @@ impl Context {
         }
     }
 
+    fn offered_secret_changed(&self, old: Option<&OfferedSecret>, new: Option<&OfferedSecret>) {
+        let Some(secret) = new.or(old).map(|secret| &secret.object) else { return };
+        for view in
+            self.world.catalog.key_objects.linked(Link::Imports(&secret.namespace, &secret.name))
+        {
+            self.key_objects.push(&view.object, Routine);
+        }
+    }
+
+    fn exported_secret_changed(&self, old: Option<&ExportedSecret>, new: Option<&ExportedSecret>) {
+        old.into_iter()
+            .chain(new)
+            .flat_map(|secret| &secret.owner)
+            .for_each(|owner| self.key_objects.push(owner, Routine));
+    }
+
     fn config_map_changed(&self, old: Option<&Published>, new: Option<&Published>) {
+        if let Some(map) = new.or(old).filter(|map| map.object.name == names::CA) {
+            self.namespaces.push(&ObjectRef::cluster(&map.object.namespace), Routine);
+        }
         old.into_iter()
             .chain(new)
             .flat_map(|map| &map.owner)

@@ -73,6 +73,10 @@ pub struct KeyObjectSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256), inner(length(max = 63), pattern(schema::LABEL_OR_STAR)))]
     pub share_signing_with: Vec<String>,
+    /// Keeps the private keys in a Secret, for workloads that sign by themselves. Software
+    /// backends only.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub export: Option<ExportSpec>,
     /// Retain: the keys outlive this object, and the same name picks them up again. Destroy: they
     /// are destroyed with it.
     #[serde(default)]
@@ -121,9 +125,52 @@ pub struct KeyEntry {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::duration_or_forever")]
     pub retain_for: Option<String>,
-    /// false: this key is never replaced, not even after a revocation.
+    /// An existing key that becomes version 1. A changed import becomes the next version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub import: Option<ImportSpec>,
+    /// false: this key is replaced only by a changed import, not even after a revocation.
     #[serde(default = "yes")]
     pub rotate: bool,
+}
+
+/// A key that exists already.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ImportSpec {
+    /// A Secret in this namespace with the label keywright.dev/import: "true". It may be deleted
+    /// once the key is imported.
+    pub secret_ref: ImportSecretRef,
+    /// The kid that its tokens carry, which it keeps. It also picks the key from a JWK set.
+    /// Default: a JWK's own kid, or what each profile's rule gives.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 512))]
+    pub kid: Option<String>,
+}
+
+/// Where a key to import is.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ImportSecretRef {
+    /// The Secret's name.
+    #[schemars(length(max = 253), pattern(schema::NAME))]
+    pub name: String,
+    /// The entry that holds the key. Default: the only one beside the password, or tls.key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(schema::DATA_KEY))]
+    pub key: Option<String>,
+    /// The entry that holds the password of an encrypted key.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(schema::DATA_KEY))]
+    pub password_key: Option<String>,
+}
+
+/// Where private keys are exported.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct ExportSpec {
+    /// The Secret, in this namespace. It has NAME.key and NAME.kid for each key, and keys.json.
+    #[schemars(length(max = 253), pattern(schema::NAME))]
+    pub secret_name: String,
 }
 
 /// When versions are replaced, and how long they overlap.

@@ -10,6 +10,12 @@ pub const DEFAULT_PROVIDER: &str = "software";
 pub const CA: &str = "keywright-ca";
 /// The ValidatingWebhookConfiguration.
 pub const WEBHOOK: &str = "keywright";
+/// The audience of the ServiceAccount tokens that the signer takes.
+pub const AUDIENCE: &str = "keywright";
+/// The ServiceAccount, in the operator's namespace, as which an administrator's CLI calls the signer.
+pub const CLI_ACCOUNT: &str = "keywright-cli";
+/// Carries a caller's token through the API server's proxy, which keeps `Authorization` to itself.
+pub const TOKEN_HEADER: &str = "x-keywright-token";
 /// The Lease that the leading operator holds.
 pub const LEASE: &str = "keywright-operator";
 
@@ -27,6 +33,8 @@ pub const REVOKE: &str = "keywright.dev/revoke";
 pub const ACCEPT_FROM: &str = "keywright.dev/accept-from";
 /// A Namespace's label: the only tenant that its profiles may have.
 pub const TENANT: &str = "keywright.dev/tenant";
+/// The label, with the value `true`, that offers a Secret for import.
+pub const IMPORT: &str = "keywright.dev/import";
 /// On a KeyObject with `deletionPolicy: Destroy`.
 pub const FINALIZER: &str = "keywright.dev/destroy";
 

@@ -104,5 +104,7 @@ pub(crate) const LABEL: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?$";
 pub(crate) const LABEL_OR_STAR: &str = "^([*]|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$";
 /// What may be a label's value, and part of a ConfigMap's key.
 pub(crate) const WORD: &str = "^[a-zA-Z0-9]([-_a-zA-Z0-9]*[a-zA-Z0-9])?$";
+/// An entry of a Secret.
+pub(crate) const DATA_KEY: &str = "^[-._a-zA-Z0-9]+$";
 /// A DNS subdomain, as the names of objects are.
 pub(crate) const NAME: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";

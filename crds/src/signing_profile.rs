@@ -97,11 +97,27 @@ pub struct TokenSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(min = 1, max = 2048))]
     pub issuer: Option<String>,
+    /// The aud claim. A caller may narrow it. Empty: the caller's choice.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 64), inner(length(min = 1, max = 2048)))]
+    pub audiences: Vec<String>,
+    /// Any: the caller chooses sub. Caller: sub is the caller's Kubernetes user name.
+    #[serde(default)]
+    pub subject: Subject,
     /// The longest life of a token, at least 1s. A key whose retainFor is shorter is refused.
     /// Default: the lesser of 1h and retainFor.
     #[serde(rename = "maxTTL", default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::duration")]
     pub max_ttl: Option<String>,
+}
+
+/// Who chooses a token's sub.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[allow(missing_docs)]
+pub enum Subject {
+    #[default]
+    Any,
+    Caller,
 }
 
 /// Where a profile's JWKS goes.
@@ -126,19 +142,22 @@ pub struct SigningProfileStatus {
     pub health: Conditions,
     /// The key that signs now. A profile that only verifies has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    pub signing_key: Option<SigningKeyStatus>,
+    pub signing_key: Option<ProfileKey>,
     /// The ConfigMap that holds the JWKS.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub config_map: Option<String>,
     /// The SHA-256 of jwks.json as it is in that ConfigMap, in hexadecimal.
     #[serde(rename = "jwksSHA256", default, skip_serializing_if = "Option::is_none")]
     pub jwks_sha256: Option<String>,
+    /// The keys that it verifies with, up to 200.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub keys: Vec<ProfileKey>,
 }
 
-/// The key that a profile signs with.
+/// A key of a profile.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
-pub struct SigningKeyStatus {
+pub struct ProfileKey {
     /// The kid that tokens carry.
     pub kid: String,
     /// The JWA name.

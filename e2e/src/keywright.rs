@@ -3,6 +3,7 @@
 use std::{path::PathBuf, process::Command};
 
 use anyhow::{Context, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::json;
 
 use crate::{Cluster, Http, Process, free_port, output, patiently, repository};
@@ -13,6 +14,38 @@ pub struct Operator {
     pub process: Process,
     /// Its health endpoints.
     pub health: Http,
+}
+
+/// A running `keywright signer`.
+pub struct Signer {
+    /// The process.
+    pub process: Process,
+    /// The base URL of every route.
+    pub url: String,
+    /// The base URL of the public listener.
+    pub public_url: String,
+    /// The file that holds its CA.
+    pub ca: PathBuf,
+    /// Every route, with no token.
+    pub api: Http,
+    /// Its health endpoints.
+    pub health: Http,
+}
+
+/// Where the API server and the CLI look for Keywright.
+#[derive(Clone, Copy)]
+pub struct Ports {
+    /// The webhook's.
+    pub webhook: u16,
+    /// The signer's.
+    pub signer: u16,
+}
+
+impl Ports {
+    /// Two that are free.
+    pub fn free() -> Self {
+        Self { webhook: free_port(), signer: free_port() }
+    }
 }
 
 /// The `keywright` that was built with this program, or the one that `KEYWRIGHT_BIN` names.
@@ -43,14 +76,14 @@ impl Cluster {
         Ok(command)
     }
 
-    /// Installs the CRDs and roles, and returns the port that the webhook is registered at.
-    pub fn install(&self) -> anyhow::Result<u16> {
-        let port = free_port();
+    /// Installs the CRDs and roles, and returns the ports to start Keywright at.
+    pub fn install(&self) -> anyhow::Result<Ports> {
+        let ports = Ports::free();
         output(
             self.keywright()?.args([
                 "install",
                 "--webhook-url",
-                &format!("https://127.0.0.1:{port}"),
+                &format!("https://127.0.0.1:{}", ports.webhook),
             ]),
             "",
         )?;
@@ -58,14 +91,14 @@ impl Cluster {
             self.kubectl().args(["apply", "-f"]).arg(repository().join("deploy/rbac.yaml")),
             "",
         )?;
-        Ok(port)
+        Ok(ports)
     }
 
     /// Starts an operator with margins of a second, and waits until it is ready.
     pub fn start_operator(
         &self,
         name: &str,
-        webhook_port: u16,
+        ports: Ports,
         flags: &[&str],
     ) -> anyhow::Result<Operator> {
         let health = format!("127.0.0.1:{}", free_port());
@@ -77,8 +110,9 @@ impl Cluster {
                 "--health-listen",
                 &health,
                 "--webhook-listen",
-                &format!("127.0.0.1:{webhook_port}"),
+                &format!("127.0.0.1:{}", ports.webhook),
             ])
+            .args(["--signer-url", &format!("https://127.0.0.1:{}", ports.signer)])
             .envs(MARGINS)
             .env("KEYWRIGHT_LEASE_DURATION", "4s")
             .args(flags);
@@ -86,6 +120,42 @@ impl Cluster {
         let mut process = Process::start(&mut command, &self.folder, name)?;
         process.wait_until(|| health.get("/readyz")?.ok().map(drop))?;
         Ok(Operator { process, health })
+    }
+
+    /// Starts a signer with the same margins, and waits until it is ready.
+    pub fn start_signer(&self, name: &str, port: u16, flags: &[&str]) -> anyhow::Result<Signer> {
+        let [listen, public, health] =
+            [port, free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
+        let mut command = self.keywright()?;
+        command
+            .args(["signer", "--kubeconfig"])
+            .arg(self.kubeconfig_of("keywright-system", "keywright-signer")?)
+            .args(["--listen", &listen, "--public-listen", &public, "--health-listen", &health])
+            .envs(MARGINS)
+            .args(flags);
+        let health = Http::new(&format!("http://{health}"), None)?;
+        let mut process = Process::start(&mut command, &self.folder, name)?;
+        process.wait_until(|| health.get("/readyz")?.ok().map(drop))?;
+
+        let published = patiently(|| {
+            self.api.get("/api/v1/namespaces/keywright-system/configmaps/keywright-ca")?.ok()
+        })?;
+        let (pem, ca) = (
+            published["data"]["ca.crt"].as_str().context("no ca.crt")?,
+            self.folder.join("keywright-ca.crt"),
+        );
+        std::fs::write(&ca, pem)?;
+        let der = STANDARD
+            .decode(pem.lines().filter(|line| !line.starts_with('-')).collect::<String>())?;
+        let url = format!("https://{listen}");
+        Ok(Signer {
+            process,
+            api: Http::new(&url, Some(der))?,
+            url,
+            public_url: format!("http://{public}"),
+            ca,
+            health,
+        })
     }
 
     /// Waits until the API server asks the webhook and the controllers run.
@@ -116,5 +186,8 @@ impl Cluster {
     }
 }
 
-const MARGINS: [(&str, &str); 2] =
-    [("KEYWRIGHT_CLOCK_SKEW", "500ms"), ("KEYWRIGHT_SIGNER_STALENESS", "3s")];
+const MARGINS: [(&str, &str); 3] = [
+    ("KEYWRIGHT_CLOCK_SKEW", "500ms"),
+    ("KEYWRIGHT_SIGNER_STALENESS", "3s"),
+    ("KEYWRIGHT_MOUNT_LAG", "1s"),
+];

@@ -13,7 +13,7 @@ use std::{
 
 pub use control_plane::Cluster;
 pub use http_client::{Http, Reply};
-pub use keywright::{Operator, binary};
+pub use keywright::{Operator, Ports, Signer, binary};
 pub use process::{Process, free_port, output};
 
 /// The root of the checkout.

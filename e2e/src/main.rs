@@ -30,20 +30,32 @@ fn up(folder: &Path) -> anyhow::Result<()> {
     let bin = folder.join("bin");
     fs::create_dir_all(&bin)?;
     let cluster = Cluster::start(folder, &[])?;
-    let operator = cluster.start_operator("operator", cluster.install()?, &[])?;
+    let ports = cluster.install()?;
+    let operator = cluster.start_operator("operator", ports, &[])?;
+    // A release build is started to be measured.
+    let signer = cluster.start_signer(
+        "signer",
+        ports.signer,
+        if cfg!(debug_assertions) { &[] } else { &["--rate-limit=0"] },
+    )?;
     cluster.wait_for_operator()?;
 
-    symlink(cluster.tools.join("kubectl"), bin.join("kubectl"))?;
+    for tool in ["kubectl", "helm"] {
+        symlink(cluster.tools.join(tool), bin.join(tool))?;
+    }
     symlink(binary()?, bin.join("keywright"))?;
     symlink(binary()?, bin.join("kubectl-keywright"))?;
     let quoted = |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
     let exports = [
         format!("KUBECONFIG={}", quoted(&cluster.kubeconfig)),
         format!("PATH={}:\"$PATH\"", quoted(&bin)),
+        format!("KEYWRIGHT_SIGNER={}", signer.url),
+        format!("KEYWRIGHT_JWKS={}", signer.public_url),
+        format!("KEYWRIGHT_CA={}", quoted(&signer.ca)),
     ];
     fs::write(folder.join("env"), exports.map(|export| format!("export {export}\n")).concat())?;
     // They are to outlive this program.
-    std::mem::forget((cluster, operator));
+    std::mem::forget((cluster, operator, signer));
     println!(
         "The cluster and Keywright are running, with logs in .dev/. Use them with: . .dev/env"
     );

@@ -9,6 +9,7 @@
 mod asn1;
 mod bundle;
 mod contents;
+mod export;
 mod jwk;
 mod jwk_set;
 mod key;
@@ -22,6 +23,7 @@ use keywright_keys::{Algorithm, KeySpec, Problem, PublicKey, Reason, ledger::Han
 use zeroize::Zeroizing;
 
 use crate::contents::Contents;
+pub use crate::export::export;
 
 /// What the file is wanted for.
 #[derive(Clone, Copy)]

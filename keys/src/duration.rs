@@ -194,6 +194,8 @@ pub struct Margins {
     pub clock_skew: Duration,
     /// How long a signer may go on with what it last saw.
     pub signer_staleness: Duration,
+    /// How long a change to an exported Secret takes to reach a pod's mount.
+    pub mount_lag: Duration,
 }
 
 impl Margins {

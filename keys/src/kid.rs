@@ -27,11 +27,17 @@ pub struct Identity<'a> {
     pub key_id: &'a str,
     /// A symmetric key has none.
     pub public_key: Option<&'a PublicKey>,
+    /// The kid that an imported key came with.
+    pub own_kid: Option<&'a str>,
 }
 
 impl Identity<'_> {
     /// The kid in a profile with this rule and id.
     pub fn kid(self, rule: KidRule, profile_id: &str) -> String {
+        self.own_kid.map_or_else(|| self.derived_kid(rule, profile_id), str::to_owned)
+    }
+
+    fn derived_kid(self, rule: KidRule, profile_id: &str) -> String {
         let Some(key) = self.public_key else {
             return self.id.to_owned();
         };
@@ -49,8 +55,11 @@ impl Identity<'_> {
     /// Every name that a revocation may know this version by.
     pub fn aliases(self, profile_ids: &[&str]) -> Vec<String> {
         let mut aliases = vec![self.id.to_owned(), self.key_id.to_owned()];
-        aliases.extend([KidRule::Thumbprint, KidRule::SPKIHash].map(|rule| self.kid(rule, "")));
-        aliases.extend(profile_ids.iter().map(|id| self.kid(KidRule::ProfileHash, id)));
+        aliases.extend(
+            [KidRule::Thumbprint, KidRule::SPKIHash].map(|rule| self.derived_kid(rule, "")),
+        );
+        aliases.extend(profile_ids.iter().map(|id| self.derived_kid(KidRule::ProfileHash, id)));
+        aliases.extend(self.own_kid.map(str::to_owned));
         aliases
     }
 }

@@ -67,14 +67,7 @@ pub(crate) async fn apply(
             .await;
     unless_present(created).with_context(|| format!("cannot create the namespace {namespace}"))?;
 
-    // Its owner may have narrowed it since.
-    let software =
-        KeyProvider::new(names::DEFAULT_PROVIDER, KeyProviderSpec::new(Backend::Software));
-    let providers: Api<KeyProvider> = Api::all(client.clone());
-    if api::find(providers.get_metadata(names::DEFAULT_PROVIDER)).await?.is_none() {
-        unless_present(api::call(providers.create(&PostParams::default(), &software)).await)
-            .context("cannot create the software provider")?;
-    }
+    default_provider(client).await?;
 
     let webhook = Patch::Apply(keywright_webhook::configuration(webhook_url));
     let applied = api::call(Api::<ValidatingWebhookConfiguration>::all(client.clone()).patch(
@@ -84,6 +77,18 @@ pub(crate) async fn apply(
     ))
     .await;
     applied.map(drop).context("cannot apply the webhook's configuration; check --webhook-url")
+}
+
+/// Never changes one that exists, which its owner may have narrowed.
+pub(crate) async fn default_provider(client: &Client) -> anyhow::Result<()> {
+    let software =
+        KeyProvider::new(names::DEFAULT_PROVIDER, KeyProviderSpec::new(Backend::Software));
+    let providers: Api<KeyProvider> = Api::all(client.clone());
+    if api::find(providers.get_metadata(names::DEFAULT_PROVIDER)).await?.is_none() {
+        unless_present(api::call(providers.create(&PostParams::default(), &software)).await)
+            .context("cannot create the software provider")?;
+    }
+    Ok(())
 }
 
 fn unless_present<T>(created: Result<T, Error>) -> Result<(), Error> {

@@ -4,15 +4,16 @@ mod install;
 mod leader;
 mod operator;
 mod process;
+mod signer;
 
-use std::process::ExitCode;
+use std::{io::Write, process::ExitCode};
 
-use clap::{Parser, Subcommand};
-use keywright_cli::{Connection, Verb};
+use clap::{CommandFactory, Parser, Subcommand};
+use keywright_cli::{Connection, Exit, Verb};
 
 /// Creates, rotates and publishes cryptographic keys in Kubernetes.
 #[derive(Parser)]
-#[command(name = "keywright", version)]
+#[command(name = "keywright", version, after_help = Exit::HELP)]
 struct Arguments {
     #[command(flatten)]
     connection: Connection,
@@ -26,26 +27,43 @@ enum Command {
     Verb(Verb),
     /// Run the controllers and the admission webhook
     Operator(operator::Options),
+    /// Run the API that signs, verifies and encrypts for workloads
+    Signer(signer::Options),
     /// Apply the CRDs, the namespace, the webhook and the software provider, and exit
     Install(install::Options),
     /// Print the CustomResourceDefinitions
     Crds,
+    /// Print a shell's completions
+    Completions { shell: clap_complete::Shell },
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
     let Arguments { connection, command } = Arguments::parse();
+    let done = |()| Exit::Yes;
     let result = match command {
         Command::Verb(verb) => verb.run(&connection).await,
-        Command::Operator(options) => operator::run(&connection, options).await,
-        Command::Install(options) => install::run(&connection, &options).await,
-        Command::Crds => install::print_definitions(),
+        Command::Operator(options) => operator::run(&connection, options).await.map(done),
+        Command::Signer(options) => signer::run(&connection, options).await.map(done),
+        Command::Install(options) => install::run(&connection, &options).await.map(done),
+        Command::Crds => install::print_definitions().map(done),
+        Command::Completions { shell } => print_completions(shell).map(done),
     };
-    match result {
-        Ok(()) => ExitCode::SUCCESS,
-        Err(error) => {
-            eprintln!("keywright: {error:#}");
-            ExitCode::FAILURE
-        }
+    Exit::of(result).into()
+}
+
+fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
+    let mut script = Vec::new();
+    clap_complete::generate(shell, &mut Arguments::command(), "keywright", &mut script);
+    Ok(std::io::stdout().write_all(&script)?)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn no_two_flags_clash() {
+        Arguments::command().debug_assert();
     }
 }

@@ -5,11 +5,13 @@ use std::net::SocketAddr;
 use anyhow::Context;
 use clap::Args;
 use keywright_cli::Connection;
-use keywright_controllers::Settings;
-use keywright_keys::Duration;
+use keywright_controllers::{Metrics, Settings};
+use keywright_keys::{Duration, jwks::Files};
 use keywright_serve::{Authority, Health, Listener};
 use keywright_store::{Watch, World};
 use kube::Client;
+use prometheus_client::registry::Registry;
+use tokio::sync::watch;
 
 use crate::{
     install,
@@ -22,13 +24,22 @@ pub(crate) struct Options {
     /// First apply the CRDs, the namespace, the webhook and the software provider
     #[arg(long)]
     install: bool,
+    /// Create the software provider if it is missing
+    #[arg(long)]
+    default_provider: bool,
+    /// Turn import and export off, and with them all use of Secrets outside the operator's namespace
+    #[arg(long)]
+    no_import_export: bool,
+    /// Where workloads and the CLI reach the signer, for the ConfigMap keywright-ca
+    #[arg(long, default_value = "https://127.0.0.1:8443", value_name = "URL")]
+    signer_url: String,
     /// Where the webhook listens
     #[arg(long, default_value = "127.0.0.1:9443", value_name = "ADDRESS")]
     webhook_listen: SocketAddr,
     /// Where the API server reaches the webhook [default: https:// and --webhook-listen]
     #[arg(long, value_name = "URL")]
     webhook_url: Option<axum::http::Uri>,
-    /// Where /healthz and /readyz listen
+    /// Where /healthz, /readyz and /metrics listen
     #[arg(long, default_value = "127.0.0.1:8081", value_name = "ADDRESS")]
     health_listen: SocketAddr,
     /// How long after a leader's last sign of life another replica takes over; at least 2s
@@ -56,6 +67,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     if options.install {
         install::apply(&client, &connection.operator_namespace, &url.to_string()).await?;
     }
+    if options.default_provider {
+        install::default_provider(&client).await?;
+    }
     let world = World::new(client.clone(), &connection.operator_namespace).await?;
     let authority = Authority::new(world.clone());
     let tls = keywright_serve::tls_config(
@@ -70,12 +84,12 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
 
     let readiness = {
         let (world, root, stop) = (world.clone(), authority.root(), stop.clone());
-        Health::new(move || match () {
+        move || match () {
             () if stop.has_come() => Err("stopping"),
             () if world.current_at().is_none() => Err("still reading the cluster"),
             () if root.borrow().is_none() => Err("no certificate authority yet"),
             () => Ok(()),
-        })
+        }
     };
     let admission = async {
         // A cold cache would refuse and warn wrongly.
@@ -97,13 +111,37 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         std::env::var("HOSTNAME").unwrap_or_else(|_| "keywright".into()),
         &keywright_providers::random_id()[..8]
     );
-    let settings = Settings { margins: options.process.margins(), instance: identity.clone() };
+    let (mut registry, margins) = (Registry::default(), options.process.margins());
+    let settings = Settings {
+        margins,
+        instance: identity.clone(),
+        uses_secrets: !options.no_import_export,
+        signer_files: signer_files(&authority, options.signer_url),
+        metrics: Metrics::register(&mut registry, world.clone(), margins),
+    };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), identity, webhook = %url, health = %health.address()?, "starting");
     let election = Election { config, world: world.clone(), identity, lease_seconds };
     tokio::try_join!(
         election.run(stop.clone(), || keywright_controllers::run(world.clone(), settings.clone())),
         admission,
-        health.serve(readiness.router(), None, stop.clone().comes()),
+        health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
     )?;
     Ok(())
+}
+
+/// What a workload needs to reach the signer.
+fn signer_files(authority: &Authority, url: String) -> watch::Receiver<Files> {
+    let (mut root, (sender, files)) = (authority.root(), watch::channel(Files::new()));
+    root.mark_changed();
+    tokio::spawn(async move {
+        while root.changed().await.is_ok() {
+            if let Some(root) = &*root.borrow_and_update() {
+                sender.send_replace(Files::from([
+                    ("ca.crt".into(), root.certificate_pem.clone()),
+                    ("url".into(), url.clone()),
+                ]));
+            }
+        }
+    });
+    files
 }

@@ -21,6 +21,9 @@ pub(crate) struct Options {
     /// How long a signer that is cut off from the API server goes on signing; added to retention
     #[arg(long, env = "KEYWRIGHT_SIGNER_STALENESS", default_value = "5m", value_name = "DURATION", value_parser = at_least_a_second)]
     signer_staleness: Duration,
+    /// How long a change to an exported Secret takes to reach a pod's mount
+    #[arg(long, env = "KEYWRIGHT_MOUNT_LAG", default_value = "2m", value_name = "DURATION")]
+    mount_lag: Duration,
     /// How long each TLS certificate lasts; it is renewed halfway
     #[arg(long, default_value = "30d", value_name = "DURATION", value_parser = at_least_a_second)]
     pub certificate_lifetime: Duration,
@@ -40,12 +43,20 @@ enum LogFormat {
 
 impl Options {
     pub(crate) fn margins(&self) -> Margins {
-        Margins { clock_skew: self.clock_skew, signer_staleness: self.signer_staleness }
+        Margins {
+            clock_skew: self.clock_skew,
+            signer_staleness: self.signer_staleness,
+            mount_lag: self.mount_lag,
+        }
     }
 
     pub(crate) fn start_logging(&self) -> anyhow::Result<()> {
-        let level = EnvFilter::try_new(&self.log_level)
-            .map_err(|error| anyhow::anyhow!("--log-level: {error}"))?;
+        let level = EnvFilter::try_new(format!(
+            "{}=info,{}",
+            keywright_signer::AUDIT_TARGET,
+            self.log_level
+        ))
+        .map_err(|error| anyhow::anyhow!("--log-level: {error}"))?;
         let lines = fmt::layer().with_writer(std::io::stderr).with_target(false);
         let lines = match self.log_format {
             LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),

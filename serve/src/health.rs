@@ -1,27 +1,51 @@
 use std::sync::Arc;
 
-use axum::{Router, extract::State, http::StatusCode, routing::get};
+use axum::{
+    Router,
+    extract::State,
+    http::{StatusCode, header},
+    response::IntoResponse,
+    routing::get,
+};
+use prometheus_client::{encoding::text::encode, registry::Registry};
 
-/// Says why the process should get no traffic, if it should not.
-pub struct Health(Arc<dyn Fn() -> Result<(), &'static str> + Send + Sync>);
+/// What a process tells of itself.
+pub struct Health {
+    readiness: Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>,
+    registry: Registry,
+}
 
 impl Health {
-    /// `readiness` is asked on each probe.
-    pub fn new(readiness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static) -> Self {
-        Self(Arc::new(readiness))
+    /// `readiness` says why the process should get no traffic, if it should not.
+    pub fn new(
+        readiness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static,
+        registry: Registry,
+    ) -> Self {
+        Self { readiness: Box::new(readiness), registry }
     }
 
-    /// `/healthz` and `/readyz`. An API server that is away is no reason for a restart.
+    /// `/healthz`, `/readyz` and `/metrics`. An API server that is away is no reason for a restart.
     pub fn router(self) -> Router {
-        let ready = |State(health): State<Arc<Self>>| async move {
-            match health.0() {
-                Ok(()) => (StatusCode::OK, "ok\n".to_owned()),
-                Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
-            }
-        };
         Router::new()
             .route("/healthz", get(async || "ok\n"))
             .route("/readyz", get(ready))
+            .route("/metrics", get(metrics))
             .with_state(Arc::new(self))
     }
+}
+
+async fn ready(State(health): State<Arc<Health>>) -> (StatusCode, String) {
+    match (health.readiness)() {
+        Ok(()) => (StatusCode::OK, "ok\n".to_owned()),
+        Err(why) => (StatusCode::SERVICE_UNAVAILABLE, format!("{why}\n")),
+    }
+}
+
+async fn metrics(State(health): State<Arc<Health>>) -> Result<impl IntoResponse, StatusCode> {
+    let mut text = String::new();
+    encode(&mut text, &health.registry).map_err(|_| StatusCode::INTERNAL_SERVER_ERROR)?;
+    Ok((
+        [(header::CONTENT_TYPE, "application/openmetrics-text; version=1.0.0; charset=utf-8")],
+        text,
+    ))
 }

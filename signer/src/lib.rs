@@ -1,1 +1,106 @@
-//! The API for workloads.
+//! The API for workloads. It keeps no state of its own, and answers from memory.
+//!
+//! ```text
+//! request --> who is calling --> within its rate --> may it --> body --> prepared keys --> audit
+//! ```
+
+mod access;
+mod gate;
+mod jose;
+mod metrics;
+mod prepared;
+mod refusal;
+mod routes;
+
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
+
+use axum::{
+    Router,
+    http::{StatusCode, header},
+    routing::{get, post},
+};
+use keywright_keys::Margins;
+use keywright_store::World;
+use prometheus_client::registry::Registry;
+use tokio::sync::Semaphore;
+
+use self::{access::Access, metrics::Metrics, prepared::Keys, refusal::Refusal};
+
+/// The OpenAPI document.
+pub const OPENAPI: &str = include_str!("openapi.json");
+/// The target of the log line that each use leaves.
+pub const AUDIT_TARGET: &str = "keywright_audit";
+
+/// What a signer is told at the start.
+#[derive(Clone, Copy, Debug)]
+pub struct Settings {
+    /// They must be the operator's.
+    pub margins: Margins,
+    /// Requests a second for each caller. `None` is no limit.
+    pub rate_limit: Option<NonZeroU32>,
+    /// How long the API server's word on a caller is taken to hold.
+    pub auth_cache: Duration,
+}
+
+/// One replica.
+pub struct Signer {
+    world: Arc<World>,
+    margins: Margins,
+    access: Access,
+    keys: Arc<Keys>,
+    metrics: Metrics,
+    /// A permit is a KiB of a large body that is in memory.
+    memory: Semaphore,
+}
+
+impl Signer {
+    /// It follows `world`, which must have no other listener.
+    pub fn new(world: Arc<World>, settings: Settings, registry: &mut Registry) -> Arc<Self> {
+        Arc::new(Self {
+            margins: settings.margins,
+            access: Access::new(world.client.clone(), settings),
+            keys: Keys::new(world.clone(), settings.margins),
+            metrics: Metrics::register(registry, world.clone()),
+            memory: Semaphore::new(gate::BODY_BUDGET_KIB),
+            world,
+        })
+    }
+
+    /// Whether it has heard from the API server recently enough to use keys.
+    pub fn is_current(&self) -> bool {
+        self.world
+            .current_at()
+            .is_some_and(|at| at.elapsed() < self.margins.signer_staleness.into())
+    }
+
+    /// Every route.
+    pub fn router(self: &Arc<Self>) -> Router {
+        let api = Router::new()
+            .route("/v1/namespaces/{namespace}/{resource}/{name}/{verb}", post(gate::post))
+            .route("/v1/namespaces/{namespace}/keyobjects/{name}", get(gate::public_key))
+            .route("/v1/random", get(gate::random))
+            .route(
+                "/openapi.json",
+                get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI)),
+            );
+        self.finish(api.merge(routes::public::router()))
+    }
+
+    /// The routes that need no credentials and show nothing private.
+    pub fn public_router(self: &Arc<Self>) -> Router {
+        self.finish(routes::public::router())
+    }
+
+    fn finish(self: &Arc<Self>, router: Router<Arc<Self>>) -> Router {
+        router
+            .fallback(async || Refusal::no_route())
+            .method_not_allowed_fallback(async || {
+                Refusal::new(
+                    StatusCode::METHOD_NOT_ALLOWED,
+                    "MethodNotAllowed",
+                    "this route takes another method",
+                )
+            })
+            .with_state(self.clone())
+    }
+}

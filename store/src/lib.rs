@@ -8,6 +8,7 @@
 
 pub mod api;
 
+mod audiences;
 mod backends;
 mod cache;
 mod claim;
@@ -23,6 +24,7 @@ mod world;
 mod writes;
 
 pub use api::Error;
+pub use audiences::Audiences;
 pub use backends::Backends;
 pub use cache::{Cache, Cached};
 pub use claim::Binding;

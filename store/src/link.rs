@@ -13,6 +13,8 @@ pub enum Link<'a> {
     Selects(&'a str),
     /// It has this keyname in this namespace, with dots read as underscores.
     KeyName(&'a str, KeyName<'a>),
+    /// It imports from the Secret with this namespace and name.
+    Imports(&'a str, &'a str),
     /// It may have copies in other namespaces.
     Copies,
 }

@@ -155,7 +155,14 @@ impl Spec for KeyObjectSpec {
 
     fn links<'a>(&'a self, object: &'a ObjectRef) -> Vec<Link<'a>> {
         let keyname = self.key_id.as_deref().and_then(|key_id| key_id.rsplit(':').next());
-        vec![Link::key_name(&object.namespace, keyname.unwrap_or(&object.name))]
+        let imports = self
+            .keys
+            .iter()
+            .flat_map(|key| &key.import)
+            .map(|import| Link::Imports(&object.namespace, &import.secret_ref.name));
+        imports
+            .chain([Link::key_name(&object.namespace, keyname.unwrap_or(&object.name))])
+            .collect()
     }
 }
 

@@ -52,6 +52,19 @@ impl Catalog {
         Ok(ring)
     }
 
+    /// A profile's spec, if it takes keys at all.
+    pub fn usable_profile(&self, view: &ProfileView) -> Option<ProfileSpec> {
+        let namespace = self
+            .namespace(&view.object.namespace)
+            .filter(|namespace| !namespace.terminating && !view.deleting)?;
+        view.spec
+            .as_ref()
+            .ok()
+            .filter(|spec| spec.check_tenant(&namespace.labels).is_ok())?
+            .profile(&view.object)
+            .ok()
+    }
+
     /// A KeyObject's Key ID.
     pub fn key_id(&self, view: &KeyObjectView) -> Option<KeyId> {
         let spec = view.spec.as_ref().ok()?;

@@ -5,7 +5,7 @@ use std::{collections::BTreeSet, sync::Arc};
 use keywright_crds::SigningProfileSpec;
 use keywright_keys::{
     ObjectRef,
-    ledger::Ledger,
+    ledger::{Ledger, Version},
     profile::{History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
 };
 
@@ -68,6 +68,16 @@ impl Sources {
                     .all(|ledger| ledger.intents.is_empty())
         };
         !self.referenced.is_empty() && self.referenced.iter().all(is_settled)
+    }
+
+    /// The version with this id, in any ledger of a KeyObject that the profile draws on.
+    pub fn version(&self, object: &ObjectRef, id: &str) -> Option<&Version> {
+        let held =
+            self.referenced.iter().chain(&self.former).find(|held| held.object == *object)?;
+        held.all_ledgers
+            .iter()
+            .flat_map(|stored| &stored.record)
+            .find_map(|ledger| ledger.version(id))
     }
 
     /// What each KeyObject has said of its keys.

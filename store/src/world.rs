@@ -13,7 +13,7 @@ use keywright_keys::{
     profile::History,
 };
 use keywright_providers::Provider;
-use kube::{Api, Client};
+use kube::{Api, Client, api::ListParams};
 
 use crate::{
     Backends, Cache, Error, Kept, KeyObjectView, Link, Lookup, NamespaceView, ProfileView,
@@ -154,6 +154,29 @@ impl World {
     /// Reads every record of one kind once, for a command that does not stay to watch.
     pub async fn load<R: Kept>(&self) -> Result<(), Error> {
         R::cache(self).load(&self.secrets(), &Watch::of_kinds(R::KIND)).await.map(drop)
+    }
+
+    /// Reads everything once, likewise. The objects come last, so that none is older than its ledger.
+    pub async fn load_all(&self) -> Result<(), Error> {
+        let (client, catalog, all) = (&self.client, &self.catalog, Watch::default());
+        self.load::<History>().await?;
+        self.load::<Ledger>().await?;
+        catalog.namespaces.load(&Api::all(client.clone()), &all).await?;
+        catalog.providers.load(&KeyProviderSpec::api(client, ""), &all).await?;
+        catalog.key_objects.load(&KeyObjectSpec::api(client, ""), &all).await?;
+        catalog.profiles.load(&SigningProfileSpec::api(client, ""), &all).await.map(drop)
+    }
+
+    /// Reads the ledgers under a name directly, for one who has reason to think the cache behind.
+    pub async fn refresh_ledgers(&self, owner: &ObjectRef) -> Result<(), Error> {
+        for stored in self.ledgers.linked(Link::owner(owner)) {
+            let params = ListParams::default().fields(&format!("metadata.name={}", stored.secret));
+            api::call(self.secrets().list(&params))
+                .await?
+                .into_iter()
+                .for_each(|secret| drop(self.ledgers.put(secret)));
+        }
+        Ok(())
     }
 
     /// The provider that holds a key, or is to.

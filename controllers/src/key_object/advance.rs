@@ -1,31 +1,30 @@
-//! Plans until nothing more changes, and stores the result in one write.
+//! Plans until nothing more changes, so that the result takes one write.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::collections::BTreeMap;
 
 use keywright_keys::{
     ledger::{ChangeKind, Ledger, Version},
-    lifecycle::{self, Action, Cause, Input, Outcome, Plan, Requests, Rotation, Wish},
+    lifecycle::{self, Action, Cause, Input, Outcome, Plan, Publication, Requests, Rotation, Wish},
 };
 use keywright_providers::{Creation, random_id};
-use keywright_store::{Error, Stored, api};
+use keywright_store::{Error, api};
 
-use super::{Pass, audiences::Audiences, backend_problem, open::OpenLedger};
+use super::{Pass, backend_problem};
 
 impl Pass<'_> {
+    /// Returns the last plan, and why it rotated if it did.
     pub(super) async fn advance(
         &self,
-        opened: OpenLedger,
+        mut ledger: Ledger,
         wish: Wish<'_>,
-    ) -> Result<(Arc<Stored<Ledger>>, Plan), Error> {
+        publication: &Publication<'_>,
+    ) -> Result<(Plan, Option<Cause>), Error> {
         let (context, view) = (self.context, &self.view);
-        let audiences = Audiences::of(context, view);
-        let publication = audiences.publication();
         let requests = Requests {
             revoke: view.revoke.clone(),
             rotate: view.rotate.clone(),
             rotate_now: view.rotate_now.clone(),
         };
-        let mut ledger = opened.ledger.clone();
         let mut archived = Vec::new();
         let mut cause = None;
         let mut outcomes = context.rings.jobs.outcomes(&view.object);
@@ -37,7 +36,7 @@ impl Pass<'_> {
             let input = Input {
                 wish,
                 requests: &requests,
-                publication: &publication,
+                publication,
                 archived: &archived,
                 cluster,
                 margins,
@@ -70,9 +69,7 @@ impl Pass<'_> {
         if let Some(segment) = plan.ledger.take_segment() {
             context.world.archive(&plan.ledger, &segment).await?;
         }
-        let stored = context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
-        self.announce(&opened.ledger, &plan.ledger, cause);
-        Ok((stored, plan))
+        Ok((plan, cause))
     }
 
     /// Such keys exist only in the ledger, so they go into the same write as their intent would.
@@ -107,12 +104,13 @@ impl Pass<'_> {
     }
 
     /// One event for each kind of change in a write.
-    fn announce(&self, before: &Ledger, after: &Ledger, cause: Option<Cause>) {
+    pub(super) fn announce(&self, before: &Ledger, after: &Ledger, cause: Option<Cause>) {
         let mut changed: BTreeMap<ChangeKind, Vec<&Version>> = BTreeMap::new();
         for change in after.changes_since(before) {
             changed.entry(change.kind).or_default().push(change.version);
         }
         for (kind, versions) in changed {
+            self.context.metrics.count_changes(kind, versions.len());
             let notes: Vec<String> =
                 versions.iter().map(|version| describe(kind, version, cause)).collect();
             match kind {
@@ -130,6 +128,10 @@ impl Pass<'_> {
 fn describe(kind: ChangeKind, version: &Version, cause: Option<Cause>) -> String {
     let key = &version.key;
     match kind {
+        ChangeKind::Imported if version.valid_from.is_some() => {
+            format!("{key} was imported and is active")
+        }
+        ChangeKind::Imported => format!("{key} was imported"),
         ChangeKind::Created if version.valid_from.is_some() => {
             format!("{key} was made in {} and is active", key.provider)
         }

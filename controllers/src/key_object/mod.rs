@@ -1,7 +1,8 @@
 //! Keeps a KeyObject's ledger as its spec asks.
 
 mod advance;
-mod audiences;
+mod export;
+mod import;
 mod jobs;
 mod open;
 mod report;
@@ -17,11 +18,15 @@ use keywright_keys::{
     ledger::Ledger,
     lifecycle::{RingSpec, Wish},
 };
-use keywright_store::{Error, KeyObjectView, NamespaceView, api};
+use keywright_store::{Audiences, Error, KeyObjectView, NamespaceView, api};
 use parking_lot::Mutex;
 use serde_json::json;
 
-use self::{jobs::Jobs, open::Opened, report::Report};
+pub(crate) use self::{
+    export::{EXPORT, ExportedSecret},
+    import::OfferedSecret,
+};
+use self::{import::Readings, jobs::Jobs, open::Opened, report::Report};
 use crate::{
     Context, patch,
     queue::{Next, Urgency},
@@ -31,6 +36,7 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Rings {
     jobs: Jobs,
+    readings: Readings,
     /// Objects whose profiles have yet to hear of a change.
     changed: Mutex<HashSet<ObjectRef>>,
     /// Revocations that the archive was searched for in vain.
@@ -56,6 +62,7 @@ pub(crate) async fn reconcile(
         None => {
             context.rings.jobs.forget(&object);
             context.rings.searched.lock().remove(&object);
+            context.rings.readings.forget(&object);
             Ok(Next::default())
         }
     };
@@ -95,7 +102,7 @@ impl Pass<'_> {
         );
         patch::status(&world.client, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
-        failure.map_or(Ok(Next { wake_at: report.wake_at, retry: false }), Err)
+        failure.map_or(Ok(report.next), Err)
     }
 
     /// Does what is due. `None` if the object has been let go.
@@ -116,26 +123,48 @@ impl Pass<'_> {
                 return Ok(Some(Report::only(Verdict::Stalled(problem))));
             }
         };
+        let mut opened = opened;
+        let mut warnings: Vec<Problem> = opened.warning.take().into_iter().collect();
+        let before = opened.ledger.clone();
+        let ring = match ring {
+            Ok(ring) if !self.view.deleting => {
+                self.import(&ring, &mut opened.ledger, &mut warnings).await.map(|()| ring)
+            }
+            other => other,
+        };
         let wish = match &ring {
             _ if self.view.deleting => Wish::Destroy,
             Ok(ring) => Wish::Ring(ring),
+            Err(problem) if opened.stored.is_none() => {
+                return Ok(Some(Report::only(report::verdict_on(problem.clone()))));
+            }
             Err(_) => Wish::Unknown,
         };
-        let earlier = opened.warning.clone();
-        let (stored, plan) = self.advance(opened, wish).await?;
+        let audiences =
+            Audiences::of(&self.context.world, &self.view, |history| self.context.observe(history));
+        let publication = audiences.publication();
+        let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await?;
+        let export = self.prepare_export(&mut plan, &publication);
+        let stored = self.context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
+        self.announce(&before, &plan.ledger, cause);
         let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
-        if self.view.deleting && plan.ledger.is_emptied() {
+        let (stored, unexported) =
+            self.export(export, stored, &mut plan.ledger, &publication).await?;
+        if self.view.deleting && plan.ledger.is_emptied() && unexported.is_none() {
             self.context.world.bury(&stored).await?;
             return self.mark(None, false).await.map(|()| None);
         }
         self.mark(Some(&plan.ledger), self.destroys()).await?;
-        Ok(Some(Report::new(&self.view, &ring, &plan, backend, earlier)))
+        Ok(Some(Report::new(&self.view, &ring, &plan, backend, warnings).with_export(unexported)))
     }
 
     /// The ring that the spec asks for, unless it breaks a rule.
     fn ring(&self) -> Result<RingSpec, Problem> {
         let world = &self.context.world;
         let ring = world.catalog.ring(&self.view)?;
+        if ring.export.is_some() && !self.context.uses_secrets {
+            return Err(disabled().at("spec.export"));
+        }
         // The Key ID stays with the object that has keys under it, and else goes to the oldest.
         let rank = |view: &KeyObjectView| {
             let ledgers = world
@@ -194,6 +223,13 @@ impl Pass<'_> {
     fn has_finalizer(&self) -> bool {
         self.view.finalizers.iter().any(|name| name == names::FINALIZER)
     }
+}
+
+fn disabled() -> Problem {
+    Problem::new(
+        Reason::ImportExportDisabled,
+        "import and export are turned off in this installation; remove the field",
+    )
 }
 
 fn backend_problem(error: keywright_providers::Error) -> Problem {

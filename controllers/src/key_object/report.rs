@@ -10,16 +10,18 @@ use keywright_keys::{
 };
 use keywright_store::KeyObjectView;
 
+use crate::queue::Next;
+
 pub(super) struct Report {
     verdict: Verdict,
     warnings: Vec<Problem>,
     next_rotation: Option<Timestamp>,
-    pub wake_at: Option<Timestamp>,
+    pub next: Next,
 }
 
 impl Report {
     pub(super) fn only(verdict: Verdict) -> Self {
-        Self { verdict, warnings: Vec::new(), next_rotation: None, wake_at: None }
+        Self { verdict, warnings: Vec::new(), next_rotation: None, next: Next::default() }
     }
 
     /// `backend` is what keeps a call to a backend from succeeding.
@@ -28,18 +30,14 @@ impl Report {
         ring: &Result<RingSpec, Problem>,
         plan: &Plan,
         backend: Option<Problem>,
-        earlier_ledger: Option<Problem>,
+        mut warnings: Vec<Problem>,
     ) -> Self {
         let is_fatal = |problem: &&Problem| {
             matches!(problem.reason, Reason::NoValidVersion | Reason::LedgerFull)
         };
-        let mut warnings: Vec<Problem> =
-            plan.problems.iter().filter(|problem| !is_fatal(problem)).cloned().collect();
+        warnings.extend(plan.problems.iter().filter(|problem| !is_fatal(problem)).cloned());
         warnings.extend(
-            earlier_ledger
-                .into_iter()
-                .chain(view.revoke_fault.clone())
-                .chain(RevokeRequest::unmatched(&plan.unmatched)),
+            view.revoke_fault.clone().into_iter().chain(RevokeRequest::unmatched(&plan.unmatched)),
         );
         warnings.extend(ring.iter().flat_map(RingSpec::warnings).chain(backend.clone()));
         let verdict = match (ring, plan.problems.iter().find(is_fatal)) {
@@ -52,7 +50,25 @@ impl Report {
             Rotation::Scheduled(at) | Rotation::Held(_, Hold::Until { at, .. }) => Some(at),
             _ => None,
         };
-        Self { verdict, warnings, next_rotation, wake_at: plan.wake_at }
+        Self {
+            verdict,
+            warnings,
+            next_rotation,
+            next: Next { wake_at: plan.wake_at, retry: false },
+        }
+    }
+
+    /// A ring whose Secret is not as it should be does not do its job.
+    pub(super) fn with_export(mut self, unexported: Option<Problem>) -> Self {
+        if let Some(problem) = unexported {
+            self.next.retry = problem.reason != Reason::Creating;
+            if matches!(self.verdict, Verdict::Ready { .. })
+                || self.next.retry && matches!(self.verdict, Verdict::Reconciling(_))
+            {
+                self.verdict = verdict_on(problem);
+            }
+        }
+        self
     }
 
     pub(super) fn status(
@@ -80,7 +96,11 @@ impl Report {
 /// What is missing may yet be applied. A broken rule needs a person.
 pub(super) fn verdict_on(problem: Problem) -> Verdict {
     match problem.reason {
-        Reason::ProviderNotFound | Reason::BackendUnavailable => Verdict::Reconciling(problem),
+        Reason::ProviderNotFound
+        | Reason::BackendUnavailable
+        | Reason::ImportNotFound
+        | Reason::ExportFailed
+        | Reason::Creating => Verdict::Reconciling(problem),
         _ => Verdict::Stalled(problem),
     }
 }
@@ -113,7 +133,10 @@ fn running(
         return Verdict::Stalled(Problem::new(Reason::Expired, message));
     }
     let live = ledger.live_names();
-    if let Some(key) = ring.keys.iter().find(|key| !live.contains(&key.name)) {
+    let is_awaited = |name: &String| {
+        !live.contains(name) && ledger.intents.iter().any(|intent| intent.key.name == *name)
+    };
+    if let Some(key) = ring.keys.iter().find(|key| is_awaited(&key.name)) {
         let making = || {
             Verdict::Reconciling(Problem::new(
                 Reason::Creating,
@@ -123,6 +146,7 @@ fn running(
         return backend.map_or_else(making, verdict_on);
     }
     match &plan.rotation {
+        _ if live.is_empty() => Verdict::ready("VerifyOnly", "it has only public keys"),
         Rotation::None | Rotation::Done(_) => Verdict::ready("Active", "no rotation is planned"),
         Rotation::Scheduled(at) => {
             Verdict::ready("Active", format!("the next rotation is at {at:.0}"))
@@ -139,7 +163,7 @@ fn running(
         ),
         Rotation::Held(cause, Hold::Unpublished { obstacle: None, profile, .. }) => Verdict::ready(
             "RotationPending",
-            format!("{cause}; the SigningProfile {profile} has yet to publish the next version"),
+            format!("{cause}; the next version is not yet published by {profile}"),
         ),
         Rotation::Held(cause, Hold::Unpublished { obstacle: Some(obstacle), profile, .. }) => {
             let message = format!(

@@ -1,6 +1,5 @@
 //! Keeps a SigningProfile's ConfigMaps and history as its keys ask, and beyond its deletion.
 
-mod config_maps;
 mod open;
 mod publish;
 mod report;
@@ -16,10 +15,7 @@ use keywright_keys::{
 use keywright_store::{Error, Link, Lookup, NamespaceView, ProfileView, Stored, api};
 use serde_json::json;
 
-pub(crate) use self::{
-    config_maps::{JWKS, UNION},
-    union::Unions,
-};
+pub(crate) use self::union::Unions;
 use self::{open::Opened, publish::Edition, report::Report};
 use crate::{Context, patch, queue::Next};
 

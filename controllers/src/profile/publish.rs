@@ -11,12 +11,11 @@ use keywright_keys::{
 };
 use keywright_store::{Error, Link, Published, Sources, Stored, api};
 
-use super::{
-    Pass,
+use super::{Pass, union::Share};
+use crate::{
+    Context,
     config_maps::{JWKS, Target, Written, failure},
-    union::Share,
 };
-use crate::Context;
 
 /// What a history is to be brought in line with.
 pub(super) struct Edition<'a> {

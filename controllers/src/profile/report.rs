@@ -1,10 +1,10 @@
 //! A SigningProfile's status, as a pure function of what a pass found.
 
-use keywright_crds::{SigningKeyStatus, SigningProfileStatus, Verdict};
+use keywright_crds::{ProfileKey, SigningProfileStatus, Verdict};
 use keywright_keys::{
     Algorithm, Problem, Reason, RevokeRequest, Timestamp, jwks,
     ledger::State,
-    profile::{self, Copy, FailureKind, History, Role, Selection, SigningKey},
+    profile::{self, Copy, Entry, FailureKind, History, Role, Selection, SigningKey},
     sha256_hex,
 };
 use keywright_store::{ProfileView, Sources};
@@ -75,9 +75,17 @@ impl Report {
             warnings.extend(profile::warnings(&algorithms, algorithms.len() as u64));
             warnings.extend(RevokeRequest::unmatched(&plan.unmatched));
         }
+        let entries = || plan.into_iter().flat_map(|plan| &plan.history.entries);
         let own = outcome.and_then(|outcome| outcome.own.as_ref());
         let facts = SigningProfileStatus {
-            signing_key: signing.map(|key| signing_key(view, key)),
+            signing_key: signing
+                .and_then(|key| entries().find(|entry| entry.kid == key.candidate.kid))
+                .map(|entry| key_status(view, entry)),
+            keys: entries()
+                .filter(|entry| entry.first_published_at.is_some())
+                .take(200)
+                .map(|entry| key_status(view, entry))
+                .collect(),
             config_map: own.map(|(name, _)| name.clone()),
             jwks_sha256: own
                 .and_then(|(_, files)| files.get(jwks::JWKS))
@@ -131,7 +139,10 @@ pub(super) fn changes(before: Option<&History>, after: &History) -> Option<Strin
 
 fn only_verifies(selection: &Selection<'_>) -> bool {
     selection.candidates.iter().all(|candidate| !candidate.signs)
-        && selection.candidates.iter().any(|candidate| candidate.version.state == State::Valid)
+        && selection.candidates.iter().any(|candidate| {
+            candidate.version.state == State::Valid
+                || candidate.version.state == State::Retained && candidate.version.is_public_only()
+        })
 }
 
 fn unwritten(copy: &Copy) -> Option<Problem> {
@@ -148,16 +159,16 @@ fn unwritten(copy: &Copy) -> Option<Problem> {
     ))
 }
 
-fn signing_key(view: &ProfileView, key: &SigningKey<'_>) -> SigningKeyStatus {
-    let (owner, version) = (&key.candidate.ledger.header.owner, key.candidate.version);
-    SigningKeyStatus {
-        kid: key.candidate.kid.clone(),
-        algorithm: version.algorithm().to_string(),
+fn key_status(view: &ProfileView, entry: &Entry) -> ProfileKey {
+    let owner = &entry.key_object;
+    ProfileKey {
+        kid: entry.kid.clone(),
+        algorithm: entry.algorithm.to_string(),
         key_object: if owner.namespace == view.object.namespace {
             owner.name.clone()
         } else {
             owner.to_string()
         },
-        key_id: version.key.key_id.clone(),
+        key_id: entry.key_id.clone(),
     }
 }

@@ -15,8 +15,11 @@ use keywright_store::{Error, Link, NamespaceView, Published};
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
-use super::config_maps::{Target, UNION, failure};
-use crate::{Context, queue::Urgency};
+use crate::{
+    Context,
+    config_maps::{Target, UNION, failure},
+    queue::Urgency,
+};
 
 /// One profile's part of a union.
 #[derive(Debug, PartialEq)]

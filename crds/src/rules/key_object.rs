@@ -1,6 +1,6 @@
 use keywright_keys::{
     Algorithm, Backend, KeyId, KeySpec, Period, Problem, Reason,
-    lifecycle::{RingKey, RingSpec},
+    lifecycle::{Import, RingKey, RingSpec},
     profile::Sharing,
 };
 
@@ -49,6 +49,10 @@ impl KeyObjectSpec {
                 let message = format!("another key is named {name}; give each its own name");
                 return Err(Problem::new(Reason::InvalidSpec, message).at(field));
             }
+            if let Some(kid) = entry.import.as_ref().and_then(|import| import.kid.as_ref()) {
+                Import::check_kid(kid)
+                    .map_err(|problem| problem.at(format!("{field}.import.kid")))?;
+            }
             keys.push(RingKey {
                 name,
                 spec: KeySpec::new(entry.algorithm, entry.bits, entry.bytes)
@@ -59,7 +63,15 @@ impl KeyObjectSpec {
                     None => retain_for,
                 },
                 rotate: entry.rotate,
+                imported: entry.import.is_some(),
             });
+        }
+        if self.export.is_some() && !key_id.backend().keeps_keys_in_ledger() {
+            let message = format!(
+                "keys cannot leave the {} backend; remove export and use the signer",
+                key_id.backend()
+            );
+            return Err(Problem::new(Reason::InvalidSpec, message).at("spec.export"));
         }
         let optional = |text: &Option<String>, field| {
             text.as_deref().map(|text| duration(text, field)).transpose()
@@ -78,6 +90,7 @@ impl KeyObjectSpec {
                 .transpose()?,
             delete_after: optional(&self.delete_after, "spec.deleteAfter")?,
             suspend: self.suspend,
+            export: self.export.as_ref().map(|export| export.secret_name.clone()),
         })
     }
 

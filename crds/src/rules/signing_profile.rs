@@ -1,5 +1,6 @@
 use keywright_keys::{
     ObjectRef, Problem, Reason,
+    jwks::UNION_CONFIG_MAP,
     profile::{Compliance, ProfileSpec},
 };
 
@@ -10,6 +11,10 @@ impl SigningProfileSpec {
     /// The model's view of it.
     pub fn profile(&self, object: &ObjectRef) -> Result<ProfileSpec, Problem> {
         for (index, reference) in self.key_objects.iter().enumerate() {
+            if reference.name.is_some() == reference.selector.is_some() {
+                return Err(Problem::new(Reason::InvalidSpec, "give either name or selector")
+                    .at(format!("spec.keyObjects[{index}]")));
+            }
             let field = format!("spec.keyObjects[{index}].selector");
             reference.selector.iter().try_for_each(|selector| check_selector(selector, &field))?;
         }
@@ -20,6 +25,14 @@ impl SigningProfileSpec {
         if algorithms.is_empty() {
             let message = "the preset allows none of spec.algorithms; change one or the other";
             return Err(Problem::new(Reason::InvalidSpec, message).at("spec.compliance"));
+        }
+        let config_map = self.config_map(&object.name);
+        if [UNION_CONFIG_MAP, names::CA].contains(&config_map.as_str()) || config_map.len() > 253 {
+            let message = format!(
+                "give a name of at most 253 characters, other than {UNION_CONFIG_MAP} and {}",
+                names::CA
+            );
+            return Err(Problem::new(Reason::InvalidSpec, message).at("spec.publish.configMapName"));
         }
         let token = self.token.clone().unwrap_or_default();
         let field = "spec.token.maxTTL";
@@ -35,7 +48,7 @@ impl SigningProfileSpec {
                 .max_ttl
                 .map(|text| at_least_a_second(duration(&text, field)?, field))
                 .transpose()?,
-            config_map: self.config_map(&object.name),
+            config_map,
         })
     }
 

@@ -3,9 +3,12 @@
 use std::{collections::BTreeSet, fmt::Debug, thread, time::Duration};
 
 use anyhow::{Context, ensure};
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
+};
 use jiff::Timestamp;
-use keywright_e2e::{Cluster, Operator, output, patiently};
+use keywright_e2e::{Cluster, Http, Operator, Ports, Signer, output, patiently};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -29,9 +32,10 @@ macro_rules! eventually {
 }
 
 pub struct Lab {
+    pub signer: Option<Signer>,
     pub operator: Option<Operator>,
     pub cluster: Cluster,
-    pub webhook_port: u16,
+    pub ports: Ports,
     pub folder: TempDir,
 }
 
@@ -42,14 +46,25 @@ impl Lab {
         lab
     }
 
+    /// With a signer that has these flags.
+    pub fn with_signer(flags: &[&str]) -> Self {
+        let mut lab = Self::new();
+        lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, flags).unwrap());
+        lab
+    }
+
+    pub fn signer(&self) -> &Signer {
+        self.signer.as_ref().unwrap()
+    }
+
     pub fn without_operator(api_server_flags: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let cluster = Cluster::start(folder.path(), api_server_flags).unwrap();
-        Self { webhook_port: cluster.install().unwrap(), operator: None, cluster, folder }
+        Self { signer: None, ports: cluster.install().unwrap(), operator: None, cluster, folder }
     }
 
     pub fn start_operator(&mut self) {
-        self.operator = Some(self.cluster.start_operator("operator", self.webhook_port, &[]).unwrap());
+        self.operator = Some(self.cluster.start_operator("operator", self.ports, &[]).unwrap());
         self.cluster.wait_for_operator().unwrap();
     }
 
@@ -60,7 +75,11 @@ impl Lab {
 
     /// The namespace with this name, made if it is new.
     pub fn namespace(&self, name: &str) -> Space<'_> {
-        let reply = self.cluster.api.post("/api/v1/namespaces", &json!({"metadata": {"name": name}})).unwrap();
+        let reply = self
+            .cluster
+            .api
+            .post("/api/v1/namespaces", &json!({"metadata": {"name": name}}))
+            .unwrap();
         assert!([201, 409].contains(&reply.status), "{reply:?}");
         Space { lab: self, name: name.into() }
     }
@@ -90,9 +109,13 @@ impl Drop for Lab {
     fn drop(&mut self) {
         if thread::panicking() {
             for name in ["operator", "signer"] {
-                let log = std::fs::read_to_string(self.folder.path().join(format!("{name}.log"))).unwrap_or_default();
+                let log = std::fs::read_to_string(self.folder.path().join(format!("{name}.log")))
+                    .unwrap_or_default();
                 let lines: Vec<&str> = log.lines().collect();
-                println!("--- the end of the {name}'s log\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
+                println!(
+                    "--- the end of the {name}'s log\n{}",
+                    lines[lines.len().saturating_sub(40)..].join("\n")
+                );
             }
         }
     }
@@ -127,13 +150,17 @@ impl Space<'_> {
     /// Applies a KeyObject and a profile of one name, and waits until both are ready.
     #[track_caller]
     pub fn pair(&self, name: &str, spec: &str) {
-        self.apply(&[key_object(name, spec), profile(name, &format!("keyObjects: [{{name: {name}}}]"))].concat());
+        self.apply(
+            &[key_object(name, spec), profile(name, &format!("keyObjects: [{{name: {name}}}]"))]
+                .concat(),
+        );
         self.await_ready(KEY_OBJECTS, name);
         self.await_ready(PROFILES, name);
     }
 
     pub fn path(&self, resource: &str, name: &str) -> String {
-        let group = if [KEY_OBJECTS, PROFILES].contains(&resource) { "apis/keywright.dev" } else { "api" };
+        let group =
+            if [KEY_OBJECTS, PROFILES].contains(&resource) { "apis/keywright.dev" } else { "api" };
         format!("/{group}/v1/namespaces/{}/{resource}/{name}", self.name)
     }
 
@@ -151,7 +178,13 @@ impl Space<'_> {
     #[track_caller]
     pub fn patch(&self, resource: &str, name: &str, patch: Value) {
         let headers = [("content-type", "application/merge-patch+json")];
-        self.lab.cluster.api.send("PATCH", &self.path(resource, name), &headers, patch.to_string().into_bytes()).unwrap().ok().unwrap();
+        self.lab
+            .cluster
+            .api
+            .send("PATCH", &self.path(resource, name), &headers, patch.to_string().into_bytes())
+            .unwrap()
+            .ok()
+            .unwrap();
     }
 
     #[track_caller]
@@ -161,14 +194,22 @@ impl Space<'_> {
 
     #[track_caller]
     pub fn delete(&self, resource: &str, name: &str) {
-        self.lab.cluster.api.send("DELETE", &self.path(resource, name), &[], Vec::new()).unwrap().ok().unwrap();
+        self.lab
+            .cluster
+            .api
+            .send("DELETE", &self.path(resource, name), &[], Vec::new())
+            .unwrap()
+            .ok()
+            .unwrap();
     }
 
     /// A condition that is true of the present generation, or null.
     pub fn condition(&self, resource: &str, name: &str, type_: &str) -> Value {
         let object = self.get(resource, name);
         let is_it = |condition: &&Value| {
-            condition["type"] == type_ && condition["status"] == "True" && condition["observedGeneration"] == object["metadata"]["generation"]
+            condition["type"] == type_
+                && condition["status"] == "True"
+                && condition["observedGeneration"] == object["metadata"]["generation"]
         };
         items(&object["status"]["conditions"]).iter().find(is_it).cloned().unwrap_or_default()
     }
@@ -178,8 +219,13 @@ impl Space<'_> {
     pub fn await_condition(&self, resource: &str, name: &str, type_: &str, reason: &str) -> String {
         let found = patiently(|| {
             let condition = self.condition(resource, name, type_);
-            let is_it = !condition.is_null() && (reason.is_empty() || condition["reason"] == reason);
-            ensure!(is_it, "{name} is not {type_} {reason}: {}", self.get(resource, name)["status"]);
+            let is_it =
+                !condition.is_null() && (reason.is_empty() || condition["reason"] == reason);
+            ensure!(
+                is_it,
+                "{name} is not {type_} {reason}: {}",
+                self.get(resource, name)["status"]
+            );
             Ok(text(&condition["message"]))
         });
         found.unwrap()
@@ -196,7 +242,10 @@ impl Space<'_> {
 
     /// The version with this number of the ring's first key, or null.
     pub fn version(&self, name: &str, number: u64) -> Value {
-        self.versions(name).into_iter().find(|version| version["version"] == number).unwrap_or_default()
+        self.versions(name)
+            .into_iter()
+            .find(|version| version["version"] == number)
+            .unwrap_or_default()
     }
 
     pub fn active(&self, name: &str) -> String {
@@ -216,21 +265,31 @@ impl Space<'_> {
     }
 
     pub fn revoked(&self, config_map: &str) -> BTreeSet<String> {
-        let list: Value = serde_json::from_str(&self.file(config_map, "revocations.json")).unwrap_or_default();
+        let list: Value =
+            serde_json::from_str(&self.file(config_map, "revocations.json")).unwrap_or_default();
         items(&list["revoked"]).iter().map(|item| text(&item["kid"])).collect()
     }
 
     /// The reason and the message of each event about an object of this name.
     pub fn events(&self, name: &str) -> Vec<String> {
-        let about = self.list("events", "").into_iter().filter(|event| event["involvedObject"]["name"] == name);
-        about.map(|event| format!("{}: {}", text(&event["reason"]), text(&event["message"]))).collect()
+        let about = self
+            .list("events", "")
+            .into_iter()
+            .filter(|event| event["involvedObject"]["name"] == name);
+        about
+            .map(|event| format!("{}: {}", text(&event["reason"]), text(&event["message"])))
+            .collect()
     }
 
     /// The ledgers under a KeyObject's name, parsed.
     pub fn ledgers(&self, name: &str) -> Vec<Value> {
         let secrets = self.lab.system().list("secrets", "keywright.dev/kind%3Dledger");
         let ledgers = secrets.iter().map(|secret| serde_json::from_slice::<Value>(&secret_bytes(secret, "ledger.json")).unwrap()["record"].take());
-        ledgers.filter(|ledger| ledger["header"]["owner"] == json!({"namespace": self.name, "name": name})).collect()
+        ledgers
+            .filter(|ledger| {
+                ledger["header"]["owner"] == json!({"namespace": self.name, "name": name})
+            })
+            .collect()
     }
 
     /// Has the API server refuse every write of these resources here, until the policy is deleted.
@@ -244,12 +303,56 @@ impl Space<'_> {
              spec: {{policyName: {name}, validationActions: [Deny]}}\n",
             self.name
         ));
-        let probe = || self.lab.cluster.api.post(&self.path(resource, "?dryRun=All"), &json!({"metadata": {"name": "probe"}})).unwrap();
+        let probe = || {
+            self.lab
+                .cluster
+                .api
+                .post(&self.path(resource, "?dryRun=All"), &json!({"metadata": {"name": "probe"}}))
+                .unwrap()
+        };
         eventually!(probe().text.contains("frozen by policy"));
     }
 
     pub fn allow_writes(&self) {
-        self.lab.kubectl(&["delete", "validatingadmissionpolicybinding", &format!("deny-{}", self.name)]);
+        self.lab.kubectl(&[
+            "delete",
+            "validatingadmissionpolicybinding",
+            &format!("deny-{}", self.name),
+        ]);
+    }
+
+    /// The token of a new ServiceAccount with one RBAC rule here.
+    pub fn account(&self, name: &str, rule: &str) -> String {
+        self.apply(&format!(
+            "{{apiVersion: v1, kind: ServiceAccount, metadata: {{name: {name}}}}}\n---\n\
+             {{apiVersion: rbac.authorization.k8s.io/v1, kind: Role, metadata: {{name: {name}}}, rules: [{{apiGroups: [keywright.dev], {rule}}}]}}\n---\n\
+             {{apiVersion: rbac.authorization.k8s.io/v1, kind: RoleBinding, metadata: {{name: {name}}}, \
+             roleRef: {{kind: Role, name: {name}, apiGroup: rbac.authorization.k8s.io}}, subjects: [{{kind: ServiceAccount, name: {name}}}]}}\n"
+        ).replacen('{', "---\n{", 1));
+        self.lab.cluster.token(&self.name, name, &["keywright"]).unwrap()
+    }
+
+    /// A caller of the signer that may do everything here.
+    pub fn workload(&self) -> Workload {
+        let token = self.account("app", "resources: ['*'], verbs: [get, create]");
+        Workload {
+            api: self.lab.signer().api.with_token(&token),
+            namespace: self.name.clone(),
+            token,
+        }
+    }
+
+    /// A Secret that is offered for import.
+    pub fn offer(&self, name: &str, entries: &[(&str, &[u8])]) {
+        let data: serde_json::Map<String, Value> = entries
+            .iter()
+            .map(|(key, bytes)| (key.to_string(), STANDARD.encode(bytes).into()))
+            .collect();
+        let metadata = json!({"name": name, "labels": {"keywright.dev/import": "true"}});
+        self.apply(
+            &json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "data": data})
+                .to_string(),
+        );
     }
 
     /// Sets a label or an annotation of the namespace itself.
@@ -258,12 +361,77 @@ impl Space<'_> {
     }
 }
 
+#[derive(Clone)]
+pub struct Workload {
+    pub api: Http,
+    pub namespace: String,
+    pub token: String,
+}
+
+impl Workload {
+    /// The status and the body of a POST to a route under the namespace.
+    pub fn try_post(&self, route: &str, body: Value) -> (u16, Value) {
+        let reply =
+            self.api.post(&format!("/v1/namespaces/{}/{route}", self.namespace), &body).unwrap();
+        (reply.status, reply.json())
+    }
+
+    /// Tries again while the signer has yet to see what was just applied.
+    #[track_caller]
+    pub fn post(&self, route: &str, body: Value) -> Value {
+        let settled = patiently(|| {
+            let reply = self.try_post(route, body.clone());
+            ensure!(![403, 404, 503].contains(&reply.0), "{reply:?}");
+            Ok(reply)
+        });
+        let (status, reply) = settled.unwrap();
+        assert_eq!(status, 200, "{route}: {reply}");
+        reply
+    }
+
+    /// The status and the reason of a request that must fail.
+    pub fn refusal(&self, route: &str, body: Value) -> String {
+        let (status, reply) = self.try_post(route, body);
+        format!("{status} {}: {}", text(&reply["reason"]), text(&reply["detail"]))
+    }
+
+    #[track_caller]
+    pub fn sign(&self, profile: &str) -> String {
+        text(
+            &self.post(
+                &format!("signingprofiles/{profile}/sign"),
+                json!({"claims": {"sub": "alice"}}),
+            )["token"],
+        )
+    }
+
+    /// `valid`, or the reason why not.
+    #[track_caller]
+    pub fn verdict(&self, profile: &str, token: &str) -> String {
+        let reply =
+            self.post(&format!("signingprofiles/{profile}/verify"), json!({"token": token}));
+        if reply["valid"] == true { "valid".into() } else { text(&reply["reason"]) }
+    }
+}
+
+pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// The header (0) or the claims (1) of a token.
+pub fn part(token: &str, index: usize) -> Value {
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(index).unwrap()).unwrap())
+        .unwrap()
+}
+
 pub const KEY_OBJECTS: &str = "keyobjects";
 pub const PROFILES: &str = "signingprofiles";
 pub const ES256: &str = "keys: [{algorithm: ES256}]";
 
 pub fn manifest(kind: &str, name: &str, spec: &str) -> String {
-    format!("---\napiVersion: keywright.dev/v1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n")
+    format!(
+        "---\napiVersion: keywright.dev/v1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n"
+    )
 }
 
 pub fn key_object(name: &str, spec: &str) -> String {

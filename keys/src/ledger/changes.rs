@@ -18,6 +18,8 @@ pub enum ChangeKind {
     Activated,
     /// It stopped signing.
     Retained,
+    /// A user brought it.
+    Imported,
     /// It was made, as a standby or as the active version.
     Created,
     /// Its retention ended.
@@ -36,6 +38,9 @@ impl Ledger {
             let mut note = |kind| changes.push(Change { kind, version });
             let before = earlier.version(&version.key.id);
             match before {
+                None if version.key.imported && version.state <= State::Retained => {
+                    note(ChangeKind::Imported)
+                }
                 None if version.state == State::Valid => note(ChangeKind::Created),
                 Some(before) if before.valid_from.is_none() && version.valid_from.is_some() => {
                     note(ChangeKind::Activated);

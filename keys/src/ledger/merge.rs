@@ -13,6 +13,11 @@ impl Ledger {
             let highest = self.numbers.entry(name.clone()).or_default();
             *highest = number.max(*highest);
         }
+        for (name, theirs) in &other.imports {
+            let ours = self.imports.entry(name.clone()).or_default();
+            ours.sources.extend(theirs.sources.iter().cloned());
+            ours.fingerprints.extend(theirs.fingerprints.iter().cloned());
+        }
         for version in &other.versions {
             self.take_in(version);
         }

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use archive::Segment;
 pub use changes::{Change, ChangeKind};
-pub use version::{Blueprint, Handle, Intent, Made, Material, State, Version};
+pub use version::{Blueprint, Exported, Handle, Intent, Made, Material, State, Version};
 
 use crate::{Duration, Header, Record};
 
@@ -42,6 +42,9 @@ pub struct Ledger {
     pub triggered: bool,
     /// The highest version number given to each key, archived ones included.
     pub numbers: BTreeMap<String, u64>,
+    /// What each key has imported, archived versions included.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub imports: BTreeMap<String, Imports>,
     /// Keys that a backend may have been asked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub intents: Vec<Intent>,
@@ -49,6 +52,16 @@ pub struct Ledger {
     pub versions: Vec<Version>,
     /// How many archive segments have been written.
     pub segments: u64,
+}
+
+/// The imports of one key of a ring.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub struct Imports {
+    /// Where they were read. Such a source may be deleted.
+    pub sources: BTreeSet<String>,
+    /// Their fingerprints. None is imported twice.
+    pub fingerprints: BTreeSet<String>,
 }
 
 impl Ledger {
@@ -67,6 +80,7 @@ impl Ledger {
             trigger: String::new(),
             triggered: false,
             numbers: BTreeMap::new(),
+            imports: BTreeMap::new(),
             intents: Vec::new(),
             versions: Vec::new(),
             segments: 0,

@@ -1,11 +1,14 @@
-use std::fmt;
+use std::{collections::BTreeSet, fmt};
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
+use sha2::{Digest, Sha256};
 use zeroize::Zeroizing;
 
-use crate::{Algorithm, Backend, Identity, KeySpec, Period, PublicKey, Revocation};
+use crate::{
+    Algorithm, Backend, Duration, Identity, KeySpec, Period, PublicKey, Revocation, hex, sha256_hex,
+};
 
 /// One key, from its creation on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -16,6 +19,9 @@ pub struct Version {
     /// A symmetric key has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub public_key: Option<PublicKey>,
+    /// A digest of a symmetric key that the ledger has held, so that it is known once it is gone.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret_digest: Option<String>,
     /// The private part.
     pub material: Material,
     /// The device that holds it, for a key bound to one node.
@@ -45,11 +51,43 @@ pub struct Version {
     /// Present in the state `Revoked`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revocation: Option<Revocation>,
+    /// What workloads that sign by themselves have been given of it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub export: Option<Exported>,
     /// When this record last changed.
     pub written_at: Timestamp,
 }
 
 impl Version {
+    /// A standby.
+    pub(crate) fn new(
+        key: Blueprint,
+        public_key: Option<PublicKey>,
+        material: Material,
+        now: Timestamp,
+    ) -> Self {
+        let is_secret = public_key.is_none() && key.backend.keeps_keys_in_ledger();
+        Self {
+            secret_digest: material.handle().filter(|_| is_secret).map(Handle::digest),
+            key,
+            public_key,
+            material,
+            device: None,
+            state: State::Valid,
+            created_at: now,
+            valid_from: None,
+            hurried: false,
+            retained_at: None,
+            // It has signed nothing. The next plan applies the spec's value.
+            retain_for: Period::Finite(Duration::ZERO),
+            keep_until: None,
+            ended_at: None,
+            revocation: None,
+            export: None,
+            written_at: now,
+        }
+    }
+
     /// Its algorithm.
     pub fn algorithm(&self) -> Algorithm {
         self.key.spec.algorithm
@@ -61,7 +99,21 @@ impl Version {
             id: &self.key.id,
             key_id: &self.key.key_id,
             public_key: self.public_key.as_ref(),
+            own_kid: self.key.kid.as_deref(),
         }
+    }
+
+    /// The same for every version that has this key, in any ledger.
+    pub fn fingerprint(&self) -> Option<String> {
+        self.public_key
+            .as_ref()
+            .map(|key| sha256_hex(key.spki()))
+            .or_else(|| self.secret_digest.clone())
+    }
+
+    /// Whether it was imported without its private part, only to verify.
+    pub fn is_public_only(&self) -> bool {
+        self.key.imported && self.retained_at == Some(self.created_at) && self.valid_from.is_none()
     }
 
     /// When a retained version is due to expire.
@@ -78,6 +130,19 @@ impl Version {
             State::Expired | State::Revoked => false,
         }
     }
+}
+
+/// A version's place in an exported Secret.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Exported {
+    /// Since when it has stood in `keys.json`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub since: Option<Timestamp>,
+    /// Whether the Secret may be offering it to sign or encrypt with.
+    pub in_use: bool,
+    /// The kids that it has been offered under.
+    pub kids: BTreeSet<String>,
 }
 
 /// Everything about a version that is settled before its backend is asked.
@@ -98,6 +163,12 @@ pub struct Blueprint {
     pub provider: String,
     /// The KeyProvider's backend.
     pub backend: Backend,
+    /// Whether a user brought it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub imported: bool,
+    /// The kid that it came with, which it keeps in every profile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub kid: Option<String>,
 }
 
 impl Blueprint {
@@ -188,6 +259,13 @@ impl Handle {
     /// The bytes.
     pub fn expose(&self) -> &[u8] {
         &self.0
+    }
+
+    /// For a handle that is a symmetric key: a digest that serves nothing but telling it again.
+    pub fn digest(&self) -> String {
+        hex(&Sha256::new_with_prefix("keywright fingerprint\0")
+            .chain_update(self.expose())
+            .finalize())
     }
 }
 

@@ -4,6 +4,8 @@
 //! actions. Each outcome goes back through [`Ledger::record`] into the next plan.
 
 mod disposal;
+mod export;
+mod import;
 mod outcome;
 mod publication;
 mod retention;
@@ -14,6 +16,8 @@ mod supply;
 
 use jiff::Timestamp;
 
+pub use export::Offer;
+pub use import::Import;
 pub use outcome::{Action, Outcome};
 pub use publication::{Audience, Hold, Publication};
 pub use rotation::{Cause, Rotation};
@@ -86,7 +90,11 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
     } else {
         planner.settle_actives();
         if let Some(spec) = spec {
+            let import = planner.hand_over_to_imports(spec);
             rotation = planner.rotate(spec);
+            if let Some(import) = import.filter(|_| !matches!(rotation, Rotation::Done(_))) {
+                rotation = import;
+            }
             planner.retire_leftovers(spec);
             planner.supply(spec, new_id);
         }
@@ -102,6 +110,14 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
     }
     planned.sort();
     Plan { ledger: planned, actions, rotation, unmatched, problems, wake_at: wake.next() }
+}
+
+/// A ledger with the revocations that its next plan will record, for those who cannot wait for it.
+pub fn with_revocations(ledger: &Ledger, input: Input<'_>) -> Ledger {
+    let mut planner =
+        Planner { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() };
+    planner.revoke();
+    planner.ledger
 }
 
 /// A plan in the making. Each step is in the module named after it.

@@ -1,9 +1,6 @@
 use jiff::Timestamp;
 
-use crate::{
-    Duration, Period,
-    ledger::{Blueprint, Handle, Ledger, Made, Material, State, Version},
-};
+use crate::ledger::{Blueprint, Handle, Ledger, Made, Material, Version};
 
 /// A call to a backend. Each can be repeated safely.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -51,23 +48,9 @@ impl Ledger {
                 let wanted =
                     self.intents.iter().position(|intent| intent.key.id == id && !intent.abandoned);
                 let Some(position) = wanted else { return };
-                self.versions.push(Version {
-                    key: self.intents.remove(position).key,
-                    public_key: made.public_key,
-                    material: Material::Live(made.handle),
-                    device: made.device,
-                    state: State::Valid,
-                    created_at: now,
-                    valid_from: None,
-                    hurried: false,
-                    retained_at: None,
-                    // It has signed nothing. The next plan applies the spec's value.
-                    retain_for: Period::Finite(Duration::ZERO),
-                    keep_until: None,
-                    ended_at: None,
-                    revocation: None,
-                    written_at: now,
-                });
+                let key = self.intents.remove(position).key;
+                let version = Version::new(key, made.public_key, Material::Live(made.handle), now);
+                self.versions.push(Version { device: made.device, ..version });
                 self.sort();
             }
             Outcome::Abandoned => {

@@ -32,7 +32,7 @@ pub enum Hold {
     Until {
         /// When it may sign.
         at: Timestamp,
-        /// The profile that published it last.
+        /// The profile that published it last, or the exported Secret.
         profile: ObjectRef,
     },
     /// A profile has yet to publish it.

@@ -62,6 +62,7 @@ impl Planner<'_> {
         ids.iter().for_each(|id| self.retire(id));
         self.ledger.triggered = false;
         if destroying {
+            self.ledger.imports.clear();
             // An object of this name that finds the records starts a new life.
             (self.ledger.started_at, self.ledger.ends_at, self.ledger.ended_at) =
                 (None, None, None);
@@ -83,7 +84,9 @@ impl Planner<'_> {
                 version.algorithm().is_symmetric() || version.algorithm().guards_data();
             let due =
                 version.expires_at().into_iter().chain(deletion.filter(|_| needs_material)).min();
-            let needed_until = self.input.publication.needed_until(&version.key.id);
+            let is_offered = version.export.as_ref().is_some_and(|export| export.in_use);
+            let needed_until =
+                self.input.publication.needed_until(&version.key.id).filter(|_| !is_offered);
             // Profiles keep their own copy of a public key, so destruction cuts no token short.
             if destroying
                 || due

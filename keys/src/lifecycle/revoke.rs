@@ -1,4 +1,4 @@
-use std::collections::BTreeSet;
+use std::collections::{BTreeMap, BTreeSet};
 
 use super::Planner;
 use crate::{
@@ -9,6 +9,12 @@ use crate::{
 impl Planner<'_> {
     /// Revokes what is asked for, and returns the names that match nothing.
     pub(super) fn revoke(&mut self) -> Vec<String> {
+        let unmatched = self.grant_requests();
+        self.revoke_twins();
+        unmatched
+    }
+
+    fn grant_requests(&mut self) -> Vec<String> {
         let input = self.input;
         // A ledger restored from before a revocation learns of it from the profiles.
         for (id, revocation) in input.publication.revocations() {
@@ -34,6 +40,7 @@ impl Planner<'_> {
         let mut grant = |version: &Version| {
             let mut aliases = version.identity().aliases(&profile_ids);
             aliases.extend(input.publication.kids_of(&version.key.id).map(str::to_owned));
+            aliases.extend(version.export.iter().flat_map(|export| export.kids.iter().cloned()));
             unmatched.retain(|target| !aliases.contains(target));
             let request = input
                 .requests
@@ -57,6 +64,27 @@ impl Planner<'_> {
             }
         }
         unmatched.into_iter().collect()
+    }
+
+    /// One key may be imported as several versions. They are revoked together.
+    fn revoke_twins(&mut self) {
+        if self.ledger.versions.iter().all(|version| !version.key.imported) {
+            return;
+        }
+        let revoked = self
+            .ledger
+            .versions
+            .iter()
+            .filter_map(|version| Some((version.revocation.clone()?, version.fingerprint()?)));
+        let revoked: BTreeMap<String, Revocation> =
+            revoked.map(|(revocation, fingerprint)| (fingerprint, revocation)).collect();
+        for version in self.ledger.versions.iter_mut().filter(|_| !revoked.is_empty()) {
+            if let Some(revocation) =
+                version.fingerprint().and_then(|fingerprint| revoked.get(&fingerprint))
+            {
+                mark_revoked(version, revocation.clone());
+            }
+        }
     }
 }
 

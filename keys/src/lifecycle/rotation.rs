@@ -33,6 +33,8 @@ pub enum Cause {
     Triggered,
     /// An active version's algorithm, size or provider is not the spec's.
     SpecChanged,
+    /// The import has changed.
+    Imported,
     /// `rotation.every` has passed.
     Schedule,
 }
@@ -44,6 +46,7 @@ impl fmt::Display for Cause {
             Self::Requested => "keywright.dev/rotate asked for it",
             Self::Triggered => "rotation.trigger changed",
             Self::SpecChanged => "the algorithm, size or provider changed",
+            Self::Imported => "the import changed",
             Self::Schedule => "rotation.every has passed",
         })
     }
@@ -99,12 +102,7 @@ impl Planner<'_> {
             let Some((active, successor)) = pair else {
                 return Rotation::Preparing(cause);
             };
-            let hold = self.input.publication.hold(
-                &self.ledger,
-                successor,
-                Some(active),
-                self.input.margins,
-            );
+            let hold = self.hold(successor, Some(active));
             longest = longest.max(hold);
             handovers.push((active.key.id.clone(), successor.key.id.clone()));
         }
@@ -153,7 +151,10 @@ impl Planner<'_> {
 
     /// The standby that the next rotation activates.
     pub(super) fn successor(&self, spec: &RingSpec, name: &str) -> Option<&Version> {
-        let fitting = self.ledger.standbys(name).filter(|version| spec.describes(&version.key));
+        let fitting = self
+            .ledger
+            .standbys(name)
+            .filter(|version| !version.key.imported && spec.describes(&version.key));
         fitting.max_by_key(|version| (version.created_at, &version.key.id))
     }
 
@@ -164,7 +165,15 @@ impl Planner<'_> {
             .filter_map(|key| self.ledger.active(&key.name, self.input.now))
     }
 
-    fn activate(&mut self, id: &str, hurried: bool) {
+    /// What `version` waits for before it takes over from `outgoing`.
+    pub(super) fn hold(&self, version: &Version, outgoing: Option<&Version>) -> Option<Hold> {
+        self.input
+            .publication
+            .hold(&self.ledger, version, outgoing, self.input.margins)
+            .max(self.export_hold(version))
+    }
+
+    pub(super) fn activate(&mut self, id: &str, hurried: bool) {
         let now = self.input.now;
         if let Some(version) = self.ledger.version_mut(id) {
             version.valid_from = Some(now);

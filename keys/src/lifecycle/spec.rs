@@ -1,4 +1,7 @@
-use crate::{Duration, KeyId, KeySpec, Period, Problem, Reason, RevokeRequest, ledger::Blueprint};
+use crate::{
+    Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest, Timestamp,
+    ledger::{Blueprint, Ledger},
+};
 
 /// A KeyObject's spec, checked and with its defaults filled in.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -23,6 +26,8 @@ pub struct RingSpec {
     pub delete_after: Option<Duration>,
     /// Pauses rotation.
     pub suspend: bool,
+    /// The name of the Secret that its keys are exported to.
+    pub export: Option<String>,
 }
 
 impl RingSpec {
@@ -40,6 +45,29 @@ impl RingSpec {
         2 + key.retain_for.finite().unwrap_or(Duration::days(365)).as_millis().div_ceil(every)
     }
 
+    /// Whether a scheduled rotation should have happened by now, even with every wait in full.
+    pub fn is_overdue(&self, ledger: &Ledger, margins: Margins, now: Timestamp) -> bool {
+        let waits = margins.lead(self.publish_ahead.max(margins.mount_lag));
+        let mut since = self
+            .keys
+            .iter()
+            .filter(|key| key.rotate)
+            .filter_map(|key| ledger.active(&key.name, now)?.valid_from);
+        !self.suspend
+            && self
+                .every
+                .finite()
+                .is_some_and(|every| since.any(|since| since + every + waits < now))
+    }
+
+    /// Whether a key that should have a standby has none.
+    pub fn lacks_standby(&self, ledger: &Ledger) -> bool {
+        let mut rotating = self.keys.iter().filter(|key| key.rotate);
+        self.standby
+            && ledger.ended_at.is_none()
+            && rotating.any(|key| ledger.standbys(&key.name).next().is_none())
+    }
+
     /// Settings that work, but not as their author may think.
     pub fn warnings(&self) -> Option<Problem> {
         let every = self.every.finite().filter(|every| *every < self.publish_ahead)?;
@@ -52,8 +80,9 @@ impl RingSpec {
 
     /// Whether `made` is what its entry asks for now.
     pub fn describes(&self, made: &Blueprint) -> bool {
-        self.key(&made.name).is_some_and(|key| key.spec == made.spec)
-            && self.provider == made.provider
+        self.key(&made.name).is_some_and(|key| {
+            key.spec == made.spec || made.imported && key.spec.algorithm == made.spec.algorithm
+        }) && self.provider == made.provider
             && self.key_id.backend() == made.backend
     }
 }
@@ -67,8 +96,10 @@ pub struct RingKey {
     pub spec: KeySpec,
     /// How long a version verifies or decrypts after it stops signing.
     pub retain_for: Period,
-    /// Whether it is ever replaced.
+    /// Whether it is ever replaced, other than by a changed import.
     pub rotate: bool,
+    /// Whether a user brings its first version.
+    pub imported: bool,
 }
 
 /// What people have asked of particular versions. Asking twice changes nothing.

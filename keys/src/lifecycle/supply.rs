@@ -37,11 +37,11 @@ impl Planner<'_> {
         let mut leftovers = Vec::new();
         for name in self.ledger.live_names() {
             let mut standbys: Vec<&Version> = self.ledger.standbys(&name).collect();
+            standbys.retain(|version| !version.key.imported || spec.key(&name).is_none());
             standbys.sort_by_key(|version| (version.created_at, version.key.number));
             let mut wake = self.wake;
             let mut is_ready = |version: &Version| {
-                let hold =
-                    self.input.publication.hold(&self.ledger, version, None, self.input.margins);
+                let hold = self.hold(version, None);
                 hold.is_none_or(|hold| hold.is_over(&mut wake))
             };
             match spec.key(&name) {
@@ -54,7 +54,14 @@ impl Planner<'_> {
                     standbys.retain(|version| {
                         successor.is_none_or(|next| next.key.id != version.key.id)
                     });
-                    if successor.is_none() && self.ledger.standbys(&name).count() == 1 {
+                    if successor.is_none()
+                        && self
+                            .ledger
+                            .standbys(&name)
+                            .filter(|version| !version.key.imported)
+                            .count()
+                            == 1
+                    {
                         standbys.clear();
                     }
                 }
@@ -102,9 +109,13 @@ impl Planner<'_> {
 
     fn versions_lacking(&mut self, spec: &RingSpec, key: &RingKey, wants_standby: bool) -> usize {
         let lacks_active = self.ledger.active(&key.name, self.input.now).is_none();
+        if lacks_active && self.only_verifies(key) {
+            return 0;
+        }
         if lacks_active && self.is_lost_for_good(key) {
             let message = format!(
-                "the key {} is revoked, and rotate: false keeps it from being replaced; set rotate: true or remove the entry",
+                "the key {} has no valid version, and rotate: false keeps it from being replaced; \
+                 set rotate: true, import another key or remove the entry",
                 key.name
             );
             self.problems.push(Problem::new(Reason::NoValidVersion, message));
@@ -120,7 +131,15 @@ impl Planner<'_> {
         let last = used
             .filter(|version| version.valid_from >= self.ledger.started_at)
             .max_by_key(|version| version.valid_from);
-        !key.rotate && last.is_some_and(|version| version.state == State::Revoked)
+        !key.rotate && (key.imported || last.is_some_and(|version| version.state == State::Revoked))
+    }
+
+    fn only_verifies(&self, key: &RingKey) -> bool {
+        let mut retained =
+            self.ledger.versions.iter().filter(|version| version.state == State::Retained);
+        !key.rotate
+            && key.imported
+            && retained.any(|version| version.key.name == key.name && version.is_public_only())
     }
 
     fn intend(&mut self, spec: &RingSpec, key: &RingKey, id: String) {
@@ -143,6 +162,8 @@ impl Planner<'_> {
             spec: key.spec,
             provider: spec.provider.clone(),
             backend: spec.key_id.backend(),
+            imported: false,
+            kid: None,
         };
         self.ledger.intents.push(Intent { key, abandoned: false });
     }

@@ -16,8 +16,14 @@ impl Planner<'_> {
             .collect();
         let mut entries = std::mem::take(&mut self.history.entries);
         entries.retain_mut(|entry| {
+            // A key that was destroyed and imported anew takes its former place.
+            let is_vacant = !entry.selected && entry.public_key.is_some();
             let is_same = |candidate: &&Candidate| {
-                candidate.kid == entry.kid && candidate.version.key.id == entry.version
+                let version = candidate.version;
+                let is_same_key = is_vacant
+                    && version.public_key == entry.public_key
+                    && version.algorithm() == entry.algorithm;
+                candidate.kid == entry.kid && (version.key.id == entry.version || is_same_key)
             };
             let state = self.owned_version(entry).map(|version| version.state);
             let is_frozen =
@@ -37,6 +43,9 @@ impl Planner<'_> {
     fn follow(&mut self, entry: &mut Entry, candidate: &Candidate<'_>) {
         self.fence |= !entry.selected;
         entry.selected = true;
+        entry.key_object.clone_from(&candidate.ledger.header.owner);
+        entry.version.clone_from(&candidate.version.key.id);
+        entry.key_id.clone_from(&candidate.version.key.key_id);
         entry.signs = candidate.signs;
         self.set_max_ttl(
             entry,
@@ -100,7 +109,7 @@ impl Planner<'_> {
         {
             let message = format!(
                 "the kid {} of {} already names another key in this set or in the namespace's union; \
-                 give one of the KeyObjects another keyID",
+                 give one of the KeyObjects another keyID, or its import another kid",
                 new.kid, new.key_object
             );
             return Some(Problem::new(Reason::DuplicateKid, message));

@@ -136,7 +136,12 @@ impl Entry {
     }
 
     pub(super) fn identity(&self) -> Identity<'_> {
-        Identity { id: &self.version, key_id: &self.key_id, public_key: self.public_key.as_ref() }
+        Identity {
+            id: &self.version,
+            key_id: &self.key_id,
+            public_key: self.public_key.as_ref(),
+            own_kid: None,
+        }
     }
 }
 

@@ -121,6 +121,20 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
     }
 }
 
+/// A history with the revocations that its next plan will record, for those who cannot wait for it.
+pub fn with_revocations(history: &History, input: Input<'_>) -> History {
+    let mut planner = Planner {
+        history: history.clone(),
+        input,
+        wake: Wake::new(input.now),
+        problems: Vec::new(),
+        fence: false,
+    };
+    planner.revoke();
+    planner.history.sort();
+    planner.history
+}
+
 /// What some verifiers would make of a set of `count` keys with these algorithms.
 pub fn warnings(algorithms: &[Algorithm], count: u64) -> Vec<Problem> {
     let mut warnings = Vec::new();

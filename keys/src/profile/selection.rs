@@ -74,7 +74,7 @@ impl<'a> Selection<'a> {
     /// profile may have it too.
     pub fn claims_names(&self, history: &History) -> bool {
         self.candidates.iter().any(|candidate| {
-            candidate.kid == candidate.version.key.key_id
+            (candidate.kid == candidate.version.key.key_id || candidate.version.key.kid.is_some())
                 && candidate.version.state <= State::Retained
                 && history.entries.iter().all(|entry| entry.kid != candidate.kid)
         })

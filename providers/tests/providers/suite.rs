@@ -44,6 +44,8 @@ impl Subject {
     /// A key that no backend has seen.
     pub fn blueprint(&self, spec: impl Into<KeySpec>) -> Blueprint {
         Blueprint {
+            imported: false,
+            kid: None,
             id: random_id(),
             name: "main".into(),
             number: 1,

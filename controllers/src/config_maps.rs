@@ -22,11 +22,14 @@ pub(crate) const JWKS: &str = "jwks";
 /// The `keywright.dev/kind` of a namespace's union.
 pub(crate) const UNION: &str = "union";
 
+/// The `keywright.dev/kind` of the ConfigMaps with the signer's CA.
+pub(crate) const CA: &str = "ca";
+
 /// The ConfigMap as written, or why it was not.
-pub(super) type Written = Result<Arc<Published>, Failure>;
+pub(crate) type Written = Result<Arc<Published>, Failure>;
 
 #[derive(Clone, Copy)]
-pub(super) struct Target<'a> {
+pub(crate) struct Target<'a> {
     pub object: &'a ObjectRef,
     pub kind: &'a str,
     pub owner: Option<&'a ObjectRef>,
@@ -50,7 +53,7 @@ impl Target<'_> {
 
 impl Context {
     /// Fails only with [`Error::Conflict`]: the plan was made from an older state, and must go.
-    pub(super) async fn write_config_map(
+    pub(crate) async fn write_config_map(
         &self,
         target: Target<'_>,
         files: &Files,
@@ -63,7 +66,7 @@ impl Context {
         }
     }
 
-    pub(super) async fn delete_config_map(&self, map: &Published) -> Result<(), Error> {
+    pub(crate) async fn delete_config_map(&self, map: &Published) -> Result<(), Error> {
         let preconditions = Preconditions {
             uid: Some(map.uid.clone()),
             resource_version: Some(map.resource_version.clone()),
@@ -104,7 +107,7 @@ impl Context {
         };
         if !target.is_ours(&current) {
             let message =
-                "it was not made for this profile; delete it or choose another name".to_owned();
+                "Keywright did not make it for this; delete it or choose another name".to_owned();
             return Ok(Err(Failure { kind: FailureKind::Foreign, message }));
         }
         let has_files = *current.files == *files && !current.has_binary;
@@ -156,7 +159,7 @@ impl Context {
     }
 }
 
-pub(super) fn failure(error: &Error) -> Failure {
+pub(crate) fn failure(error: &Error) -> Failure {
     Failure { kind: FailureKind::Refused, message: shortened(&error.to_string(), 500) }
 }
 

@@ -3,15 +3,14 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use keywright_keys::{
-    ObjectRef,
     lifecycle::{Audience, Publication},
     profile::{Access, History, Observed, ProfileSpec},
 };
-use keywright_store::{KeyObjectView, Link, Stored};
 
-use crate::Context;
+use crate::{KeyObjectView, Link, Stored, World};
 
-pub(super) struct Audiences(Vec<Held>);
+/// A snapshot of the profiles that use a ring, or once did.
+pub struct Audiences(Vec<Held>);
 
 struct Held {
     spec: Option<ProfileSpec>,
@@ -21,8 +20,8 @@ struct Held {
 }
 
 impl Audiences {
-    pub(super) fn of(context: &Context, view: &KeyObjectView) -> Self {
-        let world = &context.world;
+    /// `observe` gives a history's ConfigMaps as they are now.
+    pub fn of(world: &World, view: &KeyObjectView, observe: impl Fn(&History) -> Observed) -> Self {
         let mut former: BTreeMap<String, Arc<Stored<History>>> = world
             .histories
             .linked(Link::key_object(&view.object))
@@ -31,9 +30,9 @@ impl Audiences {
             .collect();
         let sharing = view.spec.as_ref().map(|spec| spec.sharing()).unwrap_or_default();
         let mut audiences = Vec::new();
-        for profile in world.catalog.profiles_of(view).iter().filter(|profile| !profile.deleting) {
-            let Some(spec) = usable_spec(context, &profile.object, profile.spec.as_ref().ok())
-            else {
+        for profile in &world.catalog.profiles_of(view) {
+            // A profile that will publish nothing must not hold a rotation up.
+            let Some(spec) = world.catalog.usable_profile(profile) else {
                 continue;
             };
             let may_sign = match sharing.access(&view.object.namespace, &spec) {
@@ -43,7 +42,7 @@ impl Audiences {
             let history = world.history_of(&profile.object);
             history.iter().for_each(|stored| drop(former.remove(&stored.secret)));
             let record = history.as_ref().and_then(|stored| stored.record.as_ref().ok());
-            let observed = record.map(|history| context.observe(history)).unwrap_or_default();
+            let observed = record.map(&observe).unwrap_or_default();
             audiences.push(Held { spec: Some(spec), may_sign, history, observed });
         }
         let former = former.into_values().map(|history| Held {
@@ -56,7 +55,8 @@ impl Audiences {
         Self(audiences)
     }
 
-    pub(super) fn publication(&self) -> Publication<'_> {
+    /// What they have made of its versions.
+    pub fn publication(&self) -> Publication<'_> {
         let audiences = self.0.iter().map(|held| Audience {
             spec: held.spec.as_ref(),
             may_sign: held.may_sign,
@@ -65,18 +65,4 @@ impl Audiences {
         });
         Publication { audiences: audiences.collect() }
     }
-}
-
-/// A profile that will publish nothing must not hold a rotation up.
-fn usable_spec(
-    context: &Context,
-    object: &ObjectRef,
-    spec: Option<&keywright_crds::SigningProfileSpec>,
-) -> Option<ProfileSpec> {
-    let namespace = context
-        .world
-        .catalog
-        .namespace(&object.namespace)
-        .filter(|namespace| !namespace.terminating)?;
-    spec.filter(|spec| spec.check_tenant(&namespace.labels).is_ok())?.profile(object).ok()
 }

@@ -1,0 +1,101 @@
+//! `keywright doctor`.
+
+mod installation;
+mod publication;
+
+use std::time::Duration;
+
+use clap::Args;
+use keywright_store::World;
+use serde::Serialize;
+
+use crate::{Connection, Exit, connection, output::Output};
+
+#[derive(Args)]
+pub struct Options {
+    /// The operator's ServiceAccount
+    #[arg(long, default_value = "keywright-operator", value_name = "NAME", value_parser = connection::name)]
+    operator_account: String,
+    /// The signer's ServiceAccount
+    #[arg(long, default_value = "keywright-signer", value_name = "NAME", value_parser = connection::name)]
+    signer_account: String,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Serialize)]
+struct Check {
+    name: &'static str,
+    findings: Vec<Finding>,
+}
+
+#[derive(PartialEq, Serialize)]
+struct Finding {
+    problem: String,
+    fix: String,
+}
+
+impl Finding {
+    fn new(problem: impl Into<String>, fix: impl Into<String>) -> Self {
+        Self { problem: problem.into(), fix: fix.into() }
+    }
+}
+
+type Findings = anyhow::Result<Vec<Finding>>;
+
+pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
+    let world = World::new(connection.client().await?, &connection.operator_namespace).await?;
+    let mut checks = vec![Check::of("CRDs", installation::definitions(&world).await)];
+    let loaded = world.load_all().await;
+    checks.push(Check::of("operator", installation::leader(&world).await));
+    checks.push(Check::of(
+        "RBAC",
+        installation::rights(&world, &options.operator_account, &options.signer_account).await,
+    ));
+    match loaded {
+        Ok(()) => {
+            checks.push(Check::of("webhook", installation::webhook(&world).await));
+            checks.push(Check::of("providers", Ok(publication::providers(&world))));
+            checks.push(Check::of("objects", Ok(publication::objects(&world))));
+            checks.push(Check::of("JWKS", lasting_differences(&world).await));
+        }
+        Err(error) => checks.push(Check::of("objects", Err(error.into()))),
+    }
+    let lines = checks.iter().map(|check| {
+        let findings: String = check
+            .findings
+            .iter()
+            .map(|finding| format!("\n      {}\n        fix: {}", finding.problem, finding.fix))
+            .collect();
+        format!("{}  {}{findings}", if findings.is_empty() { "ok  " } else { "FAIL" }, check.name)
+    });
+    options.output.print(&checks, lines.collect::<Vec<_>>().join("\n"))?;
+    Ok(Exit::from_answer(checks.iter().all(|check| check.findings.is_empty())))
+}
+
+impl Check {
+    fn of(name: &'static str, findings: Findings) -> Self {
+        let unchecked = |error| {
+            vec![Finding::new(
+                format!("it cannot be checked: {error:#}"),
+                "mend what is above, and run this as an administrator",
+            )]
+        };
+        Self { name, findings: findings.unwrap_or_else(unchecked) }
+    }
+}
+
+/// A rotation may be under way, so only what is wrong twice counts.
+async fn lasting_differences(world: &World) -> Findings {
+    let first = publication::sets(world).await?;
+    if first.is_empty() {
+        return Ok(first);
+    }
+    tokio::time::sleep(Duration::from_secs(1)).await;
+    world.load_all().await?;
+    Ok(publication::sets(world)
+        .await?
+        .into_iter()
+        .filter(|finding| first.contains(finding))
+        .collect())
+}

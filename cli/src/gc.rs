@@ -1,0 +1,184 @@
+//! `keywright gc`.
+
+use std::sync::Arc;
+
+use anyhow::{Context, bail, ensure};
+use clap::Args;
+use keywright_crds::KeyObjectSpec;
+use keywright_keys::{
+    Duration, Margins, ObjectRef,
+    ledger::{Ledger, Material},
+    lifecycle::{self, Action, Input, Outcome, Publication, Requests, Wish},
+};
+use keywright_store::{Stored, World, api};
+use serde_json::json;
+
+use crate::{
+    Connection, Exit, connection, objects,
+    output::{Output, confirm, note, table},
+};
+
+#[derive(Args)]
+pub struct Options {
+    /// Only the ledgers of the deleted KeyObjects with these names
+    #[arg(value_parser = connection::name)]
+    names: Vec<String>,
+    /// Look in every namespace, deleted ones included
+    #[arg(long, short = 'A')]
+    all_namespaces: bool,
+    /// Destroy the keys of the listed ledgers, for good
+    #[arg(long)]
+    destroy: bool,
+    /// Do not ask first
+    #[arg(long, short, requires = "destroy")]
+    yes: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
+    let world = World::new(connection.client().await?, &connection.operator_namespace).await?;
+    world.load_all().await.context("cannot read the ledgers, which takes an administrator")?;
+    let is_asked = |owner: &ObjectRef| {
+        (options.all_namespaces || owner.namespace == world.client.default_namespace())
+            && (options.names.is_empty() || options.names.contains(&owner.name))
+    };
+    let all = world.ledgers.all();
+    let readable = all
+        .iter()
+        .filter(|stored| is_asked(&stored.owner))
+        .filter_map(|stored| Some((stored, stored.record.as_ref().ok()?)));
+    // One that is left only for its revocations has nothing to collect.
+    let orphans: Vec<_> = readable
+        .filter(|(stored, ledger)| {
+            is_orphan(&world, stored) && !(ledger.is_emptied() && has_revocations(ledger))
+        })
+        .collect();
+    if let Some(name) = options
+        .names
+        .iter()
+        .find(|name| orphans.iter().all(|(stored, _)| stored.owner.name != **name))
+    {
+        bail!("no deleted KeyObject named {name} has left a ledger here");
+    }
+    let keys = |ledger: &Ledger| {
+        ledger.versions.iter().filter(|version| version.material != Material::Destroyed).count()
+    };
+    let is_foreign = |ledger: &Ledger| ledger.header.site.cluster != world.cluster;
+    let rows = orphans.iter().map(|(stored, ledger)| {
+        let remark = if is_foreign(ledger) { "made in another cluster" } else { "" };
+        vec![
+            stored.owner.to_string(),
+            keys(ledger).to_string(),
+            stored.secret.clone(),
+            remark.into(),
+        ]
+    });
+    let text = match orphans.is_empty() {
+        true => "No ledgers of deleted objects here; try -n or -A.".to_owned(),
+        false => table(&["KEYOBJECT", "KEYS", "LEDGER", ""], &rows.collect::<Vec<_>>()),
+    };
+    let items = orphans.iter().map(|(stored, ledger)| {
+        json!({"namespace": stored.owner.namespace, "name": stored.owner.name, "keys": keys(ledger), "ledger": stored.secret, "foreign": is_foreign(ledger)})
+    });
+    options.output.print(&items.collect::<Vec<_>>(), text)?;
+    if orphans.is_empty() {
+        return Ok(Exit::Yes);
+    }
+    if !options.destroy {
+        note(
+            "Applying an object of the same name picks its keys up again. Add --destroy to destroy them instead.",
+        );
+        return Ok(Exit::Yes);
+    }
+    if !confirm(
+        "What these keys have encrypted can never be read again. Destroy them?",
+        options.yes,
+    )? {
+        return Ok(Exit::No);
+    }
+    let mut exit = Exit::Yes;
+    for (stored, ledger) in orphans {
+        if is_foreign(ledger) {
+            note(format!(
+                "Left {}: another cluster may still use its keys. Delete the Secret by hand to forget them.",
+                stored.secret
+            ));
+            exit = Exit::No;
+        } else {
+            destroy(&world, stored, ledger)
+                .await
+                .with_context(|| format!("cannot destroy {}", stored.secret))?;
+            note(format!("Destroyed the keys of {}.", stored.owner));
+        }
+    }
+    Ok(exit)
+}
+
+fn is_orphan(world: &World, stored: &Arc<Stored<Ledger>>) -> bool {
+    let owner = world
+        .catalog
+        .key_objects
+        .get(&stored.owner)
+        .zip(world.catalog.namespace(&stored.owner.namespace));
+    owner.is_none_or(|(view, namespace)| {
+        world
+            .lookup::<Ledger>(&stored.owner, &namespace.uid, view.stamp.as_deref())
+            .earlier
+            .iter()
+            .any(|earlier| Arc::ptr_eq(earlier, stored))
+    })
+}
+
+fn has_revocations(ledger: &Ledger) -> bool {
+    ledger.versions.iter().any(|version| version.revocation.is_some())
+}
+
+/// As the operator does under `deletionPolicy: Destroy`. The ledger is stored before each step.
+async fn destroy(
+    world: &World,
+    stored: &Arc<Stored<Ledger>>,
+    ledger: &Ledger,
+) -> anyhow::Result<()> {
+    // The question on the terminal may have waited a long time.
+    let known = world
+        .catalog
+        .key_objects
+        .get(&stored.owner)
+        .map(|view| (view.uid.clone(), view.stamp.clone()));
+    let present = objects::find::<KeyObjectSpec>(&world.client, &stored.owner)
+        .await?
+        .map(|view| (view.uid, view.stamp));
+    ensure!(present == known, "{} has been applied meanwhile", stored.owner);
+
+    let margins = Margins {
+        clock_skew: Duration::ZERO,
+        signer_staleness: Duration::ZERO,
+        mount_lag: Duration::ZERO,
+    };
+    let (requests, publication) = (Requests::default(), Publication::default());
+    let input = Input {
+        wish: Wish::Destroy,
+        requests: &requests,
+        publication: &publication,
+        archived: &[],
+        cluster: &world.cluster,
+        margins,
+        now: api::now(),
+    };
+    let mut plan = lifecycle::plan(ledger, input, &mut keywright_providers::random_id);
+    let mut stored = world.save(Some(stored), &plan.ledger).await?;
+    for action in &plan.actions {
+        let provider = world.provider_of(action.key())?;
+        let outcome = match action {
+            Action::Abandon(key) => provider.abandon(key).await.map(|()| Outcome::Abandoned)?,
+            Action::Destroy(key, handle) => {
+                provider.destroy(key, handle).await.map(|()| Outcome::Destroyed)?
+            }
+            _ => continue,
+        };
+        plan.ledger.record(&action.key().id, outcome, api::now());
+        stored = world.save(Some(&stored), &plan.ledger).await?;
+    }
+    Ok(world.bury(&stored).await?)
+}

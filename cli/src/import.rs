@@ -1,0 +1,158 @@
+//! `keywright import`.
+
+use std::{collections::BTreeMap, path::PathBuf, time::Duration};
+
+use anyhow::{Context, bail, ensure};
+use clap::Args;
+use k8s_openapi::{ByteString, api::core::v1::Secret};
+use keywright_crds::{KeyObjectSpec, names};
+use keywright_keyfile::Request;
+use keywright_keys::{Algorithm, lifecycle::Import};
+use keywright_store::{Error, KeyObjectView, Spec, api};
+use kube::{
+    Api,
+    api::{DynamicObject, ObjectMeta, PostParams},
+};
+use serde_json::json;
+use zeroize::Zeroize;
+
+use crate::{
+    Connection, Exit, connection, objects,
+    output::{self, Output, note},
+};
+
+#[derive(Args)]
+pub struct Options {
+    /// The key: PEM, DER, OpenSSH, a JWK or a raw secret; - for standard input
+    file: PathBuf,
+    /// The name of the new KeyObject [default: the file's]
+    #[arg(long, value_parser = connection::name)]
+    name: Option<String>,
+    /// The JWA name [default: a JWK's alg, or the usual one for the key's type]
+    #[arg(long, alias = "alg")]
+    algorithm: Option<Algorithm>,
+    /// The kid that its tokens carry
+    #[arg(long, allow_hyphen_values = true)]
+    kid: Option<String>,
+    /// The file with the password of an encrypted key
+    #[arg(long, value_name = "FILE")]
+    password_file: Option<PathBuf>,
+    /// Never replace it
+    #[arg(long)]
+    no_rotate: bool,
+    /// Read the key and print the KeyObject, with no cluster
+    #[arg(long)]
+    dry_run: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
+    let bytes = output::read(&options.file, keywright_keyfile::MAX_BYTES)?;
+    let password =
+        options.password_file.as_ref().map(|path| output::read(path, 4096)).transpose()?;
+    let (password, kid) =
+        (password.as_ref().map(|password| password.as_slice()), options.kid.as_deref());
+    let algorithm = options
+        .algorithm
+        .map_or_else(|| keywright_keyfile::usual_algorithm(&bytes, password, kid), Ok)?;
+    let key = keywright_keyfile::read(&bytes, Request { algorithm, password, kid })?;
+    let kid = kid.or(key.kid.as_deref());
+    kid.into_iter().try_for_each(Import::check_kid)?;
+    if algorithm.is_symmetric()
+        && bytes.ends_with(b"\n")
+        && key.private.as_ref().is_some_and(|secret| secret.expose() == &bytes[..])
+    {
+        note(
+            "Warning: the file ends with a newline, which is taken as part of the secret. If your application strips it, remove it.",
+        );
+    }
+
+    let name = options.name.clone().map_or_else(|| name_from(&options.file), Ok)?;
+    let secret_name = format!("{}-import", keywright_keys::shortened(&name, 240));
+    let mut entry = json!({"algorithm": algorithm, "import": {"secretRef": {"name": secret_name, "key": "key"}}});
+    password.iter().for_each(|_| entry["import"]["secretRef"]["passwordKey"] = json!("password"));
+    kid.iter().for_each(|kid| entry["import"]["kid"] = json!(kid));
+    // Its successors are to be no weaker.
+    key.spec
+        .bits
+        .filter(|bits| *bits > 2048)
+        .iter()
+        .for_each(|bits| entry["bits"] = json!(if *bits > 3072 { 4096 } else { 3072 }));
+    if options.no_rotate || key.private.is_none() {
+        entry["rotate"] = json!(false);
+    }
+    let manifest = json!({"apiVersion": "keywright.dev/v1", "kind": "KeyObject", "metadata": {"name": name}, "spec": {"keys": [entry]}});
+    let print = || options.output.print(&manifest, serde_saphyr::to_string(&manifest)?.trim_end());
+    if options.dry_run {
+        let thumbprint = key
+            .public_key
+            .as_ref()
+            .map(|key| format!(", SHA-256 of its SPKI {}", keywright_keys::sha256_hex(key.spki())));
+        note(format!(
+            "Read a {} {algorithm} key{}.",
+            if key.private.is_some() { "private" } else { "public" },
+            thumbprint.unwrap_or_default()
+        ));
+        return print().map(|()| Exit::Yes);
+    }
+
+    let client = connection.client().await?;
+    let object = connection::object(&client, &name);
+    let exists = objects::find::<KeyObjectSpec>(&client, &object).await?.is_some();
+    ensure!(
+        !exists,
+        "the KeyObject {object} exists; choose another --name, or add an import to its spec.keys (--dry-run prints one)"
+    );
+    let labels = Some(BTreeMap::from([(names::IMPORT.into(), "true".into())]));
+    let data = [("key", Some(&bytes[..])), ("password", password)]
+        .into_iter()
+        .filter_map(|(entry, bytes)| Some((entry.into(), ByteString(bytes?.to_vec()))));
+    let mut secret = Secret {
+        metadata: ObjectMeta { name: Some(secret_name.clone()), labels, ..Default::default() },
+        data: Some(data.collect()),
+        ..Default::default()
+    };
+    let (key_objects, raw) = (
+        KeyObjectSpec::api(&client, &object.namespace),
+        serde_json::from_value::<DynamicObject>(manifest.clone())?,
+    );
+    api::call(key_objects.create(&PostParams { dry_run: true, field_manager: None }, &raw)).await?;
+    let created = api::call(
+        Api::<Secret>::default_namespaced(client.clone()).create(&PostParams::default(), &secret),
+    )
+    .await;
+    secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
+    match created {
+        Err(Error::Conflict) => {
+            bail!("the Secret {secret_name} exists; delete it or choose another --name")
+        }
+        other => drop(other?),
+    }
+    api::call(key_objects.create(&PostParams::default(), &raw)).await?;
+
+    let is_settled = async || {
+        let view: KeyObjectView = objects::get(&client, &object).await?;
+        Ok(view.status.health.get("Stalled").is_some() || !view.status.versions.is_empty())
+    };
+    let in_time = objects::until(Duration::from_secs(30), is_settled).await?;
+    let view: KeyObjectView = objects::get(&client, &object).await?;
+    let [_, reason, message] = objects::readiness(&view.status.health);
+    ensure!(
+        in_time && view.status.health.get("Stalled").is_none(),
+        "the KeyObject {object} was made, but has not imported the key ({reason}): {message}"
+    );
+    print()?;
+    note(format!(
+        "Imported as {object}. Commit the manifest above, name it in a SigningProfile, and then: kubectl delete secret {secret_name} -n {}",
+        object.namespace
+    ));
+    Ok(Exit::Yes)
+}
+
+fn name_from(file: &std::path::Path) -> anyhow::Result<String> {
+    let stem = file.file_stem().unwrap_or_default().to_string_lossy().to_lowercase();
+    let words: Vec<&str> =
+        stem.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()).collect();
+    connection::name(&words.join("-")).ok().context("name the KeyObject with --name")
+}

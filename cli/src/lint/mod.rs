@@ -1,0 +1,181 @@
+//! `keywright lint`.
+
+mod documents;
+mod schema;
+
+use std::path::PathBuf;
+
+use clap::Args;
+use k8s_openapi::api::core::v1::Namespace;
+use keywright_crds::{KeyProvider, KeyProviderSpec, names};
+use keywright_keys::{Backend, ObjectRef, Problem, Reason};
+use keywright_store::{Catalog, Review};
+use kube::api::DynamicObject;
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use self::{documents::Document, schema::Schemas};
+use crate::{Connection, Exit, output::Output};
+
+#[derive(Args)]
+pub struct Options {
+    /// A manifest, a folder of them, or - for standard input; may be repeated
+    #[arg(long = "filename", short = 'f', required = true, num_args = 1.., value_name = "PATH")]
+    paths: Vec<PathBuf>,
+    /// Fail on warnings too
+    #[arg(long)]
+    strict: bool,
+    #[command(flatten)]
+    output: Output,
+}
+
+#[derive(Serialize)]
+struct Finding {
+    file: String,
+    object: String,
+    severity: &'static str,
+    reason: String,
+    message: String,
+}
+
+pub(crate) fn run(connection: &Connection, options: &Options) -> anyhow::Result<Exit> {
+    let mut findings = Vec::new();
+    let mut documents = Vec::new();
+    for (file, parsed) in documents::read(&options.paths)? {
+        match parsed {
+            Ok(values) => documents
+                .extend(values.into_iter().map(|value| Document { file: file.clone(), value })),
+            Err(why) => findings.push(Finding {
+                file,
+                object: String::new(),
+                severity: "error",
+                reason: "Unreadable".into(),
+                message: why,
+            }),
+        }
+    }
+    let (count, more) = check(&documents, connection.namespace.as_deref().unwrap_or("default"));
+    findings.extend(more);
+    let errors = findings.iter().filter(|finding| finding.severity == "error").count();
+    let lines = findings.iter().map(|Finding { file, object, severity, reason, message }| {
+        [file, object, *severity, reason, message]
+            .into_iter()
+            .filter(|part| !part.is_empty())
+            .collect::<Vec<&str>>()
+            .join(": ")
+    });
+    let summary =
+        format!("{count} Keywright objects, {errors} errors, {} warnings", findings.len() - errors);
+    options.output.print(
+        &json!({"objects": count, "findings": findings}),
+        lines.chain([summary]).collect::<Vec<_>>().join("\n"),
+    )?;
+    Ok(Exit::from_answer(errors == 0 && (findings.is_empty() || !options.strict)))
+}
+
+/// Judges each object as if all the others had been applied before it.
+fn check(documents: &[Document], default_namespace: &str) -> (usize, Vec<Finding>) {
+    let (catalog, schemas) = (Catalog::default(), Schemas::new());
+    let software =
+        json!(KeyProvider::new(names::DEFAULT_PROVIDER, KeyProviderSpec::new(Backend::Software)));
+    serde_json::from_value(placed(&software, None, 1))
+        .into_iter()
+        .for_each(|raw| drop(catalog.providers.put(raw)));
+    let mut verdicts: Vec<(&Document, ObjectRef, Vec<Problem>)> = Vec::new();
+    for (index, document) in documents.iter().enumerate() {
+        let value = &document.value;
+        let namespace = value["metadata"]["namespace"].as_str().unwrap_or(default_namespace);
+        let namespace =
+            Some(namespace).filter(|_| !["Namespace", "KeyProvider"].contains(&document.kind()));
+        if value["apiVersion"] == "v1" && document.kind() == "Namespace" {
+            serde_json::from_value::<Namespace>(placed(value, None, index + 2))
+                .into_iter()
+                .for_each(|raw| drop(catalog.namespaces.put(raw)));
+        }
+        if !schemas.concerns(value) {
+            continue;
+        }
+        let object = ObjectRef::new(
+            namespace.unwrap_or_default(),
+            value["metadata"]["name"].as_str().unwrap_or_default(),
+        );
+        let mut faults = schemas.check(value);
+        if verdicts
+            .iter()
+            .any(|(other, name, _)| other.kind() == document.kind() && *name == object)
+        {
+            faults.push(Problem::new(
+                Reason::InvalidSpec,
+                "it is defined twice; lint one cluster's manifests at a time",
+            ));
+        }
+        if faults.is_empty() {
+            match (
+                serde_json::from_value::<DynamicObject>(placed(value, namespace, index + 2)),
+                document.kind(),
+            ) {
+                (Ok(raw), "KeyObject") => drop(catalog.key_objects.put(raw)),
+                (Ok(raw), "SigningProfile") => drop(catalog.profiles.put(raw)),
+                (Ok(raw), _) => drop(catalog.providers.put(raw)),
+                (Err(error), _) => {
+                    faults.push(Problem::new(Reason::InvalidSpec, error.to_string()).at("metadata"))
+                }
+            }
+        }
+        verdicts.push((document, object, faults));
+    }
+    let count = verdicts.len();
+    let findings = verdicts.into_iter().flat_map(|(document, object, faults)| {
+        let review = match document.kind() {
+            _ if !faults.is_empty() => None,
+            "KeyObject" => {
+                catalog.key_objects.get(&object).map(|view| catalog.review_key_object(&view, None))
+            }
+            "SigningProfile" => {
+                catalog.profiles.get(&object).map(|view| catalog.review_profile(&view))
+            }
+            _ => catalog.providers.get(&object).map(|view| Catalog::review_provider(&view)),
+        };
+        let Review { refusal, warnings } = review.unwrap_or_default();
+        // Of a namespace that is not among the manifests, the labels are unknown.
+        let is_unsure =
+            refusal.as_ref().is_some_and(|problem| problem.reason == Reason::ProviderNotAllowed)
+                && catalog.namespace(&object.namespace).is_none();
+        let refusal = refusal.map(|problem| (if is_unsure { "warning" } else { "error" }, problem));
+        let all = faults
+            .into_iter()
+            .map(|problem| ("error", problem))
+            .chain(refusal)
+            .chain(warnings.into_iter().map(|problem| ("warning", problem)));
+        all.map(move |(severity, Problem { reason, message })| Finding {
+            file: document.file.clone(),
+            object: format!("{} {object}", document.kind()),
+            severity,
+            reason: reason.to_string(),
+            message,
+        })
+    });
+    (count, findings.collect())
+}
+
+/// As the API server would hand it over: in its namespace, with a version, and without nulls.
+fn placed(value: &Value, namespace: Option<&str>, version: usize) -> Value {
+    let mut placed = without_nulls(value);
+    if let Some(metadata) = placed.get_mut("metadata").and_then(Value::as_object_mut) {
+        metadata.insert("namespace".into(), json!(namespace));
+        metadata.insert("resourceVersion".into(), json!(version.to_string()));
+    }
+    placed
+}
+
+fn without_nulls(value: &Value) -> Value {
+    match value {
+        Value::Object(fields) => fields
+            .iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(name, value)| (name.clone(), without_nulls(value)))
+            .collect(),
+        Value::Array(items) => items.iter().map(without_nulls).collect(),
+        other => other.clone(),
+    }
+}

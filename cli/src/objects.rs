@@ -1,0 +1,155 @@
+//! Reading and annotating resources, with no more rights than their authors have.
+
+use std::time::Duration;
+
+use anyhow::Context;
+use clap::Args;
+use k8s_openapi::api::core::v1::ConfigMap;
+use keywright_crds::Conditions;
+use keywright_keys::{ObjectRef, jwks::Files};
+use keywright_store::{Cached, Custom, Error, Spec, api};
+use kube::{
+    Api, Client,
+    api::{ListParams, Patch, PatchParams},
+};
+use serde_json::json;
+
+use crate::output::note;
+
+#[derive(Args)]
+pub(crate) struct Scope {
+    /// Look in every namespace
+    #[arg(long, short = 'A')]
+    pub all_namespaces: bool,
+    /// Only the objects with these labels
+    #[arg(long, short = 'l')]
+    pub selector: Option<String>,
+}
+
+impl Scope {
+    pub(crate) const HERE: Self = Self { all_namespaces: false, selector: None };
+
+    pub(crate) async fn list<S: Spec>(&self, client: &Client) -> anyhow::Result<Vec<Custom<S>>> {
+        let api = S::api(client, if self.all_namespaces { "" } else { client.default_namespace() });
+        let listed =
+            api::find(api.list(&ListParams {
+                label_selector: self.selector.clone(),
+                ..ListParams::default()
+            }))
+            .await?;
+        let listed =
+            listed.context("Keywright is not installed in this cluster; see: keywright doctor")?;
+        Ok(listed.into_iter().map(|raw| Custom::read(raw, None)).collect())
+    }
+}
+
+#[derive(Args)]
+pub(crate) struct Wait {
+    /// Stay until it has happened
+    #[arg(long)]
+    wait: bool,
+    /// Give up waiting after this long [default: a minute more than it should take]
+    #[arg(long, requires = "wait", value_name = "DURATION")]
+    timeout: Option<keywright_keys::Duration>,
+}
+
+impl Wait {
+    pub(crate) fn is_asked(&self) -> bool {
+        self.wait
+    }
+
+    /// `None` without `--wait`, and else whether it happened in time.
+    pub(crate) async fn until(
+        &self,
+        expected: Duration,
+        has_happened: impl AsyncFn() -> anyhow::Result<bool>,
+    ) -> anyhow::Result<Option<bool>> {
+        if !self.wait {
+            return Ok(None);
+        }
+        let in_time = until(
+            self.timeout.map_or(expected + Duration::from_secs(60), Into::into),
+            has_happened,
+        )
+        .await?;
+        if !in_time {
+            note("It has not happened yet, and stays requested. See why with: keywright status");
+        }
+        Ok(Some(in_time))
+    }
+}
+
+/// Whether something happened within `patience`.
+pub(crate) async fn until(
+    patience: Duration,
+    has_happened: impl AsyncFn() -> anyhow::Result<bool>,
+) -> anyhow::Result<bool> {
+    let asking = async {
+        for delay in api::backoff(Duration::from_millis(500)) {
+            match has_happened().await {
+                Err(error) if matches!(error.downcast_ref(), Some(Error::Unreachable(_))) => {}
+                Ok(false) => {}
+                other => return other,
+            }
+            tokio::time::sleep(delay).await;
+        }
+        Ok(false)
+    };
+    tokio::time::timeout(patience, asking).await.unwrap_or(Ok(false))
+}
+
+pub(crate) async fn find<S: Spec>(
+    client: &Client,
+    object: &ObjectRef,
+) -> anyhow::Result<Option<Custom<S>>> {
+    Ok(api::find(S::api(client, &object.namespace).get(&object.name))
+        .await?
+        .map(|raw| Custom::read(raw, None)))
+}
+
+pub(crate) async fn get<S: Spec>(client: &Client, object: &ObjectRef) -> anyhow::Result<Custom<S>> {
+    find(client, object).await?.with_context(|| {
+        format!("there is no {} {object}; check the name and -n", S::resource().kind)
+    })
+}
+
+/// Sets an annotation to what `value` makes of its present text, without losing another writer's.
+pub(crate) async fn annotate<S: Spec>(
+    client: &Client,
+    object: &ObjectRef,
+    name: &str,
+    value: impl Fn(Option<&str>) -> String,
+) -> anyhow::Result<()> {
+    let api = S::api(client, &object.namespace);
+    for _ in 0..10 {
+        let meta = api::call(api.get_metadata(&object.name)).await?.metadata;
+        let annotations = json!({name: value(keywright_crds::rules::annotation(&meta, name))});
+        let patch = Patch::Merge(
+            json!({"metadata": {"resourceVersion": meta.resource_version, "annotations": annotations}}),
+        );
+        let params =
+            PatchParams { field_manager: Some("keywright-cli".into()), ..PatchParams::default() };
+        match api::call(api.patch(&object.name, &params, &patch)).await {
+            Err(Error::Conflict) => {}
+            other => return Ok(other.map(drop)?),
+        }
+    }
+    Err(Error::Conflict.into())
+}
+
+/// The data of a ConfigMap, if it exists.
+pub(crate) async fn files(client: &Client, object: &ObjectRef) -> anyhow::Result<Option<Files>> {
+    let found = api::find(
+        Api::<ConfigMap>::namespaced(client.clone(), &object.namespace).get(&object.name),
+    )
+    .await?;
+    Ok(found.map(|map| map.data.unwrap_or_default()))
+}
+
+/// The status, reason and message of the Ready condition.
+pub(crate) fn readiness(health: &Conditions) -> [String; 3] {
+    match health.get("Ready") {
+        Some(ready) => [ready.status.clone(), ready.reason.clone(), ready.message.clone()],
+        None => ["Unknown", "NotSeen", "the operator has not looked at it yet"].map(str::to_owned),
+    }
+}

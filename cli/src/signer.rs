@@ -1,0 +1,191 @@
+//! Reaching the signer with nothing but a kubeconfig.
+
+use std::{path::PathBuf, time::Duration};
+
+use anyhow::{Context, ensure};
+use base64::{Engine, engine::general_purpose::STANDARD};
+use clap::Args;
+use http::{Request, Uri, header};
+use http_body_util::{BodyExt, Limited};
+use k8s_openapi::api::{
+    authentication::v1::{TokenRequest, TokenRequestSpec},
+    core::v1::ServiceAccount,
+};
+use keywright_crds::names;
+use keywright_keys::{ObjectRef, shortened};
+use keywright_store::api;
+use kube::{Api, Client, Config, api::PostParams, client::Body};
+use serde::Serialize;
+use serde_json::Value;
+use zeroize::Zeroizing;
+
+use crate::{Connection, connection, objects, output};
+
+#[derive(Args)]
+#[command(next_help_heading = "Signer")]
+pub(crate) struct Reach {
+    /// Call as this ServiceAccount of the namespace [default: keywright-cli, which takes an administrator]
+    #[arg(long, value_name = "NAME", value_parser = connection::name)]
+    service_account: Option<String>,
+    /// Call with the token in this file, which has the audience keywright
+    #[arg(long, value_name = "FILE", conflicts_with = "service_account")]
+    token_file: Option<PathBuf>,
+    /// The signer's base URL [default: the one in the ConfigMap keywright-ca]
+    #[arg(long, env = "KEYWRIGHT_SIGNER", value_name = "URL")]
+    signer: Option<Uri>,
+    /// The signer's CA [default: the one in the ConfigMap keywright-ca]
+    #[arg(long, env = "KEYWRIGHT_CA", value_name = "FILE")]
+    ca: Option<PathBuf>,
+}
+
+pub(crate) struct Signer {
+    client: Client,
+    /// The path of the API server's proxy, for a signer behind a Service.
+    proxy: Option<String>,
+    token: Zeroizing<String>,
+}
+
+/// The signer's answer that is not a success.
+#[derive(Debug)]
+pub(crate) struct Refused {
+    pub reason: String,
+    detail: String,
+}
+
+impl Reach {
+    pub(crate) async fn connect(
+        &self,
+        connection: &Connection,
+        client: &Client,
+    ) -> anyhow::Result<Signer> {
+        // An administrator's token goes only where the operator's own namespace says.
+        let account = match &self.service_account {
+            Some(name) => connection::object(client, name),
+            None if self.token_file.is_some() => connection::object(client, ""),
+            None => ObjectRef::new(&connection.operator_namespace, names::CLI_ACCOUNT),
+        };
+        let token = match &self.token_file {
+            Some(path) => Zeroizing::new(output::decode(&output::read(path, 64 * 1024)?)?.trim().to_owned()),
+            None => mint(client, &account).await.with_context(|| format!("cannot get a token of the ServiceAccount {account}; name one of yours with --service-account"))?,
+        };
+        let published = async |file: &str| {
+            let map = ObjectRef::new(&account.namespace, names::CA);
+            objects::files(client, &map)
+                .await?
+                .and_then(|mut files| files.remove(file))
+                .with_context(|| {
+                    format!("the ConfigMap {map} has no {file}; is the operator running?")
+                })
+        };
+        let url: Uri = match &self.signer {
+            Some(url) => url.clone(),
+            None => published("url").await?.parse()?,
+        };
+        ensure!(
+            url.scheme_str() == Some("https"),
+            "the signer's URL {url} must start with https://"
+        );
+        let labels: Vec<&str> = url.host().unwrap_or_default().split('.').collect();
+        if let ([service, namespace, "svc", ..], None) =
+            (&labels[..], std::env::var_os("KUBERNETES_SERVICE_HOST"))
+        {
+            let proxy = format!(
+                "/api/v1/namespaces/{namespace}/services/https:{service}:{}/proxy",
+                url.port_u16().unwrap_or(443)
+            );
+            return Ok(Signer { client: client.clone(), proxy: Some(proxy), token });
+        }
+        let pem = match &self.ca {
+            Some(path) => output::decode(&output::read(path, 1 << 20)?)?,
+            None => published("ca.crt").await?,
+        };
+        let blocks = pem.split("-----").collect::<Vec<_>>();
+        let blocks = blocks
+            .windows(2)
+            .filter(|pair| pair[0] == "BEGIN CERTIFICATE")
+            .map(|pair| STANDARD.decode(pair[1].split_whitespace().collect::<String>()));
+        let mut config = Config::new(url);
+        config.root_cert =
+            Some(blocks.collect::<Result<_, _>>().context("the signer's CA is not PEM")?);
+        config.default_retry = false;
+        Ok(Signer { client: Client::try_from(config)?, proxy: None, token })
+    }
+}
+
+impl Signer {
+    /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
+    pub(crate) async fn post(
+        &self,
+        resource: &str,
+        object: &ObjectRef,
+        verb: &str,
+        body: &impl Serialize,
+    ) -> anyhow::Result<String> {
+        let path = format!(
+            "{}/v1/namespaces/{}/{resource}/{}/{verb}",
+            self.proxy.as_deref().unwrap_or_default(),
+            object.namespace,
+            object.name
+        );
+        let request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
+        let request = match self.proxy {
+            Some(_) => request.header(names::TOKEN_HEADER, self.token.as_str()),
+            None => request.header(header::AUTHORIZATION, format!("Bearer {}", *self.token)),
+        };
+        let exchange = async {
+            let sent = self.client.send(request.body(Body::from(serde_json::to_vec(body)?))?).await;
+            let (head, body) = sent
+                .map_err(|error| anyhow::anyhow!("cannot reach the signer: {}", cause(&error)))?
+                .into_parts();
+            let bytes = Limited::new(body, 32 << 20)
+                .collect()
+                .await
+                .map_err(|error| anyhow::anyhow!("the signer's reply was cut short: {error}"))?
+                .to_bytes();
+            anyhow::Ok((head.status, String::from_utf8_lossy(&bytes).into_owned()))
+        };
+        let (status, text) = tokio::time::timeout(Duration::from_secs(60), exchange)
+            .await
+            .context("the signer did not answer in a minute")??;
+        if status.is_success() {
+            return Ok(text);
+        }
+        let problem: Value = serde_json::from_str(&text).unwrap_or_default();
+        let detail = problem["detail"]
+            .as_str()
+            .or(problem["message"].as_str())
+            .map_or_else(|| shortened(&text, 300), str::to_owned);
+        Err(Refused {
+            reason: problem["reason"].as_str().unwrap_or(status.as_str()).to_owned(),
+            detail,
+        }
+        .into())
+    }
+}
+
+impl std::fmt::Display for Refused {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        write!(f, "{}: {}", self.reason, self.detail)
+    }
+}
+
+impl std::error::Error for Refused {}
+
+async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<String>> {
+    let spec = TokenRequestSpec {
+        audiences: vec![names::AUDIENCE.into()].into(),
+        expiration_seconds: Some(600),
+        ..Default::default()
+    };
+    let request = TokenRequest { spec: spec.into(), ..Default::default() };
+    let accounts: Api<ServiceAccount> = Api::namespaced(client.clone(), &account.namespace);
+    let reply =
+        api::call(accounts.create_token_request(&account.name, &PostParams::default(), &request))
+            .await?;
+    let token: Option<String> = reply.status.and_then(|status| status.token.into());
+    token.map(Zeroizing::new).context("the API server gave no token")
+}
+
+fn cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), cause)
+}

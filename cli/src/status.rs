@@ -1,0 +1,134 @@
+//! `keywright status`.
+
+use clap::Args;
+use keywright_crds::{Conditions, KeyObjectSpec, SigningProfileSpec};
+use keywright_keys::Timestamp;
+use keywright_store::{Custom, KeyObjectView, ProfileView, Spec};
+use serde_json::{Value, json};
+
+use crate::{
+    Connection, Exit, connection,
+    objects::{self, Scope, readiness},
+    output::{Output, relative, table},
+    timeline,
+};
+
+#[derive(Args)]
+pub struct Options {
+    /// A KeyObject or a SigningProfile
+    #[arg(value_parser = connection::name, conflicts_with_all = ["all_namespaces", "selector"])]
+    name: Option<String>,
+    #[command(flatten)]
+    scope: Scope,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
+    let client = connection.client().await?;
+    let (mut rings, mut profiles) = tokio::try_join!(
+        options.scope.list::<KeyObjectSpec>(&client),
+        options.scope.list::<SigningProfileSpec>(&client)
+    )?;
+    let now = Timestamp::now();
+    let text = match &options.name {
+        Some(name) => {
+            rings.retain(|view| view.object.name == *name);
+            profiles.retain(|view| {
+                view.object.name == *name
+                    || view.status.keys.iter().any(|key| key.key_object == *name)
+            });
+            if rings.is_empty() && profiles.is_empty() {
+                objects::get::<KeyObjectSpec>(&client, &connection::object(&client, name)).await?;
+            }
+            let rings = rings.iter().map(|view| {
+                format!(
+                    "{}\n\n{}",
+                    headline(view, &view.status.health),
+                    timeline::render(view, now)
+                )
+            });
+            rings.chain(profiles.iter().map(profile)).collect::<Vec<_>>().join("\n\n")
+        }
+        None if rings.is_empty() && profiles.is_empty() => {
+            "No KeyObjects or SigningProfiles here; try -n or -A.".into()
+        }
+        None => tables(&rings, &profiles, options.scope.all_namespaces, now),
+    };
+    let value = json!({"keyObjects": rings.iter().map(item).collect::<Vec<_>>(), "signingProfiles": profiles.iter().map(item).collect::<Vec<_>>()});
+    options.output.print(&value, text)?;
+    Ok(Exit::Yes)
+}
+
+fn item<S: Spec>(view: &Custom<S>) -> Value {
+    json!({"namespace": view.object.namespace, "name": view.object.name, "status": view.status})
+}
+
+fn tables(
+    rings: &[KeyObjectView],
+    profiles: &[ProfileView],
+    with_namespace: bool,
+    now: Timestamp,
+) -> String {
+    let row =
+        |object: &keywright_keys::ObjectRef, health: &Conditions, facts: [Option<String>; 2]| {
+            let [ready, reason, _] = readiness(health);
+            let name = if with_namespace { object.to_string() } else { object.name.clone() };
+            [name, ready, reason]
+                .into_iter()
+                .chain(facts.map(|fact| fact.unwrap_or("-".into())))
+                .collect::<Vec<_>>()
+        };
+    let rings = rings.iter().map(|view| {
+        let next = timeline::time(view.status.next_rotation.as_ref()).map(|at| relative(at, now));
+        row(&view.object, &view.status.health, [view.status.active.clone(), next])
+    });
+    let profiles = profiles.iter().map(|view| {
+        row(
+            &view.object,
+            &view.status.health,
+            [
+                view.status.signing_key.as_ref().map(|key| key.key_id.clone()),
+                view.status.config_map.clone(),
+            ],
+        )
+    });
+    let tables: [(_, Vec<_>); 2] = [
+        (["KEYOBJECT", "READY", "STATUS", "ACTIVE", "NEXT ROTATION"], rings.collect()),
+        (["SIGNINGPROFILE", "READY", "STATUS", "SIGNS WITH", "CONFIGMAP"], profiles.collect()),
+    ];
+    tables
+        .iter()
+        .filter(|(_, rows)| !rows.is_empty())
+        .map(|(header, rows)| table(header, rows))
+        .collect::<Vec<_>>()
+        .join("\n\n")
+}
+
+fn headline<S: Spec>(view: &Custom<S>, health: &Conditions) -> String {
+    let [ready, reason, message] = readiness(health);
+    let state = if ready == "True" { "ready" } else { "NOT ready" };
+    let warnings = health.conditions.iter().filter(|condition| {
+        !["Ready", "Reconciling", "Stalled", &reason].contains(&condition.type_.as_str())
+    });
+    let warnings: String = warnings
+        .map(|warning| format!("\n  warning, {}: {}", warning.reason, warning.message))
+        .collect();
+    format!("{} {} is {state} ({reason}): {message}{warnings}", S::resource().kind, view.object)
+}
+
+fn profile(view: &ProfileView) -> String {
+    let mut keys: Vec<_> = view.status.keys.iter().collect();
+    keys.sort_by_key(|key| (&key.key_object, key.key_id.len(), &key.key_id));
+    let signs = |key| if view.status.signing_key.as_ref() == Some(key) { "signs" } else { "" };
+    let rows: Vec<Vec<String>> = keys
+        .into_iter()
+        .map(|key| vec![format!("  {}", key.kid), key.key_id.clone(), signs(key).into()])
+        .collect();
+    let headline = headline(view, &view.status.health);
+    if rows.is_empty() {
+        headline
+    } else {
+        format!("{headline}\n\n{}", table(&["  KID", "VERSION", ""], &rows))
+    }
+}

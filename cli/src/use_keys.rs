@@ -1,0 +1,246 @@
+//! `sign`, `verify`, `encrypt`, `decrypt` and `jwks`.
+
+use std::{collections::BTreeMap, io::Write, path::PathBuf};
+
+use anyhow::Context;
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use clap::Args;
+use keywright_crds::SigningProfileSpec;
+use keywright_keys::{KeyId, ObjectRef, jwks};
+use serde::Serialize;
+use serde_json::{
+    Value, json,
+    value::{RawValue, to_raw_value},
+};
+use zeroize::Zeroizing;
+
+use crate::{
+    Connection, Exit, connection, objects,
+    output::{self, Output, note},
+    signer::{Reach, Refused},
+};
+
+#[derive(Args)]
+pub struct Sign {
+    /// The SigningProfile
+    #[arg(value_parser = connection::name)]
+    profile: String,
+    /// The claims as a JSON object, or - to read them from standard input
+    #[arg(long, default_value = "{}", value_name = "JSON")]
+    claims: String,
+    /// One claim whose value is text; may be repeated
+    #[arg(long, value_name = "NAME=VALUE", value_parser = assignment)]
+    claim: Vec<(String, String)>,
+    /// How long the token lives [default: the profile's maxTTL]
+    #[arg(long, value_name = "DURATION")]
+    ttl: Option<String>,
+    /// Which of the profile's algorithms
+    #[arg(long)]
+    alg: Option<String>,
+    /// The header's typ [default: JWT]
+    #[arg(long)]
+    typ: Option<String>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+pub(crate) async fn sign(connection: &Connection, options: Sign) -> anyhow::Result<Exit> {
+    #[derive(Serialize)]
+    struct Request {
+        claims: BTreeMap<String, Box<RawValue>>,
+        ttl: Option<String>,
+        alg: Option<String>,
+        typ: Option<String>,
+    }
+    let claims = serde_json::from_str(&or_stdin(Some(&options.claims))?)
+        .context(r#"--claims must be a JSON object, such as {"sub":"alice"}"#)?;
+    let mut request = Request { claims, ttl: options.ttl, alg: options.alg, typ: options.typ };
+    for (name, value) in options.claim {
+        request.claims.insert(name, to_raw_value(&value)?);
+    }
+    let client = connection.client().await?;
+    let signer = options.reach.connect(connection, &client).await?;
+    let reply: Value = serde_json::from_str(
+        &signer
+            .post(
+                "signingprofiles",
+                &connection::object(&client, &options.profile),
+                "sign",
+                &request,
+            )
+            .await?,
+    )?;
+    options.output.print(&reply, reply["token"].as_str().unwrap_or_default())?;
+    Ok(Exit::Yes)
+}
+
+#[derive(Args)]
+pub struct Verify {
+    /// The SigningProfile
+    #[arg(value_parser = connection::name)]
+    profile: String,
+    /// The token [default: standard input]
+    token: Option<String>,
+    /// The audience that it must be for [default: any of the profile's]
+    #[arg(long)]
+    audience: Option<String>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::Result<Exit> {
+    let request = json!({"token": token(options.token.as_ref())?, "audience": options.audience});
+    let client = connection.client().await?;
+    let signer = options.reach.connect(connection, &client).await?;
+    let reply: Value = serde_json::from_str(
+        &signer
+            .post(
+                "signingprofiles",
+                &connection::object(&client, &options.profile),
+                "verify",
+                &request,
+            )
+            .await?,
+    )?;
+    let text = match reply["reason"].as_str() {
+        Some(reason) => format!("invalid: {reason}"),
+        None => format!("valid: {}", reply["claims"]),
+    };
+    options.output.print(&reply, text)?;
+    Ok(Exit::from_answer(reply["valid"] == true))
+}
+
+#[derive(Args)]
+pub struct Cipher {
+    /// The KeyObject's name or Key ID
+    #[arg(value_parser = name_or_key_id)]
+    name: String,
+    /// The input
+    #[arg(default_value = "-")]
+    file: PathBuf,
+    /// Text that is bound to the ciphertext, such as the record's id
+    #[arg(long)]
+    aad: Option<String>,
+    /// The entry of the ring, where several fit
+    #[arg(long)]
+    key: Option<String>,
+    #[command(flatten)]
+    output: Output,
+    #[command(flatten)]
+    reach: Reach,
+}
+
+impl Cipher {
+    async fn call(
+        &self,
+        connection: &Connection,
+        verb: &str,
+        field: &str,
+        value: &str,
+    ) -> anyhow::Result<Value> {
+        let request = json!({field: value, "aad": self.aad.as_ref().map(|aad| URL_SAFE_NO_PAD.encode(aad)), "key": self.key});
+        let client = connection.client().await?;
+        let signer = self.reach.connect(connection, &client).await?;
+        Ok(serde_json::from_str(
+            &signer
+                .post("keyobjects", &connection::object(&client, &self.name), verb, &request)
+                .await?,
+        )?)
+    }
+}
+
+pub(crate) async fn encrypt(connection: &Connection, options: Cipher) -> anyhow::Result<Exit> {
+    let plaintext = Zeroizing::new(URL_SAFE_NO_PAD.encode(output::read(&options.file, 10 << 20)?));
+    let reply = options.call(connection, "encrypt", "plaintext", &plaintext).await?;
+    options.output.print(&reply, reply["ciphertext"].as_str().unwrap_or_default())?;
+    Ok(Exit::Yes)
+}
+
+pub(crate) async fn decrypt(connection: &Connection, options: Cipher) -> anyhow::Result<Exit> {
+    let ciphertext =
+        output::decode(&output::read(&options.file, 14 << 20)?).context("the ciphertext")?;
+    let is_a_no = |refused: &Refused| {
+        ["Undecryptable", "UnknownKid", "Revoked", "Expired"].contains(&refused.reason.as_str())
+    };
+    match options.call(connection, "decrypt", "ciphertext", &ciphertext).await {
+        Ok(reply) if options.output.is_chosen() => options.output.print(&reply, "")?,
+        Ok(reply) => {
+            let mut out = std::io::stdout();
+            out.write_all(&Zeroizing::new(
+                URL_SAFE_NO_PAD.decode(reply["plaintext"].as_str().unwrap_or_default())?,
+            ))?;
+            out.flush()?;
+        }
+        Err(error) if error.downcast_ref().is_some_and(is_a_no) => {
+            note(error.to_string());
+            return Ok(Exit::No);
+        }
+        Err(error) => return Err(error),
+    }
+    Ok(Exit::Yes)
+}
+
+#[derive(Args)]
+pub struct Jwks {
+    /// The SigningProfile [default: the union of the namespace]
+    #[arg(value_parser = connection::name)]
+    profile: Option<String>,
+    #[command(flatten)]
+    output: Output,
+}
+
+pub(crate) async fn jwks(connection: &Connection, options: Jwks) -> anyhow::Result<Exit> {
+    let client = connection.client().await?;
+    let name = match &options.profile {
+        Some(profile) => {
+            let view =
+                objects::get::<SigningProfileSpec>(&client, &connection::object(&client, profile))
+                    .await?;
+            let [_, reason, message] = objects::readiness(&view.status.health);
+            view.status.config_map.with_context(|| {
+                format!("{} has published nothing ({reason}): {message}", view.object)
+            })?
+        }
+        None => jwks::UNION_CONFIG_MAP.to_owned(),
+    };
+    let map = ObjectRef::new(client.default_namespace(), name);
+    let set = objects::files(&client, &map).await?.and_then(|mut files| files.remove(jwks::JWKS));
+    let set = set.with_context(|| format!("the ConfigMap {map} has no {}", jwks::JWKS))?;
+    options.output.print(&serde_json::from_str::<Value>(&set)?, &set)?;
+    Ok(Exit::Yes)
+}
+
+/// A token as it is pasted: perhaps in quotes, after `Bearer`, or wrapped over lines.
+pub(crate) fn token(argument: Option<&String>) -> anyhow::Result<String> {
+    let text = or_stdin(argument)?;
+    let is_label =
+        |word: &&str| ["bearer", "authorization:"].contains(&word.to_lowercase().as_str());
+    Ok(text.trim().trim_matches(['"', '\'']).split_whitespace().skip_while(is_label).collect())
+}
+
+fn or_stdin(argument: Option<&String>) -> anyhow::Result<String> {
+    match argument.filter(|text| *text != "-") {
+        Some(text) => Ok(text.clone()),
+        None => output::decode(&output::read("-".as_ref(), 256 * 1024)?).context("standard input"),
+    }
+}
+
+fn assignment(text: &str) -> Result<(String, String), &'static str> {
+    text.split_once('=')
+        .map(|(name, value)| (name.to_owned(), value.to_owned()))
+        .ok_or("write it like sub=alice")
+}
+
+fn name_or_key_id(text: &str) -> Result<String, String> {
+    match text.contains(':') {
+        true => text
+            .parse::<KeyId>()
+            .map(|key_id| key_id.to_string())
+            .map_err(|problem| problem.to_string()),
+        false => connection::name(text),
+    }
+}

@@ -1,0 +1,218 @@
+//! Reads the Secrets that a ring imports from.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::Arc,
+};
+
+use k8s_openapi::api::core::v1::Secret;
+use keywright_crds::{ImportSecretRef, ImportSpec, names};
+use keywright_keyfile::Request;
+use keywright_keys::{
+    Algorithm, ObjectRef, Problem, Reason,
+    ledger::{Ledger, State},
+    lifecycle::{Import, RingKey, RingSpec},
+    shortened,
+};
+use keywright_store::{Cached, api};
+use parking_lot::Mutex;
+use zeroize::Zeroizing;
+
+use super::{Pass, disabled};
+
+/// A Secret that is labelled for import. No other is ever read.
+pub(crate) struct OfferedSecret {
+    pub object: ObjectRef,
+    resource_version: String,
+    data: BTreeMap<String, Zeroizing<Vec<u8>>>,
+}
+
+impl Cached for OfferedSecret {
+    type Raw = Secret;
+
+    fn read(Secret { metadata, data, .. }: Secret, _: Option<&Self>) -> Self {
+        Self {
+            object: ObjectRef::new(
+                metadata.namespace.unwrap_or_default(),
+                metadata.name.unwrap_or_default(),
+            ),
+            resource_version: metadata.resource_version.unwrap_or_default(),
+            data: data
+                .into_iter()
+                .flatten()
+                .map(|(key, bytes)| (key, Zeroizing::new(bytes.0)))
+                .collect(),
+        }
+    }
+}
+
+impl OfferedSecret {
+    fn parse(&self, spec: &ImportSpec, algorithm: Algorithm) -> Result<Import, Problem> {
+        let ImportSecretRef { key, password_key, .. } = &spec.secret_ref;
+        let mut others = self.data.keys().filter(|name| Some(*name) != password_key.as_ref());
+        let only = others.next().filter(|_| others.next().is_none());
+        let bytes = self.entry(key.as_ref().or(only).map_or("tls.key", String::as_str), "key")?;
+        let password =
+            password_key.as_ref().map(|name| self.entry(name, "passwordKey")).transpose()?;
+        let read = keywright_keyfile::read(
+            bytes,
+            Request { algorithm, password, kid: spec.kid.as_deref() },
+        )?;
+        Ok(Import {
+            source: source(spec, algorithm),
+            spec: read.spec,
+            public_key: read.public_key,
+            private: read.private,
+            kid: spec.kid.clone().or(read.kid),
+        })
+    }
+
+    fn entry(&self, name: &str, field: &str) -> Result<&[u8], Problem> {
+        self.data.get(name).map(|bytes| bytes.as_slice()).ok_or_else(|| {
+            let present = shortened(
+                &self.data.keys().map(String::as_str).collect::<Vec<_>>().join(", "),
+                200,
+            );
+            let message = format!(
+                "the Secret {} has no entry {name}; set secretRef.{field} to one of: {present}",
+                self.object.name
+            );
+            Problem::new(Reason::InvalidKey, message)
+        })
+    }
+}
+
+/// What was last read for each key, since a password takes long to try.
+#[derive(Default)]
+pub(super) struct Readings(Mutex<HashMap<ObjectRef, HashMap<String, Reading>>>);
+
+struct Reading {
+    /// The source, and the Secret's resource version.
+    of: (String, String),
+    result: Result<Arc<Import>, Problem>,
+}
+
+impl Readings {
+    pub(super) fn forget(&self, owner: &ObjectRef) {
+        self.0.lock().remove(owner);
+    }
+}
+
+impl Pass<'_> {
+    /// Adds the ring's new imports to the ledger. Until one has been read, no key is made in its
+    /// place. After that its Secret may go, and a fault in it is only a warning.
+    pub(super) async fn import(
+        &self,
+        ring: &RingSpec,
+        ledger: &mut Ledger,
+        warnings: &mut Vec<Problem>,
+    ) -> Result<(), Problem> {
+        let entries = self.view.spec.iter().flat_map(|spec| &spec.keys).zip(&ring.keys).enumerate();
+        let imports: Vec<_> = entries
+            .filter_map(|(index, (entry, key))| Some((index, entry.import.as_ref()?, key)))
+            .collect();
+        if imports.is_empty() {
+            self.context.rings.readings.forget(&self.view.object);
+            return Ok(());
+        }
+        let mut imported = ledger.clone();
+        for (index, spec, key) in imports {
+            let result = self.read(spec, key).await.and_then(|import| {
+                if imported.lacks(&key.name, &import) {
+                    self.check_not_revoked(&import, &imported)?;
+                }
+                imported.import(
+                    ring,
+                    key,
+                    &import,
+                    keywright_providers::random_id(),
+                    self.context.margins,
+                    api::now(),
+                )
+            });
+            match result.map_err(|problem| problem.at(format!("spec.keys[{index}].import"))) {
+                Err(problem)
+                    if !ledger.has_imported(&key.name, &source(spec, key.spec.algorithm)) =>
+                {
+                    return Err(problem);
+                }
+                Err(problem)
+                    if !matches!(
+                        problem.reason,
+                        Reason::ImportNotFound | Reason::ImportExportDisabled
+                    ) =>
+                {
+                    warnings.push(problem)
+                }
+                _ => {}
+            }
+        }
+        *ledger = imported;
+        Ok(())
+    }
+
+    async fn read(&self, spec: &ImportSpec, key: &RingKey) -> Result<Arc<Import>, Problem> {
+        let (owner, readings, name) =
+            (&self.view.object, &self.context.rings.readings.0, &spec.secret_ref.name);
+        if !self.context.uses_secrets {
+            return Err(disabled());
+        }
+        let Some(secret) = self.context.offered.get(&ObjectRef::new(&owner.namespace, name)) else {
+            readings.lock().get_mut(owner).and_then(|keys| keys.remove(&key.name));
+            let message = format!(
+                "the Secret {name} does not exist, or is not offered; offer it with: kubectl label secret {name} -n {} {}=true",
+                owner.namespace,
+                names::IMPORT
+            );
+            return Err(Problem::new(Reason::ImportNotFound, message));
+        };
+        let (spec, algorithm) = (spec.clone(), key.spec.algorithm);
+        let of = (source(&spec, algorithm), secret.resource_version.clone());
+        if let Some(known) = readings
+            .lock()
+            .get(owner)
+            .and_then(|keys| keys.get(&key.name))
+            .filter(|known| known.of == of)
+        {
+            return known.result.clone();
+        }
+        let parsed =
+            tokio::task::spawn_blocking(move || secret.parse(&spec, algorithm).map(Arc::new)).await;
+        let result = parsed
+            .unwrap_or_else(|_| Err(Problem::new(Reason::InvalidKey, "the key cannot be read")));
+        readings
+            .lock()
+            .entry(owner.clone())
+            .or_default()
+            .insert(key.name.clone(), Reading { of, result: result.clone() });
+        result
+    }
+
+    /// Another namespace has a say only if it has held the key itself: anyone can import a public one.
+    fn check_not_revoked(&self, import: &Import, own: &Ledger) -> Result<(), Problem> {
+        let fingerprint = Some(import.fingerprint());
+        let all = self.context.world.ledgers.all();
+        let is_revoked = all.iter().flat_map(|stored| &stored.record).chain([own]).any(|ledger| {
+            let is_local = ledger.header.owner.namespace == own.header.owner.namespace;
+            let mut revoked =
+                ledger.versions.iter().filter(|version| version.state == State::Revoked);
+            revoked.any(|version| {
+                (is_local || !version.is_public_only()) && version.fingerprint() == fingerprint
+            })
+        });
+        match is_revoked {
+            true => Err(Problem::new(
+                Reason::KeyRevoked,
+                "this key has been revoked, which is final; import another or remove the import",
+            )),
+            false => Ok(()),
+        }
+    }
+}
+
+fn source(spec: &ImportSpec, algorithm: Algorithm) -> String {
+    let ImportSecretRef { name, key, password_key } = &spec.secret_ref;
+    let [key, password_key, kid] =
+        [key, password_key, &spec.kid].map(|part| part.as_deref().unwrap_or_default());
+    format!("secret/{name}/{key}/{password_key}/{algorithm}/{kid}")
+}

@@ -1,0 +1,254 @@
+//! The operator's metrics. No label names a namespaced object, so their number is bounded.
+
+use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
+
+use keywright_crds::Conditions;
+use keywright_keys::{
+    Margins,
+    ledger::{ChangeKind, State},
+};
+use keywright_store::{Error, World, api};
+use prometheus_client::{
+    collector::Collector,
+    encoding::{DescriptorEncoder, EncodeMetric},
+    metrics::{
+        MetricType,
+        counter::Counter,
+        family::Family,
+        gauge::{ConstGauge, Gauge},
+        histogram::{Histogram, exponential_buckets},
+    },
+    registry::Registry,
+};
+
+type Labels = Vec<(&'static str, String)>;
+
+/// Counts the controllers' work.
+#[derive(Clone)]
+pub struct Metrics {
+    leader: Gauge,
+    passes: Family<Labels, Counter>,
+    durations: Family<Labels, Histogram, fn() -> Histogram>,
+    changes: Family<Labels, Counter>,
+}
+
+impl Metrics {
+    /// Registers them, with the gauges that are read off the caches at each scrape.
+    pub fn register(registry: &mut Registry, world: Arc<World>, margins: Margins) -> Self {
+        let metrics = Self {
+            leader: Gauge::default(),
+            passes: Family::default(),
+            durations: Family::new_with_constructor(|| {
+                Histogram::new(exponential_buckets(0.001, 4.0, 8))
+            }),
+            changes: Family::default(),
+        };
+        registry.register(
+            "keywright_leader",
+            "Whether this replica runs the controllers",
+            metrics.leader.clone(),
+        );
+        registry.register("keywright_reconciles", "Passes over an object", metrics.passes.clone());
+        registry.register(
+            "keywright_reconcile_duration_seconds",
+            "How long a pass takes",
+            metrics.durations.clone(),
+        );
+        registry.register(
+            "keywright_version_changes",
+            "Steps in the lives of key versions",
+            metrics.changes.clone(),
+        );
+        registry.register_collector(Box::new(Census {
+            world,
+            margins,
+            leader: metrics.leader.clone(),
+        }));
+        metrics
+    }
+
+    pub(crate) fn begin_term(&self) -> Term {
+        self.leader.set(1);
+        Term(self.leader.clone())
+    }
+
+    pub(crate) fn count_pass<T>(&self, kind: &str, result: &Result<T, Error>, took: Duration) {
+        let result = match result {
+            Ok(_) => "ok",
+            Err(Error::Conflict) => "conflict",
+            Err(_) => "error",
+        };
+        self.passes.get_or_create(&vec![("kind", kind.into()), ("result", result.into())]).inc();
+        self.durations.get_or_create(&vec![("kind", kind.into())]).observe(took.as_secs_f64());
+    }
+
+    pub(crate) fn count_changes(&self, kind: ChangeKind, count: usize) {
+        self.changes.get_or_create(&vec![("change", format!("{kind:?}"))]).inc_by(count as u64);
+    }
+}
+
+/// Ends the term when dropped.
+pub(crate) struct Term(Gauge);
+
+impl Drop for Term {
+    fn drop(&mut self) {
+        self.0.set(0);
+    }
+}
+
+/// Only the leader reports it, so that a sum counts each object once.
+struct Census {
+    world: Arc<World>,
+    margins: Margins,
+    leader: Gauge,
+}
+
+impl Collector for Census {
+    fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        if self.leader.get() == 0 || self.world.current_at().is_none() {
+            return Ok(());
+        }
+        let catalog = &self.world.catalog;
+        let (providers, key_objects, profiles) =
+            (catalog.providers.all(), catalog.key_objects.all(), catalog.profiles.all());
+        let mut objects = Vec::new();
+        objects.extend(by_state("KeyProvider", providers.iter().map(|view| &view.status.health)));
+        objects.extend(by_state("KeyObject", key_objects.iter().map(|view| &view.status.health)));
+        objects.extend(by_state("SigningProfile", profiles.iter().map(|view| &view.status.health)));
+        gauges(&mut encoder, "keywright_objects", "Resources by state", objects)?;
+
+        let up = providers.iter().filter_map(|view| {
+            let labels = vec![
+                ("provider", view.object.name.clone()),
+                ("backend", view.spec.as_ref().ok()?.backend.to_string()),
+            ];
+            Some((labels, usize::from(state(&view.status.health) == "ready")))
+        });
+        gauges(&mut encoder, "keywright_provider_up", "Whether a backend answers", up)?;
+
+        let mut versions = BTreeMap::from(
+            [State::Valid, State::Retained, State::Expired, State::Revoked].map(|state| (state, 0)),
+        );
+        let (mut overdue, mut without_standby, now) = (0, 0, api::now());
+        for view in &key_objects {
+            let stored = self.world.ledger_of(view);
+            let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok())
+            else {
+                continue;
+            };
+            ledger
+                .versions
+                .iter()
+                .for_each(|version| *versions.entry(version.state).or_default() += 1);
+            // A ring whose provider has gone is just as overdue.
+            let Some(ring) = view
+                .spec
+                .as_ref()
+                .ok()
+                .zip(catalog.key_id(view))
+                .and_then(|(spec, key_id)| spec.ring(key_id).ok())
+            else {
+                continue;
+            };
+            overdue += usize::from(ring.is_overdue(ledger, self.margins, now));
+            without_standby += usize::from(ring.lacks_standby(ledger));
+        }
+        let versions = versions
+            .into_iter()
+            .map(|(state, count)| (vec![("state", format!("{state:?}"))], count));
+        gauges(
+            &mut encoder,
+            "keywright_key_versions",
+            "Versions in ledgers by state, archived ones aside",
+            versions,
+        )?;
+
+        let blocked = key_objects
+            .iter()
+            .filter(|view| {
+                has_reason(
+                    &view.status.health,
+                    &["RotationBlocked", "ExportFailed", "ExportConflict"],
+                )
+            })
+            .count();
+        let unwritten = [
+            "PublishFailed",
+            "ConfigMapConflict",
+            "CopyUnwritable",
+            "HistoryMissing",
+            "HistoryUnreadable",
+            "ApiError",
+        ];
+        let stale =
+            profiles.iter().filter(|view| has_reason(&view.status.health, &unwritten)).count();
+        for (name, help, count) in [
+            ("keywright_rings_overdue", "KeyObjects whose scheduled rotation is late", overdue),
+            (
+                "keywright_rings_blocked",
+                "KeyObjects whose next version cannot be published",
+                blocked,
+            ),
+            (
+                "keywright_rings_without_standby",
+                "KeyObjects that lack the standby they ask for",
+                without_standby,
+            ),
+            (
+                "keywright_profiles_stale",
+                "SigningProfiles with a ConfigMap that cannot be brought up to date",
+                stale,
+            ),
+        ] {
+            ConstGauge::new(count as i64).encode(encoder.encode_descriptor(
+                name,
+                help,
+                None,
+                MetricType::Gauge,
+            )?)?;
+        }
+        Ok(())
+    }
+}
+
+impl fmt::Debug for Census {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str("Census")
+    }
+}
+
+fn gauges(
+    encoder: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
+    values: impl IntoIterator<Item = (Labels, usize)>,
+) -> fmt::Result {
+    let mut family = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+    values.into_iter().try_for_each(|(labels, value)| {
+        ConstGauge::new(value as i64).encode(family.encode_family(&labels)?)
+    })
+}
+
+fn by_state<'a>(
+    kind: &str,
+    all: impl Iterator<Item = &'a Conditions> + Clone,
+) -> [(Labels, usize); 3] {
+    ["ready", "reconciling", "stalled"].map(|wanted| {
+        (
+            vec![("kind", kind.into()), ("state", wanted.into())],
+            all.clone().filter(|health| state(health) == wanted).count(),
+        )
+    })
+}
+
+fn state(health: &Conditions) -> &'static str {
+    match (health.get("Stalled"), health.get("Ready")) {
+        (Some(_), _) => "stalled",
+        (None, Some(ready)) if ready.status == "True" => "ready",
+        (None, _) => "reconciling",
+    }
+}
+
+fn has_reason(health: &Conditions, reasons: &[&str]) -> bool {
+    health.conditions.iter().any(|condition| reasons.contains(&condition.reason.as_str()))
+}

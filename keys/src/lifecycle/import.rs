@@ -1,0 +1,186 @@
+//! Keys that users bring.
+
+use jiff::Timestamp;
+
+use super::{Cause, Hold, Planner, RingKey, RingSpec, Rotation};
+use crate::{
+    KeySpec, Margins, Problem, PublicKey, Reason,
+    ledger::{Blueprint, Handle, Ledger, Material, State, Version},
+    quoted, sha256_hex,
+};
+
+/// A key as it was read.
+#[derive(Clone, Debug)]
+pub struct Import {
+    /// Where it was read.
+    pub source: String,
+    /// Its algorithm and its real size.
+    pub spec: KeySpec,
+    /// A symmetric key has none.
+    pub public_key: Option<PublicKey>,
+    /// A public key alone has none.
+    pub private: Option<Handle>,
+    /// The kid that its tokens carry.
+    pub kid: Option<String>,
+}
+
+impl Import {
+    /// As [`Version::fingerprint`].
+    pub fn fingerprint(&self) -> String {
+        let of_public = self.public_key.as_ref().map(|key| sha256_hex(key.spki()));
+        of_public.or_else(|| self.private.as_ref().map(Handle::digest)).unwrap_or_default()
+    }
+
+    /// A kid goes into logs, terminals and revocations as it is.
+    pub fn check_kid(kid: &str) -> Result<(), Problem> {
+        if (1..=512).contains(&kid.len()) && kid.trim() == kid && !kid.contains(char::is_control) {
+            return Ok(());
+        }
+        let message = format!(
+            "the kid {} must be 1 to 512 bytes, with no control characters and no white space at its ends",
+            quoted(kid)
+        );
+        Err(Problem::new(Reason::InvalidSpec, message))
+    }
+}
+
+impl Ledger {
+    /// Whether the key `name` has read a key from `source`, which need not exist any more.
+    pub fn has_imported(&self, name: &str, source: &str) -> bool {
+        self.imports.get(name).is_some_and(|imports| imports.sources.contains(source))
+    }
+
+    /// Whether [`Ledger::import`] would add a version. A key comes in once, and again only to
+    /// correct the kid or the algorithm of a version that is still valid.
+    pub fn lacks(&self, name: &str, import: &Import) -> bool {
+        let fingerprint = import.fingerprint();
+        if self.imports.get(name).is_none_or(|imports| !imports.fingerprints.contains(&fingerprint))
+        {
+            return true;
+        }
+        let same_key = || {
+            self.versions.iter().filter(|version| {
+                version.key.name == name && version.fingerprint().as_ref() == Some(&fingerprint)
+            })
+        };
+        let is_as_asked = |version: &Version| {
+            version.key.kid == import.kid && version.algorithm() == import.spec.algorithm
+        };
+        same_key().any(|version| version.state == State::Valid) && !same_key().any(is_as_asked)
+    }
+
+    /// Adds an import as a standby, or as retained if it has no private part.
+    pub fn import(
+        &mut self,
+        spec: &RingSpec,
+        key: &RingKey,
+        import: &Import,
+        id: String,
+        margins: Margins,
+        now: Timestamp,
+    ) -> Result<(), Problem> {
+        if self.lacks(&key.name, import) {
+            self.check(spec, import)?;
+            let number = self.numbers.entry(key.name.clone()).or_default();
+            *number = number.wrapping_add(1);
+            let blueprint = Blueprint {
+                id,
+                name: key.name.clone(),
+                number: *number,
+                key_id: spec.key_id.of_version(&key.name, *number),
+                spec: import.spec,
+                provider: spec.provider.clone(),
+                backend: spec.key_id.backend(),
+                imported: true,
+                kid: import.kid.clone(),
+            };
+            let material = import.private.clone().map_or(Material::Destroyed, Material::Live);
+            let mut version = Version::new(blueprint, import.public_key.clone(), material, now);
+            // It may have signed until this moment.
+            version.retain_for = key.retain_for;
+            if import.private.is_none() {
+                version.state = State::Retained;
+                version.retained_at = Some(now);
+                version.keep_until =
+                    key.retain_for.finite().map(|period| now + period + margins.total());
+            }
+            self.versions.push(version);
+            self.sort();
+        }
+        let imports = self.imports.entry(key.name.clone()).or_default();
+        imports.sources.insert(import.source.clone());
+        imports.fingerprints.insert(import.fingerprint());
+        Ok(())
+    }
+
+    fn check(&self, spec: &RingSpec, import: &Import) -> Result<(), Problem> {
+        let backend = spec.key_id.backend();
+        if import.private.is_some() && !backend.keeps_keys_in_ledger() {
+            let message = format!(
+                "a key cannot be put into {backend}; import it on a software provider, and then change the provider"
+            );
+            return Err(Problem::new(Reason::InvalidSpec, message));
+        }
+        if import.private.is_none() && import.spec.algorithm.guards_data() {
+            return Err(Problem::new(
+                Reason::KeyMismatch,
+                "a public key alone cannot decrypt; import the private key",
+            ));
+        }
+        let Some(kid) = &import.kid else { return Ok(()) };
+        Import::check_kid(kid)?;
+        match self.versions.iter().find(|version| {
+            version.state != State::Expired && version.key.kid.as_ref() == Some(kid)
+        }) {
+            Some(holder) => {
+                let message = format!(
+                    "{} has the kid {} already; give the new key another import.kid",
+                    holder.key,
+                    quoted(kid)
+                );
+                Err(Problem::new(Reason::DuplicateKid, message))
+            }
+            None => Ok(()),
+        }
+    }
+}
+
+impl Planner<'_> {
+    /// Activates each key's newest import once verifiers have it, whether or not the key rotates.
+    pub(super) fn hand_over_to_imports(&mut self, spec: &RingSpec) -> Option<Rotation> {
+        let mut longest: Option<Hold> = None;
+        let mut is_done = false;
+        for key in &spec.keys {
+            let mut waiting: Vec<Version> = self
+                .ledger
+                .standbys(&key.name)
+                .filter(|version| version.key.imported)
+                .cloned()
+                .collect();
+            waiting.sort_by_key(|version| (version.created_at, version.key.number));
+            let newest = waiting.pop();
+            waiting.iter().for_each(|passed_over| self.retire(&passed_over.key.id));
+            let Some((newest, active)) = newest
+                .zip(self.ledger.active(&key.name, self.input.now).cloned())
+                .filter(|_| !spec.suspend)
+            else {
+                continue;
+            };
+            let hurried = self.input.requests.rotate_now.as_ref() == Some(&active.key.id);
+            match self
+                .hold(&newest, Some(&active))
+                .filter(|hold| !hurried && !hold.is_over(&mut self.wake))
+            {
+                Some(hold) => longest = longest.max(Some(hold)),
+                None => {
+                    self.retire(&active.key.id);
+                    self.activate(&newest.key.id, hurried);
+                    is_done = true;
+                }
+            }
+        }
+        is_done
+            .then_some(Rotation::Done(Cause::Imported))
+            .or(longest.map(|hold| Rotation::Held(Cause::Imported, hold)))
+    }
+}

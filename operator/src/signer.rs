@@ -1,0 +1,80 @@
+//! `keywright signer`.
+
+use std::{net::SocketAddr, num::NonZeroU32};
+
+use clap::Args;
+use keywright_cli::Connection;
+use keywright_keys::Duration;
+use keywright_serve::{Authority, Health, Listener};
+use keywright_signer::{Settings, Signer};
+use keywright_store::World;
+use prometheus_client::registry::Registry;
+
+use crate::process::{self, Stop};
+
+#[derive(Args)]
+pub(crate) struct Options {
+    /// Where every route listens, with TLS
+    #[arg(long, default_value = "127.0.0.1:8443", value_name = "ADDRESS")]
+    listen: SocketAddr,
+    /// Where only the public files listen, without TLS, for an Ingress
+    #[arg(long, default_value = "127.0.0.1:8080", value_name = "ADDRESS")]
+    public_listen: SocketAddr,
+    /// Where /healthz, /readyz and /metrics listen
+    #[arg(long, default_value = "127.0.0.1:8082", value_name = "ADDRESS")]
+    health_listen: SocketAddr,
+    /// A name or address for the certificate; may be repeated
+    #[arg(long = "host", default_values = ["localhost", "127.0.0.1"], value_name = "NAME")]
+    hosts: Vec<String>,
+    /// Requests a second that one caller may make of this replica; 0 is no limit
+    #[arg(long, env = "KEYWRIGHT_RATE_LIMIT", default_value_t = 1000, value_name = "NUMBER")]
+    rate_limit: u32,
+    /// How long a caller's token and permission are trusted before the API server is asked again
+    #[arg(long, default_value = "10s", value_name = "DURATION")]
+    auth_cache: Duration,
+    #[command(flatten)]
+    process: process::Options,
+}
+
+pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<()> {
+    options.process.start_logging()?;
+    let stop = Stop::on_signal()?;
+    let api = Listener::bind(options.listen, "--listen")?;
+    let public = Listener::bind(options.public_listen, "--public-listen")?;
+    let health = Listener::bind(options.health_listen, "--health-listen")?;
+
+    let margins = options.process.margins();
+    let world = World::new(connection.client().await?, &connection.operator_namespace).await?;
+    let mut registry = Registry::default();
+    let settings = Settings {
+        margins,
+        rate_limit: NonZeroU32::new(options.rate_limit),
+        auth_cache: options.auth_cache.into(),
+    };
+    let signer = Signer::new(world.clone(), settings, &mut registry);
+    let authority = Authority::new(world.clone());
+    let tls = keywright_serve::tls_config(
+        &authority,
+        options.hosts,
+        options.process.certificate_lifetime.into(),
+    )?;
+    tokio::spawn(world.follow(std::time::Duration::from(margins.signer_staleness) / 3));
+    tokio::spawn(authority.clone().follow());
+
+    let (root, stopping, current) = (authority.root(), stop.clone(), signer.clone());
+    let readiness = move || match () {
+        () if stopping.has_come() => Err("stopping"),
+        () if !current.is_current() => Err("not in touch with the API server"),
+        () if root.borrow().is_none() => {
+            Err("no certificate authority yet; is the operator running?")
+        }
+        () => Ok(()),
+    };
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), api = %api.address()?, public = %public.address()?, health = %health.address()?, "starting");
+    tokio::try_join!(
+        api.serve(signer.router(), Some(tls), stop.clone().comes()),
+        public.serve(signer.public_router(), None, stop.clone().comes()),
+        health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
+    )?;
+    Ok(())
+}

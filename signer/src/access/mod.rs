@@ -1,0 +1,217 @@
+//! Who is calling, and what it may do. Both are for the API server to say.
+
+mod remembered;
+
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
+
+use aws_lc_rs::digest::{SHA256, digest};
+use axum::http::{HeaderMap, StatusCode, header};
+use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
+use k8s_openapi::api::{
+    authentication::v1::{TokenReview, TokenReviewSpec, UserInfo},
+    authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec},
+};
+use keywright_crds::names;
+use keywright_keys::{ObjectRef, Timestamp};
+use keywright_store::api;
+use kube::{Api, Client, api::PostParams};
+use moka::future::Cache;
+use tokio::sync::Semaphore;
+
+use self::remembered::Remembered;
+use crate::{Refusal, Settings, jose::Jws, routes::Route};
+
+pub(crate) struct Access {
+    client: Client,
+    callers: Remembered<TokenDigest, Arc<Caller>>,
+    grants: Remembered<(TokenDigest, Route, ObjectRef), ()>,
+    /// By user name, so that a second token buys no second allowance.
+    limiters: Cache<String, Arc<DefaultDirectRateLimiter>>,
+    rate_limit: Option<NonZeroU32>,
+    /// Reviews of tokens that have never passed one. Known callers do not wait behind them.
+    strangers: Semaphore,
+}
+
+type TokenDigest = [u8; 32];
+
+pub(crate) struct Caller {
+    pub name: String,
+    user: UserInfo,
+    token: TokenDigest,
+    expires_at: Option<f64>,
+    limiter: Option<Arc<DefaultDirectRateLimiter>>,
+}
+
+impl Access {
+    pub(crate) fn new(client: Client, settings: Settings) -> Self {
+        let grace = settings.margins.signer_staleness.into();
+        Self {
+            client,
+            callers: Remembered::new(settings.auth_cache, grace),
+            grants: Remembered::new(settings.auth_cache, grace),
+            limiters: Cache::builder()
+                .max_capacity(20_000)
+                .time_to_idle(Duration::from_secs(600))
+                .build(),
+            rate_limit: settings.rate_limit,
+            strangers: Semaphore::new(8),
+        }
+    }
+
+    pub(crate) async fn authenticate(&self, headers: &HeaderMap) -> Result<Arc<Caller>, Refusal> {
+        let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
+        let bearer = text(header::AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
+        let bearer = bearer
+            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
+            .map(|(_, token)| token);
+        let token = text(names::TOKEN_HEADER)
+            .or(bearer)
+            .map(str::trim)
+            .ok_or_else(|| unauthenticated("there is no bearer token"))?;
+        let mut key = TokenDigest::default();
+        key.copy_from_slice(digest(&SHA256, token.as_bytes()).as_ref());
+        let caller = self
+            .callers
+            .get(key, |is_known| Box::pin(self.review_token(token, key, is_known)))
+            .await?;
+        match caller.expires_at.is_some_and(|at| at <= Timestamp::now().as_second() as f64) {
+            true => {
+                Err(unauthenticated("the token has expired; read its file again for each request"))
+            }
+            false => Ok(caller),
+        }
+    }
+
+    /// Whether the caller may use a route on the object with this name.
+    pub(crate) async fn allows(
+        &self,
+        caller: &Caller,
+        route: Route,
+        object: &ObjectRef,
+    ) -> Result<bool, Refusal> {
+        let review = |_| Box::pin(self.review_access(caller, route, object));
+        match self.grants.get((caller.token, route, object.clone()), review).await {
+            Err(refusal) if refusal.status == StatusCode::FORBIDDEN => Ok(false),
+            answer => answer.map(|()| true),
+        }
+    }
+
+    async fn review_token(
+        &self,
+        token: &str,
+        key: TokenDigest,
+        is_known: bool,
+    ) -> Result<Arc<Caller>, Refusal> {
+        // What cannot be a token for us costs the API server nothing.
+        let claims = Jws::parse(token)
+            .and_then(|jws| jws.claims())
+            .ok_or_else(|| unauthenticated("the token is not a JWT"))?;
+        if !claims.audiences().any(|audience| audience == names::AUDIENCE) {
+            return Err(unauthenticated("the token is for another audience"));
+        }
+        let _turn = match is_known {
+            true => None,
+            false => Some(
+                tokio::time::timeout(DEADLINE, self.strangers.acquire())
+                    .await
+                    .map_err(|_| Refusal::rate_limited("too many new tokens at once"))?,
+            ),
+        };
+        let spec = TokenReviewSpec {
+            token: token.to_owned().into(),
+            audiences: Some(vec![names::AUDIENCE.into()]),
+        };
+        let reviews: Api<TokenReview> = Api::all(self.client.clone());
+        let status =
+            ask(reviews
+                .create(&PostParams::default(), &TokenReview { spec, ..TokenReview::default() }))
+            .await?
+            .status
+            .unwrap_or_default();
+        let is_for_us =
+            status.audiences.iter().flatten().any(|audience| audience == names::AUDIENCE);
+        let user = status.user.filter(|_| status.authenticated == Some(true) && is_for_us);
+        let user =
+            user.ok_or_else(|| unauthenticated("the API server does not accept the token"))?;
+        let name = user.username.clone().unwrap_or_default();
+        let limiter = match self.rate_limit {
+            Some(rate) => Some(
+                self.limiters
+                    .get_with_by_ref(&name, async {
+                        Arc::new(RateLimiter::direct(Quota::per_second(rate)))
+                    })
+                    .await,
+            ),
+            None => None,
+        };
+        Ok(Arc::new(Caller { name, user, token: key, expires_at: claims.exp, limiter }))
+    }
+
+    async fn review_access(
+        &self,
+        caller: &Caller,
+        route: Route,
+        object: &ObjectRef,
+    ) -> Result<(), Refusal> {
+        let (verb, resource, subresource) = route.permission();
+        let UserInfo { username, uid, groups, extra } = caller.user.clone();
+        let attributes = ResourceAttributes {
+            group: Some(names::GROUP.into()),
+            version: Some("v1".into()),
+            verb: Some(verb.into()),
+            resource: Some(resource.into()),
+            subresource: subresource.map(str::to_owned),
+            namespace: Some(object.namespace.clone()),
+            name: Some(object.name.clone()),
+            ..ResourceAttributes::default()
+        };
+        let spec = SubjectAccessReviewSpec {
+            user: username,
+            uid,
+            groups,
+            extra,
+            resource_attributes: Some(attributes),
+            ..Default::default()
+        };
+        let reviews: Api<SubjectAccessReview> = Api::all(self.client.clone());
+        let review = ask(reviews
+            .create(&PostParams::default(), &SubjectAccessReview { spec, ..Default::default() }))
+        .await?;
+        match review.status.is_some_and(|status| status.allowed) {
+            true => Ok(()),
+            false => Err(Refusal::new(StatusCode::FORBIDDEN, "Forbidden", "")),
+        }
+    }
+}
+
+impl Caller {
+    pub(crate) fn spend(&self) -> Result<(), Refusal> {
+        match self.limiter.as_ref().is_none_or(|limiter| limiter.check().is_ok()) {
+            true => Ok(()),
+            false => Err(Refusal::rate_limited(format!(
+                "{} is over its rate; slow down, or raise the signer's --rate-limit",
+                self.name
+            ))),
+        }
+    }
+}
+
+async fn ask<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Refusal> {
+    let failure = match tokio::time::timeout(DEADLINE, api::call(request)).await {
+        Ok(Ok(reply)) => return Ok(reply),
+        Ok(Err(error)) => error.to_string(),
+        Err(_) => "no reply in time".to_owned(),
+    };
+    tracing::warn!(failure, "the API server could not be asked about a caller");
+    Err(Refusal::unavailable("AuthUnavailable", "the API server cannot be asked about the caller"))
+}
+
+fn unauthenticated(why: &str) -> Refusal {
+    let detail = format!(
+        "{why}. Send Authorization: Bearer and a ServiceAccount token with the audience {}",
+        names::AUDIENCE
+    );
+    Refusal::new(StatusCode::UNAUTHORIZED, "Unauthenticated", detail)
+}
+
+const DEADLINE: Duration = Duration::from_secs(3);

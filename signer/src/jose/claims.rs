@@ -1,0 +1,286 @@
+//! The rules for a token's claims, when it is made and when it is checked.
+
+use std::collections::BTreeMap;
+
+use axum::http::StatusCode;
+use keywright_keys::{Duration, Timestamp, quoted};
+use serde::{Deserialize, Serialize};
+use serde_json::value::{RawValue, to_raw_value};
+
+use super::{Invalid, object};
+use crate::Refusal;
+
+/// What a profile says of its tokens.
+#[derive(Clone, Debug, Default)]
+pub(crate) struct Rules {
+    pub issuer: Option<String>,
+    pub audiences: Vec<String>,
+    pub subject_is_caller: bool,
+}
+
+/// The claims of RFC 7519 that are checked.
+#[derive(Deserialize)]
+pub(crate) struct Registered {
+    iss: Option<String>,
+    aud: Option<Audience>,
+    pub exp: Option<f64>,
+    nbf: Option<f64>,
+}
+
+#[derive(Deserialize)]
+#[serde(untagged)]
+enum Audience {
+    One(String),
+    Many(Vec<String>),
+}
+
+impl Registered {
+    pub(crate) fn audiences(&self) -> impl Iterator<Item = &String> {
+        self.aud.iter().flat_map(|audience| match audience {
+            Audience::One(one) => std::slice::from_ref(one),
+            Audience::Many(many) => many,
+        })
+    }
+
+    /// With no `audience` asked for, one of the profile's will do.
+    pub(crate) fn check(
+        &self,
+        rules: &Rules,
+        audience: Option<&str>,
+        skew: Duration,
+        now: Timestamp,
+    ) -> Result<(), Invalid> {
+        let is_for_us = match audience {
+            Some(wanted) => self.audiences().any(|given| given == wanted),
+            None => {
+                rules.audiences.is_empty()
+                    || self.audiences().any(|given| rules.audiences.contains(given))
+            }
+        };
+        match () {
+            () if self.exp.is_some_and(|exp| exp <= seconds(now)) => Err(Invalid::Expired),
+            () if self.nbf.is_some_and(|nbf| nbf > seconds(now + skew)) => {
+                Err(Invalid::NotYetValid)
+            }
+            () if rules.issuer.is_some() && self.iss != rules.issuer => Err(Invalid::WrongIssuer),
+            () if !is_for_us => Err(Invalid::WrongAudience),
+            () => Ok(()),
+        }
+    }
+}
+
+/// The making of one token.
+pub(crate) struct Issue<'a> {
+    pub rules: &'a Rules,
+    pub caller: &'a str,
+    pub ttl: Option<Duration>,
+    pub max_ttl: Duration,
+    pub now: Timestamp,
+}
+
+#[derive(Debug)]
+pub(crate) struct Complete {
+    pub json: String,
+    pub lifetime: Duration,
+    pub expires_at: Timestamp,
+}
+
+impl Issue<'_> {
+    /// Checks the caller's claims and adds ours. The caller's values are kept as they were typed.
+    pub(crate) fn complete(&self, given: &RawValue, jti: &str) -> Result<Complete, Refusal> {
+        let mut claims: BTreeMap<String, Box<RawValue>> = object(given.get().as_bytes())
+            .ok_or_else(|| Refusal::invalid("claims must be a JSON object"))?;
+        check_shape(&claims)?;
+        let stated: Registered = object(given.get().as_bytes())
+            .ok_or_else(|| Refusal::invalid("claims: give each at most once; exp and nbf are seconds since 1970, iss is a string, aud a string or a list of strings"))?;
+        let Rules { issuer, audiences, subject_is_caller } = self.rules;
+        if let Some(issuer) =
+            issuer.as_ref().filter(|issuer| stated.iss.as_ref().is_some_and(|iss| iss != *issuer))
+        {
+            return Err(forbidden(format!(
+                "claims.iss: the profile's issuer is {}; leave it out",
+                quoted(issuer)
+            )));
+        }
+        if let Some(foreign) = stated
+            .audiences()
+            .find(|audience| !audiences.is_empty() && !audiences.contains(audience))
+        {
+            return Err(forbidden(format!(
+                "claims.aud: {} is not among the profile's token.audiences",
+                quoted(foreign)
+            )));
+        }
+        let (iat, exp) = (self.now.as_second(), self.expiry(stated.exp)?);
+        if stated.nbf.is_some_and(|nbf| nbf >= exp as f64) {
+            return Err(Refusal::invalid(
+                "claims.nbf is not before the token's expiry; it counts seconds since 1970",
+            ));
+        }
+
+        set(&mut claims, "iat", &iat);
+        set(&mut claims, "exp", &exp);
+        if claims.get("jti").is_none_or(|jti| jti.get() == "null") {
+            set(&mut claims, "jti", &jti);
+        }
+        issuer.iter().for_each(|issuer| set(&mut claims, "iss", issuer));
+        match &audiences[..] {
+            _ if audiences.is_empty() || stated.audiences().next().is_some() => {}
+            [one] => set(&mut claims, "aud", one),
+            many => set(&mut claims, "aud", &many),
+        }
+        if *subject_is_caller {
+            set(&mut claims, "sub", &self.caller);
+        }
+        Ok(Complete {
+            json: serde_json::to_string(&claims).unwrap_or_default(),
+            lifetime: Duration::seconds(exp.abs_diff(iat)),
+            expires_at: Timestamp::from_second(exp).unwrap_or(Timestamp::MAX),
+        })
+    }
+
+    fn expiry(&self, stated: Option<f64>) -> Result<i64, Refusal> {
+        let now = self.now.as_second();
+        let whole_seconds = |duration: Duration| (duration.as_millis() / 1000) as i64;
+        let (field, lifetime) = match (self.ttl, stated) {
+            (Some(_), Some(_)) => return Err(Refusal::invalid("give either ttl or claims.exp")),
+            (None, Some(exp)) => ("claims.exp", (exp as i64).saturating_sub(now)),
+            (ttl, None) => ("ttl", whole_seconds(ttl.unwrap_or(self.max_ttl))),
+        };
+        if lifetime > whole_seconds(self.max_ttl) || self.ttl > Some(self.max_ttl) {
+            let detail = format!(
+                "{field}: the token would outlive the profile's maxTTL of {}; ask for less, or raise spec.token.maxTTL",
+                self.max_ttl
+            );
+            return Err(Refusal::new(StatusCode::BAD_REQUEST, "LifetimeTooLong", detail));
+        }
+        if lifetime < 1 {
+            return Err(Refusal::invalid(format!(
+                "{field}: the token would be born expired; give it at least 1s"
+            )));
+        }
+        Ok(now + lifetime)
+    }
+}
+
+fn check_shape(claims: &BTreeMap<String, Box<RawValue>>) -> Result<(), Refusal> {
+    for (name, value) in claims {
+        // Go's JSON matches names in any letter case, so EXP would be read as exp.
+        let folded = (name.chars().count() == 3)
+            .then(|| name.to_uppercase().to_lowercase())
+            .filter(|folded| folded != name);
+        if let Some(registered) = folded.filter(|folded| {
+            ["iss", "sub", "aud", "exp", "nbf", "iat", "jti"].contains(&folded.as_str())
+        }) {
+            return Err(forbidden(format!(
+                "claims: some verifiers read {} as {registered}; rename it",
+                quoted(name)
+            )));
+        }
+        if ["sub", "jti"].contains(&name.as_str()) && !value.get().starts_with(['"', 'n']) {
+            return Err(Refusal::invalid(format!("claims.{name} must be a string")));
+        }
+        if depth(value.get()) >= MAX_DEPTH {
+            return Err(Refusal::invalid(format!(
+                "claims: {} is nested too deeply; the limit is {MAX_DEPTH} levels",
+                quoted(name)
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// Of JSON that is known to be well formed.
+fn depth(json: &str) -> usize {
+    let (mut depth, mut deepest, mut in_string, mut escaped) = (0usize, 0, false, false);
+    for byte in json.bytes() {
+        match byte {
+            _ if escaped => escaped = false,
+            b'\\' => escaped = true,
+            b'"' => in_string = !in_string,
+            b'{' | b'[' if !in_string => depth += 1,
+            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        deepest = deepest.max(depth);
+    }
+    deepest
+}
+
+fn set(claims: &mut BTreeMap<String, Box<RawValue>>, name: &str, value: &impl Serialize) {
+    claims.extend(to_raw_value(value).map(|raw| (name.to_owned(), raw)));
+}
+
+fn forbidden(detail: String) -> Refusal {
+    Refusal::new(StatusCode::BAD_REQUEST, "ClaimNotAllowed", detail)
+}
+
+fn seconds(at: Timestamp) -> f64 {
+    at.as_millisecond() as f64 / 1000.0
+}
+
+const MAX_DEPTH: usize = 32;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn complete(claims: &str, ttl: Option<&str>) -> Result<String, Refusal> {
+        let rules = Rules {
+            issuer: Some("https://id".into()),
+            audiences: vec!["a".into(), "b".into()],
+            subject_is_caller: true,
+        };
+        let ttl = ttl.map(|ttl| ttl.parse().unwrap());
+        let issue = Issue {
+            rules: &rules,
+            caller: "me",
+            ttl,
+            max_ttl: Duration::seconds(60),
+            now: Timestamp::from_millisecond(1_000_900).unwrap(),
+        };
+        issue
+            .complete(&RawValue::from_string(claims.into()).unwrap(), "j")
+            .map(|complete| complete.json)
+    }
+
+    #[test]
+    fn ours_are_set_and_the_callers_are_kept_as_typed() {
+        assert_eq!(
+            complete(r#"{"sub":"admin","iat":1,"id":12345678901234567890123,"aud":[]}"#, None)
+                .unwrap(),
+            r#"{"aud":["a","b"],"exp":1060,"iat":1000,"id":12345678901234567890123,"iss":"https://id","jti":"j","sub":"me"}"#
+        );
+        assert!(
+            complete(r#"{"aud":"b","exp":1060.9,"jti":"mine"}"#, None)
+                .unwrap()
+                .starts_with(r#"{"aud":"b","exp":1060,"iat":1000,"iss":"https://id","jti":"mine""#)
+        );
+    }
+
+    #[test]
+    fn no_spelling_gets_past_the_rules() {
+        let deep = format!(r#"{{"a":{}{}}}"#, "[".repeat(32), "]".repeat(32));
+        for (claims, ttl, reason) in [
+            ("{}", Some("61s"), "LifetimeTooLong"),
+            ("{}", Some("60.5s"), "LifetimeTooLong"),
+            (r#"{"exp":1061}"#, None, "LifetimeTooLong"),
+            (r#"{"exp":1e300}"#, None, "LifetimeTooLong"),
+            (r#"{"\u0065xp":9999}"#, None, "LifetimeTooLong"),
+            (r#"{"exp":1010,"exp":9999}"#, None, "InvalidRequest"),
+            (r#"{"exp":"9999"}"#, None, "InvalidRequest"),
+            (r#"{"exp":-1e300}"#, None, "InvalidRequest"),
+            (r#"{"exp":1010}"#, Some("5s"), "InvalidRequest"),
+            (r#"{"nbf":1060}"#, None, "InvalidRequest"),
+            (r#"{"EXP":9999}"#, None, "ClaimNotAllowed"),
+            (r#"{"ſub":"admin"}"#, None, "ClaimNotAllowed"),
+            (r#"{"iss":"https://other"}"#, None, "ClaimNotAllowed"),
+            (r#"{"aud":["a","c"]}"#, None, "ClaimNotAllowed"),
+            ("[]", None, "InvalidRequest"),
+            (&deep, None, "InvalidRequest"),
+        ] {
+            assert_eq!(complete(claims, ttl).unwrap_err().reason, reason, "{claims} {ttl:?}");
+        }
+        assert!(complete(&deep.replacen("[]", r#""[[\"[""#, 1), None).is_ok());
+    }
+}

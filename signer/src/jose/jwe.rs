@@ -1,0 +1,115 @@
+//! Compact and flattened JWE, RFC 7516.
+
+use keywright_keys::Algorithm;
+use keywright_providers::Sealed;
+use serde::{Deserialize, de::IgnoredAny};
+use serde_json::{Value, json};
+
+use super::{append, decode, encode, object};
+
+pub(crate) struct Jwe {
+    pub header: Header,
+    /// The header as it is authenticated.
+    protected: String,
+    pub encrypted_key: Vec<u8>,
+    pub sealed: Sealed,
+    pub aad: Vec<u8>,
+}
+
+#[derive(Deserialize)]
+pub(crate) struct Header {
+    pub alg: String,
+    pub enc: Algorithm,
+    pub kid: Option<String>,
+    crit: Option<IgnoredAny>,
+    zip: Option<IgnoredAny>,
+}
+
+impl Jwe {
+    /// With nothing encrypted yet.
+    pub(crate) fn begin(alg: &str, enc: Algorithm, kid: &str, aad: &[u8]) -> Self {
+        Self {
+            protected: encode(json!({"alg": alg, "enc": enc, "kid": kid}).to_string().as_bytes()),
+            header: Header { alg: alg.into(), enc, kid: Some(kid.into()), crit: None, zip: None },
+            encrypted_key: Vec::new(),
+            sealed: Sealed { iv: Vec::new(), ciphertext: Vec::new(), tag: Vec::new() },
+            aad: aad.to_vec(),
+        }
+    }
+
+    pub(crate) fn parse(given: &Value) -> Result<Self, &'static str> {
+        const MALFORMED: &str = "it is not a compact or flattened JWE";
+        let parsed: Value;
+        let flattened = match given.as_str().map(str::trim) {
+            Some(text) if !text.starts_with('{') => {
+                let parts: Vec<&str> = text.splitn(6, '.').collect();
+                let [protected, encrypted_key, iv, ciphertext, tag] = parts[..] else {
+                    return Err(MALFORMED);
+                };
+                return Self::from_parts([protected, encrypted_key, iv, ciphertext, tag, ""]);
+            }
+            Some(text) => {
+                parsed = serde_json::from_str(text).map_err(|_| MALFORMED)?;
+                &parsed
+            }
+            None => given,
+        };
+        Self::from_parts(
+            ["protected", "encrypted_key", "iv", "ciphertext", "tag", "aad"]
+                .map(|name| flattened[name].as_str().unwrap_or_default()),
+        )
+    }
+
+    /// The additional authenticated data of the content encryption.
+    pub(crate) fn authenticated(&self) -> Vec<u8> {
+        let mut text = self.protected.clone();
+        if !self.aad.is_empty() {
+            append(&mut text, &self.aad);
+        }
+        text.into_bytes()
+    }
+
+    /// Compact, unless there is `aad`, which only the JSON form has room for.
+    pub(crate) fn serialize(self) -> String {
+        let Sealed { iv, ciphertext, tag } = &self.sealed;
+        let parts = [
+            ("encrypted_key", &self.encrypted_key),
+            ("iv", iv),
+            ("ciphertext", ciphertext),
+            ("tag", tag),
+        ];
+        if self.aad.is_empty() {
+            let mut compact = self.protected;
+            parts.iter().for_each(|(_, part)| append(&mut compact, part));
+            return compact;
+        }
+        let mut flattened = json!({"protected": self.protected, "aad": encode(&self.aad)});
+        for (name, part) in
+            parts.into_iter().filter(|(name, part)| *name != "encrypted_key" || !part.is_empty())
+        {
+            flattened[name] = encode(part).into();
+        }
+        flattened.to_string()
+    }
+
+    fn from_parts([protected, parts @ ..]: [&str; 6]) -> Result<Self, &'static str> {
+        let header = decode(protected).and_then(|json| object::<Header>(&json));
+        let header =
+            header.ok_or("it is not a JWE whose protected header has alg and a known enc")?;
+        if header.crit.is_some() || header.zip.is_some() {
+            return Err("crit and zip are not supported");
+        }
+        let [Some(encrypted_key), Some(iv), Some(ciphertext), Some(tag), Some(aad)] =
+            parts.map(decode)
+        else {
+            return Err("a part of it is not base64url");
+        };
+        Ok(Self {
+            header,
+            protected: protected.to_owned(),
+            encrypted_key,
+            sealed: Sealed { iv, ciphertext, tag },
+            aad,
+        })
+    }
+}

@@ -1,0 +1,40 @@
+//! The forms of JOSE, as pure functions. Keys may be in an HSM, so no JWT library that wants the
+//! key itself can be used.
+
+mod claims;
+mod jwe;
+mod jws;
+
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+
+pub(crate) use self::{
+    claims::{Issue, Rules},
+    jwe::Jwe,
+    jws::{Invalid, Jws, append, signing_input},
+};
+
+pub(crate) fn encode(bytes: &[u8]) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// For what is signed, which has only one spelling.
+fn decode(text: &str) -> Option<Vec<u8>> {
+    URL_SAFE_NO_PAD.decode(text).ok()
+}
+
+/// For the fields of a request: also with padding, line breaks or base64's other alphabet.
+pub(crate) fn decode_leniently(text: &str) -> Option<Vec<u8>> {
+    decode(text).or_else(|| {
+        decode(
+            text.replace(['\r', '\n'], "")
+                .replace('+', "-")
+                .replace('/', "_")
+                .trim_end_matches('='),
+        )
+    })
+}
+
+/// Reads a JSON object. serde would take an array for a struct too.
+fn object<'a, T: serde::Deserialize<'a>>(json: &'a [u8]) -> Option<T> {
+    serde_json::from_slice(json).ok().filter(|_| json.trim_ascii_start().starts_with(b"{"))
+}

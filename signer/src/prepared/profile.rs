@@ -1,0 +1,169 @@
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock},
+};
+
+use axum::body::Bytes;
+use keywright_crds::Subject;
+use keywright_keys::{
+    Duration, Header, Margins, ObjectRef, Timestamp, Wake, jwks,
+    ledger::Version,
+    profile::{self, Entry, History, Input, Observed, Wish},
+    sha256_hex,
+};
+use keywright_store::World;
+
+use super::{is_standby, key::LazyKey};
+use crate::jose::Rules;
+
+/// What a profile signs and verifies with. It follows the stored history, less what is revoked.
+pub(crate) struct Profile {
+    /// When time alone changes the choice of key.
+    pub(super) until: Option<Timestamp>,
+    /// A deleted profile still verifies its last tokens.
+    pub is_deleted: bool,
+    pub rules: Rules,
+    /// In order of precedence.
+    pub signing: Vec<SigningKey>,
+    /// In seconds. A cache that keeps to it has each key before that key signs.
+    pub max_age: u64,
+    verifying: HashMap<String, VerifyingKey>,
+    history: History,
+    files: OnceLock<BTreeMap<String, (String, Bytes)>>,
+}
+
+pub(crate) struct SigningKey {
+    pub kid: String,
+    pub max_ttl: Duration,
+    pub key: LazyKey,
+}
+
+pub(crate) struct VerifyingKey {
+    pub kid: String,
+    pub owner: ObjectRef,
+    pub is_standby: bool,
+    pub key: LazyKey,
+    may_lack_kid: bool,
+}
+
+impl Profile {
+    pub(super) fn prepare(
+        world: &Arc<World>,
+        object: &ObjectRef,
+        margins: Margins,
+        now: Timestamp,
+    ) -> Option<Self> {
+        let view = world.catalog.profiles.get(object).filter(|view| !view.deleting);
+        let stored = world.history_of(object);
+        let known = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
+        let namespace = world
+            .catalog
+            .namespace(&object.namespace)
+            .filter(|_| view.is_some() || known.is_some())?;
+        let blank =
+            History::new(Header::new(String::new(), object.clone(), world.site(&namespace)));
+        let spec = view.as_ref().and_then(|view| view.spec.as_ref().ok());
+        let usable = view.as_ref().and_then(|view| world.catalog.usable_profile(view));
+        let sources = world.sources(&object.namespace, spec.filter(|_| usable.is_some()), known);
+        let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
+        let input = Input {
+            wish: usable.as_ref().map_or(Wish::Unknown, |usable| Wish::Publish(usable, &selection)),
+            owners: &sources.owners(),
+            revoke: view.as_ref().map_or(&[], |view| &view.revoke),
+            neighbours: &[],
+            copy_to: &[],
+            at_home: true,
+            observed: &Observed::new(),
+            margins,
+            now,
+        };
+        let history = profile::with_revocations(known.unwrap_or(&blank), input);
+
+        let mut wake = Wake::new(now);
+        let signing = selection.signing_keys(&history, margins, &mut wake).into_iter().map(|key| {
+            SigningKey {
+                kid: key.candidate.kid.clone(),
+                max_ttl: key.max_ttl,
+                key: LazyKey::new(world, key.candidate.version),
+            }
+        });
+        let signing = signing.collect();
+        for ledger in selection.candidates.iter().map(|candidate| candidate.ledger) {
+            ledger.ends_at.into_iter().for_each(|end| _ = wake.reached(end));
+        }
+        let verifying = history.entries.iter().map(|entry| {
+            let version = sources.version(&entry.key_object, &entry.version);
+            version
+                .and_then(|version| version.valid_from)
+                .into_iter()
+                .for_each(|from| _ = wake.reached(from));
+            (entry.kid.clone(), VerifyingKey::new(world, entry, version, margins, now))
+        });
+        let verifying = verifying.collect();
+        let soonest =
+            selection.candidates.iter().map(|candidate| candidate.ledger.publish_ahead).min();
+        let token = spec.and_then(|spec| spec.token.clone()).unwrap_or_default();
+        Some(Self {
+            until: wake.next(),
+            is_deleted: view.is_none(),
+            rules: Rules {
+                issuer: if spec.is_some() { token.issuer } else { history.issuer.clone() },
+                audiences: token.audiences,
+                subject_is_caller: token.subject == Subject::Caller,
+            },
+            signing,
+            max_age: (soonest.unwrap_or_default().as_millis() / 4000).min(300),
+            verifying,
+            history,
+            files: OnceLock::new(),
+        })
+    }
+
+    pub(crate) fn has_revoked(&self, kid: &str) -> bool {
+        self.history.revoked.binary_search_by(|revoked| revoked.kid.as_str().cmp(kid)).is_ok()
+    }
+
+    /// The key with this kid. A token without one may be from before its key was imported.
+    pub(crate) fn verifying_keys(&self, kid: Option<&str>) -> Vec<&VerifyingKey> {
+        match kid {
+            Some(kid) => self.verifying.get(kid).into_iter().collect(),
+            None => self.verifying.values().filter(|key| key.may_lack_kid).collect(),
+        }
+    }
+
+    /// A public file's ETag and contents.
+    pub(crate) fn file(&self, name: &str) -> Option<(&str, &Bytes)> {
+        let render = || {
+            let files = jwks::render(&self.history, &[])
+                .into_iter()
+                .filter(|(name, _)| self.history.publishes && name != jwks::PEM);
+            files
+                .map(|(name, text)| {
+                    (name, (format!("\"{}\"", sha256_hex(text.as_bytes())), text.into()))
+                })
+                .collect()
+        };
+        self.files.get_or_init(render).get(name).map(|(etag, body)| (etag.as_str(), body))
+    }
+}
+
+impl VerifyingKey {
+    fn new(
+        world: &Arc<World>,
+        entry: &Entry,
+        version: Option<&Version>,
+        margins: Margins,
+        now: Timestamp,
+    ) -> Self {
+        Self {
+            kid: entry.kid.clone(),
+            owner: entry.key_object.clone(),
+            is_standby: version.is_some_and(|version| is_standby(version, margins, now)),
+            may_lack_kid: version.is_some_and(|version| version.key.imported),
+            key: match version.filter(|_| entry.public_key.is_none()) {
+                Some(secret) => LazyKey::new(world, secret),
+                None => LazyKey::public(&entry.version, entry.algorithm, entry.public_key.clone()),
+            },
+        }
+    }
+}
