@@ -5,8 +5,13 @@
 mod lab;
 
 mod admission;
+mod cli;
 mod examples;
 mod faults;
+mod import_export;
+mod interop;
 mod lifecycle;
 mod publishing;
 mod restore;
+mod signer;
+mod signer_access;
