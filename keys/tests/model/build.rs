@@ -1,0 +1,143 @@
+//! The one place where the model's structs are spelled out.
+
+use keywright_keys::{
+    Algorithm, Duration, Header, KidRule, Margins, ObjectRef, Period, Problem, PublicKey, Site,
+    Timestamp,
+    ledger::{Blueprint, Handle, Ledger, Made, Version},
+    lifecycle::{self, Outcome, Publication, Requests, RingKey, RingSpec},
+    profile::{self, History, Observed, ProfileSpec, Selection, Sharing, Source, SourceState},
+};
+
+pub const CLUSTER: &str = "production";
+pub const MARGINS: Margins =
+    Margins { clock_skew: Duration::seconds(60), signer_staleness: Duration::seconds(300) };
+
+/// So many seconds into 2030.
+pub fn at(seconds: u64) -> Timestamp {
+    Timestamp::from_second(1_893_456_000).unwrap() + Duration::seconds(seconds)
+}
+
+pub fn header(id: &str, owner: &ObjectRef) -> Header {
+    let site = Site { cluster: CLUSTER.into(), namespace_uid: "uid".into() };
+    Header::new(id.into(), owner.clone(), site)
+}
+
+pub fn key(name: &str, algorithm: Algorithm) -> RingKey {
+    let retain_for = match algorithm.guards_data() {
+        true => Period::Endless,
+        false => Period::Finite(Duration::days(7)),
+    };
+    RingKey { name: name.into(), spec: algorithm.into(), retain_for, rotate: true }
+}
+
+/// One ES256 key, with the defaults.
+pub fn ring(name: &str) -> RingSpec {
+    RingSpec {
+        key_id: format!("software:{name}").parse().unwrap(),
+        provider: "software".into(),
+        keys: vec![key("main", Algorithm::Es256)],
+        every: Period::Finite(Duration::days(90)),
+        publish_ahead: Duration::hours(1),
+        standby: true,
+        trigger: String::new(),
+        expire_after: None,
+        delete_after: None,
+        suspend: false,
+    }
+}
+
+pub fn profile(object: &ObjectRef) -> ProfileSpec {
+    ProfileSpec {
+        object: object.clone(),
+        profile_id: object.name.clone(),
+        kid: KidRule::ProfileHash,
+        algorithms: vec![Algorithm::Es256, Algorithm::EdDsa],
+        providers: Vec::new(),
+        tenant: None,
+        issuer: None,
+        max_ttl: None,
+        config_map: format!("{}-jwks", object.name),
+    }
+}
+
+/// A key whose coordinates spell its id, so that a JWK alone tells which key it is.
+pub fn made(key: &Blueprint) -> Made {
+    let coordinate = format!("{:<32}", key.id).into_bytes();
+    let spki = match key.spec.algorithm {
+        Algorithm::Es256 => Some([P256_PREFIX, &coordinate, &coordinate].concat()),
+        Algorithm::EdDsa => Some([ED25519_PREFIX, &coordinate].concat()),
+        _ => None,
+    };
+    Made {
+        handle: Handle::new(format!("private-{}", key.id).into_bytes()),
+        public_key: spki.map(|spki| PublicKey::from_spki(spki).unwrap()),
+        device: None,
+    }
+}
+
+/// A version of `main` that has just been made.
+pub fn version(id: &str) -> Version {
+    let mut ledger = ledger();
+    step(&mut ledger, &ring("api"), &Requests::default(), &[], at(0), &mut || id.into());
+    Version { valid_from: None, ..ledger.versions.swap_remove(0) }
+}
+
+/// Property tests try the same cases on every run.
+pub fn seeded() -> proptest::test_runner::Config {
+    let rng_seed = proptest::test_runner::RngSeed::Fixed(1);
+    proptest::test_runner::Config { rng_seed, failure_persistence: None, ..Default::default() }
+}
+
+pub fn ledger() -> Ledger {
+    Ledger::new(header("ledger", &ObjectRef::new("team", "api")))
+}
+
+/// One plan of a ring that no profile uses, with the keys that it asks for made.
+pub fn step(
+    ledger: &mut Ledger,
+    spec: &RingSpec,
+    requests: &Requests,
+    archived: &[Version],
+    now: Timestamp,
+    new_id: &mut dyn FnMut() -> String,
+) -> Vec<Problem> {
+    let input = lifecycle::Input {
+        wish: lifecycle::Wish::Ring(spec),
+        requests,
+        publication: &Publication::default(),
+        archived,
+        cluster: CLUSTER,
+        margins: MARGINS,
+        now,
+    };
+    let plan = lifecycle::plan(ledger, input, new_id);
+    *ledger = plan.ledger;
+    for action in plan.actions {
+        ledger.record(&action.key().id, Outcome::Created(made(action.key())), now);
+    }
+    plan.problems
+}
+
+/// The first history of a profile that names this ledger's object.
+pub fn history(spec: &ProfileSpec, ledger: &Ledger) -> History {
+    let sharing = Sharing::default();
+    let state = SourceState::Present(&sharing, Some(ledger));
+    let selection =
+        Selection::new(spec, &[Source { object: &ledger.header.owner, named: true, state }]);
+    let input = profile::Input {
+        wish: profile::Wish::Publish(spec, &selection),
+        owners: &[],
+        revoke: &[],
+        neighbours: &[],
+        copy_to: &[],
+        at_home: true,
+        observed: &Observed::new(),
+        margins: MARGINS,
+        now: at(0),
+    };
+    profile::plan(&History::new(header("history", &spec.object)), input).history
+}
+
+const P256_PREFIX: &[u8] =
+    b"\x30\x59\x30\x13\x06\x07\x2a\x86\x48\xce\x3d\x02\x01\x06\x08\x2a\x86\x48\xce\x3d\x03\x01\x07\x03\x42\x00\x04";
+const ED25519_PREFIX: &[u8] = b"\x30\x2a\x30\x05\x06\x03\x2b\x65\x70\x03\x21\x00";

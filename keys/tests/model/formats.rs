@@ -1,0 +1,131 @@
+//! Records that were once stored stay readable. A fixture is never edited: add another.
+
+use std::fmt::Debug;
+
+use keywright_keys::{
+    FormatError, Record,
+    ledger::{Ledger, Material, Segment, State},
+    profile::History,
+};
+use proptest::prelude::*;
+use serde_json::{Value, json};
+
+use crate::build;
+
+const LEDGER: &str = include_str!("../fixtures/ledger-1.json");
+const SEGMENT: &str = include_str!("../fixtures/segment-1.json");
+const HISTORY: &str = include_str!("../fixtures/history-1.json");
+
+#[test]
+fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
+    let ledger: Ledger = reopened(LEDGER);
+    let active = ledger.active("main", build::at(5 * 86_400)).unwrap();
+    assert_eq!(active.material.handle().unwrap().expose(), b"private-scalar");
+    assert_eq!(ledger.publish_ahead.to_string(), "1h");
+    assert!(ledger.header.answers_to("ledger0"));
+
+    let segment: Segment = reopened(SEGMENT);
+    let version = &segment.versions[0];
+    assert_eq!((version.state, &version.material), (State::Expired, &Material::Destroyed));
+
+    let history: History = reopened(HISTORY);
+    assert_eq!(history.entries[0].jwk().unwrap()["crv"], "P-256");
+    assert!(history.has_revoked("r2"));
+}
+
+#[test]
+fn a_newer_format_is_refused_whatever_it_holds() {
+    let newer = br#"{"format":2,"record":["something else"]}"#;
+    let refusal = FormatError::Newer { found: 2, known: 1 };
+    assert_eq!(Ledger::decode(newer).unwrap_err(), refusal);
+    assert_eq!(Segment::decode(newer).unwrap_err(), refusal);
+    assert_eq!(History::decode(newer).unwrap_err(), refusal);
+    assert!(refusal.to_string().contains("upgrade Keywright"));
+}
+
+#[test]
+fn an_unknown_field_is_refused_at_any_depth() {
+    assert_refuses_unknown_fields::<Ledger>(LEDGER);
+    assert_refuses_unknown_fields::<Segment>(SEGMENT);
+    assert_refuses_unknown_fields::<History>(HISTORY);
+}
+
+#[test]
+fn errors_never_quote_the_record() {
+    let whole: Value = serde_json::from_str(LEDGER).unwrap();
+    let mut refusals = 0;
+    for pointer in pointers(&whole, String::new()) {
+        let mut damaged = whole.clone();
+        *damaged.pointer_mut(&pointer).unwrap() = json!("hunter2!");
+        if let Err(error) = Ledger::decode(damaged.to_string().as_bytes()) {
+            refusals += 1;
+            assert!(!format!("{error} {error:?}").contains("hunter2"), "{pointer}: {error}");
+        }
+    }
+    assert!(refusals > 50, "{refusals}");
+}
+
+#[test]
+fn the_debug_form_of_a_ledger_has_no_private_part() {
+    let ledger = Ledger::decode(LEDGER.as_bytes()).unwrap();
+    // The handles start with "private": as text, in base64 and as a list of bytes.
+    for spelling in ["private", "cHJpdmF0", "112, 114, 105, 118"] {
+        assert!(!format!("{ledger:?}").contains(spelling), "{spelling}");
+    }
+}
+
+proptest! {
+    #![proptest_config(build::seeded())]
+
+    #[test]
+    fn damaged_records_never_panic(at: prop::sample::Index, cut in 0..8usize, noise in prop::collection::vec(32..127u8, 0..4)) {
+        let damaged = |text: &str| {
+            let (start, end) = text.as_bytes().split_at(at.index(text.len()));
+            [start, &noise, end.get(cut..).unwrap_or_default()].concat()
+        };
+        assert_stable::<Ledger>(&damaged(LEDGER));
+        assert_stable::<Segment>(&damaged(SEGMENT));
+        assert_stable::<History>(&damaged(HISTORY));
+    }
+
+    #[test]
+    fn noise_is_refused(bytes: Vec<u8>) {
+        prop_assert!(Ledger::decode(&bytes).is_err() && History::decode(&bytes).is_err());
+    }
+}
+
+fn reopened<R: Record>(text: &str) -> R {
+    let record = R::decode(text.as_bytes()).unwrap();
+    assert_eq!(str::from_utf8(&record.encode()).unwrap(), text);
+    assert_eq!(record.encoded_len(), text.len());
+    record
+}
+
+/// Whatever opens can be written and opened again.
+fn assert_stable<R: Record + PartialEq + Debug>(bytes: &[u8]) {
+    if let Ok(record) = R::decode(bytes) {
+        assert_eq!(R::decode(&record.encode()), Ok(record));
+    }
+}
+
+fn assert_refuses_unknown_fields<R: Record>(text: &str) {
+    let whole: Value = serde_json::from_str(text).unwrap();
+    for pointer in pointers(&whole["record"], "/record".into()) {
+        let mut extended = whole.clone();
+        if let Some(object) = extended.pointer_mut(&pointer).unwrap().as_object_mut() {
+            object.insert("later".into(), json!(true));
+            assert!(R::decode(extended.to_string().as_bytes()).is_err(), "{pointer}");
+        }
+    }
+}
+
+/// The JSON pointer of a value and of everything in it.
+fn pointers(value: &Value, own: String) -> Vec<String> {
+    let members = value.as_object().into_iter().flatten().map(|(name, it)| (name.clone(), it));
+    let items = value.as_array().into_iter().flatten().enumerate();
+    let children = members.chain(items.map(|(index, it)| (index.to_string(), it)));
+    let mut all: Vec<String> =
+        children.flat_map(|(name, child)| pointers(child, format!("{own}/{name}"))).collect();
+    all.push(own);
+    all
+}

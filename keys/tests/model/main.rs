@@ -1,0 +1,11 @@
+//! Tests of the pure model. `docs/testing-the-model.md` says how to run and read them.
+
+#![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
+
+mod build;
+mod formats;
+mod jwks;
+mod ledger;
+mod parsing;
+mod promises;
+mod sim;
