@@ -138,7 +138,7 @@ impl Audience<'_> {
         let is_dropped = self.history.is_some_and(|history| history.has_revoked(&version.key.id));
         let is_idle_guest = spec.object.namespace != owner.namespace
             && in_use().all(|entry| entry.key_object != *owner);
-        if is_dropped || is_idle_guest {
+        if is_idle_guest {
             return None;
         }
         let unpublished = |obstacle| Hold::Unpublished {
@@ -146,20 +146,25 @@ impl Audience<'_> {
             profile: spec.object.clone(),
             since: version.created_at,
         };
-        if !spec.signs_with(version) {
+        if is_dropped || !spec.signs_with(version) {
             let is_outgoing_key = |entry: &Entry| {
                 ledger.version(&entry.version).is_some_and(|used| used.key.name == version.key.name)
             };
             let would_be_keyless = outgoing.is_some_and(|outgoing| spec.signs_with(outgoing))
                 && in_use().next().is_some()
                 && in_use().all(is_outgoing_key);
-            return would_be_keyless.then(|| {
-                unpublished(Some(format!(
+            let obstacle = match is_dropped {
+                true => format!(
+                    "it has dropped {}, and would be left with no key; revoke that version on the KeyObject too",
+                    version.key
+                ),
+                false => format!(
                     "it does not allow {} from the provider {}, and would be left with no key",
                     version.algorithm(),
                     version.key.provider
-                )))
-            });
+                ),
+            };
+            return would_be_keyless.then(|| unpublished(Some(obstacle)));
         }
         let kid = spec.kid_of(version);
         let standing_since = self.history.and_then(|history| {

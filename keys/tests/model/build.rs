@@ -92,6 +92,23 @@ pub fn ledger() -> Ledger {
     Ledger::new(header("ledger", &ObjectRef::new("team", "api")))
 }
 
+pub fn input<'a>(
+    spec: &'a RingSpec,
+    requests: &'a Requests,
+    publication: &'a Publication<'a>,
+    now: Timestamp,
+) -> lifecycle::Input<'a> {
+    lifecycle::Input {
+        wish: lifecycle::Wish::Ring(spec),
+        requests,
+        publication,
+        archived: &[],
+        cluster: CLUSTER,
+        margins: MARGINS,
+        now,
+    }
+}
+
 /// One plan of a ring that no profile uses, with the keys that it asks for made.
 pub fn step(
     ledger: &mut Ledger,
@@ -101,15 +118,8 @@ pub fn step(
     now: Timestamp,
     new_id: &mut dyn FnMut() -> String,
 ) -> Vec<Problem> {
-    let input = lifecycle::Input {
-        wish: lifecycle::Wish::Ring(spec),
-        requests,
-        publication: &Publication::default(),
-        archived,
-        cluster: CLUSTER,
-        margins: MARGINS,
-        now,
-    };
+    let publication = Publication::default();
+    let input = lifecycle::Input { archived, ..input(spec, requests, &publication, now) };
     let plan = lifecycle::plan(ledger, input, new_id);
     *ledger = plan.ledger;
     for action in plan.actions {

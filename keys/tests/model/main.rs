@@ -8,4 +8,5 @@ mod jwks;
 mod ledger;
 mod parsing;
 mod promises;
+mod regressions;
 mod sim;
