@@ -14,14 +14,15 @@ fn promises_hold_through_years_of_trouble() {
         sim.verbose = chosen.as_ref().is_some_and(|seeds| seeds.end - seeds.start == 1);
         sim.run(EVENTS);
         if let Some((promise, what)) = sim.broken.first() {
-            failures.push(format!("KEYWRIGHT_SEEDS={seed}: {promise:?}: {what}"));
+            println!("KEYWRIGHT_SEEDS={seed}: {promise:?}: {what}");
+            failures.push(seed);
         }
         for (what, count) in sim.coverage {
             *coverage.entry(what).or_default() += count;
         }
     }
     println!("{coverage:#?}");
-    assert!(failures.is_empty(), "{}", failures.join("\n"));
+    assert!(failures.is_empty(), "a promise is broken with the seeds {failures:?}");
     if chosen.is_none() {
         let rare = |(what, least): &&(&str, u64)| coverage.get(what).unwrap_or(&0) < least;
         let missed: Vec<_> = MUST_HAPPEN.iter().filter(rare).collect();

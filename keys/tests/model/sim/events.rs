@@ -18,12 +18,14 @@ use super::{
 use crate::build;
 
 /// One ring in the ledger and one in a remote backend; a profile beside them and one that is a guest.
-pub fn first_manifests(rng: &mut StdRng) -> Store {
+pub fn first_manifests(rng: &mut StdRng, day: Duration) -> Store {
     let names = ["a", "b"].map(|name| ObjectRef::new("team", name));
     let objects = BOTH.map(|ring| {
         let mut spec = build::ring(&names[ring].name);
         move_to(&mut spec, ["software", "vault"][ring]);
         spec.standby = rng.random_ratio(2, 3);
+        spec.every = Period::Finite(times(day, 90));
+        spec.keys[0].retain_for = Period::Finite(times(day, 7));
         Rc::new(KeyObject {
             life: Life::Present,
             spec,
@@ -87,7 +89,8 @@ impl Sim {
     }
 
     fn edit_ring(&mut self, object: &mut KeyObject) -> &'static str {
-        let (hours, days) = (Duration::hours, Duration::days);
+        let day = self.day;
+        let (hours, days) = (Duration::hours, |count| times(day, count));
         let spec = &mut object.spec;
         let at = self.rng.random_range(0..spec.keys.len());
         // What stops a ring is undone by the next edit, so that most of a run is spent rotating.
@@ -97,7 +100,10 @@ impl Sim {
                 let every = [days(20), days(45), days(90)].map(Period::Finite);
                 spec.every = self.pick(&[every[0], every[1], every[2], Period::Endless]);
             }
-            1 => spec.publish_ahead = self.pick(&[Duration::seconds(600), hours(1), hours(30)]),
+            1 => {
+                spec.publish_ahead =
+                    self.pick(&[Duration::seconds(600), hours(1), days(1) + hours(1)])
+            }
             2 | 3 => {
                 let period = self.pick(&[Duration::seconds(900), hours(2), days(7), days(30)]);
                 spec.keys[at].retain_for = Period::Finite(period);
@@ -122,7 +128,11 @@ impl Sim {
                     spec.keys.remove(at);
                 }
                 if spec.key(name).is_none() {
-                    spec.keys.push(build::key(name, algorithm));
+                    let mut key = build::key(name, algorithm);
+                    if algorithm != Oct {
+                        key.retain_for = Period::Finite(days(7));
+                    }
+                    spec.keys.push(key);
                 }
             }
             12 => spec.keys[at].rotate = self.rng.random_ratio(1, 2),
@@ -158,7 +168,8 @@ impl Sim {
                 spec.providers = list.iter().map(|name| (*name).to_owned()).collect();
             }
             5 => {
-                let seconds = self.pick(&[None, Some(300), Some(7200), Some(5 * 86_400)]);
+                let seconds =
+                    self.pick(&[None, Some(300), Some(7200), Some(self.day.as_millis() / 200)]);
                 spec.max_ttl = seconds.map(Duration::seconds);
             }
             6 => profile.copy_to = self.pick(&[vec![], vec![ELSEWHERE.to_owned()]]),
@@ -226,4 +237,8 @@ impl Sim {
 fn move_to(spec: &mut RingSpec, provider: &str) {
     spec.key_id = format!("{provider}:{}", spec.key_id.name()).parse().unwrap();
     spec.provider = provider.into();
+}
+
+fn times(duration: Duration, count: u64) -> Duration {
+    Duration::millis(duration.as_millis() * count)
 }

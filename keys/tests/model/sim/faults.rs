@@ -5,14 +5,16 @@ use std::rc::Rc;
 use keywright_keys::{
     Duration, ObjectRef,
     jwks::{self, Files},
+    ledger::{Ledger, Material, State},
     lifecycle::Action,
 };
-use rand::Rng;
+use rand::{Rng, seq::SliceRandom};
 
 use super::{
     Operator, Sim, TASKS,
     store::{ConfigMap, Life},
 };
+use crate::build;
 
 /// Trouble that lasts for a while.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -36,7 +38,7 @@ impl Sim {
         if self.backups.is_empty() || self.rng.random_ratio(1, 3) {
             self.backups.push(self.store.clone());
         }
-        let fault = match self.rng.random_range(0..19) {
+        let fault = match self.rng.random_range(0..21) {
             0 | 1 => Fault::OperatorDown,
             2 | 3 => Fault::BackendDown,
             4..8 => Fault::FlakyApi,
@@ -73,6 +75,19 @@ impl Sim {
         }
     }
 
+    /// The first ring starts with almost enough finished versions for an archive segment.
+    pub(super) fn begin_with_a_past(&mut self) {
+        let mut ledger = Ledger::new(build::header("past", &self.store.ring_names[0]));
+        for _ in 0..70 {
+            let mut version = build::version(&self.new_id());
+            (version.state, version.material) = (State::Expired, Material::Destroyed);
+            ledger.versions.push(version);
+        }
+        ledger.numbers.insert("main".into(), 70);
+        self.store.ledgers[0] = Some(self.stored(ledger));
+        self.ledger_written(0, None, None);
+    }
+
     /// It is paused with work in hand, or it would have nothing to get wrong.
     fn pause_leader(&mut self) {
         self.event();
@@ -88,7 +103,9 @@ impl Sim {
     fn resume_former_leader(&mut self) {
         let Some(view) = self.paused.take() else { return };
         let mut former = Operator { clock_ahead: self.some_skew(), ..Operator::default() };
-        for task in TASKS {
+        let mut tasks = TASKS;
+        tasks.shuffle(&mut self.rng);
+        for task in tasks {
             self.count("passes by a second writer");
             // However the pass ends, it then learns that it has lost the lease.
             let _ = self.pass(task, &mut former, view.clone());

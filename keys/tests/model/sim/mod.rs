@@ -45,6 +45,8 @@ pub struct Sim {
     pub verbose: bool,
     rng: StdRng,
     sabotage: Option<Sabotage>,
+    /// The length of a day in manifests and between events. A short one crowds troubles together.
+    day: Duration,
     /// The true time, which only the oracle knows.
     now: Timestamp,
     store: Store,
@@ -89,8 +91,10 @@ enum Stop {
 impl Sim {
     pub fn new(seed: u64, sabotage: Option<Sabotage>) -> Self {
         let mut rng = StdRng::seed_from_u64(seed);
-        let (now, store) = (build::at(0), events::first_manifests(&mut rng));
-        Self {
+        let day = if seed.is_multiple_of(2) { Duration::days(1) } else { Duration::seconds(600) };
+        let (now, store) = (build::at(0), events::first_manifests(&mut rng, day));
+        let mut sim = Self {
+            day,
             broken: Vec::new(),
             coverage: Coverage::new(),
             verbose: false,
@@ -107,7 +111,11 @@ impl Sim {
             agenda: TASKS.map(|task| (task, now)).into(),
             writes: 0,
             ids: 0,
+        };
+        if seed.is_multiple_of(4) {
+            sim.begin_with_a_past();
         }
+        sim
     }
 
     pub fn run(&mut self, events: u32) {
@@ -246,7 +254,8 @@ impl Sim {
 
     /// From moments to months, so that events fall inside every window that the model has.
     fn some_time(&mut self) -> Duration {
-        let most = self.pick(&[1, 60, 600, 3600, 3600, 7200, 86_400, 20 * 86_400, 120 * 86_400]);
+        let day = self.day.as_millis() / 1000;
+        let most = self.pick(&[1, 60, 600, 3600, 3600, day, 20 * day, 120 * day]);
         Duration::millis(self.rng.random_range(1..most * 1000))
     }
 

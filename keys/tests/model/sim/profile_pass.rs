@@ -194,7 +194,7 @@ impl Sim {
         self.write(is_current, |sim| {
             sim.store.histories[index].clone_from(&view.histories[index]);
             sim.history_written(index);
-            sim.wake(&TASKS[..2]);
+            sim.wake(&[Task::Ring(0), Task::Ring(1), Task::Profile(index)]);
         })
     }
 }

@@ -47,6 +47,7 @@ impl Sim {
         }
         if let Some(segment) = plan.ledger.take_segment() {
             self.write(true, |sim| {
+                sim.count("segments archived");
                 Rc::make_mut(&mut sim.store.archives[ring]).extend(segment.versions);
             })?;
         }
@@ -127,11 +128,19 @@ impl Sim {
         ledger: Ledger,
         is_planned: bool,
     ) -> Result<(), Stop> {
-        if view.ledger(ring) == Some(&ledger) {
-            return Ok(());
-        }
         let is_current =
             revision(view.ledgers[ring].as_ref()) == revision(self.store.ledgers[ring].as_ref());
+        if view.ledger(ring) == Some(&ledger) {
+            let object = &view.objects[ring];
+            if is_current
+                && is_planned
+                && !object.is_broken
+                && object.spec != self.store.applied[ring].spec
+            {
+                self.ledger_written(ring, Some(&ledger), Some(object));
+            }
+            return Ok(());
+        }
         view.ledgers[ring] = Some(self.stored(ledger));
         self.write(is_current, |sim| {
             let before =

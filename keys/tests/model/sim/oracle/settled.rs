@@ -28,7 +28,8 @@ impl Sim {
         }
         for ring in BOTH {
             let object = &store.objects[ring];
-            let has_ended = store.ledger(ring).is_some_and(|ledger| ledger.ended_at.is_some());
+            let ends_at = store.ledger(ring).and_then(|ledger| ledger.ends_at);
+            let has_ended = ends_at.is_some_and(|end| end <= self.now + MARGINS.clock_skew);
             // "The user can opt out with `standby: false`, `rotate: false` or `expireAfter`."
             let has_expired = has_ended && object.spec.expire_after.is_some();
             if object.life == Life::Present && !object.is_broken && !has_expired {
@@ -109,7 +110,7 @@ impl Sim {
         self.check_schedule(store, ring, key, active)
     }
 
-    /// A rotation that nothing has stood in the way of for two days has happened.
+    /// A rotation that nothing has stood in the way of for longer than `publishAhead` has happened.
     fn check_schedule(
         &self,
         store: &Store,
@@ -122,11 +123,19 @@ impl Sim {
             store.profiles[profile].rings.contains(&ring)
                 && spec.keys.iter().any(|key| !accepts_next(store, profile, spec, &key.name))
         });
-        let is_free = key.rotate && !spec.suspend && !is_refused && self.faults.is_empty();
+        let has_dropped =
+            store.ledger(ring).iter().flat_map(|ledger| &ledger.versions).any(|version| {
+                version.state == State::Valid && self.oracle.doomed.contains(&version.key.id)
+            });
+        let is_free =
+            !has_dropped && key.rotate && !spec.suspend && !is_refused && self.faults.is_empty();
         let due = self.oracle.keys[&active.key.id].activated_at.zip(spec.every.finite());
         let last_write = self.oracle.timeline.back().map(|(at, _)| *at);
         let due = due.map(|(since, every)| since + every).filter(|_| is_free);
-        match due.filter(|due| last_write.max(Some(*due)) < Some(self.now - Duration::days(2))) {
+        match due.filter(|due| {
+            last_write.max(Some(*due))
+                < Some(self.now - (spec.publish_ahead + Duration::seconds(600)))
+        }) {
             Some(due) => Err(format!("has been due to rotate since {due}")),
             None => Ok(()),
         }

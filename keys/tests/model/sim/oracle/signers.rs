@@ -55,7 +55,7 @@ impl Sim {
         if names.is_empty() && !is_any_damaged && !self.oracle.doomed.contains(&id) {
             self.breach(Promise::P2, format!("{id} signs for profile {profile} and is in no JWKS"));
         }
-        for name in names {
+        for name in names.into_iter().filter(|name| is_offered(view, profile, name)) {
             let owed = self.oracle.tokens.entry((profile, name, id.clone())).or_insert(expiry);
             *owed = expiry.max(*owed);
         }
@@ -114,13 +114,17 @@ impl Sim {
             }
             return;
         };
+        if self.oracle.doomed.contains(id) {
+            // It may have left the JWKS since a signer that lags last looked.
+            return;
+        }
         let Some(name) = self.unready_verifier(profile, view, id) else {
             return self.count("handovers to a key that every verifier has");
         };
         if self.oracle.keys[id].is_hurried {
             // Exception: "the user said `--now`".
             self.count("early handovers by --now");
-        } else if let Some(last) = kept {
+        } else if let Some(last) = kept.filter(|last| !self.is_newer(&name, last, id)) {
             let what = format!("{id} took over from {last} too soon for verifiers of {name}");
             self.breach(Promise::P1, what);
         } else {
@@ -129,29 +133,30 @@ impl Sim {
         }
     }
 
+    /// Whether verifiers of a ConfigMap have had `last` for no longer than `next`.
+    fn is_newer(&self, name: &ObjectRef, last: &str, next: &str) -> bool {
+        let since = |id| self.oracle.maps[name].since.get(id).copied().unwrap_or(Timestamp::MAX);
+        since(last) >= since(next)
+    }
+
     /// A ConfigMap whose slowest verifier, `publishAhead` behind, has not seen the key.
     fn unready_verifier(&mut self, profile: usize, view: &Store, id: &str) -> Option<ObjectRef> {
         let (ring, version) = view.version(id)?;
         version.public_key.as_ref()?;
         let lag = view.applied[ring].spec.publish_ahead;
-        let (spec, copy_to) = (&view.profiles[profile].spec, &view.profiles[profile].copy_to);
+
         let names: Vec<ObjectRef> =
             self.store.maps_of(profile).map(|(name, _)| name.clone()).collect();
-        for name in names {
+        for name in names.into_iter().filter(|name| is_offered(view, profile, name)) {
             let log = &self.oracle.maps[&name];
             let since = log.since.get(id).copied();
             // No signer can know of an edit before the operator has seen it.
             if since.is_some_and(|since| since + lag <= self.now) || self.is_damaged(&name) {
                 continue;
             }
-            if name.namespace == ELSEWHERE && copy_to.is_empty() {
-                continue;
-            }
+
             // Exception: "a copy in another namespace has been unwritable for `publishAhead`".
-            // One under a former name is only kept for old tokens, and is treated the same.
-            let is_lesser = name.namespace == ELSEWHERE
-                || ![&spec.config_map, "keywright-jwks"].contains(&&*name.name);
-            let refused_at = log.refused.get(id).filter(|_| is_lesser);
+            let refused_at = log.refused.get(id).filter(|_| name.namespace == ELSEWHERE);
             if refused_at.is_some_and(|at| *at + lag <= since.unwrap_or(self.now)) {
                 self.count("handovers past an unwritable copy");
                 continue;
@@ -171,4 +176,12 @@ impl Sim {
             || view.ledger(ring).and_then(|ledger| ledger.ends_at).is_some_and(|end| end <= clock)
             || key.retired_at.is_some() && !accepts_next(view, profile, spec, &version.key.name)
     }
+}
+
+/// Whether the profile tells verifiers to read this ConfigMap. A former one is owed only the
+/// tokens of its time.
+fn is_offered(view: &Store, profile: usize, name: &ObjectRef) -> bool {
+    let profile = &view.profiles[profile];
+    (name.name == profile.spec.config_map || name.name == "keywright-jwks")
+        && (name.namespace != ELSEWHERE || !profile.copy_to.is_empty())
 }
