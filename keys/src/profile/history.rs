@@ -65,7 +65,12 @@ impl History {
                     ours.keep_until = ours.keep_until.max(theirs.keep_until);
                     ours.max_ttl = ours.max_ttl.max(theirs.max_ttl);
                 }
-                None => self.entries.push(Entry { published_at: None, ..theirs.clone() }),
+                // It is not in our ConfigMaps yet, so it may not sign.
+                None => self.entries.push(Entry {
+                    first_published_at: None,
+                    published_at: None,
+                    ..theirs.clone()
+                }),
             }
         }
         for theirs in &other.revoked {

@@ -1,5 +1,7 @@
 //! The one place where the model's structs are spelled out.
 
+use std::sync::LazyLock;
+
 use keywright_keys::{
     Algorithm, Duration, Header, KidRule, Margins, ObjectRef, Period, Problem, PublicKey, Site,
     Timestamp,
@@ -128,12 +130,16 @@ pub fn step(
     plan.problems
 }
 
+/// What a profile that names this ledger's object takes from it.
+pub fn select<'a>(spec: &ProfileSpec, ledger: &'a Ledger) -> Selection<'a> {
+    static PRIVATE: LazyLock<Sharing> = LazyLock::new(Sharing::default);
+    let state = SourceState::Present(&PRIVATE, Some(ledger));
+    Selection::new(spec, &[Source { object: &ledger.header.owner, named: true, state }])
+}
+
 /// The first history of a profile that names this ledger's object.
 pub fn history(spec: &ProfileSpec, ledger: &Ledger) -> History {
-    let sharing = Sharing::default();
-    let state = SourceState::Present(&sharing, Some(ledger));
-    let selection =
-        Selection::new(spec, &[Source { object: &ledger.header.owner, named: true, state }]);
+    let selection = select(spec, ledger);
     let input = profile::Input {
         wish: profile::Wish::Publish(spec, &selection),
         owners: &[],

@@ -1,13 +1,13 @@
 //! Faults that the simulation has found, each cut down to its core.
 
 use keywright_keys::{
-    ObjectRef, RevocationReason, RevokeRequest,
+    ObjectRef, RevocationReason, RevokeRequest, Wake,
     ledger::Ledger,
     lifecycle::{self, Audience, Hold, Publication, Requests, Rotation},
     profile::{History, Observed, ProfileSpec, Revoked},
 };
 
-use crate::build::{self, at};
+use crate::build::{self, MARGINS, at};
 
 #[test]
 fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropped() {
@@ -38,6 +38,18 @@ fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropp
         panic!("{rotation:?}");
     };
     assert!(obstacle.contains("has dropped main v2"), "{obstacle}");
+}
+
+#[test]
+fn a_key_that_a_merge_brings_back_does_not_sign_before_it_is_published_again() {
+    let (ledger, spec, old) = published();
+    let mut history = History::new(old.header.clone());
+    history.merge(&old);
+    let selection = build::select(&spec, &ledger);
+    let signs =
+        |history| !selection.signing_keys(history, MARGINS, &mut Wake::new(at(1))).is_empty();
+    assert!(signs(&old));
+    assert!(!signs(&history));
 }
 
 /// The keys `active` and `standby`, and a profile that has published both.
