@@ -150,9 +150,17 @@ impl Audience<'_> {
             let is_outgoing_key = |entry: &Entry| {
                 ledger.version(&entry.version).is_some_and(|used| used.key.name == version.key.name)
             };
-            let would_be_keyless = outgoing.is_some_and(|outgoing| spec.signs_with(outgoing))
-                && in_use().next().is_some()
-                && in_use().all(is_outgoing_key);
+            if !outgoing.is_some_and(|outgoing| spec.signs_with(outgoing))
+                || !in_use().any(is_outgoing_key)
+            {
+                return None;
+            }
+            // Another of the profile's keys takes over, so the wait is that key's.
+            let others = in_use().filter(|entry| !is_outgoing_key(entry));
+            if let Some(since) = others.filter_map(|entry| entry.published_at).min() {
+                let at = since + margins.lead(ledger.publish_ahead);
+                return Some(Hold::Until { at, profile: spec.object.clone() });
+            }
             let obstacle = match is_dropped {
                 true => format!(
                     "it has dropped {}, and would be left with no key; revoke that version on the KeyObject too",
@@ -164,7 +172,7 @@ impl Audience<'_> {
                     version.key.provider
                 ),
             };
-            return would_be_keyless.then(|| unpublished(Some(obstacle)));
+            return Some(unpublished(Some(obstacle)));
         }
         let kid = spec.kid_of(version);
         let standing_since = self.history.and_then(|history| {

@@ -1,9 +1,9 @@
 //! Faults that the simulation has found, each cut down to its core.
 
 use keywright_keys::{
-    ObjectRef, RevocationReason, RevokeRequest, Wake,
+    Algorithm, Duration, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake,
     ledger::Ledger,
-    lifecycle::{self, Audience, Hold, Publication, Requests, Rotation},
+    lifecycle::{self, Audience, Cause, Hold, Publication, Requests, Rotation},
     profile::{History, Observed, ProfileSpec, Revoked},
 };
 
@@ -23,17 +23,7 @@ fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropp
         by_owner: false,
     });
 
-    let observed = Observed::new();
-    let audience = Audience {
-        spec: Some(&spec),
-        may_sign: true,
-        history: Some(&history),
-        observed: &observed,
-    };
-    let (ring, requests) = (build::ring("api"), Requests::default());
-    let publication = Publication { audiences: vec![audience] };
-    let input = build::input(&ring, &requests, &publication, at(100 * 86_400));
-    let rotation = lifecycle::plan(&ledger, input, &mut || "next".into()).rotation;
+    let rotation = rotation(&ledger, &spec, &history, at(100 * 86_400));
     let Rotation::Held(_, Hold::Unpublished { obstacle: Some(obstacle), .. }) = rotation else {
         panic!("{rotation:?}");
     };
@@ -50,6 +40,32 @@ fn a_key_that_a_merge_brings_back_does_not_sign_before_it_is_published_again() {
         |history| !selection.signing_keys(history, MARGINS, &mut Wake::new(at(1))).is_empty();
     assert!(signs(&old));
     assert!(!signs(&history));
+}
+
+#[test]
+fn a_rotation_that_a_profile_cannot_follow_waits_until_its_other_key_may_sign() {
+    let (mut ledger, spec, mut history) = published();
+    let added = at(100 * 86_400);
+    ledger.versions[1].key.spec = Algorithm::Rs256.into();
+    let other = history.entries.iter_mut().find(|entry| entry.version == "standby").unwrap();
+    other.version = "of another ring".into();
+    (other.first_published_at, other.published_at) = (Some(added), Some(added));
+
+    let ready = added + Duration::hours(1) + MARGINS.clock_skew;
+    let hold = Hold::Until { at: ready, profile: spec.object.clone() };
+    assert_eq!(rotation(&ledger, &spec, &history, added), Rotation::Held(Cause::SpecChanged, hold));
+    assert_eq!(rotation(&ledger, &spec, &history, ready), Rotation::Done(Cause::SpecChanged));
+}
+
+/// Where the rotation to the ledger's standby stands.
+fn rotation(ledger: &Ledger, spec: &ProfileSpec, history: &History, now: Timestamp) -> Rotation {
+    let observed = &Observed::new();
+    let audience = Audience { spec: Some(spec), may_sign: true, history: Some(history), observed };
+    let (mut ring, requests) = (build::ring("api"), Requests::default());
+    ring.keys[0].spec = ledger.versions[1].key.spec;
+    let publication = Publication { audiences: vec![audience] };
+    let input = build::input(&ring, &requests, &publication, now);
+    lifecycle::plan(ledger, input, &mut || "next".into()).rotation
 }
 
 /// The keys `active` and `standby`, and a profile that has published both.
