@@ -52,6 +52,13 @@ impl Sim {
             })?;
         }
         self.save_ledger(ring, &mut view, plan.ledger.clone(), true)?;
+        // A plan that changes nothing meets no compare-and-swap. Without a fresh read here, a former
+        // leader would make a key again that its successor has since destroyed.
+        let is_stale =
+            revision(view.ledgers[ring].as_ref()) != revision(self.store.ledgers[ring].as_ref());
+        if is_stale && plan.actions.iter().any(|action| matches!(action, Action::Create(_))) {
+            return Err(Stop::Conflict);
+        }
         operator.outcomes[ring] = self.call_backend(&plan.actions);
         if !plan.actions.is_empty() && !self.has(&Fault::BackendDown) {
             self.wake(&[Task::Ring(ring)]);
