@@ -26,6 +26,9 @@ pub struct Copy {
     /// Why the last write failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure: Option<Failure>,
+    /// Whether keys went ahead without it. A crash cannot then hide that it has caught up.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub behind: bool,
     /// When a ConfigMap under the profile's former name is removed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub remove_at: Option<Timestamp>,
@@ -39,6 +42,12 @@ impl Copy {
             (Role::Own, Some(_)) => true,
             (Role::Union, Some(failure)) => failure.kind == FailureKind::Refused,
         }
+    }
+
+    fn is_complete(&self, entries: &[Entry], observed: &Observed) -> bool {
+        entries
+            .iter()
+            .all(|entry| entry.first_published_at.is_none() || self.holds(entry, observed))
     }
 
     fn holds(&self, entry: &Entry, observed: &Observed) -> bool {
@@ -114,6 +123,11 @@ impl History {
                 entry.published_at = Some(now);
             }
         }
+        for copy in &mut self.copies {
+            copy.behind = copy.failure.is_some()
+                && !copy.blocks()
+                && !copy.is_complete(&self.entries, observed);
+        }
     }
 
     /// What keeps new keys from being published.
@@ -132,7 +146,8 @@ impl History {
             // A new copy elsewhere is born with every key, so nobody has read it without one.
             let is_unborn = copy.role == Role::Other && !observed.contains_key(&copy.config_map);
             let is_excused = copy.failure.is_some() && !copy.blocks();
-            !is_unborn && !is_excused && !copy.holds(entry, observed)
+            let caught_up_unnoted = copy.behind && copy.is_complete(&self.entries, observed);
+            caught_up_unnoted || !is_unborn && !is_excused && !copy.holds(entry, observed)
         })
     }
 }

@@ -185,8 +185,16 @@ impl Planner<'_> {
                 .iter()
                 .position(|copy| copy.config_map == config_map)
                 .map(|at| earlier.swap_remove(at));
-            let (uid, failure) = known.map(|copy| (copy.uid, copy.failure)).unwrap_or_default();
-            self.history.copies.push(Copy { config_map, role, uid, failure, remove_at: None });
+            let (uid, failure, behind) =
+                known.map(|copy| (copy.uid, copy.failure, copy.behind)).unwrap_or_default();
+            self.history.copies.push(Copy {
+                config_map,
+                role,
+                uid,
+                failure,
+                behind,
+                remove_at: None,
+            });
         }
         // Verifiers of a ConfigMap's former name are owed the tokens signed so far.
         let last_token = |entry: &Entry| {

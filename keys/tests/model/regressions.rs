@@ -1,10 +1,12 @@
 //! Faults that the simulation has found, each cut down to its core.
 
+use std::sync::Arc;
+
 use keywright_keys::{
-    Algorithm, Duration, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake,
+    Algorithm, Duration, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake, jwks,
     ledger::Ledger,
     lifecycle::{self, Audience, Cause, Hold, Publication, Requests, Rotation},
-    profile::{History, Observed, ProfileSpec, Revoked},
+    profile::{Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role},
 };
 
 use crate::build::{self, MARGINS, at};
@@ -23,7 +25,7 @@ fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropp
         by_owner: false,
     });
 
-    let rotation = rotation(&ledger, &spec, &history, at(100 * 86_400));
+    let rotation = rotation(&ledger, &spec, &history, &Observed::new(), at(100 * 86_400));
     let Rotation::Held(_, Hold::Unpublished { obstacle: Some(obstacle), .. }) = rotation else {
         panic!("{rotation:?}");
     };
@@ -53,13 +55,44 @@ fn a_rotation_that_a_profile_cannot_follow_waits_until_its_other_key_may_sign() 
 
     let ready = added + Duration::hours(1) + MARGINS.clock_skew;
     let hold = Hold::Until { at: ready, profile: spec.object.clone() };
-    assert_eq!(rotation(&ledger, &spec, &history, added), Rotation::Held(Cause::SpecChanged, hold));
-    assert_eq!(rotation(&ledger, &spec, &history, ready), Rotation::Done(Cause::SpecChanged));
+    assert_eq!(
+        rotation(&ledger, &spec, &history, &Observed::new(), added),
+        Rotation::Held(Cause::SpecChanged, hold)
+    );
+    assert_eq!(
+        rotation(&ledger, &spec, &history, &Observed::new(), ready),
+        Rotation::Done(Cause::SpecChanged)
+    );
+}
+
+#[test]
+fn a_crash_does_not_hide_that_a_copy_elsewhere_has_only_just_caught_up() {
+    let (ledger, spec, mut history) = published();
+    let (own, elsewhere) = (ObjectRef::new("team", "api-jwks"), ObjectRef::new("edge", "api-jwks"));
+    history.copies.truncate(1);
+    let failure = Some(Failure { kind: FailureKind::Refused, message: "forbidden".into() });
+    let copy = history.copies[0].clone();
+    history.copies.push(Copy { config_map: elsewhere.clone(), role: Role::Other, failure, ..copy });
+    let files = Arc::new(jwks::render(&history, &[]));
+    let mut observed = Observed::from([(own, files.clone()), (elsewhere.clone(), Arc::default())]);
+    history.note_published(None, &observed, &observed, at(0));
+    let due = at(100 * 86_400);
+    assert_eq!(rotation(&ledger, &spec, &history, &observed, due), Rotation::Done(Cause::Schedule));
+
+    // The copy is written, and the history that says so is not.
+    observed.insert(elsewhere, files);
+    let rotation = rotation(&ledger, &spec, &history, &observed, due);
+    assert!(matches!(rotation, Rotation::Held(..)), "{rotation:?}");
 }
 
 /// Where the rotation to the ledger's standby stands.
-fn rotation(ledger: &Ledger, spec: &ProfileSpec, history: &History, now: Timestamp) -> Rotation {
-    let observed = &Observed::new();
+fn rotation(
+    ledger: &Ledger,
+    spec: &ProfileSpec,
+    history: &History,
+    observed: &Observed,
+    now: Timestamp,
+) -> Rotation {
     let audience = Audience { spec: Some(spec), may_sign: true, history: Some(history), observed };
     let (mut ring, requests) = (build::ring("api"), Requests::default());
     ring.keys[0].spec = ledger.versions[1].key.spec;
