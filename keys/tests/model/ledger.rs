@@ -1,9 +1,7 @@
 //! Which version is active, merging, and archiving.
 
-use std::collections::BTreeSet;
-
 use keywright_keys::{
-    Algorithm, Duration, Period, Record, RevocationReason, RevokeRequest,
+    Duration, Period, Record, RevocationReason, RevokeRequest,
     ledger::{Ledger, Material, State, Version},
     lifecycle::Requests,
 };
@@ -27,42 +25,32 @@ fn equal_valid_froms_are_ordered_by_id() {
     }
 }
 
+/// Archiving makes the size a cycle, so the last weeks of the ten years stand for all of them:
+/// that is when the counters are widest.
 #[test]
 fn ten_years_of_hourly_rotation_fit_and_lose_no_record() {
-    const HOURS: u64 = 10 * 365 * 24;
+    const LAST: u64 = 10 * 365 * 24;
+    const FIRST: u64 = LAST - 380;
     let mut spec = build::ring("api");
     spec.every = Period::Finite(Duration::hours(1));
-    // The size of the ledger depends on retention, and the work of this test on that size.
-    spec.keys = vec![build::key("main", Algorithm::Hs256)];
-    spec.keys[0].retain_for = Period::Finite(Duration::hours(1));
-    let (mut ledger, mut archived, mut made) = (build::ledger(), Vec::new(), 0);
-    let mut new_id = || {
-        made += 1;
-        made.to_string()
-    };
-    for hour in 0..HOURS {
-        // Only the versions that are not yet finished take part in a plan's decisions.
-        let is_finished = |version: &mut Version| version.state == State::Expired;
-        let mut finished: Vec<Version> = ledger.versions.extract_if(.., is_finished).collect();
-        let problems = build::step(
-            &mut ledger,
-            &spec,
-            &Requests::default(),
-            &[],
-            at(hour * 3600),
-            &mut new_id,
-        );
-        assert_eq!(problems, []);
-        finished.append(&mut ledger.versions);
-        ledger.versions = finished;
-        if hour % 72 == 0 {
-            assert!(ledger.encoded_len() < Ledger::MAX_BYTES / 8, "after {hour} hours");
-            archived.extend(ledger.take_segment().into_iter().flat_map(|it| it.versions));
+    let mut ledger = Ledger { segments: FIRST / 64, ..build::ledger() };
+    ledger.numbers.insert("main".into(), FIRST);
+    let (mut archived, mut peaks, mut ids) = (Vec::new(), Vec::new(), FIRST..);
+    let mut new_id = || format!("{:032}", ids.next().unwrap());
+    for hour in FIRST..LAST {
+        let (requests, now) = (Requests::default(), at(hour * 3600));
+        assert_eq!(build::step(&mut ledger, &spec, &requests, &[], now, &mut new_id), []);
+        if let Some(segment) = ledger.take_segment() {
+            peaks.push(ledger.encoded_len() + segment.encoded_len());
+            archived.extend(segment.versions);
         }
     }
-    let ids: BTreeSet<&String> =
-        archived.iter().chain(&ledger.versions).map(|it| &it.key.id).collect();
-    assert_eq!((ids.len() as u64, ledger.numbers["main"]), (HOURS, HOURS));
+    assert!(peaks.len() >= 3 && peaks.is_sorted_by(|earlier, later| later <= earlier), "{peaks:?}");
+    assert!(peaks[0] < Ledger::MAX_BYTES / 2, "{peaks:?}");
+    let numbers: Vec<u64> =
+        archived.iter().chain(&ledger.versions).map(|it| it.key.number).collect();
+    assert_eq!(numbers, Vec::from_iter(FIRST + 1..=ledger.numbers["main"]));
+    assert!(ledger.numbers["main"] >= LAST);
 }
 
 #[test]

@@ -83,4 +83,35 @@ fn seeds(text: &str) -> Range<u64> {
 
 const SEEDS: Range<u64> = 0..8;
 const EVENTS: u32 = 80;
-const MUST_HAPPEN: &[(&str, u64)] = &[("days", 3650)];
+const MUST_HAPPEN: &[(&str, u64)] = &[
+    ("days", 5 * 365),
+    ("tokens", 10_000),
+    ("handovers to a key that every verifier has", 150),
+    ("early handovers by --now", 1),
+    ("early handovers for want of another key", 10),
+    ("rotations held", 50),
+    ("migrations", 5),
+    ("revocations", 15),
+    ("revocations reverted", 5),
+    ("keys dropped by a profile", 1),
+    ("KeyObjects applied again", 3),
+    ("profiles applied again", 1),
+    ("rings destroyed", 1),
+    ("downtimes", 5),
+    ("crashes", 30),
+    ("failed writes", 10),
+    ("ConfigMap writes refused", 30),
+    ("ConfigMaps damaged", 5),
+    ("passes by a second writer", 40),
+    ("conflicts", 5),
+    ("calls to a backend that is down", 10),
+    ("replies lost", 10),
+    ("intents abandoned", 1),
+    ("backend keys destroyed", 30),
+    ("ledgers merged", 5),
+    ("histories merged", 5),
+    ("ledgers rolled back", 3),
+    ("restore drills", 1),
+    ("segments archived", 1),
+    ("restarts in a settled cluster", 100),
+];

@@ -50,7 +50,7 @@ impl Sim {
             } else {
                 Wish::Deleted
             },
-            owners: &owners,
+            owners: if self.sabotage == Some(Sabotage::KeepRevokedKeys) { &[] } else { &owners },
             revoke: if profile.exists { &profile.revoke } else { &[] },
             neighbours: &[],
             copy_to: &profile.copy_to,
@@ -69,7 +69,7 @@ impl Sim {
         }
         let active = if profile.exists { jwks::active_kids(&selection, now) } else { Vec::new() };
         let first: Vec<&str> = plan.signing.iter().map(String::as_str).chain(active).collect();
-        let files = self.render(&plan.history, &history, &first);
+        let files = self.render(&plan.history, &first);
         self.write_copies(index, &mut view, &mut plan, &files)?;
         let after = view.observe(&plan.history);
         plan.history.note_published(plan.signing.as_deref(), &before, &after, now);
@@ -86,15 +86,8 @@ impl Sim {
         Ok(plan.wake_at.into_iter().chain(wake.next()).min())
     }
 
-    fn render(&self, planned: &History, earlier: &History, first: &[&str]) -> Files {
+    fn render(&self, planned: &History, first: &[&str]) -> Files {
         let mut files = jwks::render(planned, first);
-        if self.sabotage == Some(Sabotage::KeepRevokedKeys) {
-            let mut lax = planned.clone();
-            let revoked =
-                earlier.entries.iter().filter(|entry| planned.has_revoked(&entry.version));
-            lax.entries.extend(revoked.cloned());
-            files = jwks::render(&lax, first);
-        }
         if self.sabotage == Some(Sabotage::OrderByClock) && self.now.as_second() % 2 == 0 {
             let keys: Vec<String> =
                 jwks::parse_set(&files[jwks::JWKS]).into_values().rev().collect();
