@@ -234,7 +234,7 @@ impl Sim {
     }
 }
 
-fn move_to(spec: &mut RingSpec, provider: &str) {
+pub fn move_to(spec: &mut RingSpec, provider: &str) {
     spec.key_id = format!("{provider}:{}", spec.key_id.name()).parse().unwrap();
     spec.provider = provider.into();
 }

@@ -12,6 +12,7 @@ use rand::{Rng, seq::SliceRandom};
 
 use super::{
     Operator, Sim, TASKS,
+    events::move_to,
     store::{ConfigMap, Life},
 };
 use crate::build;
@@ -38,7 +39,7 @@ impl Sim {
         if self.backups.is_empty() || self.rng.random_ratio(1, 3) {
             self.backups.push(self.store.clone());
         }
-        let fault = match self.rng.random_range(0..21) {
+        let fault = match self.rng.random_range(0..22) {
             0 | 1 => Fault::OperatorDown,
             2 | 3 => Fault::BackendDown,
             4..8 => Fault::FlakyApi,
@@ -50,6 +51,7 @@ impl Sim {
             13 | 14 => return self.restore_beside(index),
             15 => return self.restore_over(index),
             16 => return self.drill(index),
+            17 | 18 => return self.undo_migration(index),
             _ => return self.pause_leader(),
         };
         let end = self.now + self.some_time().max(self.some_time());
@@ -111,6 +113,17 @@ impl Sim {
             let _ = self.pass(task, &mut former, view.clone());
         }
         self.wake(&TASKS);
+    }
+
+    /// A migration is undone while its keys are being made, and the operator forgets the replies.
+    fn undo_migration(&mut self, ring: usize) {
+        for provider in ["vault", "software"] {
+            self.log(format_args!("EVENT ring {ring} moves to {provider}"));
+            move_to(&mut Rc::make_mut(&mut self.store.objects[ring]).spec, provider);
+            self.changed();
+            self.restart();
+            self.run_until(self.now + Duration::millis(1));
+        }
     }
 
     /// Someone empties or deletes a ConfigMap.
