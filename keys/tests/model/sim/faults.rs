@@ -103,14 +103,14 @@ impl Sim {
     }
 
     fn resume_former_leader(&mut self) {
-        let Some(view) = self.paused.take() else { return };
+        let Some(mut view) = self.paused.take() else { return };
         let mut former = Operator { clock_ahead: self.some_skew(), ..Operator::default() };
         let mut tasks = TASKS;
         tasks.shuffle(&mut self.rng);
         for task in tasks {
             self.count("passes by a second writer");
             // However the pass ends, it then learns that it has lost the lease.
-            let _ = self.pass(task, &mut former, view.clone());
+            let _ = self.pass(task, &mut former, &mut view);
         }
         self.wake(&TASKS);
     }

@@ -173,7 +173,7 @@ impl Sim {
     fn lead(&mut self, task: Task) {
         self.agenda.remove(&task);
         let mut leader = std::mem::take(&mut self.leader);
-        let result = self.pass(task, &mut leader, self.store.clone());
+        let result = self.pass(task, &mut leader, &mut self.store.clone());
         match result {
             Ok(Some(wake)) => self.schedule(task, wake - leader.clock_ahead),
             Ok(None) => {}
@@ -186,12 +186,14 @@ impl Sim {
         self.now = self.now + Duration::millis(self.rng.random_range(1..400));
     }
 
-    /// One reconciliation from `view`. Returns when the operator's clock should wake it.
+    /// One reconciliation from `view`, which follows its writes.
+    ///
+    /// Returns when the operator's clock should wake it.
     fn pass(
         &mut self,
         task: Task,
         operator: &mut Operator,
-        view: Store,
+        view: &mut Store,
     ) -> Result<Option<Timestamp>, Stop> {
         self.count("passes");
         let result = match task {

@@ -19,12 +19,12 @@ impl Sim {
         &mut self,
         index: usize,
         operator: &Operator,
-        mut view: Store,
+        view: &mut Store,
     ) -> Result<Option<Timestamp>, Stop> {
         if let Some(old) = view.old_histories[index].take() {
             let mut united = view.history(index).unwrap_or(&old.value).clone();
             united.merge(&old.value);
-            self.save_history(index, &mut view, Some(united))?;
+            self.save_history(index, view, Some(united))?;
             self.write(true, |sim| sim.store.old_histories[index] = None)?;
             self.count("histories merged");
         }
@@ -65,20 +65,20 @@ impl Sim {
         }
         if plan.store_first {
             self.count("waits begun again");
-            self.save_history(index, &mut view, Some(plan.history.clone()))?;
+            self.save_history(index, view, Some(plan.history.clone()))?;
         }
         let active = if profile.exists { jwks::active_kids(&selection, now) } else { Vec::new() };
         let first: Vec<&str> = plan.signing.iter().map(String::as_str).chain(active).collect();
         let files = self.render(&plan.history, &first);
-        self.write_copies(index, &mut view, &mut plan, &files)?;
+        self.write_copies(index, view, &mut plan, &files)?;
         let after = view.observe(&plan.history);
         plan.history.note_published(plan.signing.as_deref(), &before, &after, now);
-        self.remove_strays(index, &view, &plan.history)?;
+        self.remove_strays(index, view, &plan.history)?;
 
         let planned = &plan.history;
         let is_blank = planned.entries.is_empty() && planned.revoked.is_empty();
         let is_kept = !is_blank || view.history(index).is_some() && !planned.copies.is_empty();
-        self.save_history(index, &mut view, is_kept.then(|| planned.clone()))?;
+        self.save_history(index, view, is_kept.then(|| planned.clone()))?;
         let mut wake = Wake::new(now);
         if profile.exists {
             selection.signing_keys(planned, MARGINS, &mut wake);

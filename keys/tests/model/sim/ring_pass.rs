@@ -21,7 +21,7 @@ impl Sim {
         &mut self,
         ring: usize,
         operator: &mut Operator,
-        mut view: Store,
+        view: &mut Store,
     ) -> Result<Option<Timestamp>, Stop> {
         let object = view.objects[ring].clone();
         if object.life == Life::Gone || object.is_broken && view.ledger(ring).is_none() {
@@ -31,7 +31,7 @@ impl Sim {
             let mut united = view.ledger(ring).unwrap_or(&old.value).clone();
             united.merge(&old.value);
             united.defer_to_archive(&view.archives[ring]);
-            self.save_ledger(ring, &mut view, united, false)?;
+            self.save_ledger(ring, view, united, false)?;
             self.write(true, |sim| sim.store.old_ledgers[ring] = None)?;
             self.count("ledgers merged");
         }
@@ -41,7 +41,7 @@ impl Sim {
         for (id, outcome) in operator.outcomes[ring].clone() {
             ledger.record(&id, outcome, now);
         }
-        let mut plan = self.plan_ring(ring, &view, ledger, CLUSTER, now);
+        let mut plan = self.plan_ring(ring, view, ledger, CLUSTER, now);
         if self.sabotage == Some(Sabotage::CreateBeforeIntent) {
             self.call_backend(&plan.actions);
         }
@@ -51,7 +51,7 @@ impl Sim {
                 Rc::make_mut(&mut sim.store.archives[ring]).extend(segment.versions);
             })?;
         }
-        self.save_ledger(ring, &mut view, plan.ledger.clone(), true)?;
+        self.save_ledger(ring, view, plan.ledger.clone(), true)?;
         // A plan that changes nothing meets no compare-and-swap. Without a fresh read here, a former
         // leader would make a key again that its successor has since destroyed.
         let is_stale =
@@ -64,7 +64,7 @@ impl Sim {
             self.wake(&[Task::Ring(ring)]);
         }
         if object.life == Life::Destroying && plan.ledger.is_emptied() {
-            self.let_go(ring, &view, &plan.ledger)?;
+            self.let_go(ring, view, &plan.ledger)?;
         }
         Ok(plan.wake_at)
     }

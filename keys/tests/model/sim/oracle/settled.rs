@@ -168,7 +168,7 @@ impl Sim {
         let mut replica = Operator { clock_ahead: self.leader.clock_ahead, ..Operator::default() };
         for task in TASKS {
             let writes = self.writes;
-            let result = self.pass(task, &mut replica, view.clone());
+            let result = self.pass(task, &mut replica, &mut view);
             if self.writes != writes || result.is_err() {
                 return self.breach(Promise::P6, format!("{task:?} writes in a settled cluster"));
             }
