@@ -6,13 +6,16 @@ use keywright_keys::{
     Algorithm, Duration, Header, KidRule, Margins, ObjectRef, Period, Problem, PublicKey, Site,
     Timestamp,
     ledger::{Blueprint, Handle, Ledger, Made, Version},
-    lifecycle::{self, Outcome, Publication, Requests, RingKey, RingSpec},
+    lifecycle::{self, Import, Outcome, Publication, Requests, RingKey, RingSpec},
     profile::{self, History, Observed, ProfileSpec, Selection, Sharing, Source, SourceState},
 };
 
 pub const CLUSTER: &str = "production";
-pub const MARGINS: Margins =
-    Margins { clock_skew: Duration::seconds(60), signer_staleness: Duration::seconds(300) };
+pub const MARGINS: Margins = Margins {
+    clock_skew: Duration::seconds(60),
+    signer_staleness: Duration::seconds(300),
+    mount_lag: Duration::seconds(120),
+};
 
 /// So many seconds into 2030.
 pub fn at(seconds: u64) -> Timestamp {
@@ -29,7 +32,7 @@ pub fn key(name: &str, algorithm: Algorithm) -> RingKey {
         true => Period::Endless,
         false => Period::Finite(Duration::days(7)),
     };
-    RingKey { name: name.into(), spec: algorithm.into(), retain_for, rotate: true }
+    RingKey { name: name.into(), spec: algorithm.into(), retain_for, rotate: true, imported: false }
 }
 
 /// One ES256 key, with the defaults.
@@ -45,6 +48,7 @@ pub fn ring(name: &str) -> RingSpec {
         expire_after: None,
         delete_after: None,
         suspend: false,
+        export: None,
     }
 }
 
@@ -75,6 +79,13 @@ pub fn made(key: &Blueprint) -> Made {
         public_key: spki.map(|spki| PublicKey::from_spki(spki).unwrap()),
         device: None,
     }
+}
+
+/// The key that [`made`] gives for this id, as a user brings it.
+pub fn import(id: &str, algorithm: Algorithm, kid: Option<String>) -> Import {
+    let spec = algorithm.into();
+    let Made { handle, public_key, .. } = made(&Blueprint { spec, ..version(id).key });
+    Import { source: id.into(), spec, public_key, private: Some(handle), kid }
 }
 
 /// A version of `main` that has just been made.

@@ -26,6 +26,15 @@ fn the_four_kid_rules_give_the_independent_values() {
 }
 
 #[test]
+fn an_imported_key_keeps_its_kid_under_every_rule() {
+    let mut version = build::version("id");
+    version.key.kid = Some("old-1".into());
+    for rule in [KidRule::ProfileHash, KidRule::Thumbprint, KidRule::KeyID, KidRule::SPKIHash] {
+        assert_eq!(version.identity().kid(rule, "api"), "old-1");
+    }
+}
+
+#[test]
 fn a_symmetric_key_is_named_by_its_id_and_never_published() {
     let mut version = build::version("random-id");
     (version.public_key, version.key.spec) = (None, Algorithm::Hs256.into());

@@ -24,6 +24,7 @@ pub fn first_manifests(rng: &mut StdRng, day: Duration) -> Store {
         let mut spec = build::ring(&names[ring].name);
         move_to(&mut spec, ["software", "vault"][ring]);
         spec.standby = rng.random_ratio(2, 3);
+        spec.export = (ring == 0 && rng.random()).then(|| "exported".into());
         spec.every = Period::Finite(times(day, 90));
         spec.keys[0].retain_for = Period::Finite(times(day, 7));
         Rc::new(KeyObject {
@@ -31,6 +32,7 @@ pub fn first_manifests(rng: &mut StdRng, day: Duration) -> Store {
             spec,
             is_broken: false,
             sharing: Sharing { share_signing_with: vec!["*".into()], ..Sharing::default() },
+            import: None,
             requests: Requests::default(),
             revokes: BTreeSet::new(),
         })
@@ -56,6 +58,7 @@ pub fn first_manifests(rng: &mut StdRng, day: Duration) -> Store {
         histories: Default::default(),
         archives: Default::default(),
         maps: Rc::default(),
+        exports: Default::default(),
         old_ledgers: Default::default(),
         old_histories: Default::default(),
     }
@@ -66,7 +69,7 @@ impl Sim {
         let index = self.pick(&BOTH);
         let (mut object, mut profile) =
             ((*self.store.objects[index]).clone(), (*self.store.profiles[index]).clone());
-        let what = match self.rng.random_range(0..20) {
+        let what = match self.rng.random_range(0..22) {
             0..7 => return self.fault(index),
             _ if object.life == Life::Gone => {
                 object.life = Life::Present;
@@ -79,6 +82,7 @@ impl Sim {
             7..10 => self.edit_profile(index, &mut profile),
             _ if object.life == Life::Destroying => return,
             10..15 => self.edit_ring(&mut object),
+            20 | 21 => self.import(index, &mut object),
             _ => self.request(index, &mut object),
         };
         self.count(what);
@@ -95,7 +99,7 @@ impl Sim {
         let at = self.rng.random_range(0..spec.keys.len());
         // What stops a ring is undone by the next edit, so that most of a run is spent rotating.
         (spec.suspend, object.is_broken, spec.expire_after) = (false, false, None);
-        match self.rng.random_range(0..18) {
+        match self.rng.random_range(0..19) {
             0 => {
                 let every = [days(20), days(45), days(90)].map(Period::Finite);
                 spec.every = self.pick(&[every[0], every[1], every[2], Period::Endless]);
@@ -141,6 +145,7 @@ impl Sim {
                 spec.expire_after = self.pick(&[None, Some(days(30)), Some(days(400))]);
                 spec.delete_after = self.pick(&[None, Some(hours(1)), Some(days(7))]);
             }
+            16 => spec.export = spec.export.is_none().then(|| "exported".into()),
             15 => {
                 let (all, none) = (vec!["*".to_owned()], Vec::new());
                 object.sharing.share_with = self.pick(&[all.clone(), none.clone()]);
@@ -223,6 +228,27 @@ impl Sim {
             }
         }
         "rotations asked for"
+    }
+
+    fn import(&mut self, ring: usize, object: &mut KeyObject) -> &'static str {
+        let algorithm = object.spec.keys[0].spec.algorithm;
+        if algorithm.is_symmetric() {
+            return "nothing";
+        }
+        move_to(&mut object.spec, "software");
+        object.spec.keys[0].imported = true;
+        let kid = self.rng.random::<bool>().then(|| format!("own-{}", self.new_id()));
+        let versions = self.store.ledger(ring).into_iter().flat_map(|ledger| &ledger.versions);
+        let revoked = versions.rev().find(|it| {
+            it.state == State::Revoked
+                && it.public_key == build::import(&it.key.id, algorithm, None).public_key
+        });
+        let (id, what) = match revoked.map(|version| version.key.id.clone()) {
+            Some(id) if self.rng.random() => (id, "revoked keys imported"),
+            _ => (self.new_id(), "imports"),
+        };
+        object.import = Some(build::import(&id, algorithm, kid));
+        what
     }
 
     /// The id and kid of a key, as someone who reads the JWKS finds them.

@@ -3,6 +3,7 @@
 mod events;
 mod faults;
 mod oracle;
+mod own_keys;
 mod profile_pass;
 mod ring_pass;
 mod store;

@@ -41,6 +41,7 @@ impl Sim {
         for (id, outcome) in operator.outcomes[ring].clone() {
             ledger.record(&id, outcome, now);
         }
+        self.take_import(&object, &mut ledger, now);
         let mut plan = self.plan_ring(ring, view, ledger, CLUSTER, now);
         if self.sabotage == Some(Sabotage::CreateBeforeIntent) {
             self.call_backend(&plan.actions);
@@ -51,7 +52,7 @@ impl Sim {
                 Rc::make_mut(&mut sim.store.archives[ring]).extend(segment.versions);
             })?;
         }
-        self.save_ledger(ring, view, plan.ledger.clone(), true)?;
+        self.save_and_export(ring, view, &mut plan.ledger, now)?;
         // A plan that changes nothing meets no compare-and-swap. Without a fresh read here, a former
         // leader would make a key again that its successor has since destroyed.
         let is_stale =
@@ -128,7 +129,7 @@ impl Sim {
         panic!("the ledger does not settle: {ledger:#?}");
     }
 
-    fn save_ledger(
+    pub(super) fn save_ledger(
         &mut self,
         ring: usize,
         view: &mut Store,
@@ -154,7 +155,7 @@ impl Sim {
                 std::mem::replace(&mut sim.store.ledgers[ring], view.ledgers[ring].clone());
             let object = is_planned.then_some(&*view.objects[ring]);
             sim.ledger_written(ring, before.as_ref().map(|stored| &*stored.value), object);
-            sim.wake(&TASKS[2..]);
+            sim.wake(&[Task::Ring(ring), Task::Profile(0), Task::Profile(1)]);
         })
     }
 

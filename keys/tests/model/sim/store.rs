@@ -11,7 +11,7 @@ use keywright_keys::{
     ObjectRef, RevokeRequest,
     jwks::{self, Files},
     ledger::{Ledger, Version},
-    lifecycle::{Requests, RingSpec},
+    lifecycle::{Import, Requests, RingSpec},
     profile::{History, Observed, ProfileSpec, Selection, Sharing, Source, SourceState},
 };
 use serde_json::Value;
@@ -30,6 +30,7 @@ pub struct Store {
     pub histories: [Option<Stored<History>>; 2],
     pub archives: [Rc<Vec<Version>>; 2],
     pub maps: Rc<BTreeMap<ObjectRef, Stored<ConfigMap>>>,
+    pub exports: [Option<Stored<Export>>; 2],
     /// Old copies that a restore has put beside the live records.
     pub old_ledgers: [Option<Stored<Ledger>>; 2],
     pub old_histories: [Option<Stored<History>>; 2],
@@ -58,6 +59,8 @@ pub struct KeyObject {
     /// Whether the spec breaks a rule, such as naming a provider that does not exist.
     pub is_broken: bool,
     pub sharing: Sharing,
+    /// What the first key imports. Its source is the id that its coordinates spell.
+    pub import: Option<Import>,
     pub requests: Requests,
     /// The ids of the keys that `requests.revoke` means.
     pub revokes: BTreeSet<String>,
@@ -70,6 +73,14 @@ pub struct Profile {
     pub rings: Vec<usize>,
     pub copy_to: Vec<String>,
     pub revoke: Vec<RevokeRequest>,
+}
+
+/// An exported Secret.
+#[derive(Clone, Debug, PartialEq)]
+pub struct Export {
+    /// The id that pods sign with, by the key's name.
+    pub active: BTreeMap<String, String>,
+    pub listed: BTreeSet<String>,
 }
 
 #[derive(Clone)]

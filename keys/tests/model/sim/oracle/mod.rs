@@ -2,6 +2,7 @@
 //! the ConfigMaps and the backend hold, and which tokens were issued. It reads none of the
 //! model's deadlines.
 
+mod pods;
 mod settled;
 mod signers;
 mod writes;
@@ -49,6 +50,8 @@ pub struct Oracle {
     tokens: BTreeMap<(usize, ObjectRef, String), Timestamp>,
     /// The same for what is verified or decrypted through the ledger.
     direct: BTreeMap<String, Timestamp>,
+    /// The same for what pods have signed with each exported Secret.
+    exported: [BTreeMap<String, Timestamp>; 2],
 }
 
 #[derive(Clone, Default)]
@@ -81,13 +84,22 @@ impl Oracle {
         Self { timeline: [(now, store.clone())].into(), ..Self::default() }
     }
 
+    pub fn knows(&self, id: &str) -> bool {
+        self.keys.contains_key(id)
+    }
+
     pub fn asked_to_revoke(&mut self, id: &str) {
         self.doomed.insert(id.into());
     }
 
-    /// The last moment at which the slowest signer still sees its present state.
+    /// The last moment at which a signer or a pod that lags still sees its present state.
     pub fn next_catch_up(&self, now: Timestamp) -> Option<Timestamp> {
-        self.timeline.iter().map(|(at, _)| *at + MARGINS.signer_staleness).find(|at| *at > now)
+        let lags = [MARGINS.signer_staleness, MARGINS.mount_lag];
+        self.timeline
+            .iter()
+            .flat_map(|(at, _)| lags.map(|lag| *at + lag))
+            .filter(|at| *at > now)
+            .min()
     }
 }
 

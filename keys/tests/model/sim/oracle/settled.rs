@@ -27,6 +27,7 @@ impl Sim {
             }
         }
         for ring in BOTH {
+            self.check_export(&store, ring);
             let object = &store.objects[ring];
             let ends_at = store.ledger(ring).and_then(|ledger| ledger.ends_at);
             let has_ended = ends_at.is_some_and(|end| end <= self.now + MARGINS.clock_skew);
@@ -81,8 +82,8 @@ impl Sim {
         let active: Vec<&Version> =
             valid().filter(|version| version.valid_from.is_some()).collect();
         let [active] = active[..] else {
-            let is_given_up =
-                !key.rotate && versions().any(|version| version.state == State::Revoked);
+            let is_given_up = !key.rotate
+                && (key.imported || versions().any(|version| version.state == State::Revoked));
             let is_excused = valid().count() == 0 && (is_stuck || is_given_up);
             return is_excused.then_some(()).ok_or(format!("has {} active versions", active.len()));
         };

@@ -26,6 +26,7 @@ impl Sim {
                 self.sign_directly(index, view, self.now + *clock_ahead);
             }
         }
+        BOTH.into_iter().for_each(|ring| self.sign_in_pods(ring));
         self.forget_withdrawn_copies();
     }
 
