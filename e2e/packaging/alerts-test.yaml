@@ -3,16 +3,17 @@
 rule_files: [../../charts/keywright/files/alerts.yaml]
 tests:
   - name: a healthy installation, whose callers make mistakes
+    interval: 1m
     input_series:
       - {series: 'keywright_leader{pod="a"}', values: 1x120}
-      - {series: 'keywright_leader{pod="b"}', values: 0x120}
-      - {series: keywright_rings_overdue, values: 0x120}
-      - {series: keywright_rings_blocked, values: 0x120}
-      - {series: keywright_rings_without_standby, values: 0x120}
-      - {series: keywright_profiles_stale, values: 0x120}
+      - {series: 'keywright_leader{pod="b"}', values: 0+0x120}
+      - {series: keywright_rings_overdue, values: 0+0x120}
+      - {series: keywright_rings_blocked, values: 0+0x120}
+      - {series: keywright_rings_without_standby, values: 0+0x120}
+      - {series: keywright_profiles_stale, values: 0+0x120}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x120}
       - {series: 'keywright_objects{kind="KeyObject",state="ready"}', values: 9x120}
-      - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 0x120}
+      - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 0+0x120}
       - {series: 'keywright_signer_requests_total{route="sign",code="200"}', values: 0+1000x120}
       - {series: 'keywright_signer_requests_total{route="sign",code="403"}', values: 0+1000x120}
       - {series: 'keywright_signer_requests_total{route="sign",code="503"}', values: 0+1x120}
@@ -21,8 +22,9 @@ tests:
       - {expr: "count_over_time(ALERTS[2h])", eval_time: 2h, exp_samples: []}
 
   - name: everything is wrong
+    interval: 1m
     input_series:
-      - {series: 'keywright_leader{pod="a"}', values: 0x70}
+      - {series: 'keywright_leader{pod="a"}', values: 0+0x70}
       # The leader changes halfway.
       - {series: 'keywright_rings_overdue{pod="a"}', values: 2x29 stale}
       - {series: 'keywright_rings_overdue{pod="b"}', values: _x30 2x40}
@@ -30,7 +32,7 @@ tests:
       - {series: keywright_rings_without_standby, values: 3x70}
       - {series: keywright_profiles_stale, values: 1x70}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x70}
-      - {series: 'keywright_provider_up{provider="prod",backend="vault"}', values: 0x70}
+      - {series: 'keywright_provider_up{provider="prod",backend="vault"}', values: 0+0x70}
       - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 4x70}
       - {series: 'keywright_signer_requests_total{route="jwks",code="200"}', values: 0+100000x70}
       - {series: 'keywright_signer_requests_total{route="sign",code="200"}', values: 0+90x70}
@@ -111,6 +113,7 @@ tests:
               runbook: docs/monitoring.md#keywrightsignercutoff
 
   - name: the last signer goes
+    interval: 1m
     input_series:
       - {series: keywright_signer_cache_age_seconds, values: 1x9 stale}
     alert_rule_test:

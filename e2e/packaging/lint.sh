@@ -46,7 +46,9 @@ refuses httpRoute.parentRefs httpRoute.enabled=true
 
 step "kube-linter"
 "$kubectl" kustomize deploy >"$scratch/deploy.yaml"
-for manifests in deploy everything; do "$kube_linter" lint "$scratch/$manifests.yaml"; done
+for manifests in deploy everything; do
+  "$kube_linter" lint --config e2e/packaging/kube-linter.yaml "$scratch/$manifests.yaml"
+done
 
 step "promtool"
 "$promtool" check rules --lint-fatal "$chart/files/alerts.yaml"

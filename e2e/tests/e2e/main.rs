@@ -7,6 +7,7 @@ mod lab;
 mod admission;
 mod examples;
 mod faults;
+mod gitops;
 mod lifecycle;
 mod publishing;
 mod restore;

@@ -1,0 +1,156 @@
+#!/usr/bin/env bash
+# The life of an installation, from `helm install` to a second one. run.sh calls it.
+set -euo pipefail
+# shellcheck source=e2e/packaging/common.sh
+source "$(dirname "${BASH_SOURCE[0]}")/../packaging/common.sh"
+# shellcheck source=e2e/node/cluster.sh
+source e2e/node/cluster.sh
+[[ $$ == 1 ]] || die "This needs namespaces of its own. Use run.sh."
+repository=$PWD
+cd "$1"
+export KUBECONFIG=$PWD/kubeconfig-admin KUBECACHEDIR=$PWD/kubectl-cache HELM_CACHE_HOME=$PWD/helm-cache
+
+shop() { kubectl --namespace shop "$@"; }
+system() { kubectl --namespace keywright-system "$@"; }
+keywright() { "$KEYWRIGHT_BIN" --namespace shop "$@"; }
+kids() { shop get configmap api-jwks -o 'jsonpath={.data.jwks\.json}' | jq -er '.keys[].kid'; }
+signing_kid() { shop get signingprofile api -o 'jsonpath={.status.signingKey.kid}'; }
+pods() { system get pods -o name; }
+has_pods() { [[ $(pods | wc -l) == "$1" ]]; }
+has_rotated_from() { [[ $(signing_kid) != "$1" ]]; }
+count() { shop logs "$1" | grep -c -e "$2" || true; }
+has_verified() { (($(count issuer "^ok $1") >= $2)); }
+
+chart() {
+  helm "$1" keywright keywright-*.tgz --namespace keywright-system --wait --timeout 15m \
+    --set image.repository=localhost/keywright,image.tag=test,clockSkew=5s --hide-notes "${@:2}" >>helm.log
+}
+
+refuses() {
+  ! shop create --dry-run=server -f - 2>refusal.log <<END || return
+apiVersion: keywright.dev/v1
+kind: KeyObject
+metadata: {name: bad}
+spec: {keyID: "$1", providerRef: {name: software}, keys: [{algorithm: ES256}]}
+END
+  cat refusal.log
+  grep -q "$2" refusal.log
+}
+
+start_issuer() {
+  sed -e "s/SIGNER_ADDRESS/$(system get service keywright-signer -o 'jsonpath={.spec.clusterIP}')/" \
+    -e "s/VERIFIER_ADDRESS/$(shop get pod verifier -o 'jsonpath={.status.podIP}')/" \
+    "$repository/e2e/node/issuer.yaml" | shop apply -f -
+  shop wait --for=condition=Ready pod/issuer --timeout=5m
+}
+
+# Twenty more tokens of the present key go round, and none has failed so far.
+expect_traffic() {
+  local kid pod
+  kid=$(signing_kid)
+  patiently 300 has_verified "$kid" $(($(count issuer "^ok $kid") + 20))
+  for pod in issuer verifier; do
+    shop logs "$pod" >"$pod.log"
+    if grep -v '^ok ' "$pod.log"; then die "the $pod has failed"; fi
+  done
+  echo "$(wc -l <issuer.log) tokens signed and verified, with no failure"
+}
+
+keep_logs() {
+  kubectl get pods,events --all-namespaces -o wide
+  system logs --selector app.kubernetes.io/name=keywright --prefix --tail 200
+  shop logs issuer --tail 20
+}
+trap '[[ $? == 0 ]] || keep_logs >cluster.log 2>&1' EXIT
+trap 'exit 130' INT TERM
+
+step "Boot a node"
+write_credentials
+start_network
+start_control_plane
+start_node "$2" "$repository/e2e/node/boot.sh"
+
+step "helm install, into a restricted namespace"
+helm package "$repository/charts/keywright"
+kubectl apply -f "$repository/deploy/namespace.yaml"
+chart install
+system get pods
+has_pods 4 || die "there should be two operators and two signers"
+
+step "The webhook refuses a bad Key ID"
+# Only the webhook knows the provider's backend. The schema refuses the second by itself.
+patiently 120 refuses vault:api 'admission webhook .* denied .*BackendMismatch'
+cat refusal.log
+refuses software:a:b InvalidKeyIDFormat || die "a Key ID with two colons was not refused"
+
+step "One pod signs, and another verifies from its mounted JWKS"
+kubectl create namespace shop
+kubectl label namespace shop pod-security.kubernetes.io/enforce=restricted
+shop apply -f - <<'END'
+apiVersion: keywright.dev/v1
+kind: KeyObject
+metadata: {name: api}
+spec: {keys: [{algorithm: ES256}], rotation: {publishAhead: 45s}}
+---
+apiVersion: keywright.dev/v1
+kind: SigningProfile
+metadata: {name: api}
+spec: {keyObjects: [{name: api}]}
+END
+shop wait --for=condition=Ready signingprofile/api --timeout=5m
+patiently 60 shop apply -f "$repository/e2e/node/verifier.yaml"
+shop wait --for=condition=Ready pod/verifier --timeout=5m
+start_issuer
+expect_traffic
+
+# The second rotation is to a key that was not in the set when the verifier started.
+for rotation in first second; do
+  step "Through a $rotation rotation"
+  kid=$(signing_kid)
+  shop patch keyobject api --type merge --patch "{\"spec\": {\"rotation\": {\"trigger\": \"$rotation\"}}}"
+  patiently 300 has_rotated_from "$kid"
+  expect_traffic
+done
+
+step "Through a helm upgrade that replaces every pod, and takes away access to Secrets"
+pods >pods-before.log
+may_read_secrets=(auth can-i get secrets --as system:serviceaccount:keywright-system:keywright-operator)
+shop "${may_read_secrets[@]}"
+chart upgrade --set importExport=false,signer.rateLimit=500,networkPolicy.enabled=true
+patiently 300 has_pods 4
+if pods | grep -xFf pods-before.log; then die "the upgrade has left a pod in place"; fi
+if shop "${may_read_secrets[@]}"; then die "the operator can still read other namespaces' Secrets"; fi
+expect_traffic
+patiently 120 refuses vault:api 'admission webhook .* denied .*BackendMismatch'
+
+step "The CLI reaches the signer, and doctor is content"
+keywright doctor
+echo '{"sub": "someone"}' | keywright sign api --claims - | keywright verify api
+
+step "Logs are JSON, and every metric that an alert or a panel reads is served"
+system logs --selector app.kubernetes.io/name=keywright --tail -1 >keywright.log
+jq -es 'length > 0 and all(.level and .message)' keywright.log
+for pod in $(pods); do
+  kubectl get --raw "/api/v1/namespaces/keywright-system/pods/${pod#pod/}:8081/proxy/metrics"
+done >metrics.log
+grep -oh 'keywright_[a-z_]*' "$repository"/charts/keywright/files/* | while read -r metric; do
+  # A counter has no series until it counts.
+  grep -qE "^(# TYPE ${metric%_total} counter|${metric}[ {])" metrics.log || die "no pod serves $metric"
+done
+
+step "Uninstall and install again: the same kids"
+kids >kids-before.log
+kid=$(signing_kid)
+shop delete pod issuer
+helm uninstall keywright --namespace keywright-system --wait --timeout 10m
+patiently 300 has_pods 0
+# So that the kids can only come back from the ledger.
+shop delete configmap api-jwks
+chart install
+patiently 300 kids
+kids | diff kids-before.log -
+start_issuer
+patiently 300 has_verified "$kid" 1
+expect_traffic
+
+step "Passed"

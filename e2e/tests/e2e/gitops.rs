@@ -1,0 +1,228 @@
+//! The chart and the examples, as Flux, Argo CD and server-side apply see them.
+
+use std::{collections::BTreeMap, path::PathBuf, process::Command, sync::OnceLock};
+
+use keywright_e2e::{output, repository};
+use serde_json::{Value, json};
+
+use crate::lab::*;
+
+#[test]
+fn flux_and_argo_agree_with_each_state() {
+    health_checker();
+    let mut lab = Lab::without_operator(&[]);
+    let objects = [(KEY_OBJECTS, "api"), (PROFILES, "api"), (PROVIDERS, "software")];
+    let shop = lab.namespace("shop");
+    shop.apply(&[key_object("api", ES256), profile("api", "keyObjects: [{name: api}]")].concat());
+    for (resource, name) in objects {
+        assert_has(assert_health(&shop, resource, name, PROGRESSING), "Waiting for");
+    }
+
+    lab.start_operator();
+    let shop = lab.namespace("shop");
+    shop.await_ready(KEY_OBJECTS, "api");
+    shop.await_ready(PROFILES, "api");
+    for (resource, name) in objects {
+        assert_health(&shop, resource, name, HEALTHY);
+    }
+
+    shop.patch(KEY_OBJECTS, "api", json!({"spec": {"rotation": {"trigger": "once"}}}));
+    shop.await_condition(KEY_OBJECTS, "api", "Ready", "RotationPending");
+    assert_health(&shop, KEY_OBJECTS, "api", HEALTHY);
+
+    shop.kubectl(&["create", "configmap", "taken-jwks"], "").unwrap();
+    shop.apply(
+        &[
+            key_object("early", &format!("{ES256}, providerRef: {{name: later}}")),
+            profile("early", "keyObjects: [{name: later}]"),
+            key_object("brief", &format!("{ES256}, expireAfter: 1s")),
+            profile("taken", "keyObjects: [{name: api}]"),
+            key_object("doomed", &format!("{ES256}, deletionPolicy: Destroy")),
+        ]
+        .concat(),
+    );
+    for (resource, name, condition, reason, health) in [
+        (KEY_OBJECTS, "early", "Reconciling", "ProviderNotFound", PROGRESSING),
+        (PROFILES, "early", "Reconciling", "KeyNotFound", PROGRESSING),
+        (KEY_OBJECTS, "brief", "Stalled", "Expired", FAILED),
+        (PROFILES, "taken", "Stalled", "ConfigMapConflict", FAILED),
+    ] {
+        shop.await_condition(resource, name, condition, reason);
+        assert_has(assert_health(&shop, resource, name, health), reason);
+    }
+
+    // With no operator, a status that says Ready is about an older spec.
+    shop.await_ready(KEY_OBJECTS, "doomed");
+    lab.kill_operator();
+    let shop = lab.namespace("shop");
+    shop.patch(KEY_OBJECTS, "api", json!({"spec": {"suspend": true}}));
+    assert_health(&shop, KEY_OBJECTS, "api", PROGRESSING);
+    shop.delete(KEY_OBJECTS, "doomed");
+    let message = assert_health(&shop, KEY_OBJECTS, "doomed", ["Terminating", "Progressing"]);
+    assert_has(message, "deleted");
+}
+
+#[test]
+fn applying_the_manifests_again_changes_nothing() {
+    let lab = Lab::new();
+    let shop = lab.namespace("shop");
+    let folder = repository().join("examples/gitops/keys");
+    let keys = lab.kubectl(&["kustomize", folder.to_str().unwrap()]);
+    let first = apply(&lab, &keys);
+    shop.await_ready(PROFILES, "checkout");
+    assert_settled(&lab, &keys);
+
+    let kid = shop.signing_kid("checkout");
+    shop.annotate(
+        KEY_OBJECTS,
+        "checkout",
+        "keywright.dev/rotate-now",
+        shop.version("checkout", 1)["id"].take(),
+    );
+    eventually!(![kid.as_str(), ""].contains(&shop.signing_kid("checkout").as_str()));
+    assert_settled(&lab, &keys);
+    for (before, after) in first.iter().zip(apply(&lab, &keys)) {
+        assert_eq!(before["spec"], after["spec"]);
+        assert_eq!(before["metadata"]["generation"], after["metadata"]["generation"]);
+    }
+
+    // With a parent's tracking label, Argo CD would prune a child.
+    let made =
+        lab.kubectl(&["get", "configmaps,secrets", "-A", "-l", "keywright.dev/kind", "-o", "json"]);
+    let made: Value = serde_json::from_str(&made).unwrap();
+    assert!(items(&made["items"]).len() >= 4, "a ledger, a history and two sets");
+    for metadata in items(&made["items"]).iter().map(|object| &object["metadata"]) {
+        let marks = ["labels", "annotations"].map(|field| metadata[field].as_object());
+        for name in marks.into_iter().flatten().flat_map(|marks| marks.keys()) {
+            assert!(
+                name.starts_with("keywright.dev/") || name == "app.kubernetes.io/managed-by",
+                "{metadata}"
+            );
+        }
+    }
+
+    // The installation's own manifests, once the operator has filled in caBundle.
+    let webhook = || {
+        let path =
+            "/apis/admissionregistration.k8s.io/v1/validatingwebhookconfigurations/keywright";
+        lab.cluster.api.get(path).unwrap().ok().unwrap()["webhooks"][0].take()
+    };
+    let mut expected = webhook();
+    lab.kubectl(&["delete", "validatingwebhookconfiguration", "keywright"]);
+    let installation = lab.kubectl(&["kustomize", repository().join("deploy").to_str().unwrap()]);
+    apply(&lab, &installation);
+    eventually!(webhook()["clientConfig"]["caBundle"].is_string());
+    assert_settled(&lab, &installation);
+    expected["clientConfig"] = webhook()["clientConfig"].take();
+    assert_eq!(webhook(), expected, "the chart and `keywright install` differ");
+}
+
+#[test]
+fn the_chart_grants_what_it_says_and_no_more() {
+    let lab = Lab::without_operator(&[]);
+    let shop = lab.namespace("shop");
+    let can = |user: &str, request: &str| {
+        let arguments = ["auth", "can-i", "--as", user].into_iter().chain(request.split(' '));
+        shop.kubectl(&arguments.collect::<Vec<_>>(), "").is_ok()
+    };
+    let bind = |role: &str, as_user: &str| {
+        let flags =
+            [format!("--clusterrole={role}"), format!("--user={role}"), format!("--as={as_user}")];
+        shop.kubectl(&["create", "rolebinding", role, &flags[0], &flags[1], &flags[2]], "")
+    };
+    for role in ["view", "edit", "admin"] {
+        bind(role, "").unwrap();
+    }
+    eventually!(can("admin", "create keyobjects") && can("admin", "create signingprofiles"));
+    eventually!(can("view", "list keyobjects") && can("admin", "list keyobjects"));
+    bind("keywright-sign", "admin").unwrap();
+    let [operator, signer, cli] = ["operator", "signer", "cli"]
+        .map(|name| format!("system:serviceaccount:keywright-system:keywright-{name}"));
+    eventually!(can("keywright-sign", "create signingprofiles --subresource=sign"));
+    for (user, request, allowed) in [
+        ("view", "create signingprofiles", false),
+        ("edit", "create signingprofiles", true),
+        ("edit", "patch keyobjects", false),
+        ("admin", "create keyproviders", false),
+        ("admin", "create signingprofiles --subresource=sign-payload", false),
+        ("keywright-sign", "create signingprofiles --subresource=sign-payload", false),
+        (&cli, "create keyobjects --subresource=decrypt", true),
+        (&cli, "create keyobjects --subresource=sign", false),
+        (&signer, "list secrets", false),
+        (&signer, "update secrets -n keywright-system", false),
+        (&operator, "get secrets", true),
+    ] {
+        assert_eq!(can(user, request), allowed, "{user}: {request}");
+    }
+
+    let mut helm = Command::new(lab.cluster.tools.join("helm"));
+    helm.env("KUBECONFIG", &lab.cluster.kubeconfig)
+        .current_dir(repository())
+        .args(["template", "charts/keywright", "--namespace=keywright-system"])
+        .args(["--values=e2e/packaging/all-values.yaml", "--set=importExport=false"])
+        // This cluster lacks their CRDs.
+        .arg("--set=httpRoute.enabled=false,monitoring.serviceMonitor.enabled=false")
+        .arg("--set=monitoring.prometheusRule.enabled=false");
+    apply(&lab, &output(&mut helm, "").unwrap());
+    for verb in ["get", "list", "watch", "create", "update", "delete"] {
+        eventually!(!can(&operator, &format!("{verb} secrets")));
+        assert!(can(&operator, &format!("{verb} secrets -n keywright-system")));
+    }
+}
+
+/// Applies as Flux does, and returns the objects as they are then.
+fn apply(lab: &Lab, manifests: &str) -> Vec<Value> {
+    let arguments =
+        ["apply", "--server-side", "--force-conflicts", "--field-manager=git", "-o=json", "-f=-"];
+    let list = output(lab.cluster.kubectl().args(arguments), manifests).unwrap();
+    items(&serde_json::from_str::<Value>(&list).unwrap()["items"]).to_vec()
+}
+
+/// Applying them again changes none of them, and Keywright writes nothing in reply.
+#[track_caller]
+fn assert_settled(lab: &Lab, manifests: &str) {
+    let versions = || -> BTreeMap<String, String> {
+        let list =
+            output(lab.cluster.kubectl().args(["get", "-o=json", "-f=-"]), manifests).unwrap();
+        let version = |object: &Value| {
+            let name = format!("{} {}", object["kind"], object["metadata"]["name"]);
+            (name, text(&object["metadata"]["resourceVersion"]))
+        };
+        items(&serde_json::from_str::<Value>(&list).unwrap()["items"]).iter().map(version).collect()
+    };
+    let writes = lab.settle();
+    let before = versions();
+    assert!(before.len() >= 3);
+    apply(lab, manifests);
+    assert_eq!(lab.settle(), writes);
+    assert_eq!(versions(), before);
+}
+
+/// Asks kstatus and the Lua check about an object, and returns the check's message.
+#[track_caller]
+fn assert_health(space: &Space<'_>, resource: &str, name: &str, expected: [&str; 2]) -> String {
+    let object = space.kubectl(&["get", resource, name, "-o=json"], "").unwrap();
+    let checks = repository().join("examples/gitops/argocd/health.yaml");
+    let verdict = output(Command::new(health_checker()).arg(checks), &object).unwrap();
+    let verdict: Value = serde_json::from_str(&verdict).unwrap();
+    assert_eq!([text(&verdict["flux"]), text(&verdict["argo"])], expected, "{object}");
+    text(&verdict["message"])
+}
+
+fn health_checker() -> &'static PathBuf {
+    static BUILT: OnceLock<PathBuf> = OnceLock::new();
+    BUILT.get_or_init(|| {
+        let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("health");
+        let mut go = Command::new("go");
+        go.current_dir(repository().join("e2e/health")).env("CGO_ENABLED", "0");
+        output(go.args(["build", "-buildvcs=false", "-o"]).arg(&path), "")
+            .expect("this test needs Go 1.26 or later");
+        path
+    })
+}
+
+const PROVIDERS: &str = "keyproviders";
+// What Flux says, and what Argo CD says.
+const HEALTHY: [&str; 2] = ["Current", "Healthy"];
+const PROGRESSING: [&str; 2] = ["InProgress", "Progressing"];
+const FAILED: [&str; 2] = ["Failed", "Degraded"];
