@@ -80,6 +80,7 @@ fn applying_the_manifests_again_changes_nothing() {
         shop.version("checkout", 1)["id"].take(),
     );
     eventually!(![kid.as_str(), ""].contains(&shop.signing_kid("checkout").as_str()));
+    eventually_eq!(shop.version("checkout", 1)["privatePart"], "Destroyed");
     assert_settled(&lab, &keys);
     for (before, after) in first.iter().zip(apply(&lab, &keys)) {
         assert_eq!(before["spec"], after["spec"]);
@@ -163,6 +164,7 @@ fn the_chart_grants_what_it_says_and_no_more() {
         // This cluster lacks their CRDs.
         .arg("--set=httpRoute.enabled=false,monitoring.serviceMonitor.enabled=false")
         .arg("--set=monitoring.prometheusRule.enabled=false");
+    lab.kubectl(&["delete", "validatingwebhookconfiguration", "keywright"]);
     apply(&lab, &output(&mut helm, "").unwrap());
     for verb in ["get", "list", "watch", "create", "update", "delete"] {
         eventually!(!can(&operator, &format!("{verb} secrets")));
