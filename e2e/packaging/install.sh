@@ -22,7 +22,7 @@ step "cargo install --git"
 cargo install --locked --debug --root from-git --git "file://$scratch/clone" keywright
 
 step "cargo package"
-(cd clone && cargo package --locked --workspace --exclude keywright-e2e --no-verify)
+(cd clone && cargo package --quiet --locked --workspace --exclude keywright-e2e --no-verify)
 mkdir crates
 for crate in target/package/*.crate; do tar -xzf "$crate" -C crates; done
 # The packages name each other by version, as they would in a registry. They lack the workspace's
