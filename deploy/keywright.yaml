@@ -64,6 +64,7 @@ spec:
             - --health-listen=0.0.0.0:8081
             - --clock-skew=60s
             - --signer-staleness=5m
+            - --mount-lag=2m
             - --log-format=json
             - --log-level=info
           env:
@@ -205,6 +206,7 @@ spec:
             - --health-listen=0.0.0.0:8081
             - --clock-skew=60s
             - --signer-staleness=5m
+            - --mount-lag=2m
             - --log-format=json
             - --log-level=info
           env:

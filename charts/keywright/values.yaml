@@ -23,6 +23,8 @@ defaultProvider: true
 clockSkew: 60s
 # How long a signer that is cut off from the API server goes on signing.
 signerStaleness: 5m
+# How long a change to an exported Secret takes to reach a pod's mount.
+mountLag: 2m
 
 log:
   # json or text

@@ -42,6 +42,7 @@ spec:
               "--health-listen=0.0.0.0:8081"
               (print "--clock-skew=" $all.clockSkew)
               (print "--signer-staleness=" $all.signerStaleness)
+              (print "--mount-lag=" $all.mountLag)
               (print "--log-format=" $all.log.format)
               (print "--log-level=" $all.log.level) }}
             {{- concat .args $shared $own.extraArgs | toYaml | nindent 12 }}

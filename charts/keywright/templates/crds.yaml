@@ -272,6 +272,22 @@ spec:
                   rule: >-
                     type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
                     *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+              export:
+                description: |-
+                  Keeps the private keys in a Secret, for workloads that sign by themselves. Software
+                  backends only.
+                nullable: true
+                properties:
+                  secretName:
+                    description: >-
+                      The Secret, in this namespace. It has NAME.key and NAME.kid for each key, and
+                      keys.json.
+                    maxLength: 253
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                    type: string
+                required:
+                - secretName
+                type: object
               keyID:
                 description: |-
                   backend:keyname, unique in the namespace. The keyname is immutable. Default: the provider's
@@ -341,6 +357,48 @@ spec:
                       minimum: 16.0
                       nullable: true
                       type: integer
+                    import:
+                      description: >-
+                        An existing key that becomes version 1. A changed import becomes the next
+                        version.
+                      nullable: true
+                      properties:
+                        kid:
+                          description: |-
+                            The kid that its tokens carry, which it keeps. It also picks the key from a JWK set.
+                            Default: a JWK's own kid, or what each profile's rule gives.
+                          maxLength: 512
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        secretRef:
+                          description: |-
+                            A Secret in this namespace with the label keywright.dev/import: "true". It may be deleted
+                            once the key is imported.
+                          properties:
+                            key:
+                              description: "The entry that holds the key. Default: the only one beside the password, or tls.key."
+                              maxLength: 253
+                              nullable: true
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                              type: string
+                            passwordKey:
+                              description: The entry that holds the password of an encrypted key.
+                              maxLength: 253
+                              nullable: true
+                              pattern: ^[-._a-zA-Z0-9]+$
+                              type: string
+                          required:
+                          - name
+                          type: object
+                      required:
+                      - secretRef
+                      type: object
                     name:
                       description: "Unique in the ring. Default: the algorithm in lower case."
                       maxLength: 63
@@ -362,7 +420,7 @@ spec:
                           *)+$')
                     rotate:
                       default: true
-                      description: "false: this key is never replaced, not even after a revocation."
+                      description: "false: this key is replaced only by a changed import, not even after a revocation."
                       type: boolean
                   required:
                   - algorithm
@@ -926,6 +984,14 @@ spec:
                 description: The tokens that it signs.
                 nullable: true
                 properties:
+                  audiences:
+                    description: "The aud claim. A caller may narrow it. Empty: the caller's choice."
+                    items:
+                      maxLength: 2048
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    type: array
                   issuer:
                     description: The iss claim. It adds openid-configuration to the ConfigMap.
                     maxLength: 2048
@@ -944,6 +1010,13 @@ spec:
                       rule: >-
                         type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
                         *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                  subject:
+                    default: Any
+                    description: "Any: the caller chooses sub. Caller: sub is the caller's Kubernetes user name."
+                    enum:
+                    - Any
+                    - Caller
+                    type: string
                 type: object
             required:
             - keyObjects
@@ -1015,6 +1088,30 @@ spec:
                 description: The SHA-256 of jwks.json as it is in that ConfigMap, in hexadecimal.
                 nullable: true
                 type: string
+              keys:
+                description: The keys that it verifies with, up to 200.
+                items:
+                  description: A key of a profile.
+                  properties:
+                    algorithm:
+                      description: The JWA name.
+                      type: string
+                    keyID:
+                      description: The version's Key ID.
+                      type: string
+                    keyObject:
+                      description: The KeyObject's name, after its namespace and a slash if that is another.
+                      type: string
+                    kid:
+                      description: The kid that tokens carry.
+                      type: string
+                  required:
+                  - algorithm
+                  - keyID
+                  - keyObject
+                  - kid
+                  type: object
+                type: array
               observedGeneration:
                 default: 0
                 description: The generation that this status describes.
