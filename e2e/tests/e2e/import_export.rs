@@ -20,27 +20,65 @@ pub fn new_key() -> String {
 
 fn old_token(key: &str, algorithm: &str, kid: Option<&str>) -> String {
     let headers = kid.map(|kid| json!({"kid": kid}));
-    text(&python("pyjwt_sign", json!({"claims": {"sub": "old"}, "key": key, "alg": algorithm, "headers": headers})).unwrap())
+    text(
+        &python(
+            "pyjwt_sign",
+            json!({"claims": {"sub": "old"}, "key": key, "alg": algorithm, "headers": headers}),
+        )
+        .unwrap(),
+    )
 }
 
 fn importing(secret: &str, more: &str) -> String {
-    format!("keys: [{{algorithm: ES256, import: {{secretRef: {{name: {secret}}}}}{more}}}], rotation: {{publishAhead: 1s}}")
+    format!(
+        "keys: [{{algorithm: ES256, import: {{secretRef: {{name: {secret}}}}}{more}}}], rotation: {{publishAhead: 1s}}"
+    )
 }
 
 #[test]
 fn a_token_from_before_the_import_verifies_after_it_and_after_the_first_rotation() {
     let lab = Lab::with_signer(&[]);
     let team = lab.namespace("team");
-    let (key, secret) = (openssl("genrsa -traditional 3072", ""), "an old secret of thirty-two bytes\n");
-    let tokens = [old_token(&key, "RS256", Some("old-1")), old_token(&key, "RS256", None), old_token(secret, "HS256", None)];
+    let (key, secret) =
+        (openssl("genrsa -traditional 3072", ""), "an old secret of thirty-two bytes\n");
+    let tokens = [
+        old_token(&key, "RS256", Some("old-1")),
+        old_token(&key, "RS256", None),
+        old_token(secret, "HS256", None),
+    ];
     let locked = openssl("pkcs8 -topk8 -passout pass:hunter2", &key).replace('\n', "\r\n");
-    team.kubectl(&["create", "secret", "generic", "old", &format!("--from-literal=tls.key={locked}"), "--from-literal=pw=hunter2", &format!("--from-literal=hs={secret}")], "").unwrap();
+    team.kubectl(
+        &[
+            "create",
+            "secret",
+            "generic",
+            "old",
+            &format!("--from-literal=tls.key={locked}"),
+            "--from-literal=pw=hunter2",
+            &format!("--from-literal=hs={secret}"),
+        ],
+        "",
+    )
+    .unwrap();
     let spec = |password: &str| {
-        let rsa = format!("{{algorithm: RS256, import: {{secretRef: {{name: old, key: tls.key{password}}}, kid: old-1}}}}");
-        key_object("api", &format!("keys: [{rsa}, {{algorithm: HS256, import: {{secretRef: {{name: old, key: hs}}}}}}], rotation: {{publishAhead: 1s}}"))
+        let rsa = format!(
+            "{{algorithm: RS256, import: {{secretRef: {{name: old, key: tls.key{password}}}, kid: old-1}}}}"
+        );
+        key_object(
+            "api",
+            &format!(
+                "keys: [{rsa}, {{algorithm: HS256, import: {{secretRef: {{name: old, key: hs}}}}}}], rotation: {{publishAhead: 1s}}"
+            ),
+        )
     };
-    team.apply(&[spec(""), profile("api", "keyObjects: [{name: api}], algorithms: [RS256, HS256]")].concat());
-    assert_has(team.await_condition(KEY_OBJECTS, "api", "Reconciling", "ImportNotFound"), "kubectl label secret old");
+    team.apply(
+        &[spec(""), profile("api", "keyObjects: [{name: api}], algorithms: [RS256, HS256]")]
+            .concat(),
+    );
+    assert_has(
+        team.await_condition(KEY_OBJECTS, "api", "Reconciling", "ImportNotFound"),
+        "kubectl label secret old",
+    );
     team.kubectl(&["label", "secret", "old", "keywright.dev/import=true"], "").unwrap();
     team.await_condition(KEY_OBJECTS, "api", "Stalled", "PasswordRequired");
     assert!(team.ledgers("api").is_empty(), "no key is made in its place");
@@ -50,7 +88,11 @@ fn a_token_from_before_the_import_verifies_after_it_and_after_the_first_rotation
     let app = team.workload();
     let check = || {
         tokens.iter().for_each(|token| eventually_eq!(app.verdict("api", token), "valid"));
-        python("pyjwt_verify", json!({"jwks": team.file("api-jwks", "jwks.json"), "token": tokens[0]})).unwrap();
+        python(
+            "pyjwt_verify",
+            json!({"jwks": team.file("api-jwks", "jwks.json"), "token": tokens[0]}),
+        )
+        .unwrap();
     };
     check();
     team.delete("secrets", "old");
@@ -100,8 +142,14 @@ fn a_public_key_is_retained_and_a_destroyed_import_can_come_back() {
     team.offer("public", &[("key", openssl("pkey -pubout", &key).as_bytes())]);
     team.pair("partner", &importing("public", ", rotate: false"));
     team.await_condition(PROFILES, "partner", "Ready", "VerifyOnly");
-    assert_eq!(team.versions("partner").iter().map(|version| text(&version["state"])).collect::<Vec<_>>(), ["Retained"]);
-    assert_eq!(team.workload().verdict("partner", &old_token(&openssl("pkey", &key), "ES256", None)), "valid");
+    assert_eq!(
+        team.versions("partner").iter().map(|version| text(&version["state"])).collect::<Vec<_>>(),
+        ["Retained"]
+    );
+    assert_eq!(
+        team.workload().verdict("partner", &old_token(&openssl("pkey", &key), "ES256", None)),
+        "valid"
+    );
 
     team.offer("mine", &[("key", key.as_bytes())]);
     let spec = importing("mine", "") + ", deletionPolicy: Destroy";
@@ -116,16 +164,25 @@ fn a_public_key_is_retained_and_a_destroyed_import_can_come_back() {
 #[test]
 fn an_exported_key_is_listed_before_it_is_offered_and_kept_after() {
     let mut lab = Lab::without_operator(&[]);
-    lab.operator = Some(lab.cluster.start_operator("operator", lab.ports, &["--mount-lag=5s"]).unwrap());
+    lab.operator =
+        Some(lab.cluster.start_operator("operator", lab.ports, &["--mount-lag=5s"]).unwrap());
     let team = lab.namespace("team");
     let spec = "keys: [{algorithm: ES256}, {name: cookie, algorithm: oct}], rotation: {publishAhead: 0s, retainFor: 1s, standby: false}";
     team.pair("api", &format!("{spec}, export: {{secretName: api-key}}"));
     let file = |name: &str| exported(&team, "api-key", name);
-    let entries = || team.get("secrets", "api-key")["data"].as_object().unwrap().keys().cloned().collect::<Vec<_>>();
+    let entries = || {
+        team.get("secrets", "api-key")["data"]
+            .as_object()
+            .unwrap()
+            .keys()
+            .cloned()
+            .collect::<Vec<_>>()
+    };
     assert_eq!(entries(), ["cookie.key", "cookie.kid", "es256.key", "es256.kid", "keys.json"]);
     assert_eq!(secret_bytes(&team.get("secrets", "api-key"), "cookie.key").len(), 32);
     eventually_eq!(file("es256.kid"), team.signing_kid("api"));
-    let (kid, token) = (file("es256.kid"), old_token(&file("es256.key"), "ES256", Some(&file("es256.kid"))));
+    let (kid, token) =
+        (file("es256.kid"), old_token(&file("es256.key"), "ES256", Some(&file("es256.kid"))));
     for jwks in [team.file("api-jwks", "jwks.json"), file("keys.json")] {
         python("pyjwt_verify", json!({"jwks": jwks, "token": token})).unwrap();
     }
@@ -134,15 +191,30 @@ fn an_exported_key_is_listed_before_it_is_offered_and_kept_after() {
     let asked_at = jiff::Timestamp::now();
     team.patch(KEY_OBJECTS, "api", json!({"spec": {"rotation": {"trigger": "a"}}}));
     eventually!(file("es256.kid") != kid);
-    let signing = |number: u64| team.versions("api").into_iter().find(|version| version["name"] == "es256" && version["version"] == number).unwrap();
+    let signing = |number: u64| {
+        team.versions("api")
+            .into_iter()
+            .find(|version| version["name"] == "es256" && version["version"] == number)
+            .unwrap()
+    };
     eventually_eq!(signing(1)["state"], "Expired");
     let handover = time(&signing(2)["validFrom"]);
-    assert!(handover.duration_since(asked_at).as_secs() >= 5, "a lagging mount has the key before any pod signs with it");
-    assert!(time(&signing(1)["expiresAt"]).duration_since(handover).as_secs() >= 5 + 1, "and its last token is covered");
+    assert!(
+        handover.duration_since(asked_at).as_secs() >= 5,
+        "a lagging mount has the key before any pod signs with it"
+    );
+    assert!(
+        time(&signing(1)["expiresAt"]).duration_since(handover).as_secs() >= 5 + 1,
+        "and its last token is covered"
+    );
     eventually!(!kids(&file("keys.json")).contains(&kid));
 
     let data = team.get("secrets", "api-key")["data"].clone();
-    team.patch("secrets", "api-key", json!({"metadata": {"labels": null}, "stringData": {"es256.key": "x"}}));
+    team.patch(
+        "secrets",
+        "api-key",
+        json!({"metadata": {"labels": null}, "stringData": {"es256.key": "x"}}),
+    );
     eventually_eq!(team.get("secrets", "api-key")["data"], data);
     team.keywright(&["revoke", "api", "--all", "--reason=compromised", "--wait"], "").unwrap();
     eventually!(team.get("secrets", "api-key")["data"]["es256.key"] != data["es256.key"]);
@@ -159,11 +231,20 @@ fn an_exported_key_is_listed_before_it_is_offered_and_kept_after() {
 #[test]
 fn import_and_export_can_be_turned_off() {
     let mut lab = Lab::without_operator(&[]);
-    lab.operator = Some(lab.cluster.start_operator("operator", lab.ports, &["--no-import-export"]).unwrap());
+    lab.operator =
+        Some(lab.cluster.start_operator("operator", lab.ports, &["--no-import-export"]).unwrap());
     let team = lab.namespace("team");
     team.offer("mine", &[("key", new_key().as_bytes())]);
-    team.apply(&[key_object("in", &importing("mine", "")), key_object("out", &format!("{ES256}, export: {{secretName: out}}"))].concat());
-    ["in", "out"].iter().for_each(|name| drop(team.await_condition(KEY_OBJECTS, name, "Stalled", "ImportExportDisabled")));
+    team.apply(
+        &[
+            key_object("in", &importing("mine", "")),
+            key_object("out", &format!("{ES256}, export: {{secretName: out}}")),
+        ]
+        .concat(),
+    );
+    ["in", "out"].iter().for_each(|name| {
+        drop(team.await_condition(KEY_OBJECTS, name, "Stalled", "ImportExportDisabled"))
+    });
     team.pair("plain", ES256);
     assert_eq!(team.list("secrets", "").len(), 1);
 }

@@ -17,12 +17,19 @@ use serde_json::{Value, json};
 
 use crate::lab::*;
 
-pub static TOOLS: LazyLock<PathBuf> =
-    LazyLock::new(|| output(Command::new("bash").arg(repository().join("e2e/interop/tools.sh")), "").unwrap().trim().into());
+pub static TOOLS: LazyLock<PathBuf> = LazyLock::new(|| {
+    output(Command::new("bash").arg(repository().join("e2e/interop/tools.sh")), "")
+        .unwrap()
+        .trim()
+        .into()
+});
 
 /// One of the jobs of `jose.py`.
 pub fn python(job: &str, input: Value) -> anyhow::Result<Value> {
-    let printed = output(Command::new(TOOLS.join("python")).arg(repository().join("e2e/interop/jose.py")).arg(job), &input.to_string())?;
+    let printed = output(
+        Command::new(TOOLS.join("python")).arg(repository().join("e2e/interop/jose.py")).arg(job),
+        &input.to_string(),
+    )?;
     Ok(serde_json::from_str(&printed)?)
 }
 
@@ -36,7 +43,11 @@ fn tokens_of_every_algorithm_verify_in_other_libraries() {
     let lab = Lab::with_signer(&[]);
     let team = lab.namespace("team");
     let app = team.workload();
-    let algorithms: Vec<Algorithm> = Algorithm::ALL.iter().copied().filter(|algorithm| algorithm.usage() == Usage::Sig).collect();
+    let algorithms: Vec<Algorithm> = Algorithm::ALL
+        .iter()
+        .copied()
+        .filter(|algorithm| algorithm.usage() == Usage::Sig)
+        .collect();
     let name = |algorithm: &Algorithm| algorithm.name().to_lowercase();
     let manifests = algorithms.iter().map(|algorithm| {
         let name = name(algorithm);
@@ -51,15 +62,32 @@ fn tokens_of_every_algorithm_verify_in_other_libraries() {
         let token = app.sign(&name);
         assert_eq!(app.verdict(&name, &token), "valid");
         // A MAC's key is never published. Its holders have it from the export.
-        assert_eq!(team.get("configmaps", &format!("{name}-jwks")).is_null(), algorithm.is_symmetric());
-        let jwks = if algorithm.is_symmetric() { exported(&team, &name, "keys.json") } else { team.file(&format!("{name}-jwks"), "jwks.json") };
+        assert_eq!(
+            team.get("configmaps", &format!("{name}-jwks")).is_null(),
+            algorithm.is_symmetric()
+        );
+        let jwks = if algorithm.is_symmetric() {
+            exported(&team, &name, "keys.json")
+        } else {
+            team.file(&format!("{name}-jwks"), "jwks.json")
+        };
         let job = |token: &str| json!({"jwks": jwks, "token": token, "alg": algorithm, "audience": "shop", "issuer": "https://id"});
-        let library = if algorithm.family() == Family::MlDsa { "jwcrypto_verify" } else { "pyjwt_verify" };
+        let library =
+            if algorithm.family() == Family::MlDsa { "jwcrypto_verify" } else { "pyjwt_verify" };
         assert_eq!(python(library, job(&token)).unwrap()["sub"], "alice", "{algorithm}");
         if !algorithm.is_novel() {
-            let go_jose = |token: &str| output(&mut Command::new(TOOLS.join("go-jose")), &job(token).to_string());
+            let go_jose = |token: &str| {
+                output(&mut Command::new(TOOLS.join("go-jose")), &job(token).to_string())
+            };
             assert_has(go_jose(&token).unwrap(), "alice");
-            assert!(go_jose(&token.replacen(&token.split('.').nth(1).unwrap().to_owned(), &base64url("{}"), 1)).is_err());
+            assert!(
+                go_jose(&token.replacen(
+                    &token.split('.').nth(1).unwrap().to_owned(),
+                    &base64url("{}"),
+                    1
+                ))
+                .is_err()
+            );
         }
     }
 }
@@ -78,13 +106,26 @@ fn ciphertexts_open_in_jwcrypto_and_the_reverse() {
         for aad in [Value::Null, json!(base64url("row 7"))] {
             let reply = app.post("keyobjects/data/encrypt", json!({"plaintext": base64url("hello"), "aad": aad, "key": algorithm.to_lowercase()}));
             assert_eq!(text(&reply["ciphertext"]).starts_with('{'), !aad.is_null());
-            assert_eq!(python("jwcrypto_decrypt", json!({"jwks": jwks, "ciphertext": reply["ciphertext"]})).unwrap(), "hello", "{algorithm}");
+            assert_eq!(
+                python(
+                    "jwcrypto_decrypt",
+                    json!({"jwks": jwks, "ciphertext": reply["ciphertext"]})
+                )
+                .unwrap(),
+                "hello",
+                "{algorithm}"
+            );
         }
     }
     let public = app.api.get("/v1/namespaces/team/keyobjects/software:data").unwrap().ok().unwrap();
     for enc in ["A256GCM", "A128CBC-HS256"] {
-        let theirs = python("jwcrypto_encrypt", json!({"key": public, "enc": enc, "plaintext": "hi"})).unwrap();
-        assert_eq!(app.post("keyobjects/data/decrypt", json!({"ciphertext": theirs}))["plaintext"], base64url("hi"));
+        let theirs =
+            python("jwcrypto_encrypt", json!({"key": public, "enc": enc, "plaintext": "hi"}))
+                .unwrap();
+        assert_eq!(
+            app.post("keyobjects/data/decrypt", json!({"ciphertext": theirs}))["plaintext"],
+            base64url("hi")
+        );
     }
 }
 
@@ -92,7 +133,10 @@ fn ciphertexts_open_in_jwcrypto_and_the_reverse() {
 fn envoy_rejects_no_valid_token_through_ten_rotations_and_then_a_revoked_one() {
     let lab = Lab::with_signer(&[]);
     let team = lab.namespace("team");
-    team.pair("api", "keys: [{algorithm: ES256}], rotation: {every: 3s, publishAhead: 3s, retainFor: 10m}");
+    team.pair(
+        "api",
+        "keys: [{algorithm: ES256}], rotation: {every: 3s, publishAhead: 3s, retainFor: 10m}",
+    );
     let app = team.workload();
     let first = app.sign("api");
     let (_envoy, gateway) = start_envoy(&lab);
@@ -110,23 +154,38 @@ fn envoy_rejects_no_valid_token_through_ten_rotations_and_then_a_revoked_one() {
             statuses
         });
         let rotated = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            (1..=11).for_each(|number| eventually_eq!(team.version("api", number)["state"], "Retained"));
+            (1..=11).for_each(|number| {
+                eventually_eq!(team.version("api", number)["state"], "Retained")
+            });
         }));
         stop.store(true, Ordering::Relaxed);
         rotated.unwrap();
         traffic.join().unwrap()
     });
-    assert_eq!(statuses.iter().filter(|(new, old, _)| (*new, *old) != (200, 200)).count(), 0, "of {}", statuses.len());
-    assert!(statuses.iter().map(|(_, _, kid)| kid).collect::<std::collections::BTreeSet<_>>().len() > 10);
+    assert_eq!(
+        statuses.iter().filter(|(new, old, _)| (*new, *old) != (200, 200)).count(),
+        0,
+        "of {}",
+        statuses.len()
+    );
+    assert!(
+        statuses.iter().map(|(_, _, kid)| kid).collect::<std::collections::BTreeSet<_>>().len()
+            > 10
+    );
 
-    team.keywright(&["revoke", &text(&part(&first, 0)["kid"]), "--reason=compromised", "--wait"], "").unwrap();
+    team.keywright(
+        &["revoke", &text(&part(&first, 0)["kid"]), "--reason=compromised", "--wait"],
+        "",
+    )
+    .unwrap();
     eventually_eq!(status(&first), 401);
     assert_eq!(status(&app.sign("api")), 200);
 }
 
 fn start_envoy(lab: &Lab) -> (Process, Http) {
     let (port, public) = (free_port(), &lab.signer().public_url);
-    let address = |port: u16| json!({"socket_address": {"address": "127.0.0.1", "port_value": port}});
+    let address =
+        |port: u16| json!({"socket_address": {"address": "127.0.0.1", "port_value": port}});
     let filter = |name: &str, type_: &str, mut config: Value| {
         config["@type"] = json!(format!("type.googleapis.com/envoy.extensions.filters.{type_}"));
         json!({"name": name, "typed_config": config})
@@ -146,8 +205,17 @@ fn start_envoy(lab: &Lab) -> (Process, Http) {
         "clusters": [{"name": "jwks", "load_assignment": {"cluster_name": "jwks", "endpoints": [{"lb_endpoints": [endpoint]}]}}],
     }});
     let mut command = Command::new(TOOLS.join("envoy"));
-    command.args(["--disable-hot-restart", "--concurrency", "1", "--config-yaml", &config.to_string()]);
-    let (mut envoy, gateway) = (Process::start(&mut command, lab.folder.path(), "envoy").unwrap(), Http::new(&format!("http://127.0.0.1:{port}"), None).unwrap());
+    command.args([
+        "--disable-hot-restart",
+        "--concurrency",
+        "1",
+        "--config-yaml",
+        &config.to_string(),
+    ]);
+    let (mut envoy, gateway) = (
+        Process::start(&mut command, lab.folder.path(), "envoy").unwrap(),
+        Http::new(&format!("http://127.0.0.1:{port}"), None).unwrap(),
+    );
     envoy.wait_until(|| gateway.get("/").map(drop)).unwrap();
     assert_eq!(gateway.get("/").unwrap().status, 401);
     (envoy, gateway)
@@ -160,7 +228,8 @@ fn the_api_server_accepts_a_token_through_oidc_discovery() {
         fs::write(&settings, json!({"apiVersion": "apiserver.config.k8s.io/v1", "kind": "AuthenticationConfiguration", "jwt": jwt}).to_string()).unwrap();
     };
     configure(json!([]));
-    let mut lab = Lab::without_operator(&["--authentication-config", settings.path().to_str().unwrap()]);
+    let mut lab =
+        Lab::without_operator(&["--authentication-config", settings.path().to_str().unwrap()]);
     lab.start_operator();
     lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &[]).unwrap());
     let (team, issuer) = (lab.namespace("team"), format!("{}/team/api", lab.signer().url));
@@ -170,7 +239,14 @@ fn the_api_server_accepts_a_token_through_oidc_discovery() {
         "issuer": {"url": issuer, "audiences": ["cluster"], "certificateAuthority": fs::read_to_string(&lab.signer().ca).unwrap()},
         "claimMappings": {"username": {"claim": "sub", "prefix": "keywright:"}},
     }]));
-    let who = || lab.cluster.api.with_token(&token).post("/apis/authentication.k8s.io/v1/selfsubjectreviews", &json!({})).unwrap().json();
+    let who = || {
+        lab.cluster
+            .api
+            .with_token(&token)
+            .post("/apis/authentication.k8s.io/v1/selfsubjectreviews", &json!({}))
+            .unwrap()
+            .json()
+    };
     eventually_eq!(who()["status"]["userInfo"]["username"], "keywright:alice");
 }
 
@@ -182,15 +258,37 @@ fn the_client_examples_work() {
     team.apply(&fs::read_to_string(examples.join("workload.yaml")).unwrap());
     // What the kubelet would mount.
     let mount = tempfile::tempdir().unwrap();
-    fs::write(mount.path().join("token"), lab.cluster.token("team", "issuer", &["keywright"]).unwrap()).unwrap();
-    for (map, file) in [("keywright-ca", "ca.crt"), ("keywright-ca", "url"), ("api-jwks", "jwks.json")] {
+    fs::write(
+        mount.path().join("token"),
+        lab.cluster.token("team", "issuer", &["keywright"]).unwrap(),
+    )
+    .unwrap();
+    for (map, file) in
+        [("keywright-ca", "ca.crt"), ("keywright-ca", "url"), ("api-jwks", "jwks.json")]
+    {
         fs::write(mount.path().join(file), team.file(map, file)).unwrap();
     }
     let run = |program: &std::ffi::OsStr, arguments: &[&str]| {
-        output(Command::new(program).args(arguments).current_dir(&examples).env("MOUNT", mount.path()).env("NAMESPACE", "team"), "").unwrap()
+        output(
+            Command::new(program)
+                .args(arguments)
+                .current_dir(&examples)
+                .env("MOUNT", mount.path())
+                .env("NAMESPACE", "team"),
+            "",
+        )
+        .unwrap()
     };
     assert_has(run(TOOLS.join("python").as_ref(), &["client.py"]), r#""sub": "alice""#);
     let app = team.workload();
     assert_eq!(app.verdict("api", run("go".as_ref(), &["run", "client.go"]).trim()), "valid");
-    assert_eq!(app.verdict("api", &text(&serde_json::from_str::<Value>(&run("sh".as_ref(), &["sign.sh"])).unwrap()["token"])), "valid");
+    assert_eq!(
+        app.verdict(
+            "api",
+            &text(
+                &serde_json::from_str::<Value>(&run("sh".as_ref(), &["sign.sh"])).unwrap()["token"]
+            )
+        ),
+        "valid"
+    );
 }

@@ -8,6 +8,7 @@ mod admission;
 mod cli;
 mod examples;
 mod faults;
+mod gitops;
 mod import_export;
 mod interop;
 mod lifecycle;
