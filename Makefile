@@ -5,7 +5,7 @@ TARGET := $(or $(CARGO_TARGET_DIR),target)/$(PROFILE)
 CARGO_FLAGS := --locked --workspace $(if $(filter release,$(PROFILE)),--release)
 
 .NOTPARALLEL:
-.PHONY: demo test test-node test-vectors up down lint generate build tools
+.PHONY: demo test test-node test-vectors up down bench lint generate build tools
 
 demo: up
 	@bash e2e/demo.sh
@@ -27,6 +27,10 @@ up: build
 
 down:
 	@if [ -d .dev ]; then test -x $(TARGET)/keywright-dev || $(MAKE) build; $(TARGET)/keywright-dev down; fi
+
+bench:
+	@$(MAKE) build PROFILE=release
+	@$(dir $(TARGET))release/keywright-dev bench
 
 lint: build
 	bash e2e/lint.sh

@@ -1,6 +1,8 @@
 //! A real control plane on loopback, with Keywright's processes beside it. `make up` and the
 //! end-to-end tests both use it.
 
+pub mod bench;
+
 mod control_plane;
 mod http_client;
 mod keywright;

@@ -1,4 +1,4 @@
-//! `make up` and `make down`.
+//! `make up`, `make down` and `make bench`.
 
 use std::{
     fs,
@@ -14,8 +14,9 @@ fn main() -> ExitCode {
     let folder = repository().join(".dev");
     let result = match std::env::args().nth(1).as_deref() {
         Some("up") => down(&folder).and_then(|()| up(&folder)),
+        Some("bench") => keywright_e2e::bench::run(),
         Some("down") => down(&folder),
-        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down")),
+        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down|bench")),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

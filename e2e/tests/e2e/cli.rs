@@ -59,7 +59,12 @@ fn a_token_is_followed_from_signing_to_revocation() {
     let sealed =
         team.keywright(&["encrypt", "software:api", "--aad", "row 7"], "two\nlines").unwrap();
 
-    expect(&team, &["rotate", "api"], 0, &["will rotate at", "(in 1h)"]);
+    expect(
+        &team,
+        &["rotate", "api"],
+        0,
+        &["will rotate at", "once verifiers have had publishAhead"],
+    );
     expect(&team, &["rotate", "api", "--wait", "--timeout", "1s"], 1, &["stays requested"]);
     expect(&team, &["rotate", "api", "--now"], 0, &["has rotated", "es256 v2 is active"]);
     assert_eq!(
