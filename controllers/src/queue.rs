@@ -47,7 +47,7 @@ struct State {
     routine: VecDeque<ObjectRef>,
     running: HashSet<ObjectRef>,
     timers: BTreeSet<(Instant, ObjectRef)>,
-    timer_of: HashMap<ObjectRef, Instant>,
+    timer_of: HashMap<ObjectRef, (Instant, Urgency)>,
     backoffs: HashMap<ObjectRef, ExponentialBackoff>,
 }
 
@@ -120,8 +120,10 @@ impl State {
     fn start(&mut self) -> Option<(ObjectRef, Urgency)> {
         let now = Instant::now();
         while let Some((_, object)) = self.timers.first().filter(|(at, _)| *at <= now).cloned() {
+            let urgency =
+                self.timer_of.get(&object).map_or(Urgency::Routine, |(_, urgency)| *urgency);
             self.set_timer(&object, None);
-            self.push(&object, Urgency::Routine);
+            self.push(&object, urgency);
         }
         loop {
             let busy = self.running.len();
@@ -139,26 +141,36 @@ impl State {
 
     fn finish(&mut self, object: ObjectRef, urgency: Urgency, next: Next) {
         self.running.remove(&object);
-        if let Some(owed) = self.owed.remove(&object) {
-            self.push(&object, if next.retry { owed.max(urgency) } else { owed });
-        }
+        let owed = self.owed.remove(&object);
         let retry_in = match next.retry {
             true => self.backoffs.entry(object.clone()).or_insert_with(backoff).next(),
             false => self.backoffs.remove(&object).and(None),
+        };
+        let retry_in = match owed {
+            // A failure whose wording changes each time would otherwise wake itself without pause.
+            Some(Urgency::Routine) if next.retry => {
+                retry_in.map(|wait| wait.min(Duration::from_secs(1)))
+            }
+            Some(owed) => {
+                self.push(&object, owed);
+                retry_in
+            }
+            None => retry_in,
         };
         let wake_in = next
             .wake_at
             .map(|at| Duration::try_from(at.duration_since(Timestamp::now())).unwrap_or_default());
         let wait = wake_in.into_iter().chain(retry_in).min().map(|wait| wait.min(LONGEST_WAIT));
-        self.set_timer(&object, wait.map(|wait| Instant::now() + wait));
+        let urgency = if next.retry { urgency } else { Urgency::Routine };
+        self.set_timer(&object, wait.map(|wait| (Instant::now() + wait, urgency)));
     }
 
-    fn set_timer(&mut self, object: &ObjectRef, at: Option<Instant>) {
-        if let Some(old) = self.timer_of.remove(object) {
+    fn set_timer(&mut self, object: &ObjectRef, timer: Option<(Instant, Urgency)>) {
+        if let Some((old, _)) = self.timer_of.remove(object) {
             self.timers.remove(&(old, object.clone()));
         }
-        if let Some(at) = at {
-            self.timer_of.insert(object.clone(), at);
+        if let Some((at, urgency)) = timer {
+            self.timer_of.insert(object.clone(), (at, urgency));
             self.timers.insert((at, object.clone()));
         }
     }
@@ -189,6 +201,17 @@ mod tests {
         assert_eq!(drain(&mut state).len(), WORKERS);
         state.push(&ObjectRef::cluster("99"), Urgency::Urgent);
         assert_eq!(drain(&mut state), ["99"]);
+    }
+
+    #[test]
+    fn a_failed_run_that_wakes_itself_still_pauses_and_keeps_its_urgency() {
+        let (mut state, object) = (State::default(), ObjectRef::cluster("a"));
+        state.push(&object, Urgency::Urgent);
+        assert_eq!(drain(&mut state), ["a"]);
+        state.push(&object, Urgency::Routine);
+        state.finish(object.clone(), Urgency::Urgent, Next { wake_at: None, retry: true });
+        assert!(state.owed.is_empty());
+        assert_eq!(state.timer_of[&object].1, Urgency::Urgent);
     }
 
     #[test]
