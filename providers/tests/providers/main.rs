@@ -1,0 +1,8 @@
+//! The conformance suite, and a module for each backend that runs it.
+
+#![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
+
+mod openssl;
+mod software;
+mod suite;
+mod uses;
