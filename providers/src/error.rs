@@ -26,9 +26,7 @@ pub enum Error {
 
 impl Error {
     pub(crate) fn lacks(algorithm: Algorithm, available: &[Algorithm]) -> Self {
-        let message =
-            format!("the backend has no {algorithm}; it has {}", Algorithm::list(available));
-        Self::Stall(Problem::new(Reason::UnsupportedAlgorithm, message))
+        Self::Stall(crate::offer::lacks(algorithm, available))
     }
 
     pub(crate) fn wrong_use(algorithm: Algorithm, verb: &str) -> Self {

@@ -1,21 +1,38 @@
 //! Where keys live: one small trait, and a module for each backend.
 
+#[cfg(feature = "awskms")]
+mod awskms;
+#[cfg(feature = "azurekv")]
+mod azurekv;
 mod error;
+#[cfg(feature = "gcpkms")]
+mod gcpkms;
+mod offer;
 mod random;
+#[cfg(feature = "remote")]
+// Each backend uses only a part of what they share.
+#[cfg_attr(not(feature = "default"), allow(dead_code, unused_imports))]
+mod remote;
+mod settings;
 mod software;
+#[cfg(feature = "vault")]
+mod vault;
 mod verify;
 
 use std::sync::Arc;
 
 use async_trait::async_trait;
+use keywright_crds::KeyProviderSpec;
 use keywright_keys::{
-    Algorithm, Backend, KeySpec, ObjectRef, Problem, PublicKey, Reason,
-    ledger::{Blueprint, Handle, Made},
+    Backend, KeySpec, ObjectRef, Problem, PublicKey, Reason,
+    ledger::{Blueprint, Handle, Loss, Made},
 };
 use zeroize::Zeroizing;
 
 pub use error::Error;
+pub use offer::{algorithms, algorithms_of, check_key};
 pub use random::{random_bytes, random_id};
+pub use settings::{SecretData, Settings, SettingsSource};
 pub use software::Software;
 pub use verify::{Verifier, digest_of, wrap_key};
 
@@ -54,6 +71,24 @@ pub trait Provider: Send + Sync {
 
     /// Destroys a key. One that is gone already counts as destroyed.
     async fn destroy(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error>;
+
+    /// Takes up a key that someone else made. Its handle is the same each time, and `disable` and
+    /// `destroy` leave such a key alone.
+    async fn adopt(&self, _spec: KeySpec, _backend_key: &str) -> Result<Made, Error> {
+        let message = "this backend has no keys to adopt; use import.secretRef";
+        Err(Error::Stall(Problem::new(Reason::NotAdoptable, message)))
+    }
+
+    /// What has become of a key, if it is no longer as it was made. A backend that cannot tell,
+    /// or that is not the one where the key was made, gives an error and never a loss.
+    async fn inspect(&self, _key: &Blueprint, _handle: &Handle) -> Result<Option<Loss>, Error> {
+        Ok(None)
+    }
+
+    /// Does away with what repeated creations have made beside the key that the ledger took.
+    async fn tidy(&self, _key: &Blueprint, _handle: &Handle) -> Result<(), Error> {
+        Ok(())
+    }
 }
 
 /// A request for a new key.
@@ -97,23 +132,22 @@ pub struct Sealed {
     pub tag: Vec<u8>,
 }
 
-/// The algorithms that a backend has.
-pub fn algorithms(backend: Backend) -> Result<Vec<Algorithm>, Problem> {
-    let has: fn(&Algorithm) -> bool = match backend {
-        Backend::Software => |_| true,
-        Backend::Pkcs8 => |algorithm| !algorithm.is_symmetric(),
-        Backend::Aes => |algorithm| algorithm.is_symmetric(),
-        _ => return Err(unsupported(backend)),
-    };
-    Ok(Algorithm::ALL.iter().copied().filter(has).collect())
-}
-
-/// The provider for a backend.
+/// The provider for a backend that needs no settings.
 pub fn connect(backend: Backend) -> Result<Arc<dyn Provider>, Problem> {
-    Ok(Arc::new(Software::new(algorithms(backend)?)))
+    let settings = Settings { spec: KeyProviderSpec::new(backend), secret: None };
+    connect_with(backend, Box::new(move || Ok(settings.clone())))
 }
 
-fn unsupported(backend: Backend) -> Problem {
-    let message = format!("this build has no {backend} backend; use software, pkcs8 or aes");
-    Problem::new(Reason::UnsupportedBackend, message)
+/// The provider for any backend. It and its open keys follow `source` when the settings change.
+#[cfg_attr(not(feature = "remote"), allow(unused_variables))]
+pub fn connect_with(
+    backend: Backend,
+    source: SettingsSource,
+) -> Result<Arc<dyn Provider>, Problem> {
+    let algorithms = algorithms(backend)?;
+    #[cfg(feature = "remote")]
+    if !backend.keeps_keys_in_ledger() {
+        return Ok(Arc::new(remote::Remote::new(source)));
+    }
+    Ok(Arc::new(Software::new(algorithms)))
 }

@@ -48,14 +48,8 @@ impl Verifier {
 
 /// Checks that an algorithm signs digests, and that this one has the right length.
 pub fn digest_of(algorithm: Algorithm, bytes: &[u8]) -> Result<Digest, Error> {
-    let hash = match algorithm {
-        Algorithm::Es256 | Algorithm::Es256k | Algorithm::Rs256 | Algorithm::Ps256 => {
-            &digest::SHA256
-        }
-        Algorithm::Es384 | Algorithm::Rs384 | Algorithm::Ps384 => &digest::SHA384,
-        Algorithm::Es512 | Algorithm::Rs512 | Algorithm::Ps512 => &digest::SHA512,
-        _ => return Err(Error::wrong_use(algorithm, "take a digest; send the data")),
-    };
+    let hash = hash_of(algorithm)
+        .ok_or_else(|| Error::wrong_use(algorithm, "take a digest; send the data"))?;
     Digest::import_less_safe(bytes, hash).map_err(|_| {
         Error::Rejected(format!(
             "the digest has {} bytes; {algorithm} takes {}",
@@ -63,6 +57,18 @@ pub fn digest_of(algorithm: Algorithm, bytes: &[u8]) -> Result<Digest, Error> {
             hash.output_len()
         ))
     })
+}
+
+/// The hash function of an algorithm that signs digests.
+pub(crate) fn hash_of(algorithm: Algorithm) -> Option<&'static digest::Algorithm> {
+    match algorithm {
+        Algorithm::Es256 | Algorithm::Es256k | Algorithm::Rs256 | Algorithm::Ps256 => {
+            Some(&digest::SHA256)
+        }
+        Algorithm::Es384 | Algorithm::Rs384 | Algorithm::Ps384 => Some(&digest::SHA384),
+        Algorithm::Es512 | Algorithm::Rs512 | Algorithm::Ps512 => Some(&digest::SHA512),
+        _ => None,
+    }
 }
 
 /// Encrypts a content key by RSA-OAEP-256.

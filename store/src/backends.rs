@@ -1,26 +1,86 @@
 //! From a KeyProvider to something that holds keys.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
-use keywright_keys::{Backend, Problem};
-use keywright_providers::Provider;
+use k8s_openapi::api::core::v1::Secret;
+use keywright_keys::{Backend, ObjectRef, Problem, Reason};
+use keywright_providers::{Provider, SecretData, Settings};
+use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 
+use crate::{Cache, Cached, Watch, World};
+
 /// The connections to backends, shared by all who use them.
-#[derive(Default)]
 pub struct Backends {
-    connected: Mutex<HashMap<Backend, Arc<dyn Provider>>>,
+    /// The Secrets that a KeyProvider may name. Ledgers and the CA are never among them.
+    pub secrets: Cache<Credentials>,
+    world: Weak<World>,
+    connected: Mutex<HashMap<(String, Backend), Arc<dyn Provider>>>,
 }
 
 impl Backends {
-    /// The KeyProvider with this name and backend. A key in the ledger goes on working without it.
-    pub fn get(&self, _name: &str, backend: Backend) -> Result<Arc<dyn Provider>, Problem> {
+    pub(crate) fn new(world: Weak<World>) -> Self {
+        Self { secrets: Cache::default(), world, connected: Mutex::default() }
+    }
+
+    /// The KeyProvider with this name and backend. It follows changes to its settings and its
+    /// Secret. A key in the ledger goes on working without it.
+    pub fn get(&self, name: &str, backend: Backend) -> Result<Arc<dyn Provider>, Problem> {
         let mut connected = self.connected.lock();
-        if let Some(provider) = connected.get(&backend) {
+        let entry = (name.to_owned(), backend);
+        if let Some(provider) = connected.get(&entry) {
             return Ok(provider.clone());
         }
-        let provider = keywright_providers::connect(backend)?;
-        connected.insert(backend, provider.clone());
+        let (world, object) = (self.world.clone(), ObjectRef::cluster(name));
+        let source = move || settings(&world, &object, backend);
+        let provider = keywright_providers::connect_with(backend, Box::new(source))?;
+        connected.insert(entry, provider.clone());
         Ok(provider)
     }
+
+    pub(crate) async fn follow(&self, secrets: Api<Secret>, renewal: Duration) {
+        let watch = Watch::of_foreign_secrets().renewed_every(renewal);
+        self.secrets.follow("credentials", secrets, watch).await;
+    }
+}
+
+/// A Secret that may hold a backend's credentials.
+pub struct Credentials {
+    /// The Secret's name.
+    pub name: String,
+    data: Arc<SecretData>,
+}
+
+impl Cached for Credentials {
+    type Raw = Secret;
+
+    fn read(raw: Secret, _: Option<&Self>) -> Self {
+        let name = raw.name_any();
+        let data = raw.data.into_iter().flatten().map(|(key, value)| (key, value.0.into()));
+        Self { name, data: Arc::new(data.collect()) }
+    }
+}
+
+fn settings(
+    world: &Weak<World>,
+    object: &ObjectRef,
+    backend: Backend,
+) -> Result<Settings, Problem> {
+    let missing = || {
+        let message = format!("there is no {backend} KeyProvider {object}; create it again");
+        Problem::new(Reason::ProviderNotFound, message)
+    };
+    let world = world.upgrade().ok_or_else(missing)?;
+    let view = world.catalog.providers.get(object).ok_or_else(missing)?;
+    let spec = view.spec.clone()?;
+    if spec.backend != backend {
+        return Err(missing());
+    }
+    let secret = spec.secret().map(|name| ObjectRef::new(&world.namespace, name));
+    let secret = secret.and_then(|secret| world.backends.secrets.get(&secret));
+    Ok(Settings { spec, secret: secret.map(|secret| secret.data.clone()) })
 }

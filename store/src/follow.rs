@@ -34,6 +34,11 @@ impl Watch {
         Self::of_labels(format!("{} in ({kinds})", names::KIND))
     }
 
+    /// The Opaque Secrets that Keywright did not make.
+    pub(crate) fn of_foreign_secrets() -> Self {
+        Self { fields: Some("type=Opaque".into()), ..Self::of_labels(format!("!{}", names::KIND)) }
+    }
+
     /// The one with this name.
     pub fn of_name(name: &str) -> Self {
         Self { fields: Some(format!("metadata.name={name}")), ..Self::default() }

@@ -23,7 +23,7 @@ mod world;
 mod writes;
 
 pub use api::Error;
-pub use backends::Backends;
+pub use backends::{Backends, Credentials};
 pub use cache::{Cache, Cached};
 pub use claim::Binding;
 pub use config_map::Published;

@@ -84,12 +84,12 @@ impl World {
     /// Connects. The caches are empty until [`World::follow`] is polled.
     pub async fn new(client: Client, namespace: &str) -> Result<Arc<Self>, Error> {
         let system = api::call(Api::<Namespace>::all(client.clone()).get("kube-system")).await?;
-        Ok(Arc::new(Self {
+        Ok(Arc::new_cyclic(|world| Self {
             client,
             namespace: namespace.to_owned(),
             cluster: system.metadata.uid.unwrap_or_default(),
             catalog: Catalog::default(),
-            backends: Backends::default(),
+            backends: Backends::new(world.clone()),
             ledgers: Cache::default(),
             histories: Cache::default(),
         }))
@@ -109,6 +109,7 @@ impl World {
                 SigningProfileSpec::api(client, ""),
                 all.clone()
             ),
+            self.backends.follow(self.secrets(), renewal),
             self.ledgers.follow(
                 "ledgers",
                 self.secrets(),
@@ -130,6 +131,7 @@ impl World {
             providers.synced(),
             key_objects.synced(),
             profiles.synced(),
+            self.backends.secrets.synced(),
             self.ledgers.synced(),
             self.histories.synced()
         );

@@ -2,6 +2,7 @@
 //! other objects.
 
 mod key_object;
+mod key_provider;
 mod signing_profile;
 
 use std::collections::BTreeMap;
@@ -13,31 +14,10 @@ use kube::core::{Selector, SelectorExt};
 pub use key_object::duplicate_key_id;
 pub use signing_profile::accepts_copies;
 
-use crate::{KeyProviderSpec, names};
+use crate::names;
 
 /// An object's labels or annotations.
 pub type Labels = BTreeMap<String, String>;
-
-impl KeyProviderSpec {
-    /// Checks what the schema cannot.
-    pub fn check(&self) -> Result<(), Problem> {
-        self.namespace_selector
-            .iter()
-            .try_for_each(|selector| check_selector(selector, "spec.namespaceSelector"))
-    }
-
-    /// Whether the KeyObjects of a namespace with these labels may make keys here.
-    pub fn admits(&self, name: &str, namespace: &str, labels: &Labels) -> Result<(), Problem> {
-        if self.namespace_selector.as_ref().is_none_or(|selector| selects(selector, labels)) {
-            return Ok(());
-        }
-        let message = format!(
-            "the namespaceSelector of the KeyProvider {name} does not select {namespace}; \
-             label the namespace or use another provider"
-        );
-        Err(Problem::new(Reason::ProviderNotAllowed, message))
-    }
-}
 
 /// An annotation's value, without white space around it. A blank one counts as absent.
 pub fn annotation<'a>(meta: &'a ObjectMeta, name: &str) -> Option<&'a str> {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 pub use archive::Segment;
 pub use changes::{Change, ChangeKind};
-pub use version::{Blueprint, Handle, Intent, Made, Material, State, Version};
+pub use version::{Blueprint, Handle, Intent, Loss, Made, Material, State, Version};
 
 use crate::{Duration, Header, Record};
 

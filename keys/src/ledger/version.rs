@@ -175,6 +175,23 @@ impl Material {
     }
 }
 
+/// What someone else has done to a key in its backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Loss {
+    /// It is there, and refuses to work.
+    Disabled,
+    /// It is gone, or scheduled to go.
+    Deleted,
+    /// Another key has its name.
+    Replaced,
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_ascii_lowercase())
+    }
+}
+
 /// Bytes that only a version's provider reads. They may be the key itself.
 #[derive(Clone, PartialEq, Eq)]
 pub struct Handle(Zeroizing<Vec<u8>>);

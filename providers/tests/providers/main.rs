@@ -3,6 +3,8 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 mod openssl;
+#[cfg(feature = "default")]
+mod remote;
 mod software;
 mod suite;
 mod uses;

@@ -43,6 +43,12 @@ pub fn wrap(key: &PublicKey, content_key: &[u8]) -> Vec<u8> {
     run(arguments, &[("key", key.pem().as_bytes()), ("in", content_key)]).unwrap()
 }
 
+/// The PEM of an authority that has signed nothing.
+pub fn certificate() -> String {
+    let arguments = "req -x509 -newkey ed25519 -noenc -keyout key -subj /CN=stranger";
+    String::from_utf8(run(arguments, &[]).unwrap()).unwrap()
+}
+
 fn hash(algorithm: Algorithm) -> String {
     format!("sha{}", &algorithm.name()[2..5])
 }

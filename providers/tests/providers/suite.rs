@@ -54,10 +54,11 @@ impl Subject {
         }
     }
 
-    /// Asks again for as long as the backend says to wait.
+    /// Asks again for as long as the backend says to wait, and a few times if it says to retry.
     pub async fn create(&self, key: &Blueprint) -> Result<Made, Error> {
         let owner = ObjectRef::new("team-a", "conformance.suite");
         let creation = async {
+            let mut retries = 0..5;
             loop {
                 match self
                     .provider
@@ -65,6 +66,9 @@ impl Subject {
                     .await
                 {
                     Err(Error::Wait { after, .. }) => tokio::time::sleep(after).await,
+                    Err(Error::Retry(_)) if retries.next().is_some() => {
+                        tokio::time::sleep(Duration::from_millis(100 << retries.start)).await
+                    }
                     result => return result,
                 }
             }

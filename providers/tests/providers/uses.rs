@@ -1,7 +1,7 @@
 //! What an open key must do, and must refuse.
 
 use keywright_keys::{
-    Algorithm, Family, PublicKey, Usage,
+    Algorithm, Backend, Family, PublicKey, Usage,
     ledger::{Blueprint, Made},
 };
 use keywright_providers::{Error, Key, Sealed, Verifier};
@@ -70,6 +70,10 @@ impl Specimen<'_> {
 
     async fn encrypts(&self) {
         for (plaintext, aad) in [(&b""[..], &b"header"[..]), (MESSAGE, b""), (&[0; 4000], b"h")] {
+            if plaintext.is_empty() && self.key.backend == Backend::GcpKms {
+                assert_rejected(self.open.encrypt(plaintext, aad).await, "what Google requires");
+                continue;
+            }
             let sealed = self.open.encrypt(plaintext, aad).await.expect("encrypt");
             assert_eq!(*self.open.decrypt(&sealed, aad).await.expect("decrypt"), plaintext);
         }

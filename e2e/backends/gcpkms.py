@@ -1,0 +1,170 @@
+"""The stand-in for Cloud KMS, with Google's logins. Google's own client administers it."""
+
+import hashlib
+import json
+import os
+import secrets
+import time
+from pathlib import Path
+from typing import Any
+
+import jwt
+from cryptography.hazmat.primitives import hashes, serialization
+from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from google.api_core import exceptions
+from google.cloud import kms_v1 as kms
+from google.oauth2 import service_account
+
+from backend import POD_TOKEN, Backend
+from gcpkms_service import Service, State, error, require
+from web import Json, Request, Response, listen, private_pem
+
+RING, ELSEWHERE = (f"projects/{name}/locations/global/keyRings/keywright" for name in ("local", "other"))
+AUDIENCE = "//iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/local/providers/local"
+STEPS = {":destroy": "destroy", ":asymmetricSign": "sign", "/publicKey": "public-key", "/keywright": "probe"}
+
+
+class CloudKms(Backend):
+    name = "gcpkms"
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.service = Service([RING, ELSEWHERE])
+        self.access_token = secrets.token_hex()
+        self.login_url = listen(self.log_in)
+        self.account_key = rsa.generate_private_key(65537, 2048)
+        self.key_file = {
+            "type": "service_account",
+            "project_id": "local",
+            "private_key_id": "1",
+            "private_key": private_pem(self.account_key),
+            "client_email": "keywright@local.iam.gserviceaccount.com",
+            "token_uri": self.login_url,
+        }
+        os.environ["REQUESTS_CA_BUNDLE"] = str(self.ca_file)
+        accounts: Any = service_account.Credentials
+        self.client: Any = kms.KeyManagementServiceClient(
+            credentials=accounts.from_service_account_info(self.key_file),
+            transport="rest",
+            client_options={"api_endpoint": listen(self.handle, self.tls)},
+        )
+
+    def handle(self, request: Request) -> Response:
+        token = request.headers.get("authorization", "").removeprefix("Bearer ")
+        if token != self.access_token:
+            try:
+                claims = jwt.decode(token, self.account_key.public_key(), ["RS256"], {"verify_aud": False})
+            except jwt.InvalidTokenError:
+                return error("UNAUTHENTICATED", "Request had invalid authentication credentials.")
+            purpose = claims.get("scope", claims.get("aud", ""))
+            require("cloudkms" in purpose, "The token is for another service.", "UNAUTHENTICATED")
+        return self.service.handle(request)
+
+    def log_in(self, request: Request) -> Response:
+        """GKE's metadata server, and the Security Token Service."""
+        token = {"access_token": self.access_token, "expires_in": 3600, "token_type": "Bearer"}
+        if request.path == "/computeMetadata/v1/instance/service-accounts/default/token":
+            return Response.of(token) if request.headers.get("metadata-flavor") == "Google" else Response(403)
+        expected = {
+            "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
+            "audience": AUDIENCE,
+            "subject_token": POD_TOKEN,
+            "subject_token_type": "urn:ietf:params:oauth:token-type:jwt",
+        }
+        if request.path != "/v1/token" or not expected.items() <= request.form.items():
+            return Response.of({"error": "invalid_grant"}, 400)
+        return Response.of({**token, "issued_token_type": "urn:ietf:params:oauth:token-type:access_token"})
+
+    def step(self, request: Request) -> str:
+        by_method = {"GET": "read", "PATCH": "disable", "POST": "other" if ":" in request.path else "create"}
+        return next((step for end, step in STEPS.items() if request.path.endswith(end)), by_method[request.method])
+
+    def refusal(self, fault: str) -> Response:
+        return error("RESOURCE_EXHAUSTED" if fault == "throttle" else "PERMISSION_DENIED", "refused by the proxy")
+
+    def access(self, url: str) -> Json:
+        def account(ring: str, auth: Json, **rest: object) -> Json:
+            return {"spec": self.spec(keyRing=ring, endpoint=url, hsm=True, auth=auth), **rest}
+
+        key = {"keySecretRef": {"name": self.secret_name, "key": "key.json"}}
+        secret = {"key.json": json.dumps(self.key_file)}
+        federation = {"audience": AUDIENCE, "tokenFile": str(self.token_file), "tokenURL": f"{self.login_url}/v1/token"}
+        metadata = {"GCE_METADATA_HOST": self.login_url.removeprefix("http://")}
+        return {
+            "account": account(RING, key, secret=secret),
+            "elsewhere": account(ELSEWHERE, key, secret=secret),
+            "identities": [account(RING, {"federation": federation}), account(RING, {"gke": {}}, environment=metadata)],
+        }
+
+    def live_keys(self) -> list[str]:
+        names = [key.name.rsplit("/")[-1] for key in self.client.list_crypto_keys(parent=RING)]
+        return [name for name in names if self.state(name) != State.DESTROY_SCHEDULED]
+
+    def make_key(self, name: str, purpose: str = "ASYMMETRIC_SIGN", algorithm: str = "EC_SIGN_P256_SHA256") -> str:
+        key = {"purpose": purpose, "version_template": {"algorithm": algorithm}}
+        self.client.create_crypto_key(parent=RING, crypto_key_id=name, crypto_key=key)
+        while self.state(name) == State.PENDING_GENERATION:
+            time.sleep(0.05)
+        return f"{name}/1"
+
+    def disable_key(self, name: str) -> None:
+        change = {"name": version(name), "state": State.DISABLED}
+        self.client.update_crypto_key_version(crypto_key_version=change, update_mask={"paths": ["state"]})
+
+    def delete_key(self, name: str) -> None:
+        self.client.destroy_crypto_key_version(name=version(name))
+
+    def tags(self, name: str) -> dict[str, str]:
+        return dict(self.client.get_crypto_key(name=f"{RING}/cryptoKeys/{name}").labels)
+
+    def state(self, name: str) -> Any:
+        return self.client.get_crypto_key_version(name=version(name)).state
+
+    def satisfies_vendor_client(self) -> None:
+        """Drives each operation with Google's client, and checks the results and the errors."""
+        client, text = self.client, b"text"
+
+        def public(name: str) -> Any:
+            return serialization.load_pem_public_key(client.get_public_key(name=version(name)).pem.encode())
+
+        def fails(kind: type[Exception], call: Any, *arguments: object) -> None:
+            try:
+                call(*arguments)
+            except kind:
+                return
+            raise AssertionError(f"{call} did not raise {kind}")
+
+        self.make_key("ec")
+        signing = {"name": version("ec"), "digest": {"sha256": hashlib.sha256(text).digest()}}
+        public("ec").verify(client.asymmetric_sign(signing).signature, text, ec.ECDSA(hashes.SHA256()))
+        fails(exceptions.BadRequest, client.asymmetric_sign, {**signing, "digest": {"sha256": b"short"}})
+        fails(exceptions.BadRequest, client.asymmetric_sign, {**signing, "digest_crc32c": 1})
+
+        self.make_key("rsa", "ASYMMETRIC_DECRYPT", "RSA_DECRYPT_OAEP_2048_SHA256")
+        wrapped = public("rsa").encrypt(text, padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None))
+        assert client.asymmetric_decrypt(name=version("rsa"), ciphertext=wrapped).plaintext == text
+
+        self.make_key("mac", "MAC", "HMAC_SHA256")
+        assert len(client.mac_sign(name=version("mac"), data=text).mac) == 32
+
+        self.make_key("aes", "RAW_ENCRYPT_DECRYPT", "AES_256_GCM")
+        sealed = client.raw_encrypt({"name": version("aes"), "plaintext": text})
+        parts = {"ciphertext": sealed.ciphertext, "initialization_vector": sealed.initialization_vector}
+        assert client.raw_decrypt({"name": version("aes"), **parts}).plaintext == text
+
+        self.make_key("pq", algorithm="PQ_SIGN_ML_DSA_44")
+        raw = client.get_public_key({"name": version("pq"), "public_key_format": "NIST_PQC"})
+        assert len(raw.public_key.data) == 1312
+
+        fails(exceptions.Conflict, self.make_key, "ec")
+        fails(exceptions.BadRequest, self.make_key, "no.dots")
+        fails(exceptions.NotFound, self.state, "absent")
+        self.disable_key("ec")
+        fails(exceptions.BadRequest, client.asymmetric_sign, signing)
+        self.delete_key("ec")
+        fails(exceptions.BadRequest, self.delete_key, "ec")
+        assert "ec" not in self.live_keys()
+
+
+def version(name: str) -> str:
+    return f"{RING}/cryptoKeys/{name}/cryptoKeyVersions/1"

@@ -1,0 +1,122 @@
+//! The one HTTP client, which the vendors' libraries are given too.
+
+use std::{net::IpAddr, time::Duration};
+
+use base64::{Engine, engine::general_purpose::STANDARD};
+use http::HeaderMap;
+use keywright_keys::{Problem, Reason, quoted};
+use reqwest::{Certificate, Client, Method, Request, RequestBuilder, Url, redirect};
+use serde::de::DeserializeOwned;
+use zeroize::Zeroizing;
+
+use super::Fault;
+
+/// It follows no redirect, so that credentials go only where the settings say.
+#[derive(Clone, Debug)]
+pub(crate) struct Http {
+    /// Obeys `HTTPS_PROXY` and its kin.
+    proxied: Client,
+    direct: Client,
+}
+
+/// A whole reply.
+pub(crate) struct Reply {
+    pub status: u16,
+    pub headers: HeaderMap,
+    pub body: Zeroizing<Vec<u8>>,
+}
+
+impl Http {
+    pub(crate) fn new(ca_bundle: Option<&str>) -> Result<Self, Problem> {
+        let roots = ca_bundle.map(certificates).transpose()?;
+        let builder = || {
+            let builder = Client::builder()
+                .user_agent(concat!("keywright/", env!("CARGO_PKG_VERSION")))
+                .redirect(redirect::Policy::none())
+                .connect_timeout(Duration::from_secs(2));
+            match roots.clone() {
+                Some(roots) => builder.tls_certs_only(roots),
+                None => builder,
+            }
+        };
+        let unusable = |error: reqwest::Error| {
+            let message = format!("TLS cannot be set up ({}); set caBundle", Fault::cause(&error));
+            Problem::new(Reason::InvalidSpec, message)
+        };
+        Ok(Self {
+            proxied: builder().build().map_err(unusable)?,
+            direct: builder().no_proxy().build().map_err(unusable)?,
+        })
+    }
+
+    pub(crate) fn request(&self, method: Method, url: &str) -> RequestBuilder {
+        self.direct.request(method, url)
+    }
+
+    pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Reply, Fault> {
+        let unsendable =
+            |_| Fault::Refused("a credential or a setting does not fit a header".into());
+        self.execute(request.build().map_err(unsendable)?).await
+    }
+
+    pub(crate) async fn execute(&self, request: Request) -> Result<Reply, Fault> {
+        // A proxy has other loopback and link-local addresses than this pod.
+        let is_near = match address(request.url()) {
+            Some(IpAddr::V4(address)) => address.is_link_local(),
+            Some(IpAddr::V6(address)) => address.is_unique_local(),
+            None => false,
+        };
+        let is_direct = is_near || is_loopback(request.url());
+        let client = if is_direct { &self.direct } else { &self.proxied };
+        let down = |error: reqwest::Error| Fault::Down(Fault::cause(&error.without_url()));
+        let mut response = client.execute(request).await.map_err(down)?;
+        // Sized beforehand, because a growing buffer leaves copies of plaintext behind.
+        let expected = response.content_length().unwrap_or(4096).min(MAX_REPLY as u64);
+        let mut body = Zeroizing::new(Vec::with_capacity(expected as usize));
+        while let Some(chunk) = response.chunk().await.map_err(down)? {
+            if body.len() + chunk.len() > MAX_REPLY {
+                return Err(Fault::Down(format!("its reply is over {} MiB", MAX_REPLY >> 20)));
+            }
+            body.extend_from_slice(&chunk);
+        }
+        Ok(Reply { status: response.status().as_u16(), headers: response.headers().clone(), body })
+    }
+}
+
+impl Reply {
+    pub(crate) fn is_success(&self) -> bool {
+        (200..300).contains(&self.status)
+    }
+
+    /// The parser's own message is dropped, since it may quote a secret.
+    pub(crate) fn json<T: DeserializeOwned>(&self) -> Result<T, Fault> {
+        serde_json::from_slice(&self.body).map_err(|_| Fault::garbled("JSON"))
+    }
+}
+
+/// Reads a URL from the settings.
+pub(crate) fn url(text: &str, field: &str) -> Result<Url, Problem> {
+    Url::parse(text).ok().filter(Url::has_host).ok_or_else(|| {
+        let message =
+            format!("{} is not a URL; write https://host or https://host:port", quoted(text));
+        Problem::new(Reason::InvalidSpec, message).at(field)
+    })
+}
+
+pub(crate) fn is_loopback(url: &Url) -> bool {
+    url.host_str() == Some("localhost") || address(url).is_some_and(|address| address.is_loopback())
+}
+
+fn address(url: &Url) -> Option<IpAddr> {
+    url.host_str()?.trim_matches(['[', ']']).parse().ok()
+}
+
+fn certificates(bundle: &str) -> Result<Vec<Certificate>, Problem> {
+    let pem = STANDARD.decode(bundle.split_whitespace().collect::<String>());
+    let certificates = Certificate::from_pem_bundle(pem.as_deref().unwrap_or(bundle.as_bytes()));
+    certificates.ok().filter(|certificates| !certificates.is_empty()).ok_or_else(|| {
+        Problem::new(Reason::InvalidSpec, "caBundle holds no certificate; give PEM or its base64")
+    })
+}
+
+const MAX_REPLY: usize = 8 << 20;
