@@ -58,12 +58,21 @@ class Ministack(Backend):
     def handle(self, request: Request) -> Response:
         if request.form.get("Action") == "AssumeRoleWithWebIdentity":
             if request.form["WebIdentityToken"] != POD_TOKEN:
-                return Response(400, b"<ErrorResponse><Error><Code>InvalidIdentityToken</Code></Error></ErrorResponse>")
+                return Response(
+                    400,
+                    b"<ErrorResponse><Error><Code>InvalidIdentityToken</Code></Error></ErrorResponse>",
+                )
             reply = forward(self.port, request)
             self.access_keys.update(re.findall("<AccessKeyId>(.*?)<", reply.body.decode()))
             return reply
-        if not any(f"Credential={key}/" in request.headers.get("authorization", "") for key in self.access_keys):
-            return Response(403, b"<ErrorResponse><Error><Code>InvalidClientTokenId</Code></Error></ErrorResponse>")
+        if not any(
+            f"Credential={key}/" in request.headers.get("authorization", "")
+            for key in self.access_keys
+        ):
+            return Response(
+                403,
+                b"<ErrorResponse><Error><Code>InvalidClientTokenId</Code></Error></ErrorResponse>",
+            )
         if any(key.encode() in request.body for key in self.hidden):
             return Response.of({"__type": "NotFoundException", "message": "no such key"}, 400)
         reply, step = forward(self.port, request), self.step(request)
@@ -71,7 +80,9 @@ class Ministack(Backend):
             self.hidden.add(json.loads(reply.body)["KeyMetadata"]["KeyId"])
         if operation(request) == "ListKeys":
             # ministack ends the list at the limit and gives no marker, so there is one page.
-            keys = [key for key in json.loads(reply.body)["Keys"] if key["KeyId"] not in self.hidden]
+            keys = [
+                key for key in json.loads(reply.body)["Keys"] if key["KeyId"] not in self.hidden
+            ]
             reply.body = json.dumps({"Keys": keys, "Truncated": False}).encode()
         return reply
 
@@ -115,17 +126,29 @@ class Ministack(Backend):
             {"spec": spec({"webIdentity": {}}), "environment": role},
             {"spec": spec({"podIdentity": {}}), "environment": agent},
         ]
-        return {"account": account(ACCOUNT), "elsewhere": account(ELSEWHERE), "identities": identities}
+        return {
+            "account": account(ACCOUNT),
+            "elsewhere": account(ELSEWHERE),
+            "identities": identities,
+        }
 
     def live_keys(self) -> list[str]:
-        keys = [self.admin("DescribeKey", KeyId=key["KeyId"])["KeyMetadata"] for key in self.admin("ListKeys")["Keys"]]
-        names = {alias["TargetKeyId"]: alias["AliasName"] for alias in self.admin("ListAliases")["Aliases"]}
+        keys = [
+            self.admin("DescribeKey", KeyId=key["KeyId"])["KeyMetadata"]
+            for key in self.admin("ListKeys")["Keys"]
+        ]
+        names = {
+            alias["TargetKeyId"]: alias["AliasName"]
+            for alias in self.admin("ListAliases")["Aliases"]
+        }
         live = [key["KeyId"] for key in keys if key["KeyState"] != "PendingDeletion"]
         return [names.get(key, key).removeprefix("alias/") for key in live]
 
     def make_key(self, name: str) -> str:
         key = self.admin("CreateKey", KeySpec="ECC_NIST_P256", KeyUsage="SIGN_VERIFY")
-        self.admin("CreateAlias", AliasName=f"alias/{name}", TargetKeyId=key["KeyMetadata"]["KeyId"])
+        self.admin(
+            "CreateAlias", AliasName=f"alias/{name}", TargetKeyId=key["KeyMetadata"]["KeyId"]
+        )
         return f"alias/{name}"
 
     def disable_key(self, name: str) -> None:

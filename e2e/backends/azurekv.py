@@ -10,7 +10,12 @@ from typing import Any
 from azure.core import exceptions
 from azure.core.credentials import AccessToken
 from azure.keyvault.keys import KeyClient
-from azure.keyvault.keys.crypto import CryptographyClient
+from azure.keyvault.keys.crypto import (
+    CryptographyClient,
+    EncryptionAlgorithm,
+    KeyWrapAlgorithm,
+    SignatureAlgorithm,
+)
 
 from azurekv_service import Service, error
 from backend import POD_TOKEN, Backend
@@ -40,46 +45,82 @@ class KeyVault(Backend):
         if self.step(request) == "login":
             return self.log_in(request)
         if request.headers.get("authorization") != f"Bearer {self.access_token}":
-            challenge = error(401, "Unauthorized", "AKV10000: Request is missing a Bearer or PoP token.")
+            challenge = error(
+                401, "Unauthorized", "AKV10000: Request is missing a Bearer or PoP token."
+            )
             authority = f"https://{request.headers['host']}/{TENANT}"
-            challenge.headers["www-authenticate"] = f'Bearer authorization="{authority}", resource="{RESOURCE}"'
+            challenge.headers["www-authenticate"] = (
+                f'Bearer authorization="{authority}", resource="{RESOURCE}"'
+            )
             return challenge
         return (service or self.service).handle(request)
 
     def log_in(self, request: Request) -> Response:
         form = request.form
-        expected = {"grant_type": "client_credentials", "client_id": CLIENT, "scope": f"{RESOURCE}/.default"}
-        is_proven = form.get("client_secret") == self.client_secret or form.get("client_assertion") == POD_TOKEN
-        if request.path == f"/{TENANT}/oauth2/v2.0/token" and expected.items() <= form.items() and is_proven:
+        expected = {
+            "grant_type": "client_credentials",
+            "client_id": CLIENT,
+            "scope": f"{RESOURCE}/.default",
+        }
+        is_proven = (
+            form.get("client_secret") == self.client_secret
+            or form.get("client_assertion") == POD_TOKEN
+        )
+        if (
+            request.path == f"/{TENANT}/oauth2/v2.0/token"
+            and expected.items() <= form.items()
+            and is_proven
+        ):
             lives = {"expires_in": 3600, "ext_expires_in": 3600}
             return Response.of({"token_type": "Bearer", "access_token": self.access_token, **lives})
         words = f"AADSTS7000215: Invalid client secret provided. Trace ID: {secrets.token_hex()}"
-        return Response.of({"error": "invalid_client", "error_description": words, "error_codes": [7000215]}, 401)
+        return Response.of(
+            {"error": "invalid_client", "error_description": words, "error_codes": [7000215]}, 401
+        )
 
     def step(self, request: Request) -> str:
         last = request.path.rsplit("/")[-1]
         if last != "token" and "authorization" not in request.headers:
             return "challenge"
         by_method = {"GET": "read", "PATCH": "disable", "DELETE": "destroy", "POST": last}
-        return {"token": "login", "keys": "probe", "versions": "list"}.get(last, by_method[request.method])
+        return {"token": "login", "keys": "probe", "versions": "list"}.get(
+            last, by_method[request.method]
+        )
 
     def refusal(self, fault: str) -> Response:
         if fault == "throttle":
-            return error(429, "Throttled", "Request was not processed because too many requests were received.")
+            return error(
+                429,
+                "Throttled",
+                "Request was not processed because too many requests were received.",
+            )
         return error(403, "Forbidden", "Caller is not authorized.", "ForbiddenByRbac")
 
     def access(self, url: str) -> Json:
         def account(vault: str, auth: Json, **rest: object) -> Json:
-            return {"spec": self.spec(vaultURL=vault, authorityHost=url, hsm=True, auth=auth), **rest}
+            return {
+                "spec": self.spec(vaultURL=vault, authorityHost=url, hsm=True, auth=auth),
+                **rest,
+            }
 
         reference = {"name": self.secret_name, "key": "secret"}
-        application = {"clientSecret": {"tenantID": TENANT, "clientID": CLIENT, "secretRef": reference}}
+        application = {
+            "clientSecret": {"tenantID": TENANT, "clientID": CLIENT, "secretRef": reference}
+        }
         secret = {"secret": self.client_secret}
-        pod = {"AZURE_TENANT_ID": TENANT, "AZURE_CLIENT_ID": CLIENT, "AZURE_FEDERATED_TOKEN_FILE": str(self.token_file)}
+        pod = {
+            "AZURE_TENANT_ID": TENANT,
+            "AZURE_CLIENT_ID": CLIENT,
+            "AZURE_FEDERATED_TOKEN_FILE": str(self.token_file),
+        }
         other = Service()
         return {
             "account": account(url, application, secret=secret),
-            "elsewhere": account(listen(lambda request: self.handle(request, other), self.tls), application, secret=secret),
+            "elsewhere": account(
+                listen(lambda request: self.handle(request, other), self.tls),
+                application,
+                secret=secret,
+            ),
             "identities": [account(url, {"workloadIdentity": {}}, environment=pod)],
         }
 
@@ -87,7 +128,9 @@ class KeyVault(Backend):
         """Each enabled version beyond the first counts as a key of its own."""
         names = []
         for key in self.client.list_properties_of_keys():
-            enabled = sum(version.enabled for version in self.client.list_properties_of_key_versions(key.name))
+            enabled = sum(
+                version.enabled for version in self.client.list_properties_of_key_versions(key.name)
+            )
             names += [key.name] * max(enabled, 1)
         return names
 
@@ -122,20 +165,30 @@ class KeyVault(Backend):
         curves = {"ES256": "P-256", "ES384": "P-384", "ES512": "P-521", "ES256K": "P-256K"}
         keys = {name: client.create_ec_key(name, curve=curve) for name, curve in curves.items()}
         keys["RS256"] = keys["PS384"] = client.create_rsa_key("rsa", size=2048)
-        for algorithm, key in keys.items():
+        for name, key in keys.items():
+            algorithm = SignatureAlgorithm(name)
             remote, local = sides(key)
-            digest = hashlib.new(f"sha{algorithm[2:5]}", text).digest()
-            assert local.verify(algorithm, digest, remote.sign(algorithm, digest).signature).is_valid
+            digest = hashlib.new(f"sha{name[2:5]}", text).digest()
+            assert local.verify(
+                algorithm, digest, remote.sign(algorithm, digest).signature
+            ).is_valid
             fails(exceptions.HttpResponseError, remote.sign, algorithm, b"short")
 
+        oaep, gcm = KeyWrapAlgorithm.rsa_oaep_256, EncryptionAlgorithm.a256_gcm
         remote, local = sides(keys["RS256"])
-        assert remote.unwrap_key("RSA-OAEP-256", local.wrap_key("RSA-OAEP-256", text).encrypted_key).key == text
+        assert remote.unwrap_key(oaep, local.wrap_key(oaep, text).encrypted_key).key == text
 
         client.create_oct_key("aes", size=256, hardware_protected=True)
-        remote = client.get_cryptography_client("aes", key_version=client.get_key("aes").properties.version)
-        sealed = remote.encrypt("A256GCM", text, additional_authenticated_data=b"aad")
-        parts = {"iv": sealed.iv, "authentication_tag": sealed.tag, "additional_authenticated_data": b"aad"}
-        assert remote.decrypt("A256GCM", sealed.ciphertext, **parts).plaintext == text
+        remote = client.get_cryptography_client(
+            "aes", key_version=client.get_key("aes").properties.version
+        )
+        sealed = remote.encrypt(gcm, text, additional_authenticated_data=b"aad")
+        parts = {
+            "iv": sealed.iv,
+            "authentication_tag": sealed.tag,
+            "additional_authenticated_data": b"aad",
+        }
+        assert remote.decrypt(gcm, sealed.ciphertext, **parts).plaintext == text
 
         self.make_key("twice")
         self.make_key("twice")

@@ -70,7 +70,10 @@ class Service:
         match request.method, request.path.lower().strip("/").split("/"):
             case "GET", ["keys"]:
                 latest = {name: list(versions.values())[-1] for name, versions in self.keys.items()}
-                items = [{**key.item(origin), "kid": f"{origin}/keys/{name}"} for name, key in latest.items()]
+                items = [
+                    {**key.item(origin), "kid": f"{origin}/keys/{name}"}
+                    for name, key in latest.items()
+                ]
                 return page(items, request, origin)
             case "POST", ["keys", name, "create"]:
                 return self.create(name, request).bundle(origin)
@@ -93,12 +96,24 @@ class Service:
             case "POST", ["keys", name, number, verb] if verb in OPERATIONS:
                 key = enabled(self.find(name, number), verb)
                 if OPERATIONS[verb] not in key.jwk["key_ops"]:
-                    raise Refusal(error(403, "Forbidden", f"Operation {verb} is not permitted.", "KeyOperationForbidden"))
+                    raise Refusal(
+                        error(
+                            403,
+                            "Forbidden",
+                            f"Operation {verb} is not permitted.",
+                            "KeyOperationForbidden",
+                        )
+                    )
                 try:
                     outputs = operate(key, verb, request)
                 except (InvalidTag, ValueError) as fault:
-                    raise Refusal(error(400, "BadParameter", "The parameter is incorrect.")) from fault
-                return {"kid": origin + key.path, **{name: encode(data) for name, data in outputs.items()}}
+                    raise Refusal(
+                        error(400, "BadParameter", "The parameter is incorrect.")
+                    ) from fault
+                return {
+                    "kid": origin + key.path,
+                    **{name: encode(data) for name, data in outputs.items()},
+                }
         raise Refusal(Response(404))
 
     def find(self, name: str, version: str = "") -> Version:
@@ -111,13 +126,23 @@ class Service:
     def create(self, name: str, request: Request) -> Version:
         """A name that exists gets another version."""
         asked = body(request, "kty", "crv", "key_size", "key_ops", "attributes", "tags")
-        require(re.fullmatch(r"[0-9a-z-]{1,127}", name), "The request URI contains an invalid name.")
+        require(
+            re.fullmatch(r"[0-9a-z-]{1,127}", name), "The request URI contains an invalid name."
+        )
         if name in self.deleted:
-            raise Refusal(error(409, "Conflict", f"Key {name} is deleted.", "ObjectIsDeletedButRecoverable"))
+            raise Refusal(
+                error(409, "Conflict", f"Key {name} is deleted.", "ObjectIsDeletedButRecoverable")
+            )
         tags = asked.get("tags", {})
-        require(len(tags) <= 15 and all(len(text) <= 256 for text in [*tags, *tags.values()]), "Bad tags.")
+        require(
+            len(tags) <= 15 and all(len(text) <= 256 for text in [*tags, *tags.values()]),
+            "Bad tags.",
+        )
         secret, jwk = generate(asked)
-        jwk.update(kty=asked["kty"], key_ops=asked.get("key_ops", [*OPERATIONS.values(), "verify", "wrapKey"]))
+        jwk.update(
+            kty=asked["kty"],
+            key_ops=asked.get("key_ops", [*OPERATIONS.values(), "verify", "wrapKey"]),
+        )
         attributes = {"enabled": True, "created": int(time.time()), "recoveryLevel": "Recoverable"}
         version = secrets.token_hex(16)
         key = Version(f"/keys/{name}/{version}", secret, jwk, attributes, tags)
@@ -140,7 +165,14 @@ def page(items: list[Json], request: Request, origin: str) -> Json:
 
 def enabled(key: Version, verb: str) -> Version:
     if not key.attributes["enabled"]:
-        raise Refusal(error(403, "Forbidden", f"Operation {verb} is not allowed on a disabled key.", "KeyDisabled"))
+        raise Refusal(
+            error(
+                403,
+                "Forbidden",
+                f"Operation {verb} is not allowed on a disabled key.",
+                "KeyDisabled",
+            )
+        )
     return key
 
 
@@ -170,10 +202,16 @@ def operate(key: Version, verb: str, request: Request) -> dict[str, bytes]:
         return {"value": sign(key, family, algorithm, value)}
     if verb == "unwrapkey":
         require((family, algorithm) == ("RSA", "RSA-OAEP-256"), "Invalid algorithm.")
-        return {"value": key.secret.decrypt(value, padding.OAEP(padding.MGF1(HASHES["256"]), HASHES["256"], None))}
+        return {
+            "value": key.secret.decrypt(
+                value, padding.OAEP(padding.MGF1(HASHES["256"]), HASHES["256"], None)
+            )
+        }
     require(family == "oct" and algorithm == f"A{len(key.secret) * 8}GCM", "Invalid algorithm.")
     if verb == "decrypt":
-        return {"value": AESGCM(key.secret).decrypt(given["iv"], value + given["tag"], given.get("aad"))}
+        return {
+            "value": AESGCM(key.secret).decrypt(given["iv"], value + given["tag"], given.get("aad"))
+        }
     iv = os.urandom(12)
     sealed = AESGCM(key.secret).encrypt(iv, value, given.get("aad"))
     return {"value": sealed[:-16], "tag": sealed[-16:], "iv": iv}
@@ -189,9 +227,14 @@ def sign(key: Version, family: str, algorithm: str, value: bytes) -> bytes:
     require(len(value) == function.digest_size, "Invalid length of 'value'.")
     if family == "EC":
         require(algorithm == CURVES[key.jwk["crv"]][1], "Invalid algorithm.")
-        numbers = utils.decode_dss_signature(key.secret.sign(value, ec.ECDSA(utils.Prehashed(function))))
+        numbers = utils.decode_dss_signature(
+            key.secret.sign(value, ec.ECDSA(utils.Prehashed(function)))
+        )
         return b"".join(fixed(number, key.secret.key_size) for number in numbers)
-    schemes = {"RS": padding.PKCS1v15(), "PS": padding.PSS(padding.MGF1(function), function.digest_size)}
+    schemes = {
+        "RS": padding.PKCS1v15(),
+        "PS": padding.PSS(padding.MGF1(function), function.digest_size),
+    }
     require(algorithm[:2] in schemes, "Invalid algorithm.")
     return bytes(key.secret.sign(value, schemes[algorithm[:2]], utils.Prehashed(function)))
 

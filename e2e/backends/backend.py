@@ -60,7 +60,9 @@ class Backend(ABC):
             "limits": {"changesPerMinute": 60_000, "usesPerSecond": 10_000},
         }
 
-    def run(self, command: list[str], environment: dict[str, str], probe: Callable[[], object]) -> None:
+    def run(
+        self, command: list[str], environment: dict[str, str], probe: Callable[[], object]
+    ) -> None:
         """Starts a server that ends with this process, even if that is killed."""
         leash = '"$@" </dev/null & read -r _; kill -s KILL $!'
         self.child = subprocess.Popen(

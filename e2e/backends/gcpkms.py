@@ -19,9 +19,18 @@ from backend import POD_TOKEN, Backend
 from gcpkms_service import Service, State, error, require
 from web import Json, Request, Response, listen, private_pem
 
-RING, ELSEWHERE = (f"projects/{name}/locations/global/keyRings/keywright" for name in ("local", "other"))
-AUDIENCE = "//iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/local/providers/local"
-STEPS = {":destroy": "destroy", ":asymmetricSign": "sign", "/publicKey": "public-key", "/keywright": "probe"}
+RING, ELSEWHERE = (
+    f"projects/{name}/locations/global/keyRings/keywright" for name in ("local", "other")
+)
+AUDIENCE = (
+    "//iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/local/providers/local"
+)
+STEPS = {
+    ":destroy": "destroy",
+    ":asymmetricSign": "sign",
+    "/publicKey": "public-key",
+    "/keywright": "probe",
+}
 
 
 class CloudKms(Backend):
@@ -53,7 +62,9 @@ class CloudKms(Backend):
         token = request.headers.get("authorization", "").removeprefix("Bearer ")
         if token != self.access_token:
             try:
-                claims = jwt.decode(token, self.account_key.public_key(), ["RS256"], {"verify_aud": False})
+                claims = jwt.decode(
+                    token, self.account_key.public_key(), ["RS256"], {"verify_aud": False}
+                )
             except jwt.InvalidTokenError:
                 return error("UNAUTHENTICATED", "Request had invalid authentication credentials.")
             purpose = claims.get("scope", claims.get("aud", ""))
@@ -64,7 +75,11 @@ class CloudKms(Backend):
         """GKE's metadata server, and the Security Token Service."""
         token = {"access_token": self.access_token, "expires_in": 3600, "token_type": "Bearer"}
         if request.path == "/computeMetadata/v1/instance/service-accounts/default/token":
-            return Response.of(token) if request.headers.get("metadata-flavor") == "Google" else Response(403)
+            return (
+                Response.of(token)
+                if request.headers.get("metadata-flavor") == "Google"
+                else Response(403)
+            )
         expected = {
             "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
             "audience": AUDIENCE,
@@ -73,14 +88,26 @@ class CloudKms(Backend):
         }
         if request.path != "/v1/token" or not expected.items() <= request.form.items():
             return Response.of({"error": "invalid_grant"}, 400)
-        return Response.of({**token, "issued_token_type": "urn:ietf:params:oauth:token-type:access_token"})
+        return Response.of(
+            {**token, "issued_token_type": "urn:ietf:params:oauth:token-type:access_token"}
+        )
 
     def step(self, request: Request) -> str:
-        by_method = {"GET": "read", "PATCH": "disable", "POST": "other" if ":" in request.path else "create"}
-        return next((step for end, step in STEPS.items() if request.path.endswith(end)), by_method[request.method])
+        by_method = {
+            "GET": "read",
+            "PATCH": "disable",
+            "POST": "other" if ":" in request.path else "create",
+        }
+        return next(
+            (step for end, step in STEPS.items() if request.path.endswith(end)),
+            by_method[request.method],
+        )
 
     def refusal(self, fault: str) -> Response:
-        return error("RESOURCE_EXHAUSTED" if fault == "throttle" else "PERMISSION_DENIED", "refused by the proxy")
+        return error(
+            "RESOURCE_EXHAUSTED" if fault == "throttle" else "PERMISSION_DENIED",
+            "refused by the proxy",
+        )
 
     def access(self, url: str) -> Json:
         def account(ring: str, auth: Json, **rest: object) -> Json:
@@ -88,19 +115,28 @@ class CloudKms(Backend):
 
         key = {"keySecretRef": {"name": self.secret_name, "key": "key.json"}}
         secret = {"key.json": json.dumps(self.key_file)}
-        federation = {"audience": AUDIENCE, "tokenFile": str(self.token_file), "tokenURL": f"{self.login_url}/v1/token"}
+        federation = {
+            "audience": AUDIENCE,
+            "tokenFile": str(self.token_file),
+            "tokenURL": f"{self.login_url}/v1/token",
+        }
         metadata = {"GCE_METADATA_HOST": self.login_url.removeprefix("http://")}
         return {
             "account": account(RING, key, secret=secret),
             "elsewhere": account(ELSEWHERE, key, secret=secret),
-            "identities": [account(RING, {"federation": federation}), account(RING, {"gke": {}}, environment=metadata)],
+            "identities": [
+                account(RING, {"federation": federation}),
+                account(RING, {"gke": {}}, environment=metadata),
+            ],
         }
 
     def live_keys(self) -> list[str]:
         names = [key.name.rsplit("/")[-1] for key in self.client.list_crypto_keys(parent=RING)]
         return [name for name in names if self.state(name) != State.DESTROY_SCHEDULED]
 
-    def make_key(self, name: str, purpose: str = "ASYMMETRIC_SIGN", algorithm: str = "EC_SIGN_P256_SHA256") -> str:
+    def make_key(
+        self, name: str, purpose: str = "ASYMMETRIC_SIGN", algorithm: str = "EC_SIGN_P256_SHA256"
+    ) -> str:
         key = {"purpose": purpose, "version_template": {"algorithm": algorithm}}
         self.client.create_crypto_key(parent=RING, crypto_key_id=name, crypto_key=key)
         while self.state(name) == State.PENDING_GENERATION:
@@ -109,7 +145,9 @@ class CloudKms(Backend):
 
     def disable_key(self, name: str) -> None:
         change = {"name": version(name), "state": State.DISABLED}
-        self.client.update_crypto_key_version(crypto_key_version=change, update_mask={"paths": ["state"]})
+        self.client.update_crypto_key_version(
+            crypto_key_version=change, update_mask={"paths": ["state"]}
+        )
 
     def delete_key(self, name: str) -> None:
         self.client.destroy_crypto_key_version(name=version(name))
@@ -125,7 +163,9 @@ class CloudKms(Backend):
         client, text = self.client, b"text"
 
         def public(name: str) -> Any:
-            return serialization.load_pem_public_key(client.get_public_key(name=version(name)).pem.encode())
+            return serialization.load_pem_public_key(
+                client.get_public_key(name=version(name)).pem.encode()
+            )
 
         def fails(kind: type[Exception], call: Any, *arguments: object) -> None:
             try:
@@ -136,12 +176,20 @@ class CloudKms(Backend):
 
         self.make_key("ec")
         signing = {"name": version("ec"), "digest": {"sha256": hashlib.sha256(text).digest()}}
-        public("ec").verify(client.asymmetric_sign(signing).signature, text, ec.ECDSA(hashes.SHA256()))
-        fails(exceptions.BadRequest, client.asymmetric_sign, {**signing, "digest": {"sha256": b"short"}})
+        public("ec").verify(
+            client.asymmetric_sign(signing).signature, text, ec.ECDSA(hashes.SHA256())
+        )
+        fails(
+            exceptions.BadRequest,
+            client.asymmetric_sign,
+            {**signing, "digest": {"sha256": b"short"}},
+        )
         fails(exceptions.BadRequest, client.asymmetric_sign, {**signing, "digest_crc32c": 1})
 
         self.make_key("rsa", "ASYMMETRIC_DECRYPT", "RSA_DECRYPT_OAEP_2048_SHA256")
-        wrapped = public("rsa").encrypt(text, padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None))
+        wrapped = public("rsa").encrypt(
+            text, padding.OAEP(padding.MGF1(hashes.SHA256()), hashes.SHA256(), None)
+        )
         assert client.asymmetric_decrypt(name=version("rsa"), ciphertext=wrapped).plaintext == text
 
         self.make_key("mac", "MAC", "HMAC_SHA256")
@@ -149,7 +197,10 @@ class CloudKms(Backend):
 
         self.make_key("aes", "RAW_ENCRYPT_DECRYPT", "AES_256_GCM")
         sealed = client.raw_encrypt({"name": version("aes"), "plaintext": text})
-        parts = {"ciphertext": sealed.ciphertext, "initialization_vector": sealed.initialization_vector}
+        parts = {
+            "ciphertext": sealed.ciphertext,
+            "initialization_vector": sealed.initialization_vector,
+        }
         assert client.raw_decrypt({"name": version("aes"), **parts}).plaintext == text
 
         self.make_key("pq", algorithm="PQ_SIGN_ML_DSA_44")

@@ -87,7 +87,9 @@ class Service:
             case "GET", None:
                 return kms.KeyRing(name=route["ring"])
             case "GET", "/cryptoKeys":
-                return kms.ListCryptoKeysResponse(crypto_keys=[key.resource for key in keys.values()])
+                return kms.ListCryptoKeysResponse(
+                    crypto_keys=[key.resource for key in keys.values()]
+                )
             case "POST", "/cryptoKeys":
                 return self.create(route["ring"], request)
         exists = route["key"] in keys and route["version"] in (None, "1")
@@ -120,7 +122,10 @@ class Service:
         require(re.fullmatch(r"[a-zA-Z0-9_-]{1,63}", name), "crypto_key_id is malformed")
         require(name not in self.rings[ring], f"CryptoKey {name} already exists.", "ALREADY_EXISTS")
         for label, text in resource.labels.items():
-            require(re.fullmatch(r"[a-z][a-z0-9_-]{0,62}=[a-z0-9_-]{0,63}", f"{label}={text}"), "bad label")
+            require(
+                re.fullmatch(r"[a-z][a-z0-9_-]{0,62}=[a-z0-9_-]{0,63}", f"{label}={text}"),
+                "bad label",
+            )
         template = resource.version_template
         algorithm = template.algorithm.name
         purposes = [purpose for start, purpose in PURPOSES.items() if algorithm.startswith(start)]
@@ -135,7 +140,9 @@ class Service:
             protection_level=template.protection_level,
         )
         secret = generate(algorithm)
-        self.rings[ring][name] = Key(resource, version, secret, time.monotonic() + GENERATION_SECONDS)
+        self.rings[ring][name] = Key(
+            resource, version, secret, time.monotonic() + GENERATION_SECONDS
+        )
         return resource
 
 
@@ -156,7 +163,9 @@ def change(key: Key, state: Any) -> Any:
 def generate(algorithm: str) -> Any:
     match algorithm.split("_"):
         case ["RSA", *words]:
-            return rsa.generate_private_key(65537, next(int(word) for word in words if word.isdigit()))
+            return rsa.generate_private_key(
+                65537, next(int(word) for word in words if word.isdigit())
+            )
         case ["EC", "SIGN", "ED25519"]:
             return ed25519.Ed25519PrivateKey.generate()
         case ["EC", "SIGN", curve, _]:
@@ -218,7 +227,11 @@ def sign(key: Key, asked: Any) -> dict[str, bytes]:
     if key.algorithm.startswith("EC"):
         return {"signature": key.secret.sign(digest, ec.ECDSA(hashed))}
     pss = padding.PSS(padding.MGF1(function), function.digest_size)
-    return {"signature": key.secret.sign(digest, pss if "PSS" in key.algorithm else padding.PKCS1v15(), hashed)}
+    return {
+        "signature": key.secret.sign(
+            digest, pss if "PSS" in key.algorithm else padding.PKCS1v15(), hashed
+        )
+    }
 
 
 def mac(key: Key, asked: Any) -> dict[str, bytes]:
@@ -230,7 +243,11 @@ def mac(key: Key, asked: Any) -> dict[str, bytes]:
 
 def unwrap(key: Key, asked: Any) -> dict[str, bytes]:
     function = HASHES[key.algorithm[-3:]]
-    return {"plaintext": key.secret.decrypt(asked.ciphertext, padding.OAEP(padding.MGF1(function), function, None))}
+    return {
+        "plaintext": key.secret.decrypt(
+            asked.ciphertext, padding.OAEP(padding.MGF1(function), function, None)
+        )
+    }
 
 
 def encrypt(key: Key, asked: Any) -> dict[str, bytes]:

@@ -11,10 +11,11 @@ late            it is done only once the faults are healed
 
 import threading
 from collections import Counter
+from contextlib import suppress
 from dataclasses import dataclass
 
 from backend import Backend
-from web import Request, Response
+from web import Refusal, Request, Response
 
 
 @dataclass
@@ -73,9 +74,11 @@ class Proxy:
             case "hang":
                 healed.wait()
             case "lose":
-                self.backend.handle(request)
+                with suppress(Refusal):
+                    self.backend.handle(request)
             case "stall":
-                self.backend.handle(request)
+                with suppress(Refusal):
+                    self.backend.handle(request)
                 healed.wait()
             case "late":
                 healed.wait()

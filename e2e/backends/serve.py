@@ -42,7 +42,9 @@ def main() -> None:
     for line in sys.stdin:
         method, arguments = json.loads(line)
         try:
-            result = {"Ok": getattr(proxy if hasattr(proxy, method) else backend, method)(*arguments)}
+            result = {
+                "Ok": getattr(proxy if hasattr(proxy, method) else backend, method)(*arguments)
+            }
         except Exception:  # noqa: BLE001 - the test that asked reports it
             result = {"Err": traceback.format_exc()}
         print(json.dumps(result), flush=True)

@@ -32,7 +32,9 @@ class OpenBao(Backend):
         policy = own + own.replace("kw-*", "legacy-*") + own.replace("transit/", "other/")
         self.admin("PUT", "sys/policies/acl/keywright", {"policy": policy})
 
-    def admin(self, method: str, path: str, body: Json | None = None, namespace: str = NAMESPACE) -> Any:
+    def admin(
+        self, method: str, path: str, body: Json | None = None, namespace: str = NAMESPACE
+    ) -> Any:
         headers = {"x-vault-token": self.root, "x-vault-namespace": namespace}
         content = b"" if body is None else json.dumps(body).encode()
         reply = forward(self.port, Request(method, f"/v1/{path}", headers, content))
@@ -75,7 +77,9 @@ class OpenBao(Backend):
 
     def token(self, period: str) -> str:
         """A token that ends unless it is renewed within each period."""
-        reply = self.admin("POST", "auth/token/create", {"policies": ["keywright"], "period": period})
+        reply = self.admin(
+            "POST", "auth/token/create", {"policies": ["keywright"], "period": period}
+        )
         return str(reply["auth"]["client_token"])
 
     def live_keys(self) -> list[str]:

@@ -107,7 +107,9 @@ def forward(port: int, request: Request) -> Response:
     try:
         connection.request(request.method, request.target, request.body, request.headers)
         reply = connection.getresponse()
-        return Response(reply.status, reply.read(), {"content-type": reply.getheader("content-type", "")})
+        return Response(
+            reply.status, reply.read(), {"content-type": reply.getheader("content-type", "")}
+        )
     finally:
         connection.close()
 

@@ -46,7 +46,6 @@ pub enum Reason {
     WrongAccount,
     KeyLost,
     NotAdoptable,
-    Migrating,
     ProviderInUse,
     ImportNotFound,
     InvalidKey,

@@ -72,15 +72,17 @@ impl Connection {
     {
         self.admit(lane).await?;
         let attempts = async {
-            let retries = if lane == Lane::Change { 0 } else { 2 };
+            let retries = if lane == Lane::Change { 7 } else { 2 };
             let mut pauses = pauses().with_max_times(retries).build();
             loop {
                 match (attempt().await, pauses.next()) {
                     (Err(Fault::Down(_) | Fault::Throttled(_)), Some(pause))
-                        if self.uses.check().is_ok() =>
+                        if lane != Lane::Change && self.uses.check().is_ok() =>
                     {
                         sleep(pause).await
                     }
+                    // A short wait for a new key is not worth another turn in the queue.
+                    (Err(Fault::Pending(_)), Some(pause)) => sleep(pause).await,
                     (result, _) => return result,
                 }
             }
