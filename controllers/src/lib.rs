@@ -20,7 +20,9 @@ use keywright_keys::Margins;
 use keywright_store::{Cache, Published, Watch, World};
 use kube::Api;
 
-use self::{events::Events, key_object::Rings, profile::Unions, queue::Queue};
+use self::{
+    events::Events, key_object::Rings, key_provider::Patrols, profile::Unions, queue::Queue,
+};
 
 /// What the controllers are told at the start.
 #[derive(Clone, Debug)]
@@ -42,6 +44,7 @@ pub async fn run(world: Arc<World>, settings: Settings) {
         key_objects: Queue::default(),
         profiles: Queue::default(),
         rings: Rings::default(),
+        patrols: Patrols::default(),
         unions: Unions::default(),
     });
     let client = &context.world.client;
@@ -79,5 +82,6 @@ struct Context {
     key_objects: Queue,
     profiles: Queue,
     rings: Rings,
+    patrols: Patrols,
     unions: Unions,
 }

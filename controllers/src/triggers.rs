@@ -4,8 +4,8 @@ use std::sync::{Arc, Weak};
 
 use keywright_keys::{ObjectRef, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History};
 use keywright_store::{
-    Cache, Cached, Kept, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, Published,
-    Stored,
+    Cache, Cached, Credentials, Kept, KeyObjectView, Link, NamespaceView, ProfileView,
+    ProviderView, Published, Stored,
 };
 
 use crate::{
@@ -21,6 +21,7 @@ pub(crate) fn install(context: &Arc<Context>) {
     listen(&weak, &catalog.providers, Context::provider_changed);
     listen(&weak, &catalog.key_objects, Context::key_object_changed);
     listen(&weak, &catalog.profiles, Context::profile_changed);
+    listen(&weak, &world.backends.secrets, Context::credentials_changed);
     listen(&weak, &world.ledgers, Context::ledger_changed);
     listen(&weak, &world.histories, Context::history_changed);
     listen(&weak, &context.config_maps, Context::config_map_changed);
@@ -120,6 +121,15 @@ impl Context {
                 .iter()
                 .filter(uses_it)
                 .for_each(|view| self.key_objects.push(&view.object, Routine));
+        }
+    }
+
+    fn credentials_changed(&self, old: Option<&Credentials>, new: Option<&Credentials>) {
+        let name = new.or(old).map(|secret| secret.name.as_str());
+        for view in self.world.catalog.providers.all() {
+            if view.spec.as_ref().is_ok_and(|spec| spec.secret() == name) {
+                self.providers.push(&view.object, Routine);
+            }
         }
     }
 

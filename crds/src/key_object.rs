@@ -198,9 +198,26 @@ pub struct KeyObjectStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("format" = "date-time"))]
     pub next_rotation: Option<String>,
+    /// Present while another provider than the spec's still holds versions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub migration: Option<MigrationStatus>,
     /// Every valid version, the 100 newest retained ones and the 8 that ended last.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub versions: Vec<VersionStatus>,
+}
+
+/// How far the keys have come on their way to another provider.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct MigrationStatus {
+    /// Preparing: new versions are being made. Publishing: they wait to become active. Draining:
+    /// they are active, and the old ones live out their time.
+    pub phase: String,
+    /// The providers that the keys are leaving.
+    pub from: Vec<String>,
+    /// The provider that they are moving to.
+    pub to: String,
+    /// How many versions the old providers still hold.
+    pub remaining: i64,
 }
 
 /// One version of one key.
@@ -228,6 +245,9 @@ pub struct VersionStatus {
     pub active: bool,
     /// Kept, Disabled or Destroyed.
     pub private_part: String,
+    /// Disabled, Deleted or Replaced, if someone else has done that to it in its backend.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost: Option<String>,
     /// When it became active.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub valid_from: Option<String>,

@@ -29,6 +29,8 @@ pub const ACCEPT_FROM: &str = "keywright.dev/accept-from";
 pub const TENANT: &str = "keywright.dev/tenant";
 /// On a KeyObject with `deletionPolicy: Destroy`.
 pub const FINALIZER: &str = "keywright.dev/destroy";
+/// On a KeyProvider whose keys live outside the ledger.
+pub const IN_USE: &str = "keywright.dev/in-use";
 
 /// The label on all that Keywright makes. Its value says what the object is.
 pub const KIND: &str = "keywright.dev/kind";

@@ -1,6 +1,7 @@
 //! A real control plane on loopback, with Keywright's processes beside it. `make up` and the
 //! end-to-end tests both use it.
 
+mod backends;
 mod control_plane;
 mod http_client;
 mod keywright;
@@ -11,6 +12,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use backends::backends_in;
 pub use control_plane::Cluster;
 pub use http_client::{Http, Reply};
 pub use keywright::{Operator, binary};

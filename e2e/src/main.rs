@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{bail, ensure};
-use keywright_e2e::{Cluster, binary, output, patiently, repository};
+use keywright_e2e::{Cluster, backends_in, binary, output, patiently, repository};
 
 fn main() -> ExitCode {
     let folder = repository().join(".dev");
@@ -27,11 +27,15 @@ fn main() -> ExitCode {
 }
 
 fn up(folder: &Path) -> anyhow::Result<()> {
+    let backends = backends_in(&std::env::var("BACKENDS").unwrap_or_default())?;
     let bin = folder.join("bin");
     fs::create_dir_all(&bin)?;
     let cluster = Cluster::start(folder, &[])?;
     let operator = cluster.start_operator("operator", cluster.install()?, &[])?;
     cluster.wait_for_operator()?;
+
+    // They outlive this program too.
+    std::mem::forget(cluster.start_backends(&backends)?);
 
     symlink(cluster.tools.join("kubectl"), bin.join("kubectl"))?;
     symlink(binary()?, bin.join("keywright"))?;

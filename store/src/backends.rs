@@ -7,7 +7,7 @@ use std::{
 };
 
 use k8s_openapi::api::core::v1::Secret;
-use keywright_keys::{Backend, ObjectRef, Problem, Reason};
+use keywright_keys::{Backend, ObjectRef, Problem, Reason, ledger::Ledger, shortened};
 use keywright_providers::{Provider, SecretData, Settings};
 use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
@@ -45,6 +45,37 @@ impl Backends {
     pub(crate) async fn follow(&self, secrets: Api<Secret>, renewal: Duration) {
         let watch = Watch::of_foreign_secrets().renewed_every(renewal);
         self.secrets.follow("credentials", secrets, watch).await;
+    }
+}
+
+impl World {
+    /// Visits the ledger of each KeyObject that exists.
+    pub fn each_ledger(&self, mut visit: impl FnMut(&Ledger)) {
+        let views = self.catalog.key_objects.all();
+        for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
+            stored.record.iter().for_each(&mut visit);
+        }
+    }
+
+    /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.
+    pub fn provider_in_use(&self, name: &str) -> Option<Problem> {
+        let (mut count, mut owners) = (0, Vec::new());
+        self.each_ledger(|ledger| {
+            let held = ledger.versions.iter().filter(|version| version.material.handle().is_some());
+            let keys = held
+                .map(|version| &version.key)
+                .chain(ledger.intents.iter().map(|intent| &intent.key));
+            let here = keys
+                .filter(|key| key.provider == name && !key.backend.keeps_keys_in_ledger())
+                .count();
+            count += here;
+            owners.extend((here > 0).then(|| ledger.header.owner.to_string()));
+        });
+        let message = format!(
+            "the KeyProvider {name} stays while it holds {count} live versions; move or delete the KeyObjects {}",
+            shortened(&owners.join(", "), 300)
+        );
+        (count > 0).then(|| Problem::new(Reason::ProviderInUse, message))
     }
 }
 

@@ -49,6 +49,10 @@ impl Catalog {
             settings.backend,
             &keywright_providers::algorithms(settings.backend)?,
         )?;
+        for (index, key) in ring.keys.iter().enumerate() {
+            keywright_providers::check_key(settings, key.spec)
+                .map_err(|problem| problem.at(format!("spec.keys[{index}]")))?;
+        }
         Ok(ring)
     }
 

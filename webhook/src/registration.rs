@@ -29,13 +29,22 @@ pub fn configuration(url: &str) -> ValidatingWebhookConfiguration {
             url: Some(format!("{}{}", url.trim_end_matches('/'), crate::PATH)),
             ..Default::default()
         },
-        rules: Some(vec![RuleWithOperations {
-            api_groups: strings(&[names::GROUP]),
-            api_versions: strings(&["v1"]),
-            operations: strings(&["CREATE", "UPDATE"]),
-            resources: strings(&["keyobjects", "keyproviders", "signingprofiles"]),
-            scope: None,
-        }]),
+        rules: Some(vec![
+            RuleWithOperations {
+                api_groups: strings(&[names::GROUP]),
+                api_versions: strings(&["v1"]),
+                operations: strings(&["CREATE", "UPDATE"]),
+                resources: strings(&["keyobjects", "keyproviders", "signingprofiles"]),
+                scope: None,
+            },
+            RuleWithOperations {
+                api_groups: strings(&[names::GROUP]),
+                api_versions: strings(&["v1"]),
+                operations: strings(&["DELETE"]),
+                resources: strings(&["keyproviders"]),
+                scope: None,
+            },
+        ]),
         match_conditions: Some(vec![MatchCondition {
             name: "changes-the-spec".into(),
             expression: CHANGES_THE_SPEC.into(),
@@ -99,5 +108,5 @@ impl Cached for Registered {
 }
 
 /// Finalizers, annotations and revocations do not even wait for a webhook that hangs.
-const CHANGES_THE_SPEC: &str = "request.operation == 'CREATE' || !has(object.metadata.deletionTimestamp) \
+const CHANGES_THE_SPEC: &str = "request.operation != 'UPDATE' || !has(object.metadata.deletionTimestamp) \
     && object.spec != oldObject.spec && object.spec.?revoke.orValue([]) == oldObject.spec.?revoke.orValue([])";

@@ -7,9 +7,10 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 {{ include "keywright.metadata" (dict "root" . "name" $name "cluster" true) }}
 rules:
+  # patch is for the finalizer.
   - apiGroups: [keywright.dev]
     resources: [keyproviders]
-    verbs: [get, list, watch{{ if .Values.defaultProvider }}, create{{ end }}]
+    verbs: [get, list, watch, patch{{ if .Values.defaultProvider }}, create{{ end }}]
   # patch is for one annotation and the finalizer.
   - apiGroups: [keywright.dev]
     resources: [keyobjects, signingprofiles]

@@ -29,6 +29,9 @@ impl Pass<'_> {
         let mut archived = Vec::new();
         let mut cause = None;
         let mut outcomes = context.rings.jobs.outcomes(&view.object);
+        let findings = context.rings.findings.lock().get(&view.object).cloned();
+        let inspected = findings.iter().flatten();
+        outcomes.extend(inspected.map(|(id, loss)| (id.clone(), Outcome::Inspected(*loss))));
         let mut rounds = 0;
         let mut plan = loop {
             let now = api::now();
@@ -71,6 +74,10 @@ impl Pass<'_> {
             context.world.archive(&plan.ledger, &segment).await?;
         }
         let stored = context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
+        if findings.is_some() {
+            let mut all = context.rings.findings.lock();
+            all.retain(|object, now| *object != view.object || Some(&*now) != findings.as_ref());
+        }
         self.announce(&opened.ledger, &plan.ledger, cause);
         Ok((stored, plan))
     }

@@ -3,12 +3,13 @@
 use std::{
     collections::HashMap,
     mem::{Discriminant, discriminant},
-    sync::Arc,
+    sync::{Arc, Weak},
+    time::Duration,
 };
 
 use keywright_keys::{
-    ObjectRef, Problem,
-    ledger::Ledger,
+    ObjectRef, Problem, Reason,
+    ledger::{Blueprint, Ledger, Loss},
     lifecycle::{Action, Outcome},
 };
 use keywright_providers::{Creation, Error};
@@ -34,6 +35,8 @@ struct Job {
 
 enum Progress {
     Running,
+    /// It has succeeded, and is done once more after a pause.
+    Resting,
     /// It goes on trying.
     Failing(Problem),
     Done(Outcome),
@@ -50,7 +53,7 @@ impl Jobs {
         }
         let done = jobs().filter_map(|(id, job)| match &job.progress {
             Progress::Done(outcome) => Some((id.clone(), outcome.clone())),
-            Progress::Running | Progress::Failing(_) => None,
+            Progress::Running | Progress::Resting | Progress::Failing(_) => None,
         });
         done.collect()
     }
@@ -77,11 +80,17 @@ impl Jobs {
                 let avoid_device = ledger
                     .active(&action.key().name, api::now())
                     .and_then(|active| active.device.clone());
+                let grace = Duration::from(context.margins.total()).min(LONGEST_GRACE);
+                let is_new = ledger.version(&action.key().id).is_some_and(|version| {
+                    version.lost.is_none()
+                        && api::now() < version.created_at + context.margins.total()
+                });
+                let details = Details { avoid_device, grace, is_new };
                 let task = tokio::spawn(work(
                     Arc::downgrade(context),
                     owner.clone(),
                     action.clone(),
-                    avoid_device,
+                    details,
                 ));
                 Job {
                     action: discriminant(action),
@@ -93,7 +102,7 @@ impl Jobs {
         let failing =
             actions.iter().find_map(|action| match &jobs.get(&action.key().id)?.progress {
                 Progress::Failing(problem) => Some(problem.clone().at(action.key())),
-                Progress::Running | Progress::Done(_) => None,
+                Progress::Running | Progress::Resting | Progress::Done(_) => None,
             });
         if !jobs.is_empty() {
             all.insert(owner.clone(), jobs);
@@ -120,13 +129,18 @@ impl Drop for Job {
     }
 }
 
-/// Holds the context only weakly, so that the end of a term as leader drops the job.
-async fn work(
-    context: std::sync::Weak<Context>,
-    owner: ObjectRef,
-    action: Action,
+struct Details {
     avoid_device: Option<String>,
-) {
+    /// How long a former leader's request to make the key may still be on its way.
+    grace: Duration,
+    /// Whether the version is so new that there may be such a request.
+    is_new: bool,
+}
+
+/// Holds the context only weakly, so that the end of a term as leader drops the job.
+async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details: Details) {
+    let Details { avoid_device, grace, is_new } = details;
+    let mut has_rested = false;
     for delay in backoff() {
         let Some(provider) =
             context.upgrade().map(|context| context.world.provider_of(action.key()))
@@ -150,7 +164,24 @@ async fn work(
             }
         };
         let (progress, pause) = match attempt.await {
-            Ok(outcome) => (Progress::Done(outcome), None),
+            // The intent stays in the ledger meanwhile, so a crash does not skip the second time.
+            Ok(Outcome::Abandoned) if !has_rested => {
+                has_rested = true;
+                (Progress::Resting, Some(grace))
+            }
+            Ok(outcome) => {
+                if outcome == Outcome::Destroyed && is_new {
+                    tokio::spawn(sweep_later(context.clone(), action.key().clone(), grace));
+                }
+                (Progress::Done(outcome), None)
+            }
+            // The pause keeps a backend that spoils every key from being asked for many.
+            Err(Error::Stall(problem)) if problem.reason == Reason::KeyLost => {
+                match std::mem::replace(&mut has_rested, true) {
+                    false => (Progress::Failing(problem), Some(grace)),
+                    true => (Progress::Done(Outcome::Inspected(Some(Loss::Deleted))), None),
+                }
+            }
             Err(Error::Wait { after, .. }) => (Progress::Running, Some(after)),
             Err(error) => (Progress::Failing(backend_problem(error)), Some(delay)),
         };
@@ -164,3 +195,17 @@ async fn work(
         }
     }
 }
+
+/// A request that comes after the key's destruction may make it anew.
+async fn sweep_later(context: Weak<Context>, key: Blueprint, grace: Duration) {
+    tokio::time::sleep(grace).await;
+    let provider = context.upgrade().and_then(|context| context.world.provider_of(&key).ok());
+    if let Some(provider) = provider
+        && let Err(error) = provider.abandon(&key).await
+    {
+        tracing::debug!(%key, %error, "a destroyed key could not be looked for again");
+    }
+}
+
+/// Longer than any call to a backend may take.
+const LONGEST_GRACE: Duration = Duration::from_secs(90);

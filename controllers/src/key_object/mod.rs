@@ -14,7 +14,7 @@ use std::{
 use keywright_crds::{DeletionPolicy, Verdict, names, rules};
 use keywright_keys::{
     ObjectRef, Problem, Reason,
-    ledger::Ledger,
+    ledger::{Ledger, Loss},
     lifecycle::{RingSpec, Wish},
 };
 use keywright_store::{Error, KeyObjectView, NamespaceView, api};
@@ -31,6 +31,8 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Rings {
     jobs: Jobs,
+    /// What the patrols have found of versions, by id, until a ledger has it.
+    findings: Mutex<HashMap<ObjectRef, HashMap<String, Option<Loss>>>>,
     /// Objects whose profiles have yet to hear of a change.
     changed: Mutex<HashSet<ObjectRef>>,
     /// Revocations that the archive was searched for in vain.
@@ -38,6 +40,10 @@ pub(crate) struct Rings {
 }
 
 impl Rings {
+    pub(crate) fn report_finding(&self, object: &ObjectRef, id: String, loss: Option<Loss>) {
+        self.findings.lock().entry(object.clone()).or_default().insert(id, loss);
+    }
+
     pub(crate) fn owe_profiles(&self, object: &ObjectRef) {
         self.changed.lock().insert(object.clone());
     }
@@ -55,6 +61,7 @@ pub(crate) async fn reconcile(
         Some((view, namespace)) => Pass { context: &context, view, namespace }.run().await,
         None => {
             context.rings.jobs.forget(&object);
+            context.rings.findings.lock().remove(&object);
             context.rings.searched.lock().remove(&object);
             Ok(Next::default())
         }

@@ -2,7 +2,7 @@
 
 use std::cmp::Reverse;
 
-use keywright_crds::{KeyObjectStatus, Verdict, VersionStatus};
+use keywright_crds::{KeyObjectStatus, MigrationStatus, Verdict, VersionStatus};
 use keywright_keys::{
     Problem, Reason, RevokeRequest, Timestamp,
     ledger::{Ledger, Material, State, Version},
@@ -72,6 +72,7 @@ impl Report {
             key_id: ledger.and_then(|ledger| ledger.key_id.clone()),
             active: Some(active.join(", ")).filter(|names| !names.is_empty()),
             next_rotation: self.next_rotation.map(|at| format!("{at:.0}")),
+            migration: ledger.and_then(|ledger| migration(view, ledger, now)),
             versions,
         }
     }
@@ -80,7 +81,9 @@ impl Report {
 /// What is missing may yet be applied. A broken rule needs a person.
 pub(super) fn verdict_on(problem: Problem) -> Verdict {
     match problem.reason {
-        Reason::ProviderNotFound | Reason::BackendUnavailable => Verdict::Reconciling(problem),
+        Reason::ProviderNotFound | Reason::CredentialsNotFound | Reason::BackendUnavailable => {
+            Verdict::Reconciling(problem)
+        }
         _ => Verdict::Stalled(problem),
     }
 }
@@ -151,6 +154,17 @@ fn running(
     }
 }
 
+fn migration(view: &KeyObjectView, ledger: &Ledger, now: Timestamp) -> Option<MigrationStatus> {
+    let to = view.spec.as_ref().ok()?.provider().ok()?;
+    let migration = ledger.migration(&to, now)?;
+    Some(MigrationStatus {
+        phase: format!("{:?}", migration.phase),
+        from: migration.from.into_iter().map(str::to_owned).collect(),
+        remaining: i64::try_from(migration.remaining).unwrap_or(i64::MAX),
+        to,
+    })
+}
+
 fn shown(ledger: &Ledger, now: Timestamp) -> Vec<VersionStatus> {
     let newest = |states: &[State], count: usize| {
         let mut versions: Vec<&Version> =
@@ -190,6 +204,7 @@ fn version_status(version: &Version, active: bool) -> VersionStatus {
             Material::Destroyed => "Destroyed",
         }
         .into(),
+        lost: version.lost.map(|loss| format!("{loss:?}")),
         valid_from: text(version.valid_from),
         retained_at: text(version.retained_at),
         expires_at: text(

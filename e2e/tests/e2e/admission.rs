@@ -38,10 +38,18 @@ fn each_bad_key_id_is_refused_with_its_one_reason() {
     let team = lab.namespace("team");
     for (key_id, reason) in malformed_key_ids() {
         let refusal = team.refusal(&with_key_id("bad", &key_id));
-        let reasons = ["KeyIDTooLong", "InvalidKeyIDFormat", "InvalidBackendType", "InvalidKeyName"];
-        assert_eq!(reasons.into_iter().filter(|reason| refusal.contains(reason)).collect::<Vec<_>>(), [reason], "{refusal}");
+        let reasons =
+            ["KeyIDTooLong", "InvalidKeyIDFormat", "InvalidBackendType", "InvalidKeyName"];
+        assert_eq!(
+            reasons.into_iter().filter(|reason| refusal.contains(reason)).collect::<Vec<_>>(),
+            [reason],
+            "{refusal}"
+        );
     }
-    let mismatch = team.refusal(&key_object("bad", &format!("{ES256}, keyID: 'vault:api', providerRef: {{name: software}}")));
+    let mismatch = team.refusal(&key_object(
+        "bad",
+        &format!("{ES256}, keyID: 'vault:api', providerRef: {{name: software}}"),
+    ));
     assert_has(&mismatch, "BackendMismatch");
     assert_has(&mismatch, "write software:api");
 
@@ -78,19 +86,46 @@ fn rules_about_one_object_hold_with_the_webhook_down_and_the_rest_stall() {
         ("keyObjects: [{name: api}], kid: Thumbprint", "immutable"),
         ("keyObjects: [{name: api}], profileID: other", "immutable"),
         ("keyObjects: [{}]", "either name or selector"),
-        ("keyObjects: [{name: api}], publish: {configMapName: keywright-jwks}", "other than keywright-jwks"),
+        (
+            "keyObjects: [{name: api}], publish: {configMapName: keywright-jwks}",
+            "other than keywright-jwks",
+        ),
     ] {
         assert_has(team.refusal(&profile("api", spec)), words);
     }
     assert_has(team.refusal(&manifest("KeyProvider", "software", "backend: aes")), "immutable");
 
-    team.apply(&[key_object("api", ES256), with_key_id("twin", "software:api"), manifest("KeyProvider", "aes", "backend: aes")].concat());
-    team.apply(&[key_object("mismatch", &format!("{ES256}, keyID: 'vault:x', providerRef: {{name: software}}")), with_key_id("lacking", "aes:x")].concat());
-    assert_eq!(team.get(KEY_OBJECTS, "api")["status"]["observedGeneration"], -1, "no status must not read as healthy");
+    team.apply(
+        &[
+            key_object("api", ES256),
+            with_key_id("twin", "software:api"),
+            manifest("KeyProvider", "aes", "backend: aes"),
+        ]
+        .concat(),
+    );
+    team.apply(
+        &[
+            key_object(
+                "mismatch",
+                &format!("{ES256}, keyID: 'vault:x', providerRef: {{name: software}}"),
+            ),
+            with_key_id("lacking", "aes:x"),
+        ]
+        .concat(),
+    );
+    assert_eq!(
+        team.get(KEY_OBJECTS, "api")["status"]["observedGeneration"],
+        -1,
+        "no status must not read as healthy"
+    );
     lab.start_operator();
     let team = lab.namespace("team");
     team.await_ready(KEY_OBJECTS, "api");
-    for (name, reason) in [("twin", "DuplicateKeyID"), ("mismatch", "BackendMismatch"), ("lacking", "UnsupportedAlgorithm")] {
+    for (name, reason) in [
+        ("twin", "DuplicateKeyID"),
+        ("mismatch", "BackendMismatch"),
+        ("lacking", "UnsupportedAlgorithm"),
+    ] {
         team.await_condition(KEY_OBJECTS, name, "Stalled", reason);
         assert!(team.ledgers(name).is_empty());
     }
@@ -105,15 +140,33 @@ fn profile_rules_refuse_and_missing_references_only_warn() {
     let lab = Lab::new();
     let team = lab.namespace("team");
     team.mark("label", "keywright.dev/tenant=acme");
-    team.pair("api", "keys: [{algorithm: ES256}, {algorithm: ES256K}], rotation: {every: 1h, retainFor: 7d}");
+    team.pair(
+        "api",
+        "keys: [{algorithm: ES256}, {algorithm: ES256K}], rotation: {every: 1h, retainFor: 7d}",
+    );
     team.apply(&profile("api", "keyObjects: [{name: api}], token: {maxTTL: 2d}"));
     for (manifest, words) in [
         (profile("new", "keyObjects: [{name: api}], token: {maxTTL: 8d}"), "RetentionTooShort"),
-        (key_object("api", "keys: [{algorithm: ES256}], rotation: {retainFor: 1d}"), "RetentionTooShort"),
+        (
+            key_object("api", "keys: [{algorithm: ES256}], rotation: {retainFor: 1d}"),
+            "RetentionTooShort",
+        ),
         (profile("new", "keyObjects: [{name: api}], tenant: globex"), "TenantMismatch"),
-        (profile("new", "keyObjects: [{name: api}], publish: {configMapName: api-jwks}"), "ConfigMapConflict"),
-        (profile("new", "keyObjects: [{name: api}], compliance: pq, algorithms: [ES256]"), "spec.compliance"),
-        (profile("new", "keyObjects: [{selector: {matchExpressions: [{key: a, operator: Is}]}}]"), "spec.keyObjects[0].selector"),
+        (
+            profile("new", "keyObjects: [{name: api}], publish: {configMapName: api-jwks}"),
+            "ConfigMapConflict",
+        ),
+        (
+            profile("new", "keyObjects: [{name: api}], compliance: pq, algorithms: [ES256]"),
+            "spec.compliance",
+        ),
+        (
+            profile(
+                "new",
+                "keyObjects: [{selector: {matchExpressions: [{key: a, operator: Is}]}}]",
+            ),
+            "spec.keyObjects[0].selector",
+        ),
     ] {
         assert_has(team.refusal(&manifest), words);
     }
@@ -124,26 +177,58 @@ fn profile_rules_refuse_and_missing_references_only_warn() {
         format!("{:?}", reply.headers.get_all("warning").iter().collect::<Vec<_>>())
     };
     assert_has(warnings(json!({"keyObjects": [{"name": "later"}]})), "KeyNotFound");
-    assert_has(warnings(json!({"keyObjects": [{"name": "api"}], "algorithms": ["ES256", "ES256K"]})), "MixedKeyTypes");
+    assert_has(
+        warnings(json!({"keyObjects": [{"name": "api"}], "algorithms": ["ES256", "ES256K"]})),
+        "MixedKeyTypes",
+    );
     assert_has(warnings(json!({"keyObjects": [{"name": "api"}]})), "TooManyKeys");
 }
 
 #[test]
 fn the_webhook_repairs_its_ca_bundle_and_renews_its_certificates() {
     let mut lab = Lab::without_operator(&[]);
-    lab.operator = Some(lab.cluster.start_operator("operator", lab.webhook_port, &["--certificate-lifetime=4s"]).unwrap());
+    lab.operator = Some(
+        lab.cluster
+            .start_operator("operator", lab.webhook_port, &["--certificate-lifetime=4s"])
+            .unwrap(),
+    );
     lab.cluster.wait_for_operator().unwrap();
-    let bundle = || lab.kubectl(&["get", "validatingwebhookconfiguration", "keywright", "-o", "jsonpath={.webhooks[0].clientConfig.caBundle}"]);
+    let bundle = || {
+        lab.kubectl(&[
+            "get",
+            "validatingwebhookconfiguration",
+            "keywright",
+            "-o",
+            "jsonpath={.webhooks[0].clientConfig.caBundle}",
+        ])
+    };
     let first = bundle();
     let blank = r#"[{"op": "remove", "path": "/webhooks/0/clientConfig/caBundle"}]"#;
-    lab.kubectl(&["patch", "validatingwebhookconfiguration", "keywright", "--type=json", "-p", blank]);
+    lab.kubectl(&[
+        "patch",
+        "validatingwebhookconfiguration",
+        "keywright",
+        "--type=json",
+        "-p",
+        blank,
+    ]);
     eventually_eq!(bundle(), first);
 
     pause(5.0);
     let ca = lab.folder.path().join("webhook-ca.crt");
-    std::fs::write(&ca, secret_bytes(&lab.system().get("secrets", "keywright-ca"), "ca.crt")).unwrap();
+    std::fs::write(&ca, secret_bytes(&lab.system().get("secrets", "keywright-ca"), "ca.crt"))
+        .unwrap();
     let mut handshake = std::process::Command::new("openssl");
-    handshake.args(["s_client", "-verify_return_error", "-x509_strict", "-connect", &format!("127.0.0.1:{}", lab.webhook_port), "-CAfile"]).arg(ca);
+    handshake
+        .args([
+            "s_client",
+            "-verify_return_error",
+            "-x509_strict",
+            "-connect",
+            &format!("127.0.0.1:{}", lab.webhook_port),
+            "-CAfile",
+        ])
+        .arg(ca);
     assert_has(keywright_e2e::output(&mut handshake, "").unwrap(), "Verification: OK");
 
     lab.system().delete("secrets", "keywright-ca");

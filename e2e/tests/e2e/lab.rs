@@ -49,7 +49,8 @@ impl Lab {
     }
 
     pub fn start_operator(&mut self) {
-        self.operator = Some(self.cluster.start_operator("operator", self.webhook_port, &[]).unwrap());
+        self.operator =
+            Some(self.cluster.start_operator("operator", self.webhook_port, &[]).unwrap());
         self.cluster.wait_for_operator().unwrap();
     }
 
@@ -60,7 +61,11 @@ impl Lab {
 
     /// The namespace with this name, made if it is new.
     pub fn namespace(&self, name: &str) -> Space<'_> {
-        let reply = self.cluster.api.post("/api/v1/namespaces", &json!({"metadata": {"name": name}})).unwrap();
+        let reply = self
+            .cluster
+            .api
+            .post("/api/v1/namespaces", &json!({"metadata": {"name": name}}))
+            .unwrap();
         assert!([201, 409].contains(&reply.status), "{reply:?}");
         Space { lab: self, name: name.into() }
     }
@@ -90,9 +95,13 @@ impl Drop for Lab {
     fn drop(&mut self) {
         if thread::panicking() {
             for name in ["operator", "signer"] {
-                let log = std::fs::read_to_string(self.folder.path().join(format!("{name}.log"))).unwrap_or_default();
+                let log = std::fs::read_to_string(self.folder.path().join(format!("{name}.log")))
+                    .unwrap_or_default();
                 let lines: Vec<&str> = log.lines().collect();
-                println!("--- the end of the {name}'s log\n{}", lines[lines.len().saturating_sub(40)..].join("\n"));
+                println!(
+                    "--- the end of the {name}'s log\n{}",
+                    lines[lines.len().saturating_sub(40)..].join("\n")
+                );
             }
         }
     }
@@ -127,13 +136,17 @@ impl Space<'_> {
     /// Applies a KeyObject and a profile of one name, and waits until both are ready.
     #[track_caller]
     pub fn pair(&self, name: &str, spec: &str) {
-        self.apply(&[key_object(name, spec), profile(name, &format!("keyObjects: [{{name: {name}}}]"))].concat());
+        self.apply(
+            &[key_object(name, spec), profile(name, &format!("keyObjects: [{{name: {name}}}]"))]
+                .concat(),
+        );
         self.await_ready(KEY_OBJECTS, name);
         self.await_ready(PROFILES, name);
     }
 
     pub fn path(&self, resource: &str, name: &str) -> String {
-        let group = if [KEY_OBJECTS, PROFILES].contains(&resource) { "apis/keywright.dev" } else { "api" };
+        let group =
+            if [KEY_OBJECTS, PROFILES].contains(&resource) { "apis/keywright.dev" } else { "api" };
         format!("/{group}/v1/namespaces/{}/{resource}/{name}", self.name)
     }
 
@@ -151,7 +164,13 @@ impl Space<'_> {
     #[track_caller]
     pub fn patch(&self, resource: &str, name: &str, patch: Value) {
         let headers = [("content-type", "application/merge-patch+json")];
-        self.lab.cluster.api.send("PATCH", &self.path(resource, name), &headers, patch.to_string().into_bytes()).unwrap().ok().unwrap();
+        self.lab
+            .cluster
+            .api
+            .send("PATCH", &self.path(resource, name), &headers, patch.to_string().into_bytes())
+            .unwrap()
+            .ok()
+            .unwrap();
     }
 
     #[track_caller]
@@ -161,14 +180,22 @@ impl Space<'_> {
 
     #[track_caller]
     pub fn delete(&self, resource: &str, name: &str) {
-        self.lab.cluster.api.send("DELETE", &self.path(resource, name), &[], Vec::new()).unwrap().ok().unwrap();
+        self.lab
+            .cluster
+            .api
+            .send("DELETE", &self.path(resource, name), &[], Vec::new())
+            .unwrap()
+            .ok()
+            .unwrap();
     }
 
     /// A condition that is true of the present generation, or null.
     pub fn condition(&self, resource: &str, name: &str, type_: &str) -> Value {
         let object = self.get(resource, name);
         let is_it = |condition: &&Value| {
-            condition["type"] == type_ && condition["status"] == "True" && condition["observedGeneration"] == object["metadata"]["generation"]
+            condition["type"] == type_
+                && condition["status"] == "True"
+                && condition["observedGeneration"] == object["metadata"]["generation"]
         };
         items(&object["status"]["conditions"]).iter().find(is_it).cloned().unwrap_or_default()
     }
@@ -178,8 +205,13 @@ impl Space<'_> {
     pub fn await_condition(&self, resource: &str, name: &str, type_: &str, reason: &str) -> String {
         let found = patiently(|| {
             let condition = self.condition(resource, name, type_);
-            let is_it = !condition.is_null() && (reason.is_empty() || condition["reason"] == reason);
-            ensure!(is_it, "{name} is not {type_} {reason}: {}", self.get(resource, name)["status"]);
+            let is_it =
+                !condition.is_null() && (reason.is_empty() || condition["reason"] == reason);
+            ensure!(
+                is_it,
+                "{name} is not {type_} {reason}: {}",
+                self.get(resource, name)["status"]
+            );
             Ok(text(&condition["message"]))
         });
         found.unwrap()
@@ -196,7 +228,10 @@ impl Space<'_> {
 
     /// The version with this number of the ring's first key, or null.
     pub fn version(&self, name: &str, number: u64) -> Value {
-        self.versions(name).into_iter().find(|version| version["version"] == number).unwrap_or_default()
+        self.versions(name)
+            .into_iter()
+            .find(|version| version["version"] == number)
+            .unwrap_or_default()
     }
 
     pub fn active(&self, name: &str) -> String {
@@ -216,21 +251,31 @@ impl Space<'_> {
     }
 
     pub fn revoked(&self, config_map: &str) -> BTreeSet<String> {
-        let list: Value = serde_json::from_str(&self.file(config_map, "revocations.json")).unwrap_or_default();
+        let list: Value =
+            serde_json::from_str(&self.file(config_map, "revocations.json")).unwrap_or_default();
         items(&list["revoked"]).iter().map(|item| text(&item["kid"])).collect()
     }
 
     /// The reason and the message of each event about an object of this name.
     pub fn events(&self, name: &str) -> Vec<String> {
-        let about = self.list("events", "").into_iter().filter(|event| event["involvedObject"]["name"] == name);
-        about.map(|event| format!("{}: {}", text(&event["reason"]), text(&event["message"]))).collect()
+        let about = self
+            .list("events", "")
+            .into_iter()
+            .filter(|event| event["involvedObject"]["name"] == name);
+        about
+            .map(|event| format!("{}: {}", text(&event["reason"]), text(&event["message"])))
+            .collect()
     }
 
     /// The ledgers under a KeyObject's name, parsed.
     pub fn ledgers(&self, name: &str) -> Vec<Value> {
         let secrets = self.lab.system().list("secrets", "keywright.dev/kind%3Dledger");
         let ledgers = secrets.iter().map(|secret| serde_json::from_slice::<Value>(&secret_bytes(secret, "ledger.json")).unwrap()["record"].take());
-        ledgers.filter(|ledger| ledger["header"]["owner"] == json!({"namespace": self.name, "name": name})).collect()
+        ledgers
+            .filter(|ledger| {
+                ledger["header"]["owner"] == json!({"namespace": self.name, "name": name})
+            })
+            .collect()
     }
 
     /// Has the API server refuse every write of these resources here, until the policy is deleted.
@@ -244,12 +289,22 @@ impl Space<'_> {
              spec: {{policyName: {name}, validationActions: [Deny]}}\n",
             self.name
         ));
-        let probe = || self.lab.cluster.api.post(&self.path(resource, "?dryRun=All"), &json!({"metadata": {"name": "probe"}})).unwrap();
+        let probe = || {
+            self.lab
+                .cluster
+                .api
+                .post(&self.path(resource, "?dryRun=All"), &json!({"metadata": {"name": "probe"}}))
+                .unwrap()
+        };
         eventually!(probe().text.contains("frozen by policy"));
     }
 
     pub fn allow_writes(&self) {
-        self.lab.kubectl(&["delete", "validatingadmissionpolicybinding", &format!("deny-{}", self.name)]);
+        self.lab.kubectl(&[
+            "delete",
+            "validatingadmissionpolicybinding",
+            &format!("deny-{}", self.name),
+        ]);
     }
 
     /// Sets a label or an annotation of the namespace itself.
@@ -263,7 +318,9 @@ pub const PROFILES: &str = "signingprofiles";
 pub const ES256: &str = "keys: [{algorithm: ES256}]";
 
 pub fn manifest(kind: &str, name: &str, spec: &str) -> String {
-    format!("---\napiVersion: keywright.dev/v1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n")
+    format!(
+        "---\napiVersion: keywright.dev/v1\nkind: {kind}\nmetadata: {{name: {name}}}\nspec: {{{spec}}}\n"
+    )
 }
 
 pub fn key_object(name: &str, spec: &str) -> String {

@@ -5,6 +5,7 @@
 mod lab;
 
 mod admission;
+mod backends;
 mod examples;
 mod faults;
 mod lifecycle;

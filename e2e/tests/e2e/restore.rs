@@ -7,17 +7,26 @@ use serde_json::{Value, json};
 use crate::lab::*;
 
 /// As a backup tool keeps them: without status, UIDs or owner references.
-fn export(lab: &Lab, namespace: &str, resources: &str) -> String {
-    let selector = if resources.contains("keyobjects") { "" } else { "keywright.dev/kind in (ledger,history,archive,jwks,union)" };
-    let mut list: Value = serde_json::from_str(&lab.kubectl(&["get", resources, "-n", namespace, "-l", selector, "-o", "json"])).unwrap();
+pub fn export(lab: &Lab, namespace: &str, resources: &str) -> String {
+    let selector = if resources.contains("keyobjects") {
+        ""
+    } else {
+        "keywright.dev/kind in (ledger,history,archive,jwks,union)"
+    };
+    let mut list: Value = serde_json::from_str(
+        &lab.kubectl(&["get", resources, "-n", namespace, "-l", selector, "-o", "json"]),
+    )
+    .unwrap();
     for item in list["items"].as_array_mut().unwrap() {
         item.as_object_mut().unwrap().remove("status");
-        item["metadata"].as_object_mut().unwrap().retain(|field, _| ["name", "namespace", "labels", "annotations", "finalizers"].contains(&field.as_str()));
+        item["metadata"].as_object_mut().unwrap().retain(|field, _| {
+            ["name", "namespace", "labels", "annotations", "finalizers"].contains(&field.as_str())
+        });
     }
     list.to_string()
 }
 
-fn restore(lab: &Lab, list: &str) {
+pub fn restore(lab: &Lab, list: &str) {
     keywright_e2e::output(lab.cluster.kubectl().args(["apply", "-f", "-"]), list).unwrap();
 }
 
@@ -31,8 +40,13 @@ fn an_export_gives_the_same_kids_in_an_empty_cluster_in_either_order() {
     eventually_eq!(team.revoked("api-jwks").len(), 1);
     team.annotate(KEY_OBJECTS, "api", "keywright.dev/revoke", Value::Null);
     lab.settle();
-    let (data, signing) = (team.get("configmaps", "api-jwks")["data"].clone(), team.signing_kid("api"));
-    let parts = [export(&lab, "keywright-system", "secrets"), export(&lab, "team", "configmaps"), export(&lab, "team", "keyobjects,signingprofiles")];
+    let (data, signing) =
+        (team.get("configmaps", "api-jwks")["data"].clone(), team.signing_kid("api"));
+    let parts = [
+        export(&lab, "keywright-system", "secrets"),
+        export(&lab, "team", "configmaps"),
+        export(&lab, "team", "keyobjects,signingprofiles"),
+    ];
     drop(lab);
 
     for order in [[0, 1, 2], [2, 1, 0]] {
@@ -41,7 +55,10 @@ fn an_export_gives_the_same_kids_in_an_empty_cluster_in_either_order() {
         for part in order {
             restore(&lab, &parts[part]);
             if order[0] == 2 && part == 1 {
-                assert_has(team.await_condition(KEY_OBJECTS, "api", "Stalled", "LedgerMissing"), "kubectl annotate");
+                assert_has(
+                    team.await_condition(KEY_OBJECTS, "api", "Stalled", "LedgerMissing"),
+                    "kubectl annotate",
+                );
                 lab.settle();
                 assert_eq!(team.get("configmaps", "api-jwks")["data"], data);
                 assert!(team.ledgers("api").is_empty());
@@ -49,11 +66,17 @@ fn an_export_gives_the_same_kids_in_an_empty_cluster_in_either_order() {
         }
         team.await_ready(PROFILES, "api");
         lab.settle();
-        assert_eq!((team.get("configmaps", "api-jwks")["data"].clone(), team.signing_kid("api")), (data.clone(), signing.clone()));
+        assert_eq!(
+            (team.get("configmaps", "api-jwks")["data"].clone(), team.signing_kid("api")),
+            (data.clone(), signing.clone())
+        );
         assert_eq!(team.kids("keywright-jwks"), team.kids("api-jwks"));
         assert_eq!(team.version("api", 1)["state"], "Revoked");
 
-        assert_has(team.await_condition(KEY_OBJECTS, "api", "AwaitingClaim", ""), "keywright claim api -n team");
+        assert_has(
+            team.await_condition(KEY_OBJECTS, "api", "AwaitingClaim", ""),
+            "keywright claim api -n team",
+        );
         assert_has(team.keywright(&["claim", "api"], "").unwrap(), "made in another cluster");
         eventually!(team.condition(KEY_OBJECTS, "api", "AwaitingClaim").is_null());
     }
@@ -64,12 +87,19 @@ fn an_old_ledger_put_back_does_not_revive_a_revoked_key() {
     let lab = Lab::new();
     let team = lab.namespace("team");
     team.pair("api", ES256);
-    let (leaked, backup) = (team.signing_kid("api"), lab.system().list("secrets", "keywright.dev/kind%3Dledger").remove(0));
+    let (leaked, backup) = (
+        team.signing_kid("api"),
+        lab.system().list("secrets", "keywright.dev/kind%3Dledger").remove(0),
+    );
     team.patch(KEY_OBJECTS, "api", json!({"spec": {"revoke": [{"kid": leaked}]}}));
     eventually_eq!(team.revoked("api-jwks").len(), 1);
     team.patch(KEY_OBJECTS, "api", json!({"spec": {"revoke": null}}));
     lab.settle();
-    lab.system().patch("secrets", &text(&backup["metadata"]["name"]), json!({"data": backup["data"]}));
+    lab.system().patch(
+        "secrets",
+        &text(&backup["metadata"]["name"]),
+        json!({"data": backup["data"]}),
+    );
     lab.settle();
     assert_eq!(team.ledgers("api")[0]["versions"][0]["state"], "Revoked");
     assert!(!team.kids("api-jwks").contains(&leaked));
@@ -78,7 +108,9 @@ fn an_old_ledger_put_back_does_not_revive_a_revoked_key() {
 #[test]
 fn objects_converge_in_any_order_and_a_prune_keeps_the_kids() {
     let lab = Lab::new();
-    for (number, order) in [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]].into_iter().enumerate() {
+    for (number, order) in
+        [[0, 1, 2], [0, 2, 1], [1, 0, 2], [1, 2, 0], [2, 0, 1], [2, 1, 0]].into_iter().enumerate()
+    {
         let team = lab.namespace(&format!("team-{number}"));
         let manifests = [
             manifest("KeyProvider", &team.name, "backend: pkcs8"),
@@ -89,8 +121,16 @@ fn objects_converge_in_any_order_and_a_prune_keeps_the_kids() {
         team.await_ready(PROFILES, "api");
         let (jwks, signing) = (team.file("api-jwks", "jwks.json"), team.signing_kid("api"));
 
-        team.kubectl(&["delete", "--cascade=foreground", "--wait=false", "-f", "-"], &manifests.concat()).unwrap();
-        eventually!(team.kubectl(&["get", "--ignore-not-found", "-f", "-"], &manifests.concat()).unwrap().is_empty());
+        team.kubectl(
+            &["delete", "--cascade=foreground", "--wait=false", "-f", "-"],
+            &manifests.concat(),
+        )
+        .unwrap();
+        eventually!(
+            team.kubectl(&["get", "--ignore-not-found", "-f", "-"], &manifests.concat())
+                .unwrap()
+                .is_empty()
+        );
         assert_eq!(team.file("api-jwks", "jwks.json"), jwks);
         order.iter().rev().for_each(|at| team.apply(&manifests[*at]));
         team.await_ready(PROFILES, "api");
@@ -102,22 +142,35 @@ fn objects_converge_in_any_order_and_a_prune_keeps_the_kids() {
 fn a_namespace_deletes_with_the_operator_down_and_its_successor_inherits_nothing() {
     let mut lab = Lab::new();
     lab.namespace("team").pair("api", ES256);
-    let (old_kids, stamp) = (lab.namespace("team").kids("api-jwks"), lab.namespace("team").ledgers("api")[0]["header"]["id"].clone());
+    let (old_kids, stamp) = (
+        lab.namespace("team").kids("api-jwks"),
+        lab.namespace("team").ledgers("api")[0]["header"]["id"].clone(),
+    );
     lab.kill_operator();
     lab.kubectl(&["delete", "namespace", "team", "--timeout=90s"]);
-    lab.namespace("team").apply(&[key_object("api", ES256), profile("api", "keyObjects: [{name: api}]")].concat());
+    lab.namespace("team")
+        .apply(&[key_object("api", ES256), profile("api", "keyObjects: [{name: api}]")].concat());
     lab.start_operator();
 
     let team = lab.namespace("team");
     team.await_ready(PROFILES, "api");
-    assert_has(team.await_condition(KEY_OBJECTS, "api", "EarlierLedgerExists", ""), "keywright claim api -n team");
+    assert_has(
+        team.await_condition(KEY_OBJECTS, "api", "EarlierLedgerExists", ""),
+        "keywright claim api -n team",
+    );
     lab.settle();
     let new_kids = team.kids("api-jwks");
-    assert_eq!((&new_kids & &old_kids, team.kids("keywright-jwks")), (BTreeSet::new(), new_kids.clone()));
+    assert_eq!(
+        (&new_kids & &old_kids, team.kids("keywright-jwks")),
+        (BTreeSet::new(), new_kids.clone())
+    );
 
     // A stamp opens only a ledger of the same namespace and name.
     for (space, name) in [(lab.namespace("thief"), "api"), (lab.namespace("team"), "other")] {
-        space.apply(&key_object(name, ES256).replace("}\nspec", &format!(", annotations: {{keywright.dev/ledger-id: {stamp}}}}}\nspec")));
+        space.apply(&key_object(name, ES256).replace(
+            "}\nspec",
+            &format!(", annotations: {{keywright.dev/ledger-id: {stamp}}}}}\nspec"),
+        ));
         space.await_condition(KEY_OBJECTS, name, "Stalled", "LedgerMissing");
         space.annotate(KEY_OBJECTS, name, "keywright.dev/ledger-id", Value::Null);
         space.await_ready(KEY_OBJECTS, name);
@@ -137,8 +190,17 @@ fn wiped_status_and_stamps_come_back_from_the_records() {
     let team = lab.namespace("team");
     team.pair("api", ES256);
     let before = (team.versions("api"), team.signing_kid("api"));
-    team.kubectl(&["replace", "-f", "-"], &[key_object("api", ES256), profile("api", "keyObjects: [{name: api}]")].concat()).unwrap();
-    [KEY_OBJECTS, PROFILES].iter().for_each(|resource| team.patch(resource, "api/status", json!({"status": null})));
+    team.kubectl(
+        &["replace", "-f", "-"],
+        &[key_object("api", ES256), profile("api", "keyObjects: [{name: api}]")].concat(),
+    )
+    .unwrap();
+    [KEY_OBJECTS, PROFILES]
+        .iter()
+        .for_each(|resource| team.patch(resource, "api/status", json!({"status": null})));
     eventually_eq!((team.versions("api"), team.signing_kid("api")), before);
-    eventually_eq!(team.get(KEY_OBJECTS, "api")["metadata"]["annotations"]["keywright.dev/ledger-id"], team.ledgers("api")[0]["header"]["id"]);
+    eventually_eq!(
+        team.get(KEY_OBJECTS, "api")["metadata"]["annotations"]["keywright.dev/ledger-id"],
+        team.ledgers("api")[0]["header"]["id"]
+    );
 }

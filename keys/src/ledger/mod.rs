@@ -3,6 +3,7 @@
 mod archive;
 mod changes;
 mod merge;
+mod migration;
 mod version;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,6 +13,7 @@ use serde::{Deserialize, Serialize};
 
 pub use archive::Segment;
 pub use changes::{Change, ChangeKind};
+pub use migration::{Migration, MigrationPhase};
 pub use version::{Blueprint, Handle, Intent, Loss, Made, Material, State, Version};
 
 use crate::{Duration, Header, Record};

@@ -21,6 +21,9 @@ pub struct Version {
     /// The device that holds it, for a key bound to one node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub device: Option<String>,
+    /// What someone else has done to it in its backend.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost: Option<Loss>,
     /// It only moves forward.
     pub state: State,
     /// When the backend made it.

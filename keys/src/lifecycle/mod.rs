@@ -4,6 +4,7 @@
 //! actions. Each outcome goes back through [`Ledger::record`] into the next plan.
 
 mod disposal;
+mod loss;
 mod outcome;
 mod publication;
 mod retention;
@@ -84,6 +85,7 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
     if planner.end_if_due() {
         planner.abandon_intents(|_| true);
     } else {
+        planner.retire_lost();
         planner.settle_actives();
         if let Some(spec) = spec {
             rotation = planner.rotate(spec);

@@ -2,7 +2,7 @@ use jiff::Timestamp;
 
 use crate::{
     Duration, Period,
-    ledger::{Blueprint, Handle, Ledger, Made, Material, State, Version},
+    ledger::{Blueprint, Handle, Ledger, Loss, Made, Material, State, Version},
 };
 
 /// A call to a backend. Each can be repeated safely.
@@ -41,6 +41,8 @@ pub enum Outcome {
     Disabled,
     /// The key is gone.
     Destroyed,
+    /// The backend was asked about the key. A key that is lost before it is recorded is given up.
+    Inspected(Option<Loss>),
 }
 
 impl Ledger {
@@ -56,6 +58,7 @@ impl Ledger {
                     public_key: made.public_key,
                     material: Material::Live(made.handle),
                     device: made.device,
+                    lost: None,
                     state: State::Valid,
                     created_at: now,
                     valid_from: None,
@@ -69,6 +72,14 @@ impl Ledger {
                     written_at: now,
                 });
                 self.sort();
+            }
+            Outcome::Inspected(loss) => {
+                let intents = self.intents.iter_mut().filter(|intent| intent.key.id == id);
+                intents.for_each(|intent| intent.abandoned |= loss.is_some());
+                if let Some(version) = self.version_mut(id).filter(|version| version.lost != loss) {
+                    version.lost = loss;
+                    version.written_at = version.written_at.max(now);
+                }
             }
             Outcome::Abandoned => {
                 self.intents.retain(|intent| intent.key.id != id || !intent.abandoned)

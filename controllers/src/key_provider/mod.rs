@@ -1,0 +1,94 @@
+//! Says whether a backend answers and what it has, and keeps it for as long as it holds keys.
+
+mod patrol;
+
+use std::sync::Arc;
+
+use keywright_crds::{KeyProviderStatus, Verdict, names};
+use keywright_keys::{Algorithm, Duration, ObjectRef, Problem, Reason};
+use keywright_store::{Error, ProviderView, api};
+use serde_json::json;
+
+pub(crate) use self::patrol::Patrols;
+use crate::{Context, patch, queue::Next};
+
+pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Result<Next, Error> {
+    let providers = &context.world.catalog.providers;
+    let Some(view) = providers.get(&object) else {
+        context.patrols.stop(&object.name);
+        return Ok(Next::default());
+    };
+    let remote = view.spec.as_ref().ok().filter(|spec| !spec.backend.keeps_keys_in_ledger());
+    let check_every = remote.and_then(|spec| spec.check_every().ok());
+    check_every.into_iter().for_each(|every| context.patrols.keep(&context, &object.name, every));
+
+    let in_use = view.deleting.then(|| context.world.provider_in_use(&object.name)).flatten();
+    if view.deleting && in_use.is_none() {
+        return set_finalizer(&context, view, false).await.map(|_| Next::default());
+    }
+    let view = match remote.is_some() && !view.deleting {
+        true => set_finalizer(&context, view, true).await?,
+        false => view,
+    };
+    let (verdict, algorithms) = examine(&context, &view)
+        .await
+        .unwrap_or_else(|problem| (Verdict::Stalled(problem), Vec::new()));
+    let status = KeyProviderStatus {
+        health: view.status.health.next(view.generation, &verdict, in_use.as_slice(), api::now()),
+        algorithms: algorithms.iter().map(Algorithm::to_string).collect(),
+    };
+    patch::status(&context.world.client, providers, &view, &status).await?;
+    context.events.troubles(&view, &view.status.health, &status.health);
+    let wait = if view.deleting { Some(RELEASE_DELAY) } else { check_every };
+    Ok(Next {
+        wake_at: wait.map(|wait| api::now() + wait),
+        // A permission may be granted, which no watch reports.
+        retry: check_every.is_some() && !matches!(verdict, Verdict::Ready { .. }),
+    })
+}
+
+async fn examine(
+    context: &Context,
+    view: &ProviderView,
+) -> Result<(Verdict, Vec<Algorithm>), Problem> {
+    let spec = view.spec.as_ref().map_err(Clone::clone)?;
+    spec.check()?;
+    let verdict = match context.world.backends.get(&view.object.name, spec.backend)?.probe().await {
+        Ok(()) => Verdict::ready("Available", format!("the {} backend answers", spec.backend)),
+        // The Secret may yet be applied.
+        Err(keywright_providers::Error::Stall(problem))
+            if problem.reason == Reason::CredentialsNotFound =>
+        {
+            Verdict::Reconciling(problem)
+        }
+        Err(keywright_providers::Error::Stall(problem)) => Verdict::Stalled(problem),
+        Err(error) => {
+            Verdict::Reconciling(Problem::new(Reason::BackendUnavailable, error.to_string()))
+        }
+    };
+    Ok((verdict, keywright_providers::algorithms_of(spec)?))
+}
+
+async fn set_finalizer(
+    context: &Context,
+    view: Arc<ProviderView>,
+    wanted: bool,
+) -> Result<Arc<ProviderView>, Error> {
+    let (ours, others): (Vec<&str>, Vec<&str>) =
+        view.finalizers.iter().map(String::as_str).partition(|name| *name == names::IN_USE);
+    if ours.is_empty() != wanted {
+        return Ok(view);
+    }
+    let finalizers: Vec<&str> = others.into_iter().chain(wanted.then_some(names::IN_USE)).collect();
+    let world = &context.world;
+    patch::metadata(
+        &world.client,
+        &world.catalog.providers,
+        &view,
+        json!({"finalizers": finalizers}),
+    )
+    .await
+}
+
+/// How often a deleted provider is looked at, to see whether it still holds keys.
+const RELEASE_DELAY: Duration = Duration::seconds(2);

@@ -1,0 +1,113 @@
+//! Asks a backend for each of its keys in turn, to notice what others have done to them.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
+
+use keywright_keys::{
+    Duration, ObjectRef,
+    ledger::{Loss, Material, State, Version},
+};
+use keywright_providers::Error;
+use keywright_store::{World, api};
+use parking_lot::Mutex;
+use tokio::{task::JoinSet, time::sleep};
+
+use crate::{Context, queue::Urgency};
+
+/// One task for each provider, so that a slow backend delays no other. A set ends its task when
+/// it is dropped.
+#[derive(Default)]
+pub(crate) struct Patrols(Mutex<HashMap<String, (Duration, JoinSet<()>)>>);
+
+impl Patrols {
+    pub(super) fn keep(&self, context: &Arc<Context>, provider: &str, every: Duration) {
+        let mut patrols = self.0.lock();
+        if patrols.get(provider).is_none_or(|(period, _)| *period != every) {
+            let mut task = JoinSet::new();
+            let world = context.world.clone();
+            task.spawn(patrol(Arc::downgrade(context), world, provider.to_owned(), every));
+            patrols.insert(provider.to_owned(), (every, task));
+        }
+    }
+
+    pub(super) fn stop(&self, provider: &str) {
+        self.0.lock().remove(provider);
+    }
+}
+
+async fn patrol(context: Weak<Context>, world: Arc<World>, provider: String, every: Duration) {
+    let period = std::time::Duration::from(every);
+    // A restart costs no call for each key.
+    sleep(period).await;
+    for round in 0u64.. {
+        let mut keys = Vec::new();
+        world.each_ledger(|ledger| {
+            let watched = ledger.versions.iter().filter(|version| version.key.provider == provider);
+            keys.extend(
+                watched
+                    .filter(|version| is_needed(version))
+                    .map(|version| (ledger.header.owner.clone(), version.key.id.clone())),
+            );
+        });
+        let pace = (period / (keys.len() as u32 + 1)).max(QUICKEST_PACE);
+        for (owner, id) in keys {
+            match tokio::join!(check(&world, &owner, &id, round == 0), sleep(pace)).0 {
+                Ok(Some(finding)) => {
+                    let Some(context) = context.upgrade() else { return };
+                    context.rings.report_finding(&owner, id, finding);
+                    context.key_objects.push(&owner, Urgency::Urgent);
+                }
+                Ok(None) => {}
+                // An outage is in the provider's status already.
+                Err(error @ Error::Stall(_)) => {
+                    tracing::warn!(%owner, id, %error, "a key cannot be checked")
+                }
+                Err(error) => tracing::debug!(%owner, id, %error, "a key cannot be checked"),
+            }
+        }
+        sleep(pace).await;
+    }
+}
+
+/// What the ledger should say of a version's loss, if that is not what it says.
+async fn check(
+    world: &World,
+    owner: &ObjectRef,
+    id: &str,
+    is_first_round: bool,
+) -> Result<Option<Option<Loss>>, Error> {
+    let stored = world.catalog.key_objects.get(owner).and_then(|view| world.ledger_of(&view));
+    let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok()) else {
+        return Ok(None);
+    };
+    let Some(version) = ledger.version(id).filter(|version| is_needed(version)) else {
+        return Ok(None);
+    };
+    let Some(handle) = version.material.handle() else { return Ok(None) };
+    let provider = world.provider_of(&version.key).map_err(Error::Stall)?;
+    let found = provider.inspect(&version.key, handle).await?;
+    if found != version.lost {
+        // One of a service's servers may lag behind the others.
+        sleep(SECOND_LOOK).await;
+        return Ok((provider.inspect(&version.key, handle).await? == found).then_some(found));
+    }
+    let may_have_twins = is_first_round || api::now() < version.created_at + Duration::hours(1);
+    if found.is_none() && may_have_twins && ledger.header.site.cluster == world.cluster {
+        provider.tidy(&version.key, handle).await?;
+    }
+    Ok(None)
+}
+
+/// Whether its private part is yet to be used.
+fn is_needed(version: &Version) -> bool {
+    let algorithm = version.algorithm();
+    let verifies_or_decrypts = algorithm.is_symmetric() || algorithm.guards_data();
+    matches!(version.material, Material::Live(_))
+        && (version.state == State::Valid
+            || version.state == State::Retained && verifies_or_decrypts)
+}
+
+const QUICKEST_PACE: std::time::Duration = std::time::Duration::from_millis(100);
+const SECOND_LOOK: std::time::Duration = std::time::Duration::from_secs(1);

@@ -1,0 +1,127 @@
+//! No key is lost and none is leaked.
+
+use super::*;
+
+/// One KeyObject is caught after each step, so that one kill falls on all of them.
+#[test]
+fn kill_9_at_each_step_of_creation_and_destruction() {
+    let mut lab = Lab::new();
+    let remotes = Remote::all(&lab);
+    let spec = "rotation: {standby: false}, deletionPolicy: Destroy";
+    let steps = |remote: &Remote| match remote.name {
+        "vault" => (&["create", "read", "sign"][..], &["read", "unlock", "destroy"][..]),
+        "awskms" => {
+            (&["read", "create", "alias", "public-key", "sign"][..], &["read", "destroy"][..])
+        }
+        "gcpkms" => (&["read", "create", "public-key", "sign"][..], &["read", "destroy"][..]),
+        _ => (&["list", "create", "read", "sign"][..], &["read", "list", "destroy"][..]),
+    };
+    let names = |remote: &Remote| {
+        (0..steps(remote).0.len())
+            .map(|number| format!("{}-{number}", remote.name))
+            .collect::<Vec<_>>()
+    };
+    let crash = |lab: &mut Lab| {
+        remotes.iter().for_each(Remote::await_faults);
+        lab.kill_operator();
+        remotes.iter().for_each(|remote| remote.server.heal().unwrap());
+        lab.start_operator();
+    };
+
+    for remote in &remotes {
+        remote.stall(steps(remote).0);
+        lab.namespace("team").apply(
+            &names(remote)
+                .iter()
+                .map(|name| key_object(name, &remote.spec(spec)))
+                .collect::<String>(),
+        );
+    }
+    crash(&mut lab);
+    for remote in &remotes {
+        names(remote).iter().for_each(|name| lab.namespace("team").await_ready(KEY_OBJECTS, name));
+        assert_eq!(
+            (remote.held(), remote.held().len()),
+            (remote.recorded(&lab), names(remote).len())
+        );
+    }
+
+    for remote in &remotes {
+        remote.stall(steps(remote).1);
+        names(remote).iter().for_each(|name| lab.namespace("team").delete(KEY_OBJECTS, name));
+    }
+    crash(&mut lab);
+    eventually!(lab.namespace("team").list(KEY_OBJECTS, "").is_empty());
+    remotes.iter().for_each(|remote| assert_eq!(remote.held(), [""; 0], "{}", remote.name));
+}
+
+#[test]
+fn fifty_failed_ledger_writes_end_with_the_keys_that_the_ledgers_name() {
+    let lab = Lab::new();
+    let (team, remotes) = (lab.namespace("team"), Remote::all(&lab));
+    for remote in &remotes {
+        remote.server.inject("create", "late", 2).unwrap();
+        team.apply(&key_object(remote.name, &remote.spec(QUICK)));
+        remote.await_faults();
+    }
+    lab.system().deny_writes("secrets");
+    remotes.iter().for_each(|remote| remote.server.heal().unwrap());
+    let failures =
+        || lab.operator.as_ref().unwrap().process.log().matches("frozen by policy").count();
+    for remote in &remotes {
+        eventually_eq!(remote.held().len(), 2);
+        let before = failures();
+        // Each change wakes the operator sooner than its backoff would.
+        let mut round = 0;
+        eventually!({
+            round += 1;
+            team.annotate(KEY_OBJECTS, remote.name, "example.com/round", round.to_string());
+            failures() >= before + 50
+        });
+    }
+    lab.system().allow_writes();
+    for remote in &remotes {
+        team.await_ready(KEY_OBJECTS, remote.name);
+        eventually_eq!(remote.recorded(&lab), remote.held());
+        assert_eq!(remote.server.calls("create").unwrap(), 2, "{}", remote.name);
+    }
+}
+
+/// The first operator's requests are carried out only after its successor has dealt with them.
+#[test]
+fn what_a_former_leader_makes_late_is_cleared_away() {
+    let mut lab = Lab::new();
+    let remotes = Remote::all(&lab);
+    let spec = "rotation: {standby: false}, deletionPolicy: Destroy";
+    for remote in &remotes {
+        remote.offer(&lab, json!({"checkEvery": "1s"}));
+        remote.server.inject("create", "late", 2).unwrap();
+        lab.namespace(remote.name).apply(
+            &[key_object("kept", &remote.spec(spec)), key_object("dropped", &remote.spec(spec))]
+                .concat(),
+        );
+        remote.await_faults();
+    }
+    lab.kill_operator();
+    remotes.iter().for_each(|remote| lab.namespace(remote.name).delete(KEY_OBJECTS, "dropped"));
+    // The margins set how long a late request is waited for.
+    lab.operator = Some(
+        lab.cluster
+            .start_operator("operator", lab.webhook_port, &["--signer-staleness=15s"])
+            .unwrap(),
+    );
+    remotes.iter().for_each(|remote| lab.namespace(remote.name).await_ready(KEY_OBJECTS, "kept"));
+    pause(1.0);
+    for remote in &remotes {
+        remote.server.heal().unwrap();
+        eventually!(remote.held().len() >= 2);
+    }
+    for remote in &remotes {
+        eventually!(lab.namespace(remote.name).get(KEY_OBJECTS, "dropped").is_null());
+        eventually_eq!(remote.held(), remote.recorded(&lab));
+        assert_eq!(
+            (remote.held().len(), lab.namespace(remote.name).active("kept")),
+            (1, "es256 v1".into())
+        );
+    }
+}
