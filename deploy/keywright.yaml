@@ -298,10 +298,16 @@ webhooks:
         operations: [CREATE, UPDATE]
         resources: [keyobjects, keyproviders, signingprofiles]
         scope: "*"
+      # Only to warn that the provider still holds keys.
+      - apiGroups: [keywright.dev]
+        apiVersions: [v1]
+        operations: [DELETE]
+        resources: [keyproviders]
+        scope: "*"
     matchConditions:
       - name: changes-the-spec
         expression: >-
-          request.operation == 'CREATE' || !has(object.metadata.deletionTimestamp)
+          request.operation != 'UPDATE' || !has(object.metadata.deletionTimestamp)
           && object.spec != oldObject.spec
           && object.spec.?revoke.orValue([]) == oldObject.spec.?revoke.orValue([])
     # The controllers apply the same rules, so an operator that is down blocks nobody.

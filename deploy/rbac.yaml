@@ -18,9 +18,10 @@ metadata:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
 rules:
+  # patch is for the finalizer.
   - apiGroups: [keywright.dev]
     resources: [keyproviders]
-    verbs: [get, list, watch, create]
+    verbs: [get, list, watch, patch, create]
   # patch is for one annotation and the finalizer.
   - apiGroups: [keywright.dev]
     resources: [keyobjects, signingprofiles]

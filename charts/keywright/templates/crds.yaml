@@ -41,6 +41,211 @@ spec:
           spec:
             description: Which backend holds the keys, and who may use it.
             properties:
+              adoptable:
+                description: Keys that exist in the backend already, and the namespaces that may adopt them.
+                items:
+                  description: Backend keys that one namespace may adopt.
+                  properties:
+                    keys:
+                      description: What its import.backendKey may be. A * at the end stands for any rest.
+                      items:
+                        maxLength: 512
+                        minLength: 1
+                        pattern: ^[^*]*[*]?$
+                        type: string
+                      maxItems: 256
+                      minItems: 1
+                      type: array
+                    namespace:
+                      description: The namespace.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                  required:
+                  - keys
+                  - namespace
+                  type: object
+                maxItems: 256
+                type: array
+              awskms:
+                description: The settings for AWS KMS.
+                nullable: true
+                properties:
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      podIdentity:
+                        description: EKS Pod Identity.
+                        nullable: true
+                        type: object
+                      secretRef:
+                        description: |-
+                          A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, if there is one,
+                          AWS_SESSION_TOKEN.
+                        nullable: true
+                        properties:
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      webIdentity:
+                        description: IAM roles for service accounts (IRSA).
+                        nullable: true
+                        properties:
+                          roleARN:
+                            description: "The role. Default: the pod's AWS_ROLE_ARN."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's AWS_WEB_IDENTITY_TOKEN_FILE."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        type: object
+                    type: object
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  deletionWindowDays:
+                    description: "How long AWS keeps a destroyed key before deleting it. Default: 30."
+                    format: int32
+                    maximum: 30.0
+                    minimum: 7.0
+                    nullable: true
+                    type: integer
+                  endpoint:
+                    description: The URL of KMS, in place of the region's.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                  region:
+                    description: The region, such as eu-west-1.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                  stsEndpoint:
+                    description: The URL of STS, in place of the region's.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                required:
+                - auth
+                - region
+                type: object
+              azurekv:
+                description: The settings for Azure Key Vault.
+                nullable: true
+                properties:
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      clientSecret:
+                        description: An application's secret.
+                        nullable: true
+                        properties:
+                          clientID:
+                            description: The application.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          secretRef:
+                            description: Its secret.
+                            properties:
+                              key:
+                                description: The entry's key.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                          tenantID:
+                            description: The directory.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                        required:
+                        - clientID
+                        - secretRef
+                        - tenantID
+                        type: object
+                      workloadIdentity:
+                        description: Microsoft Entra Workload ID.
+                        nullable: true
+                        properties:
+                          clientID:
+                            description: "The identity. Default: the pod's AZURE_CLIENT_ID."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tenantID:
+                            description: "The directory. Default: the pod's AZURE_TENANT_ID."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's AZURE_FEDERATED_TOKEN_FILE."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        type: object
+                    type: object
+                  authorityHost:
+                    description: |-
+                      The URL of Microsoft Entra. Default: the pod's AZURE_AUTHORITY_HOST, or else that of the
+                      public cloud.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https://[^\s/?#@]+/?$
+                    type: string
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  hsm:
+                    default: false
+                    description: >-
+                      Whether new keys are made in an HSM, which needs a Premium vault or a managed
+                      HSM.
+                    type: boolean
+                  vaultURL:
+                    description: The vault's URL, such as `https://example.vault.azure.net`.
+                    maxLength: 512
+                    pattern: ^https://[^\s/?#@]+/?$
+                    type: string
+                required:
+                - auth
+                - vaultURL
+                type: object
               backend:
                 description: |-
                   The kind of backend. software holds any key, pkcs8 only asymmetric ones and aes only
@@ -61,6 +266,121 @@ spec:
                 x-kubernetes-validations:
                 - message: backend is immutable; create another KeyProvider and point KeyObjects at it
                   rule: self == oldSelf
+              checkEvery:
+                description: "How often the backend is asked whether it answers and still has each key. Default: 2m."
+                maxLength: 64
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                  rule: >-
+                    type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
+                    *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+              gcpkms:
+                description: The settings for Google Cloud KMS.
+                nullable: true
+                properties:
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      federation:
+                        description: Workload Identity Federation from any other cluster.
+                        nullable: true
+                        properties:
+                          audience:
+                            description: |-
+                              The pool's provider, as //iam.googleapis.com/projects/NUMBER/locations/global/workloadIdenti
+                              tyPools/POOL/providers/NAME.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenFile:
+                            description: The file with a projected token for that audience.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenURL:
+                            description: "Where it is exchanged. Default: `https://sts.googleapis.com/v1/token`."
+                            maxLength: 512
+                            nullable: true
+                            pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                            type: string
+                        required:
+                        - audience
+                        - tokenFile
+                        type: object
+                      gke:
+                        description: Workload Identity Federation for GKE.
+                        nullable: true
+                        type: object
+                      keySecretRef:
+                        description: A service account's JSON key.
+                        nullable: true
+                        properties:
+                          key:
+                            description: The entry's key.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                    type: object
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  endpoint:
+                    description: "The URL of the service. Default: `https://cloudkms.googleapis.com`."
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                  hsm:
+                    default: false
+                    description: Whether new keys have the protection level HSM.
+                    type: boolean
+                  keyRing:
+                    description: >-
+                      The key ring, as projects/PROJECT/locations/LOCATION/keyRings/NAME. It must
+                      exist.
+                    maxLength: 256
+                    pattern: ^projects/[a-z0-9][a-z0-9.:-]*/locations/[a-z0-9-]+/keyRings/[\w-]{1,63}$
+                    type: string
+                required:
+                - auth
+                - keyRing
+                type: object
+              limits:
+                description: How fast each Keywright process may call the backend.
+                nullable: true
+                properties:
+                  changesPerMinute:
+                    description: Keys made, disabled or destroyed a minute.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                  usesPerSecond:
+                    description: Signatures, encryptions and reads a second.
+                    format: int32
+                    maximum: 100000.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
+                type: object
               namespaceSelector:
                 description: The namespaces whose KeyObjects may make keys here. Empty means every namespace.
                 nullable: true
@@ -105,9 +425,102 @@ spec:
                       requirements are ANDed.
                     type: object
                 type: object
+              vault:
+                description: The settings for Vault or OpenBao.
+                nullable: true
+                properties:
+                  address:
+                    description: The server's URL, such as `https://vault.example.com:8200`.
+                    maxLength: 512
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      kubernetes:
+                        description: Vault's Kubernetes auth method.
+                        nullable: true
+                        properties:
+                          mount:
+                            description: "Where the auth method is mounted. Default: kubernetes."
+                            maxLength: 256
+                            nullable: true
+                            pattern: ^/?[\w-][\w.-]*(/[\w-][\w.-]*)*/?$
+                            type: string
+                          role:
+                            description: The role to log in as.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's own ServiceAccount token."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        required:
+                        - role
+                        type: object
+                      tokenSecretRef:
+                        description: A Vault token. It is renewed if it can be.
+                        nullable: true
+                        properties:
+                          key:
+                            description: The entry's key.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                    type: object
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  mount:
+                    description: "Where the transit engine is mounted. Default: transit."
+                    maxLength: 256
+                    nullable: true
+                    pattern: ^/?[\w-][\w.-]*(/[\w-][\w.-]*)*/?$
+                    type: string
+                  namespace:
+                    description: The Vault namespace of the engine and of the login.
+                    maxLength: 256
+                    nullable: true
+                    pattern: ^/?[\w-][\w.-]*(/[\w-][\w.-]*)*/?$
+                    type: string
+                required:
+                - address
+                - auth
+                type: object
             required:
             - backend
             type: object
+            x-kubernetes-validations:
+            - message: "the block vault goes with backend: vault; give both or neither"
+              rule: has(self.vault) == (self.backend == 'vault')
+            - message: "the block awskms goes with backend: awskms; give both or neither"
+              rule: has(self.awskms) == (self.backend == 'awskms')
+            - message: "the block gcpkms goes with backend: gcpkms; give both or neither"
+              rule: has(self.gcpkms) == (self.backend == 'gcpkms')
+            - message: "the block azurekv goes with backend: azurekv; give both or neither"
+              rule: has(self.azurekv) == (self.backend == 'azurekv')
+            - message: >-
+                adoptable, limits and checkEvery are for backends that hold keys outside the
+                ledger; remove them
+              rule: "!(self.backend in ['software', 'pkcs8', 'aes']) || !(has(self.adoptable) || has(self.limits) || has(self.checkEvery))"
           status:
             default:
               observedGeneration: -1
@@ -578,6 +991,33 @@ spec:
                 description: The Key ID, normalised.
                 nullable: true
                 type: string
+              migration:
+                description: Present while another provider than the spec's still holds versions.
+                nullable: true
+                properties:
+                  from:
+                    description: The providers that the keys are leaving.
+                    items:
+                      type: string
+                    type: array
+                  phase:
+                    description: |-
+                      Preparing: new versions are being made. Publishing: they wait to become active. Draining:
+                      they are active, and the old ones live out their time.
+                    type: string
+                  remaining:
+                    description: How many versions the old providers still hold.
+                    format: int64
+                    type: integer
+                  to:
+                    description: The provider that they are moving to.
+                    type: string
+                required:
+                - from
+                - phase
+                - remaining
+                - to
+                type: object
               nextRotation:
                 description: When the next rotation is expected. Absent if none is planned or it is blocked.
                 format: date-time
@@ -608,6 +1048,12 @@ spec:
                       type: string
                     keyID:
                       description: The version's own Key ID.
+                      type: string
+                    lost:
+                      description: >-
+                        Disabled, Deleted or Replaced, if someone else has done that to it in its
+                        backend.
+                      nullable: true
                       type: string
                     name:
                       description: The entry of the ring.
