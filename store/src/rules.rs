@@ -56,6 +56,31 @@ impl Catalog {
         Ok(ring)
     }
 
+    /// A profile's spec, if it takes keys at all.
+    pub fn usable_profile(&self, view: &ProfileView) -> Option<ProfileSpec> {
+        let namespace = self
+            .namespace(&view.object.namespace)
+            .filter(|namespace| !namespace.terminating && !view.deleting)?;
+        view.spec
+            .as_ref()
+            .ok()
+            .filter(|spec| spec.check_tenant(&namespace.labels).is_ok())?
+            .profile(&view.object)
+            .ok()
+    }
+
+    /// Checks that a provider lets a namespace adopt a backend key.
+    pub fn check_offer(&self, provider: &str, namespace: &str, key: &str) -> Result<(), Problem> {
+        let missing = || {
+            Problem::new(
+                Reason::ProviderNotFound,
+                format!("the KeyProvider {provider} does not exist"),
+            )
+        };
+        let view = self.providers.get(&ObjectRef::cluster(provider)).ok_or_else(missing)?;
+        view.spec.as_ref().map_err(Clone::clone)?.offers(provider, namespace, key)
+    }
+
     /// A KeyObject's Key ID.
     pub fn key_id(&self, view: &KeyObjectView) -> Option<KeyId> {
         let spec = view.spec.as_ref().ok()?;
@@ -88,6 +113,12 @@ impl Catalog {
             Err(problem) => review.refusal = Some(problem),
             Ok(ring) => {
                 review.warnings.extend(ring.warnings());
+                // Only the ledger knows whether the key was adopted long ago, so this refuses nothing.
+                let is_new =
+                    |key: &&str| old.is_none_or(|old| backend_keys(old).all(|known| known != *key));
+                review.warnings.extend(backend_keys(view).filter(is_new).filter_map(|key| {
+                    self.check_offer(&ring.provider, &view.object.namespace, key).err()
+                }));
                 let earlier = old.and_then(|old| self.ring(old).ok());
                 // Profiles of other namespaces have no say: they report it themselves.
                 for profile in self
@@ -211,6 +242,11 @@ fn too_short(profile: &ProfileSpec, object: &ObjectRef, ring: &RingSpec) -> Opti
         ring.keys.iter().filter(|key| profile.rank(key.spec.algorithm, &ring.provider).is_some());
     let key = taken.find(|key| profile.max_ttl_for(key.retain_for).is_none())?;
     Some(profile.retention_too_short(object, &key.name, key.retain_for.finite()?))
+}
+
+fn backend_keys(view: &KeyObjectView) -> impl Iterator<Item = &str> {
+    let entries = view.spec.iter().flat_map(|spec| &spec.keys);
+    entries.filter_map(|entry| entry.import.as_ref()?.backend_key.as_deref())
 }
 
 fn backend_of(provider: &ProviderView) -> Option<Backend> {

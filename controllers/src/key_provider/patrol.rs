@@ -5,16 +5,13 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use keywright_keys::{
-    Duration, ObjectRef,
-    ledger::{Loss, Material, State, Version},
-};
+use keywright_keys::{Duration, ObjectRef};
 use keywright_providers::Error;
 use keywright_store::{World, api};
 use parking_lot::Mutex;
 use tokio::{task::JoinSet, time::sleep};
 
-use crate::{Context, queue::Urgency};
+use crate::{Context, key_object::Finding, queue::Urgency};
 
 /// One task for each provider, so that a slow backend delays no other. A set ends its task when
 /// it is dropped.
@@ -47,24 +44,22 @@ async fn patrol(context: Weak<Context>, world: Arc<World>, provider: String, eve
             let watched = ledger.versions.iter().filter(|version| version.key.provider == provider);
             keys.extend(
                 watched
-                    .filter(|version| is_needed(version))
+                    .filter(|version| version.needs_private_part())
                     .map(|version| (ledger.header.owner.clone(), version.key.id.clone())),
             );
         });
         let pace = (period / (keys.len() as u32 + 1)).max(QUICKEST_PACE);
         for (owner, id) in keys {
-            match tokio::join!(check(&world, &owner, &id, round == 0), sleep(pace)).0 {
-                Ok(Some(finding)) => {
-                    let Some(context) = context.upgrade() else { return };
-                    context.rings.report_finding(&owner, id, finding);
-                    context.key_objects.push(&owner, Urgency::Urgent);
-                }
-                Ok(None) => {}
+            let (checked, ()) = tokio::join!(check(&world, &owner, &id, round == 0), sleep(pace));
+            let Some(context) = context.upgrade() else { return };
+            let finding = match checked {
+                Ok(finding) => finding,
+                Err(Error::Stall(problem)) => Some(Finding::Obstacle(problem)),
                 // An outage is in the provider's status already.
-                Err(error @ Error::Stall(_)) => {
-                    tracing::warn!(%owner, id, %error, "a key cannot be checked")
-                }
-                Err(error) => tracing::debug!(%owner, id, %error, "a key cannot be checked"),
+                Err(_) => continue,
+            };
+            if context.rings.findings.report(&owner, id, finding) {
+                context.key_objects.push(&owner, Urgency::Urgent);
             }
         }
         sleep(pace).await;
@@ -77,12 +72,12 @@ async fn check(
     owner: &ObjectRef,
     id: &str,
     is_first_round: bool,
-) -> Result<Option<Option<Loss>>, Error> {
+) -> Result<Option<Finding>, Error> {
     let stored = world.catalog.key_objects.get(owner).and_then(|view| world.ledger_of(&view));
     let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok()) else {
         return Ok(None);
     };
-    let Some(version) = ledger.version(id).filter(|version| is_needed(version)) else {
+    let Some(version) = ledger.version(id).filter(|version| version.needs_private_part()) else {
         return Ok(None);
     };
     let Some(handle) = version.material.handle() else { return Ok(None) };
@@ -91,22 +86,14 @@ async fn check(
     if found != version.lost {
         // One of a service's servers may lag behind the others.
         sleep(SECOND_LOOK).await;
-        return Ok((provider.inspect(&version.key, handle).await? == found).then_some(found));
+        return Ok((provider.inspect(&version.key, handle).await? == found)
+            .then_some(Finding::Loss(found)));
     }
     let may_have_twins = is_first_round || api::now() < version.created_at + Duration::hours(1);
     if found.is_none() && may_have_twins && ledger.header.site.cluster == world.cluster {
         provider.tidy(&version.key, handle).await?;
     }
     Ok(None)
-}
-
-/// Whether its private part is yet to be used.
-fn is_needed(version: &Version) -> bool {
-    let algorithm = version.algorithm();
-    let verifies_or_decrypts = algorithm.is_symmetric() || algorithm.guards_data();
-    matches!(version.material, Material::Live(_))
-        && (version.state == State::Valid
-            || version.state == State::Retained && verifies_or_decrypts)
 }
 
 const QUICKEST_PACE: std::time::Duration = std::time::Duration::from_millis(100);

@@ -49,14 +49,18 @@ pub struct Account {
     pub environment: BTreeMap<String, String>,
 }
 
-/// The command that serves a backend and keeps its files in `folder`. It installs what is missing.
-pub fn command(backend: &str, folder: &Path) -> anyhow::Result<Command> {
-    let here = Path::new(env!("CARGO_MANIFEST_DIR"));
-    let tools =
-        Command::new("bash").arg(here.join("tools.sh")).stderr(Stdio::inherit()).output()?;
+/// A Python with the packages of `requirements.txt`, which are installed if they are missing.
+pub fn python() -> anyhow::Result<String> {
+    let script = Path::new(HERE).join("tools.sh");
+    let tools = Command::new("bash").arg(script).stderr(Stdio::inherit()).output()?;
     ensure!(tools.status.success(), "e2e/backends/tools.sh failed");
-    let mut command = Command::new(String::from_utf8(tools.stdout)?.trim());
-    command.arg("-B").arg(here.join("serve.py")).arg(backend).arg(folder);
+    Ok(String::from_utf8(tools.stdout)?.trim().to_owned())
+}
+
+/// The command that serves a backend and keeps its files in `folder`.
+pub fn command(backend: &str, folder: &Path) -> anyhow::Result<Command> {
+    let mut command = Command::new(python()?);
+    command.arg("-B").arg(Path::new(HERE).join("serve.py")).arg(backend).arg(folder);
     Ok(command)
 }
 
@@ -119,3 +123,5 @@ fn read<T: serde::de::DeserializeOwned>(child: &mut Child) -> anyhow::Result<T> 
     BufReader::new(child.stdout.as_mut().context("no output")?).read_line(&mut line)?;
     Ok(serde_json::from_str(&line)?)
 }
+
+const HERE: &str = env!("CARGO_MANIFEST_DIR");

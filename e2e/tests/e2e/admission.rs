@@ -188,9 +188,7 @@ fn profile_rules_refuse_and_missing_references_only_warn() {
 fn the_webhook_repairs_its_ca_bundle_and_renews_its_certificates() {
     let mut lab = Lab::without_operator(&[]);
     lab.operator = Some(
-        lab.cluster
-            .start_operator("operator", lab.webhook_port, &["--certificate-lifetime=4s"])
-            .unwrap(),
+        lab.cluster.start_operator("operator", lab.ports, &["--certificate-lifetime=4s"]).unwrap(),
     );
     lab.cluster.wait_for_operator().unwrap();
     let bundle = || {
@@ -225,7 +223,7 @@ fn the_webhook_repairs_its_ca_bundle_and_renews_its_certificates() {
             "-verify_return_error",
             "-x509_strict",
             "-connect",
-            &format!("127.0.0.1:{}", lab.webhook_port),
+            &format!("127.0.0.1:{}", lab.ports.webhook),
             "-CAfile",
         ])
         .arg(ca);

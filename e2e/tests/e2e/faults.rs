@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use keywright_e2e::{Process, free_port, output};
+use keywright_e2e::{Ports, Process, free_port, output};
 use serde_json::{Value, json};
 
 use crate::lab::*;
@@ -45,7 +45,10 @@ fn a_leader_that_wakes_after_its_lease_changes_nothing() {
     let lab = Lab::new();
     let team = lab.namespace("team");
     team.pair("api", QUICK);
-    let second = lab.cluster.start_operator("second", free_port(), &[]).unwrap();
+    let second = lab
+        .cluster
+        .start_operator("second", Ports { webhook: free_port(), ..lab.ports }, &[])
+        .unwrap();
     let first = &lab.operator.as_ref().unwrap().process;
     first.signal("STOP").unwrap();
     team.annotate(KEY_OBJECTS, "api", "keywright.dev/rotate", team.version("api", 1)["id"].clone());
@@ -180,9 +183,8 @@ fn what_cannot_be_parsed_stops_no_other_and_is_left_as_it_is() {
 #[test]
 fn no_private_byte_is_outside_the_ledger() {
     let mut lab = Lab::without_operator(&[]);
-    lab.operator = Some(
-        lab.cluster.start_operator("operator", lab.webhook_port, &["--log-level=trace"]).unwrap(),
-    );
+    lab.operator =
+        Some(lab.cluster.start_operator("operator", lab.ports, &["--log-level=trace"]).unwrap());
     let team = lab.namespace("team");
     team.pair("api", "keys: [{algorithm: EdDSA}, {algorithm: HS256}, {algorithm: oct}], rotation: {publishAhead: 0s}");
     let handles: BTreeSet<String> = items(&team.ledgers("api")[0]["versions"])

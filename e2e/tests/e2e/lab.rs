@@ -3,9 +3,12 @@
 use std::{collections::BTreeSet, fmt::Debug, thread, time::Duration};
 
 use anyhow::{Context, ensure};
-use base64::{Engine, engine::general_purpose::STANDARD};
+use base64::{
+    Engine,
+    engine::general_purpose::{STANDARD, URL_SAFE_NO_PAD},
+};
 use jiff::Timestamp;
-use keywright_e2e::{Cluster, Operator, output, patiently};
+use keywright_e2e::{Cluster, Http, Operator, Ports, Signer, output, patiently};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
@@ -29,9 +32,10 @@ macro_rules! eventually {
 }
 
 pub struct Lab {
+    pub signer: Option<Signer>,
     pub operator: Option<Operator>,
     pub cluster: Cluster,
-    pub webhook_port: u16,
+    pub ports: Ports,
     pub folder: TempDir,
 }
 
@@ -42,15 +46,25 @@ impl Lab {
         lab
     }
 
+    /// With a signer that has these flags.
+    pub fn with_signer(flags: &[&str]) -> Self {
+        let mut lab = Self::new();
+        lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, flags).unwrap());
+        lab
+    }
+
+    pub fn signer(&self) -> &Signer {
+        self.signer.as_ref().unwrap()
+    }
+
     pub fn without_operator(api_server_flags: &[&str]) -> Self {
         let folder = tempfile::tempdir().unwrap();
         let cluster = Cluster::start(folder.path(), api_server_flags).unwrap();
-        Self { webhook_port: cluster.install().unwrap(), operator: None, cluster, folder }
+        Self { signer: None, ports: cluster.install().unwrap(), operator: None, cluster, folder }
     }
 
     pub fn start_operator(&mut self) {
-        self.operator =
-            Some(self.cluster.start_operator("operator", self.webhook_port, &[]).unwrap());
+        self.operator = Some(self.cluster.start_operator("operator", self.ports, &[]).unwrap());
         self.cluster.wait_for_operator().unwrap();
     }
 
@@ -307,10 +321,107 @@ impl Space<'_> {
         ]);
     }
 
+    /// The token of a new ServiceAccount with one RBAC rule here.
+    pub fn account(&self, name: &str, rule: &str) -> String {
+        self.apply(&format!(
+            "{{apiVersion: v1, kind: ServiceAccount, metadata: {{name: {name}}}}}\n---\n\
+             {{apiVersion: rbac.authorization.k8s.io/v1, kind: Role, metadata: {{name: {name}}}, rules: [{{apiGroups: [keywright.dev], {rule}}}]}}\n---\n\
+             {{apiVersion: rbac.authorization.k8s.io/v1, kind: RoleBinding, metadata: {{name: {name}}}, \
+             roleRef: {{kind: Role, name: {name}, apiGroup: rbac.authorization.k8s.io}}, subjects: [{{kind: ServiceAccount, name: {name}}}]}}\n"
+        ).replacen('{', "---\n{", 1));
+        self.lab.cluster.token(&self.name, name, &["keywright"]).unwrap()
+    }
+
+    /// A caller of the signer that may do everything here.
+    pub fn workload(&self) -> Workload {
+        let token = self.account("app", "resources: ['*'], verbs: [get, create]");
+        Workload {
+            api: self.lab.signer().api.with_token(&token),
+            namespace: self.name.clone(),
+            token,
+        }
+    }
+
+    /// A Secret that is offered for import.
+    pub fn offer(&self, name: &str, entries: &[(&str, &[u8])]) {
+        let data: serde_json::Map<String, Value> = entries
+            .iter()
+            .map(|(key, bytes)| (key.to_string(), STANDARD.encode(bytes).into()))
+            .collect();
+        let metadata = json!({"name": name, "labels": {"keywright.dev/import": "true"}});
+        self.apply(
+            &json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "data": data})
+                .to_string(),
+        );
+    }
+
     /// Sets a label or an annotation of the namespace itself.
     pub fn mark(&self, verb: &str, assignment: &str) {
         self.lab.kubectl(&[verb, "--overwrite", "namespace", &self.name, assignment]);
     }
+}
+
+#[derive(Clone)]
+pub struct Workload {
+    pub api: Http,
+    pub namespace: String,
+    pub token: String,
+}
+
+impl Workload {
+    /// The status and the body of a POST to a route under the namespace.
+    pub fn try_post(&self, route: &str, body: Value) -> (u16, Value) {
+        let reply =
+            self.api.post(&format!("/v1/namespaces/{}/{route}", self.namespace), &body).unwrap();
+        (reply.status, reply.json())
+    }
+
+    /// Tries again while the signer has yet to see what was just applied.
+    #[track_caller]
+    pub fn post(&self, route: &str, body: Value) -> Value {
+        let settled = patiently(|| {
+            let reply = self.try_post(route, body.clone());
+            ensure!(![403, 404, 503].contains(&reply.0), "{reply:?}");
+            Ok(reply)
+        });
+        let (status, reply) = settled.unwrap();
+        assert_eq!(status, 200, "{route}: {reply}");
+        reply
+    }
+
+    /// The status and the reason of a request that must fail.
+    pub fn refusal(&self, route: &str, body: Value) -> String {
+        let (status, reply) = self.try_post(route, body);
+        format!("{status} {}: {}", text(&reply["reason"]), text(&reply["detail"]))
+    }
+
+    #[track_caller]
+    pub fn sign(&self, profile: &str) -> String {
+        text(
+            &self.post(
+                &format!("signingprofiles/{profile}/sign"),
+                json!({"claims": {"sub": "alice"}}),
+            )["token"],
+        )
+    }
+
+    /// `valid`, or the reason why not.
+    #[track_caller]
+    pub fn verdict(&self, profile: &str, token: &str) -> String {
+        let reply =
+            self.post(&format!("signingprofiles/{profile}/verify"), json!({"token": token}));
+        if reply["valid"] == true { "valid".into() } else { text(&reply["reason"]) }
+    }
+}
+
+pub fn base64url(bytes: impl AsRef<[u8]>) -> String {
+    URL_SAFE_NO_PAD.encode(bytes)
+}
+
+/// The header (0) or the claims (1) of a token.
+pub fn part(token: &str, index: usize) -> Value {
+    serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(index).unwrap()).unwrap())
+        .unwrap()
 }
 
 pub const KEY_OBJECTS: &str = "keyobjects";

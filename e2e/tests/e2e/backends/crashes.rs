@@ -106,9 +106,7 @@ fn what_a_former_leader_makes_late_is_cleared_away() {
     remotes.iter().for_each(|remote| lab.namespace(remote.name).delete(KEY_OBJECTS, "dropped"));
     // The margins set how long a late request is waited for.
     lab.operator = Some(
-        lab.cluster
-            .start_operator("operator", lab.webhook_port, &["--signer-staleness=15s"])
-            .unwrap(),
+        lab.cluster.start_operator("operator", lab.ports, &["--signer-staleness=15s"]).unwrap(),
     );
     remotes.iter().for_each(|remote| lab.namespace(remote.name).await_ready(KEY_OBJECTS, "kept"));
     pause(1.0);

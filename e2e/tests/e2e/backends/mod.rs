@@ -1,5 +1,6 @@
 //! Keys in Vault, AWS, Google and Azure: each a local server behind a fault proxy.
 
+mod adoption;
 mod crashes;
 mod moving;
 mod setup;
@@ -7,7 +8,7 @@ mod troubles;
 
 use std::{collections::BTreeSet, thread};
 
-use keywright_test_backends::{BACKENDS, Server};
+use keywright_test_backends::{Account, BACKENDS, Server};
 use serde_json::{Value, json};
 
 use crate::lab::*;

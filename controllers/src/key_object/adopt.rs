@@ -1,0 +1,144 @@
+//! Takes up keys that are in a backend already. They are looked up in the background, so that a
+//! slow backend holds up no pass.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+};
+
+use keywright_crds::ImportSpec;
+use keywright_keys::{
+    Backend, KeySpec, ObjectRef, Problem, Reason,
+    ledger::{Ledger, Made},
+    lifecycle::{Import, RingKey, RingSpec},
+    quoted,
+};
+use keywright_providers::Error;
+use parking_lot::Mutex;
+use tokio::{sync::watch, task::JoinSet};
+
+use super::{Pass, backend_problem, import::source};
+use crate::{
+    Context,
+    queue::{Urgency, backoff},
+};
+
+/// The adoptions that no stored ledger has yet, by KeyObject and entry.
+#[derive(Default)]
+pub(super) struct Adoptions(Mutex<HashMap<(ObjectRef, String), Adoption>>);
+
+struct Adoption {
+    request: Request,
+    found: watch::Receiver<Result<Made, Problem>>,
+    /// The key's fingerprint, once it is on its way into the ledger. No other object gets it.
+    granted: Option<String>,
+    /// The set ends the search when it is dropped.
+    _search: JoinSet<()>,
+}
+
+#[derive(Clone, PartialEq)]
+struct Request {
+    provider: String,
+    backend: Backend,
+    spec: KeySpec,
+    backend_key: String,
+}
+
+impl Adoptions {
+    pub(super) fn keep_only(&self, owner: &ObjectRef, entries: &[&str]) {
+        self.0
+            .lock()
+            .retain(|(object, entry), _| object != owner || entries.contains(&entry.as_str()));
+    }
+}
+
+impl Pass<'_> {
+    pub(super) fn adopt(
+        &self,
+        ring: &RingSpec,
+        key: &RingKey,
+        spec: &ImportSpec,
+        own: &Ledger,
+    ) -> Result<Import, Problem> {
+        let (world, owner) = (&self.context.world, &self.view.object);
+        let backend_key = spec.backend_key.clone().unwrap_or_default();
+        world.catalog.check_offer(&ring.provider, &owner.namespace, &backend_key)?;
+        let (provider, backend) = (ring.provider.clone(), ring.key_id.backend());
+        let request = Request { provider, backend, spec: key.spec, backend_key };
+
+        let mut all = self.context.rings.adoptions.0.lock();
+        let slot = (owner.clone(), key.name.clone());
+        let known = all.remove(&slot).filter(|known| known.request == request);
+        let adoption = known.unwrap_or_else(|| Adoption::start(self.context, owner, request));
+        let made = all.entry(slot.clone()).or_insert(adoption).found.borrow().clone()?;
+        let import = Import {
+            source: source(spec, key.spec.algorithm),
+            spec: key.spec,
+            public_key: made.public_key,
+            private: Some(made.handle),
+            adopted: true,
+            kid: spec.kid.clone(),
+        };
+
+        let fingerprint = Some(import.fingerprint());
+        let is_promised = all
+            .iter()
+            .any(|((other, _), adoption)| other != owner && adoption.granted == fingerprint);
+        let ledgers = world.ledgers.all();
+        let others = ledgers
+            .iter()
+            .flat_map(|stored| &stored.record)
+            .filter(|ledger| ledger.header.id != own.header.id);
+        let is_held = others.flat_map(|ledger| &ledger.versions).any(|version| {
+            version.key.backend == backend
+                && version.material.handle().is_some()
+                && version.fingerprint() == fingerprint
+        });
+        if is_promised || is_held {
+            // The other may be in a namespace that this one must not learn of.
+            let message =
+                "another KeyObject has adopted this key; share that one, or name another key";
+            return Err(Problem::new(Reason::NotAdoptable, message));
+        }
+        all.entry(slot).and_modify(|adoption| adoption.granted = fingerprint);
+        Ok(import)
+    }
+}
+
+impl Adoption {
+    fn start(context: &Arc<Context>, owner: &ObjectRef, request: Request) -> Self {
+        let message =
+            format!("{} is looking for {}", request.provider, quoted(&request.backend_key));
+        let (report, found) = watch::channel(Err(Problem::new(Reason::Creating, message)));
+        let mut task = JoinSet::new();
+        task.spawn(search(Arc::downgrade(context), owner.clone(), request.clone(), report));
+        Self { request, found, granted: None, _search: task }
+    }
+}
+
+async fn search(
+    context: Weak<Context>,
+    owner: ObjectRef,
+    request: Request,
+    report: watch::Sender<Result<Made, Problem>>,
+) {
+    let Some(world) = context.upgrade().map(|context| context.world.clone()) else { return };
+    for delay in backoff() {
+        let attempt = async {
+            let provider =
+                world.backends.get(&request.provider, request.backend).map_err(Error::Stall)?;
+            provider.adopt(request.spec, &request.backend_key).await
+        };
+        let result = attempt.await.map_err(backend_problem);
+        let is_found = result.is_ok();
+        drop(report.send_replace(result));
+        context
+            .upgrade()
+            .iter()
+            .for_each(|context| context.key_objects.push(&owner, Urgency::Routine));
+        if is_found {
+            return;
+        }
+        tokio::time::sleep(delay).await;
+    }
+}
