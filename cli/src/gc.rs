@@ -97,6 +97,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     )? {
         return Ok(Exit::No);
     }
+    world.backends.load(&world.secrets()).await.context("cannot read the backends' credentials")?;
     let mut exit = Exit::Yes;
     for (stored, ledger) in orphans {
         if is_foreign(ledger) {
@@ -108,7 +109,12 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         } else {
             destroy(&world, stored, ledger)
                 .await
-                .with_context(|| format!("cannot destroy {}", stored.secret))?;
+                .with_context(|| {
+                    format!(
+                        "cannot destroy {} from here; to have the operator do it, apply the KeyObject with deletionPolicy: Destroy and delete it",
+                        stored.secret
+                    )
+                })?;
             note(format!("Destroyed the keys of {}.", stored.owner));
         }
     }

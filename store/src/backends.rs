@@ -12,7 +12,7 @@ use keywright_providers::{Provider, SecretData, Settings};
 use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 
-use crate::{Cache, Cached, Watch, World};
+use crate::{Cache, Cached, Error, Link, Stored, Watch, World, api};
 
 /// The connections to backends, shared by all who use them.
 pub struct Backends {
@@ -42,6 +42,11 @@ impl Backends {
         Ok(provider)
     }
 
+    /// Reads the credentials once, for a command that does not stay to watch.
+    pub async fn load(&self, secrets: &Api<Secret>) -> Result<(), Error> {
+        self.secrets.load(secrets, &Watch::of_foreign_secrets()).await.map(drop)
+    }
+
     pub(crate) async fn follow(&self, secrets: Api<Secret>, renewal: Duration) {
         let watch = Watch::of_foreign_secrets().renewed_every(renewal);
         self.secrets.follow("credentials", secrets, watch).await;
@@ -55,6 +60,21 @@ impl World {
         for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
             stored.record.iter().for_each(&mut visit);
         }
+    }
+
+    /// Whether a ledger wants the version `id` made, by a direct read. A former leader's cache may
+    /// say so of a key that its successor has destroyed since.
+    pub async fn still_wants(&self, owner: &ObjectRef, id: &str) -> Result<bool, Error> {
+        for cached in self.ledgers.linked(Link::owner(owner)) {
+            let secret = api::find(self.secrets().get(&cached.secret)).await?;
+            let stored = secret.map(|secret| Stored::<Ledger>::read(secret, None));
+            let mut intents =
+                stored.iter().flat_map(|stored| &stored.record).flat_map(|ledger| &ledger.intents);
+            if intents.any(|intent| intent.key.id == id && !intent.abandoned) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
     }
 
     /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.

@@ -142,13 +142,18 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
     let Details { avoid_device, grace, is_new } = details;
     let mut has_rested = false;
     for delay in backoff() {
-        let Some(provider) =
-            context.upgrade().map(|context| context.world.provider_of(action.key()))
-        else {
-            return;
-        };
+        let Some(world) = context.upgrade().map(|context| context.world.clone()) else { return };
         let attempt = async {
-            let provider = provider.map_err(Error::Stall)?;
+            let provider = world.provider_of(action.key()).map_err(Error::Stall)?;
+            if let Action::Create(key) = &action
+                && !key.backend.keeps_keys_in_ledger()
+                && !world
+                    .still_wants(&owner, &key.id)
+                    .await
+                    .map_err(|error| Error::Stall(error.into()))?
+            {
+                return Err(Error::Retry("the ledger no longer asks for this key".into()));
+            }
             match &action {
                 Action::Create(key) => provider
                     .create(Creation { key, owner: &owner, avoid_device: avoid_device.as_deref() })

@@ -6,8 +6,14 @@ mod lab;
 
 mod admission;
 mod backends;
+mod cli;
 mod examples;
 mod faults;
+mod gitops;
+mod import_export;
+mod interop;
 mod lifecycle;
 mod publishing;
 mod restore;
+mod signer;
+mod signer_access;

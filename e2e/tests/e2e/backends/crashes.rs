@@ -1,5 +1,7 @@
 //! No key is lost and none is leaked.
 
+use keywright_e2e::{Ports, free_port};
+
 use super::*;
 
 /// One KeyObject is caught after each step, so that one kill falls on all of them.
@@ -122,4 +124,44 @@ fn what_a_former_leader_makes_late_is_cleared_away() {
             (1, "es256 v1".into())
         );
     }
+}
+
+#[test]
+fn a_leader_that_wakes_after_its_lease_makes_no_key() {
+    let lab = Lab::new();
+    let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
+    let ports = Ports { webhook: free_port(), ..lab.ports };
+    let _second = lab.cluster.start_operator("second", ports, &[]).unwrap();
+    vault.server.inject("create", "deny", u32::MAX).unwrap();
+    team.apply(&key_object("api", &vault.spec("deletionPolicy: Destroy")));
+    team.await_condition(KEY_OBJECTS, "api", "Stalled", "BackendRefused");
+
+    let first = &lab.operator.as_ref().unwrap().process;
+    first.signal("STOP").unwrap();
+    team.delete(KEY_OBJECTS, "api");
+    eventually!(team.get(KEY_OBJECTS, "api").is_null());
+    vault.server.heal().unwrap();
+    first.signal("CONT").unwrap();
+    eventually!(first.log().contains("no longer leading"));
+    lab.settle();
+    assert_eq!(vault.held(), [""; 0]);
+}
+
+#[test]
+fn a_key_that_is_deleted_before_it_is_recorded_is_replaced_and_gc_destroys_the_rest() {
+    let lab = Lab::new();
+    let (team, aws) = (lab.namespace("team"), Remote::start(&lab, "awskms"));
+    aws.server.inject("sign", "deny", u32::MAX).unwrap();
+    team.apply(&key_object("api", &aws.spec("rotation: {standby: false}")));
+    team.await_condition(KEY_OBJECTS, "api", "Stalled", "BackendRefused");
+    aws.ask("delete_key", json!(aws.server.live_keys().unwrap()));
+    aws.server.heal().unwrap();
+    eventually_eq!(team.active("api"), "es256 v2");
+    assert_eq!(aws.held(), aws.recorded(&lab));
+
+    team.delete(KEY_OBJECTS, "api");
+    eventually!(team.get(KEY_OBJECTS, "api").is_null());
+    assert_eq!(aws.held().len(), 1);
+    team.keywright(&["gc", "--destroy", "--yes"], "").unwrap();
+    assert_eq!(aws.held(), [""; 0]);
 }

@@ -1,0 +1,124 @@
+//! Faults that the simulation has found, each cut down to its core.
+
+use std::sync::Arc;
+
+use keywright_keys::{
+    Algorithm, Duration, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake, jwks,
+    ledger::Ledger,
+    lifecycle::{self, Audience, Cause, Hold, Publication, Requests, Rotation},
+    profile::{Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role},
+};
+
+use crate::build::{self, MARGINS, at};
+
+#[test]
+fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropped() {
+    let (ledger, spec, mut history) = published();
+    let standby = history.entries.iter().position(|entry| entry.version == "standby").unwrap();
+    let entry = history.entries.remove(standby);
+    let request = RevokeRequest { kid: entry.kid.clone(), reason: RevocationReason::Superseded };
+    history.revoked.push(Revoked {
+        kid: entry.kid,
+        key_object: entry.key_object,
+        version: entry.version,
+        revocation: request.granted(at(1)),
+        by_owner: false,
+    });
+
+    let rotation = rotation(&ledger, &spec, &history, &Observed::new(), at(100 * 86_400));
+    let Rotation::Held(_, Hold::Unpublished { obstacle: Some(obstacle), .. }) = rotation else {
+        panic!("{rotation:?}");
+    };
+    assert!(obstacle.contains("has dropped main v2"), "{obstacle}");
+}
+
+#[test]
+fn a_key_that_a_merge_brings_back_does_not_sign_before_it_is_published_again() {
+    let (ledger, spec, old) = published();
+    let mut history = History::new(old.header.clone());
+    history.merge(&old);
+    let selection = build::select(&spec, &ledger);
+    let signs =
+        |history| !selection.signing_keys(history, MARGINS, &mut Wake::new(at(1))).is_empty();
+    assert!(signs(&old));
+    assert!(!signs(&history));
+}
+
+#[test]
+fn a_rotation_that_a_profile_cannot_follow_waits_until_its_other_key_may_sign() {
+    let (mut ledger, spec, mut history) = published();
+    let added = at(100 * 86_400);
+    ledger.versions[1].key.spec = Algorithm::Rs256.into();
+    let other = history.entries.iter_mut().find(|entry| entry.version == "standby").unwrap();
+    other.version = "of another ring".into();
+    (other.first_published_at, other.published_at) = (Some(added), Some(added));
+
+    let ready = added + Duration::hours(1) + MARGINS.clock_skew;
+    let hold = Hold::Until { at: ready, profile: spec.object.clone() };
+    assert_eq!(
+        rotation(&ledger, &spec, &history, &Observed::new(), added),
+        Rotation::Held(Cause::SpecChanged, hold)
+    );
+    assert_eq!(
+        rotation(&ledger, &spec, &history, &Observed::new(), ready),
+        Rotation::Done(Cause::SpecChanged)
+    );
+}
+
+#[test]
+fn a_crash_does_not_hide_that_a_copy_elsewhere_has_only_just_caught_up() {
+    let (ledger, spec, mut history) = published();
+    let (own, elsewhere) = (ObjectRef::new("team", "api-jwks"), ObjectRef::new("edge", "api-jwks"));
+    history.copies.truncate(1);
+    let failure = Some(Failure { kind: FailureKind::Refused, message: "forbidden".into() });
+    let copy = history.copies[0].clone();
+    history.copies.push(Copy { config_map: elsewhere.clone(), role: Role::Other, failure, ..copy });
+    let files = Arc::new(jwks::render(&history, &[]));
+    let mut observed = Observed::from([(own, files.clone()), (elsewhere.clone(), Arc::default())]);
+    history.note_published(None, &observed, &observed, at(0));
+    let due = at(100 * 86_400);
+    assert_eq!(rotation(&ledger, &spec, &history, &observed, due), Rotation::Done(Cause::Schedule));
+
+    // The copy is written, and the history that says so is not.
+    observed.insert(elsewhere, files);
+    let rotation = rotation(&ledger, &spec, &history, &observed, due);
+    assert!(matches!(rotation, Rotation::Held(..)), "{rotation:?}");
+}
+
+/// Where the rotation to the ledger's standby stands.
+fn rotation(
+    ledger: &Ledger,
+    spec: &ProfileSpec,
+    history: &History,
+    observed: &Observed,
+    now: Timestamp,
+) -> Rotation {
+    let audience = Audience { spec: Some(spec), may_sign: true, history: Some(history), observed };
+    let (mut ring, requests) = (build::ring("api"), Requests::default());
+    ring.keys[0].spec = ledger.versions[1].key.spec;
+    let publication = Publication { audiences: vec![audience] };
+    let input = build::input(&ring, &requests, &publication, now);
+    lifecycle::plan(ledger, input, &mut || "next".into()).rotation
+}
+
+/// The keys `active` and `standby`, and a profile that has published both.
+fn published() -> (Ledger, ProfileSpec, History) {
+    let (mut ledger, mut ids) = (build::ledger(), ["active", "standby"].into_iter());
+    for _ in 0..2 {
+        let mut new_id = || ids.next().unwrap().to_owned();
+        build::step(
+            &mut ledger,
+            &build::ring("api"),
+            &Requests::default(),
+            &[],
+            at(0),
+            &mut new_id,
+        );
+    }
+    let spec = build::profile(&ObjectRef::new("team", "api"));
+    let mut history = build::history(&spec, &ledger);
+    for entry in &mut history.entries {
+        (entry.first_published_at, entry.published_at) = (Some(at(0)), Some(at(0)));
+    }
+    (ledger, spec, history)
+}
