@@ -29,6 +29,7 @@ pub use self::metrics::Metrics;
 use self::{
     events::Events,
     key_object::{ExportedSecret, OfferedSecret, Rings},
+    key_provider::Patrols,
     profile::Unions,
     queue::Queue,
 };
@@ -67,6 +68,7 @@ pub async fn run(world: Arc<World>, settings: Settings) {
         key_objects: Queue::default(),
         profiles: Queue::default(),
         rings: Rings::default(),
+        patrols: Patrols::default(),
         unions: Unions::default(),
     });
     tokio::join!(context.follow(), work(&context), context.events.send(&context.world.client));
@@ -117,6 +119,7 @@ struct Context {
     key_objects: Queue,
     profiles: Queue,
     rings: Rings,
+    patrols: Patrols,
     unions: Unions,
 }
 

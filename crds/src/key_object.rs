@@ -134,12 +134,20 @@ pub struct KeyEntry {
 }
 
 /// A key that exists already.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
 #[serde(rename_all = "camelCase")]
+#[x_kube(validation = Rule::new("has(self.secretRef) != has(self.backendKey)")
+    .message("give exactly one of secretRef and backendKey"))]
 pub struct ImportSpec {
     /// A Secret in this namespace with the label keywright.dev/import: "true". It may be deleted
     /// once the key is imported.
-    pub secret_ref: ImportSecretRef,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub secret_ref: Option<ImportSecretRef>,
+    /// A key in the provider's backend, which the provider's adoptable must offer to this
+    /// namespace. It is used where it is, and never disabled or destroyed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 512), pattern(r"^[\w][\w./:-]*$"))]
+    pub backend_key: Option<String>,
     /// The kid that its tokens carry, which it keeps. It also picks the key from a JWK set.
     /// Default: a JWK's own kid, or what each profile's rule gives.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -245,9 +253,26 @@ pub struct KeyObjectStatus {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(extend("format" = "date-time"))]
     pub next_rotation: Option<String>,
+    /// Present while another provider than the spec's still holds versions.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub migration: Option<MigrationStatus>,
     /// Every valid version, the 100 newest retained ones and the 8 that ended last.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub versions: Vec<VersionStatus>,
+}
+
+/// How far the keys have come on their way to another provider.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+pub struct MigrationStatus {
+    /// Preparing: new versions are being made. Publishing: they wait to become active. Draining:
+    /// they are active, and the old ones live out their time.
+    pub phase: String,
+    /// The providers that the keys are leaving.
+    pub from: Vec<String>,
+    /// The provider that they are moving to.
+    pub to: String,
+    /// How many versions the old providers still hold.
+    pub remaining: i64,
 }
 
 /// One version of one key.
@@ -275,6 +300,9 @@ pub struct VersionStatus {
     pub active: bool,
     /// Kept, Disabled or Destroyed.
     pub private_part: String,
+    /// Disabled, Deleted or Replaced, if someone else has done that to it in its backend.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost: Option<String>,
     /// When it became active.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub valid_from: Option<String>,

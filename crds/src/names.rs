@@ -37,6 +37,8 @@ pub const TENANT: &str = "keywright.dev/tenant";
 pub const IMPORT: &str = "keywright.dev/import";
 /// On a KeyObject with `deletionPolicy: Destroy`.
 pub const FINALIZER: &str = "keywright.dev/destroy";
+/// On a KeyProvider whose keys live outside the ledger.
+pub const IN_USE: &str = "keywright.dev/in-use";
 
 /// The label on all that Keywright makes. Its value says what the object is.
 pub const KIND: &str = "keywright.dev/kind";

@@ -3,6 +3,7 @@
 
 pub mod bench;
 
+mod backends;
 mod control_plane;
 mod http_client;
 mod keywright;
@@ -13,6 +14,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use backends::backends_in;
 pub use control_plane::Cluster;
 pub use http_client::{Http, Reply};
 pub use keywright::{Operator, Ports, Signer, binary};

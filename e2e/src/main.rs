@@ -8,7 +8,7 @@ use std::{
 };
 
 use anyhow::{bail, ensure};
-use keywright_e2e::{Cluster, binary, output, patiently, repository};
+use keywright_e2e::{Cluster, backends_in, binary, output, patiently, repository};
 
 fn main() -> ExitCode {
     let folder = repository().join(".dev");
@@ -28,6 +28,7 @@ fn main() -> ExitCode {
 }
 
 fn up(folder: &Path) -> anyhow::Result<()> {
+    let backends = backends_in(&std::env::var("BACKENDS").unwrap_or_default())?;
     let bin = folder.join("bin");
     fs::create_dir_all(&bin)?;
     let cluster = Cluster::start(folder, &[])?;
@@ -40,6 +41,9 @@ fn up(folder: &Path) -> anyhow::Result<()> {
         if cfg!(debug_assertions) { &[] } else { &["--rate-limit=0"] },
     )?;
     cluster.wait_for_operator()?;
+
+    // They outlive this program too.
+    std::mem::forget(cluster.start_backends(&backends)?);
 
     for tool in ["kubectl", "helm"] {
         symlink(cluster.tools.join(tool), bin.join(tool))?;

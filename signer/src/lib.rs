@@ -68,9 +68,9 @@ impl Signer {
 
     /// Whether it has heard from the API server recently enough to use keys.
     pub fn is_current(&self) -> bool {
-        self.world
-            .current_at()
-            .is_some_and(|at| at.elapsed() < self.margins.signer_staleness.into())
+        self.world.current_at().is_some_and(|at| {
+            at.elapsed() < std::time::Duration::from(self.margins.signer_staleness)
+        })
     }
 
     /// Every route.

@@ -1,26 +1,137 @@
 //! From a KeyProvider to something that holds keys.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::Duration,
+};
 
-use keywright_keys::{Backend, Problem};
-use keywright_providers::Provider;
+use k8s_openapi::api::core::v1::Secret;
+use keywright_keys::{Backend, ObjectRef, Problem, Reason, ledger::Ledger, shortened};
+use keywright_providers::{Provider, SecretData, Settings};
+use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 
+use crate::{Cache, Cached, Error, Link, Stored, Watch, World, api};
+
 /// The connections to backends, shared by all who use them.
-#[derive(Default)]
 pub struct Backends {
-    connected: Mutex<HashMap<Backend, Arc<dyn Provider>>>,
+    /// The Secrets that a KeyProvider may name. Ledgers and the CA are never among them.
+    pub secrets: Cache<Credentials>,
+    world: Weak<World>,
+    connected: Mutex<HashMap<(String, Backend), Arc<dyn Provider>>>,
 }
 
 impl Backends {
-    /// The KeyProvider with this name and backend. A key in the ledger goes on working without it.
-    pub fn get(&self, _name: &str, backend: Backend) -> Result<Arc<dyn Provider>, Problem> {
+    pub(crate) fn new(world: Weak<World>) -> Self {
+        Self { secrets: Cache::default(), world, connected: Mutex::default() }
+    }
+
+    /// The KeyProvider with this name and backend. It follows changes to its settings and its
+    /// Secret. A key in the ledger goes on working without it.
+    pub fn get(&self, name: &str, backend: Backend) -> Result<Arc<dyn Provider>, Problem> {
         let mut connected = self.connected.lock();
-        if let Some(provider) = connected.get(&backend) {
+        let entry = (name.to_owned(), backend);
+        if let Some(provider) = connected.get(&entry) {
             return Ok(provider.clone());
         }
-        let provider = keywright_providers::connect(backend)?;
-        connected.insert(backend, provider.clone());
+        let (world, object) = (self.world.clone(), ObjectRef::cluster(name));
+        let source = move || settings(&world, &object, backend);
+        let provider = keywright_providers::connect_with(backend, Box::new(source))?;
+        connected.insert(entry, provider.clone());
         Ok(provider)
     }
+
+    /// Reads the credentials once, for a command that does not stay to watch.
+    pub async fn load(&self, secrets: &Api<Secret>) -> Result<(), Error> {
+        self.secrets.load(secrets, &Watch::of_foreign_secrets()).await.map(drop)
+    }
+
+    pub(crate) async fn follow(&self, secrets: Api<Secret>, renewal: Duration) {
+        let watch = Watch::of_foreign_secrets().renewed_every(renewal);
+        self.secrets.follow("credentials", secrets, watch).await;
+    }
+}
+
+impl World {
+    /// Visits the ledger of each KeyObject that exists.
+    pub fn each_ledger(&self, mut visit: impl FnMut(&Ledger)) {
+        let views = self.catalog.key_objects.all();
+        for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
+            stored.record.iter().for_each(&mut visit);
+        }
+    }
+
+    /// Whether a ledger wants the version `id` made, by a direct read. A former leader's cache may
+    /// say so of a key that its successor has destroyed since.
+    pub async fn still_wants(&self, owner: &ObjectRef, id: &str) -> Result<bool, Error> {
+        for cached in self.ledgers.linked(Link::owner(owner)) {
+            let secret = api::find(self.secrets().get(&cached.secret)).await?;
+            let stored = secret.map(|secret| Stored::<Ledger>::read(secret, None));
+            let mut intents =
+                stored.iter().flat_map(|stored| &stored.record).flat_map(|ledger| &ledger.intents);
+            if intents.any(|intent| intent.key.id == id && !intent.abandoned) {
+                return Ok(true);
+            }
+        }
+        Ok(false)
+    }
+
+    /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.
+    pub fn provider_in_use(&self, name: &str) -> Option<Problem> {
+        let (mut count, mut owners) = (0, Vec::new());
+        self.each_ledger(|ledger| {
+            let held = ledger.versions.iter().filter(|version| version.material.handle().is_some());
+            let keys = held
+                .map(|version| &version.key)
+                .chain(ledger.intents.iter().map(|intent| &intent.key));
+            let here = keys
+                .filter(|key| key.provider == name && !key.backend.keeps_keys_in_ledger())
+                .count();
+            count += here;
+            owners.extend((here > 0).then(|| ledger.header.owner.to_string()));
+        });
+        let message = format!(
+            "the KeyProvider {name} stays while it holds {count} live versions; move or delete the KeyObjects {}",
+            shortened(&owners.join(", "), 300)
+        );
+        (count > 0).then(|| Problem::new(Reason::ProviderInUse, message))
+    }
+}
+
+/// A Secret that may hold a backend's credentials.
+pub struct Credentials {
+    /// The Secret's name.
+    pub name: String,
+    data: Arc<SecretData>,
+}
+
+impl Cached for Credentials {
+    type Raw = Secret;
+
+    fn read(raw: Secret, _: Option<&Self>) -> Self {
+        let name = raw.name_any();
+        let data = raw.data.into_iter().flatten().map(|(key, value)| (key, value.0.into()));
+        Self { name, data: Arc::new(data.collect()) }
+    }
+}
+
+fn settings(
+    world: &Weak<World>,
+    object: &ObjectRef,
+    backend: Backend,
+) -> Result<Settings, Problem> {
+    let missing = || {
+        let message = format!("there is no {backend} KeyProvider {object}; create it again");
+        Problem::new(Reason::ProviderNotFound, message)
+    };
+    let world = world.upgrade().ok_or_else(missing)?;
+    let view = world.catalog.providers.get(object).ok_or_else(missing)?;
+    let spec = view.spec.clone()?;
+    if spec.backend != backend {
+        return Err(missing());
+    }
+    let secret = spec.secret().map(|name| ObjectRef::new(&world.namespace, name));
+    let secret = secret.and_then(|secret| world.backends.secrets.get(&secret));
+    Ok(Settings { spec, secret: secret.map(|secret| secret.data.clone()) })
 }

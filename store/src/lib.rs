@@ -25,7 +25,7 @@ mod writes;
 
 pub use api::Error;
 pub use audiences::Audiences;
-pub use backends::Backends;
+pub use backends::{Backends, Credentials};
 pub use cache::{Cache, Cached};
 pub use claim::Binding;
 pub use config_map::Published;

@@ -158,8 +158,8 @@ impl Spec for KeyObjectSpec {
         let imports = self
             .keys
             .iter()
-            .flat_map(|key| &key.import)
-            .map(|import| Link::Imports(&object.namespace, &import.secret_ref.name));
+            .filter_map(|key| key.import.as_ref()?.secret_ref.as_ref())
+            .map(|secret| Link::Imports(&object.namespace, &secret.name));
         imports
             .chain([Link::key_name(&object.namespace, keyname.unwrap_or(&object.name))])
             .collect()

@@ -28,6 +28,7 @@ impl Pass<'_> {
         let mut archived = Vec::new();
         let mut cause = None;
         let mut outcomes = context.rings.jobs.outcomes(&view.object);
+        outcomes.extend(context.rings.findings.unrecorded(&view.object, &ledger));
         let mut rounds = 0;
         let mut plan = loop {
             let now = api::now();

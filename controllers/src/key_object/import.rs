@@ -47,8 +47,13 @@ impl Cached for OfferedSecret {
 }
 
 impl OfferedSecret {
-    fn parse(&self, spec: &ImportSpec, algorithm: Algorithm) -> Result<Import, Problem> {
-        let ImportSecretRef { key, password_key, .. } = &spec.secret_ref;
+    fn parse(
+        &self,
+        spec: &ImportSpec,
+        secret: &ImportSecretRef,
+        algorithm: Algorithm,
+    ) -> Result<Import, Problem> {
+        let ImportSecretRef { key, password_key, .. } = secret;
         let mut others = self.data.keys().filter(|name| Some(*name) != password_key.as_ref());
         let only = others.next().filter(|_| others.next().is_none());
         let bytes = self.entry(key.as_ref().or(only).map_or("tls.key", String::as_str), "key")?;
@@ -63,6 +68,7 @@ impl OfferedSecret {
             spec: read.spec,
             public_key: read.public_key,
             private: read.private,
+            adopted: false,
             kid: spec.kid.clone().or(read.kid),
         })
     }
@@ -108,16 +114,27 @@ impl Pass<'_> {
         warnings: &mut Vec<Problem>,
     ) -> Result<(), Problem> {
         let entries = self.view.spec.iter().flat_map(|spec| &spec.keys).zip(&ring.keys).enumerate();
-        let imports: Vec<_> = entries
+        let mut imports: Vec<_> = entries
             .filter_map(|(index, (entry, key))| Some((index, entry.import.as_ref()?, key)))
             .collect();
+        // A backend's key is looked up once, and a Secret for as long as it is there.
+        imports.retain(|(_, spec, key)| {
+            spec.secret_ref.is_some()
+                || !ledger.has_imported(&key.name, &source(spec, key.spec.algorithm))
+        });
+        let names: Vec<&str> = imports.iter().map(|(_, _, key)| key.name.as_str()).collect();
+        self.context.rings.adoptions.keep_only(&self.view.object, &names);
         if imports.is_empty() {
             self.context.rings.readings.forget(&self.view.object);
             return Ok(());
         }
         let mut imported = ledger.clone();
         for (index, spec, key) in imports {
-            let result = self.read(spec, key).await.and_then(|import| {
+            let found = match &spec.secret_ref {
+                Some(secret) => self.read(spec, secret, key).await,
+                None => self.adopt(ring, key, spec, ledger).map(Arc::new),
+            };
+            let result = found.and_then(|import| {
                 if imported.lacks(&key.name, &import) {
                     self.check_not_revoked(&import, &imported)?;
                 }
@@ -151,9 +168,14 @@ impl Pass<'_> {
         Ok(())
     }
 
-    async fn read(&self, spec: &ImportSpec, key: &RingKey) -> Result<Arc<Import>, Problem> {
+    async fn read(
+        &self,
+        spec: &ImportSpec,
+        reference: &ImportSecretRef,
+        key: &RingKey,
+    ) -> Result<Arc<Import>, Problem> {
         let (owner, readings, name) =
-            (&self.view.object, &self.context.rings.readings.0, &spec.secret_ref.name);
+            (&self.view.object, &self.context.rings.readings.0, &reference.name);
         if !self.context.uses_secrets {
             return Err(disabled());
         }
@@ -166,7 +188,7 @@ impl Pass<'_> {
             );
             return Err(Problem::new(Reason::ImportNotFound, message));
         };
-        let (spec, algorithm) = (spec.clone(), key.spec.algorithm);
+        let (spec, reference, algorithm) = (spec.clone(), reference.clone(), key.spec.algorithm);
         let of = (source(&spec, algorithm), secret.resource_version.clone());
         if let Some(known) = readings
             .lock()
@@ -176,8 +198,10 @@ impl Pass<'_> {
         {
             return known.result.clone();
         }
-        let parsed =
-            tokio::task::spawn_blocking(move || secret.parse(&spec, algorithm).map(Arc::new)).await;
+        let parsed = tokio::task::spawn_blocking(move || {
+            secret.parse(&spec, &reference, algorithm).map(Arc::new)
+        })
+        .await;
         let result = parsed
             .unwrap_or_else(|_| Err(Problem::new(Reason::InvalidKey, "the key cannot be read")));
         readings
@@ -210,8 +234,13 @@ impl Pass<'_> {
     }
 }
 
-fn source(spec: &ImportSpec, algorithm: Algorithm) -> String {
-    let ImportSecretRef { name, key, password_key } = &spec.secret_ref;
+pub(super) fn source(spec: &ImportSpec, algorithm: Algorithm) -> String {
+    // It names no provider, so that a migration does not adopt again.
+    let Some(ImportSecretRef { name, key, password_key }) = &spec.secret_ref else {
+        let [key, kid] =
+            [&spec.backend_key, &spec.kid].map(|part| part.as_deref().unwrap_or_default());
+        return format!("backend/{key}/{algorithm}/{kid}");
+    };
     let [key, password_key, kid] =
         [key, password_key, &spec.kid].map(|part| part.as_deref().unwrap_or_default());
     format!("secret/{name}/{key}/{password_key}/{algorithm}/{kid}")

@@ -1,7 +1,9 @@
 //! Keeps a KeyObject's ledger as its spec asks.
 
+mod adopt;
 mod advance;
 mod export;
+mod findings;
 mod import;
 mod jobs;
 mod open;
@@ -22,11 +24,15 @@ use keywright_store::{Audiences, Error, KeyObjectView, NamespaceView, api};
 use parking_lot::Mutex;
 use serde_json::json;
 
+use self::{
+    adopt::Adoptions, findings::Findings, import::Readings, jobs::Jobs, open::Opened,
+    report::Report,
+};
 pub(crate) use self::{
     export::{EXPORT, ExportedSecret},
+    findings::Finding,
     import::OfferedSecret,
 };
-use self::{import::Readings, jobs::Jobs, open::Opened, report::Report};
 use crate::{
     Context, patch,
     queue::{Next, Urgency},
@@ -36,7 +42,9 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Rings {
     jobs: Jobs,
+    pub findings: Findings,
     readings: Readings,
+    adoptions: Adoptions,
     /// Objects whose profiles have yet to hear of a change.
     changed: Mutex<HashSet<ObjectRef>>,
     /// Revocations that the archive was searched for in vain.
@@ -61,8 +69,10 @@ pub(crate) async fn reconcile(
         Some((view, namespace)) => Pass { context: &context, view, namespace }.run().await,
         None => {
             context.rings.jobs.forget(&object);
+            context.rings.findings.forget(&object);
             context.rings.searched.lock().remove(&object);
             context.rings.readings.forget(&object);
+            context.rings.adoptions.keep_only(&object, &[]);
             Ok(Next::default())
         }
     };
@@ -147,6 +157,7 @@ impl Pass<'_> {
         let export = self.prepare_export(&mut plan, &publication);
         let stored = self.context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
         self.announce(&before, &plan.ledger, cause);
+        warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
         let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
         let (stored, unexported) =
             self.export(export, stored, &mut plan.ledger, &publication).await?;

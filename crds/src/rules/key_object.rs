@@ -53,6 +53,16 @@ impl KeyObjectSpec {
                 Import::check_kid(kid)
                     .map_err(|problem| problem.at(format!("{field}.import.kid")))?;
             }
+            if entry
+                .import
+                .as_ref()
+                .is_some_and(|import| import.secret_ref.is_some() == import.backend_key.is_some())
+            {
+                let message = "give exactly one of secretRef and backendKey";
+                return Err(
+                    Problem::new(Reason::InvalidSpec, message).at(format!("{field}.import"))
+                );
+            }
             keys.push(RingKey {
                 name,
                 spec: KeySpec::new(entry.algorithm, entry.bits, entry.bytes)

@@ -5,6 +5,7 @@
 mod lab;
 
 mod admission;
+mod backends;
 mod cli;
 mod examples;
 mod faults;

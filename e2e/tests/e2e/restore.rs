@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use crate::lab::*;
 
 /// As a backup tool keeps them: without status, UIDs or owner references.
-fn export(lab: &Lab, namespace: &str, resources: &str) -> String {
+pub fn export(lab: &Lab, namespace: &str, resources: &str) -> String {
     let selector = if resources.contains("keyobjects") {
         ""
     } else {
@@ -26,7 +26,7 @@ fn export(lab: &Lab, namespace: &str, resources: &str) -> String {
     list.to_string()
 }
 
-fn restore(lab: &Lab, list: &str) {
+pub fn restore(lab: &Lab, list: &str) {
     keywright_e2e::output(lab.cluster.kubectl().args(["apply", "-f", "-"]), list).unwrap();
 }
 

@@ -3,6 +3,7 @@
 mod archive;
 mod changes;
 mod merge;
+mod migration;
 mod version;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -12,7 +13,8 @@ use serde::{Deserialize, Serialize};
 
 pub use archive::Segment;
 pub use changes::{Change, ChangeKind};
-pub use version::{Blueprint, Exported, Handle, Intent, Made, Material, State, Version};
+pub use migration::{Migration, MigrationPhase};
+pub use version::{Blueprint, Exported, Handle, Intent, Loss, Made, Material, State, Version};
 
 use crate::{Duration, Header, Record};
 

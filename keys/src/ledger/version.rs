@@ -19,7 +19,7 @@ pub struct Version {
     /// A symmetric key has none.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub public_key: Option<PublicKey>,
-    /// A digest of a symmetric key that the ledger has held, so that it is known once it is gone.
+    /// A digest of a symmetric key that the ledger has held or adopted, so that it is known once it is gone.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_digest: Option<String>,
     /// The private part.
@@ -27,6 +27,9 @@ pub struct Version {
     /// The device that holds it, for a key bound to one node.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub device: Option<String>,
+    /// What someone else has done to it in its backend.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub lost: Option<Loss>,
     /// It only moves forward.
     pub state: State,
     /// When the backend made it.
@@ -66,13 +69,15 @@ impl Version {
         material: Material,
         now: Timestamp,
     ) -> Self {
-        let is_secret = public_key.is_none() && key.backend.keeps_keys_in_ledger();
+        let is_secret =
+            public_key.is_none() && (key.imported || key.backend.keeps_keys_in_ledger());
         Self {
             secret_digest: material.handle().filter(|_| is_secret).map(Handle::digest),
             key,
             public_key,
             material,
             device: None,
+            lost: None,
             state: State::Valid,
             created_at: now,
             valid_from: None,
@@ -114,6 +119,14 @@ impl Version {
     /// Whether it was imported without its private part, only to verify.
     pub fn is_public_only(&self) -> bool {
         self.key.imported && self.retained_at == Some(self.created_at) && self.valid_from.is_none()
+    }
+
+    /// Whether its private part is yet to be used.
+    pub fn needs_private_part(&self) -> bool {
+        let verifies_or_decrypts =
+            self.algorithm().is_symmetric() || self.algorithm().guards_data();
+        matches!(self.material, Material::Live(_))
+            && (self.state == State::Valid || self.state == State::Retained && verifies_or_decrypts)
     }
 
     /// When a retained version is due to expire.
@@ -243,6 +256,23 @@ impl Material {
             Self::Live(handle) | Self::Disabled(handle) => Some(handle),
             Self::Destroyed => None,
         }
+    }
+}
+
+/// What someone else has done to a key in its backend.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+pub enum Loss {
+    /// It is there, and refuses to work.
+    Disabled,
+    /// It is gone, or scheduled to go.
+    Deleted,
+    /// Another key has its name.
+    Replaced,
+}
+
+impl fmt::Display for Loss {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.write_str(&format!("{self:?}").to_ascii_lowercase())
     }
 }
 

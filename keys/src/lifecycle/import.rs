@@ -20,6 +20,8 @@ pub struct Import {
     pub public_key: Option<PublicKey>,
     /// A public key alone has none.
     pub private: Option<Handle>,
+    /// Whether `private` is the handle of a key in the ring's backend, and not the key itself.
+    pub adopted: bool,
     /// The kid that its tokens carry.
     pub kid: Option<String>,
 }
@@ -115,7 +117,7 @@ impl Ledger {
 
     fn check(&self, spec: &RingSpec, import: &Import) -> Result<(), Problem> {
         let backend = spec.key_id.backend();
-        if import.private.is_some() && !backend.keeps_keys_in_ledger() {
+        if import.private.is_some() && !import.adopted && !backend.keeps_keys_in_ledger() {
             let message = format!(
                 "a key cannot be put into {backend}; import it on a software provider, and then change the provider"
             );

@@ -6,6 +6,7 @@
 mod disposal;
 mod export;
 mod import;
+mod loss;
 mod outcome;
 mod publication;
 mod retention;
@@ -88,6 +89,7 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
     if planner.end_if_due() {
         planner.abandon_intents(|_| true);
     } else {
+        planner.retire_lost();
         planner.settle_actives();
         if let Some(spec) = spec {
             let import = planner.hand_over_to_imports(spec);

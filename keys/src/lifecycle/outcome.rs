@@ -1,6 +1,6 @@
 use jiff::Timestamp;
 
-use crate::ledger::{Blueprint, Handle, Ledger, Made, Material, Version};
+use crate::ledger::{Blueprint, Handle, Ledger, Loss, Made, Material, Version};
 
 /// A call to a backend. Each can be repeated safely.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -38,6 +38,8 @@ pub enum Outcome {
     Disabled,
     /// The key is gone.
     Destroyed,
+    /// The backend was asked about the key. A key that is lost before it is recorded is given up.
+    Inspected(Option<Loss>),
 }
 
 impl Ledger {
@@ -52,6 +54,14 @@ impl Ledger {
                 let version = Version::new(key, made.public_key, Material::Live(made.handle), now);
                 self.versions.push(Version { device: made.device, ..version });
                 self.sort();
+            }
+            Outcome::Inspected(loss) => {
+                let intents = self.intents.iter_mut().filter(|intent| intent.key.id == id);
+                intents.for_each(|intent| intent.abandoned |= loss.is_some());
+                if let Some(version) = self.version_mut(id).filter(|version| version.lost != loss) {
+                    version.lost = loss;
+                    version.written_at = version.written_at.max(now);
+                }
             }
             Outcome::Abandoned => {
                 self.intents.retain(|intent| intent.key.id != id || !intent.abandoned)

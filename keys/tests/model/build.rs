@@ -85,7 +85,7 @@ pub fn made(key: &Blueprint) -> Made {
 pub fn import(id: &str, algorithm: Algorithm, kid: Option<String>) -> Import {
     let spec = algorithm.into();
     let Made { handle, public_key, .. } = made(&Blueprint { spec, ..version(id).key });
-    Import { source: id.into(), spec, public_key, private: Some(handle), kid }
+    Import { source: id.into(), spec, public_key, private: Some(handle), adopted: false, kid }
 }
 
 /// A version of `main` that has just been made.

@@ -6,6 +6,7 @@ mod build;
 mod formats;
 mod jwks;
 mod ledger;
+mod loss;
 mod parsing;
 mod promises;
 mod regressions;
