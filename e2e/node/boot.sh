@@ -9,7 +9,7 @@ export PATH=/mnt:/usr/sbin:/usr/bin:/sbin:/bin
 
 mount -t cgroup2 none /sys/fs/cgroup
 mount --make-rshared /
-modprobe -a overlay br_netfilter virtio_net
+modprobe -a overlay br_netfilter nf_conntrack virtio_net
 hostname node
 echo 1 >/proc/sys/net/ipv4/ip_forward
 echo 0123456789abcdef0123456789abcdef >/etc/machine-id
@@ -42,7 +42,7 @@ END
 
 containerd --log-level warn &
 until [[ -S /run/containerd/containerd.sock ]]; do sleep 1; done
-kube-proxy --kubeconfig /mnt/kubeconfig-admin --cluster-cidr 10.201.0.0/24 &
 for image in /mnt/*.tar; do ctr --namespace k8s.io images import "$image"; done
 kubelet --config /etc/kubelet.yaml --kubeconfig /mnt/kubeconfig-node --node-ip 10.200.0.2 &
+kube-proxy --kubeconfig /mnt/kubeconfig-admin --cluster-cidr 10.201.0.0/24 &
 wait

@@ -79,4 +79,6 @@ start_node() {
     -netdev tap,id=net,ifname=node,script=no,downscript=no -device virtio-net-pci,netdev=net,romfile= \
     -device virtio-rng-pci >qemu.log 2>&1 &
   patiently 900 kubectl wait --for=condition=Ready node/node --timeout=10s
+  # kube-proxy, without which no pod reaches a Service.
+  patiently 180 curl --fail --silent --show-error --noproxy '*' --max-time 10 http://10.200.0.2:10256/healthz
 }

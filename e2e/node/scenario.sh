@@ -22,7 +22,7 @@ count() { shop logs "$1" | grep -c -e "$2" || true; }
 has_verified() { (($(count issuer "^ok $1") >= $2)); }
 
 chart() {
-  helm "$1" keywright keywright-*.tgz --namespace keywright-system --wait --timeout 15m \
+  helm "$1" keywright keywright-*.tgz --namespace keywright-system --wait --timeout 10m \
     --set image.repository=localhost/keywright,image.tag=test,clockSkew=5s --hide-notes "${@:2}" >>helm.log
 }
 
@@ -112,6 +112,16 @@ for rotation in first second; do
   expect_traffic
 done
 
+step "Logs are JSON, and every metric that an alert or a panel reads is served"
+system logs --selector app.kubernetes.io/name=keywright --tail -1 >keywright.log
+jq -es 'length > 0 and all(.level and .message)' keywright.log
+for pod in $(pods); do
+  kubectl get --raw "/api/v1/namespaces/keywright-system/pods/${pod#pod/}:8081/proxy/metrics"
+done >metrics.log
+grep -oh 'keywright_[a-z_]*' "$repository"/charts/keywright/files/* | while read -r metric; do
+  grep -q "^${metric}[ {]" metrics.log || die "no pod serves $metric"
+done
+
 step "Through a helm upgrade that replaces every pod, and takes away access to Secrets"
 pods >pods-before.log
 may_read_secrets=(auth can-i get secrets --as system:serviceaccount:keywright-system:keywright-operator)
@@ -126,17 +136,6 @@ patiently 120 refuses vault:api 'admission webhook .* denied .*BackendMismatch'
 step "The CLI reaches the signer, and doctor is content"
 keywright doctor
 echo '{"sub": "someone"}' | keywright sign api --claims - | keywright verify api
-
-step "Logs are JSON, and every metric that an alert or a panel reads is served"
-system logs --selector app.kubernetes.io/name=keywright --tail -1 >keywright.log
-jq -es 'length > 0 and all(.level and .message)' keywright.log
-for pod in $(pods); do
-  kubectl get --raw "/api/v1/namespaces/keywright-system/pods/${pod#pod/}:8081/proxy/metrics"
-done >metrics.log
-grep -oh 'keywright_[a-z_]*' "$repository"/charts/keywright/files/* | while read -r metric; do
-  # A counter has no series until it counts.
-  grep -qE "^(# TYPE ${metric%_total} counter|${metric}[ {])" metrics.log || die "no pod serves $metric"
-done
 
 step "Uninstall and install again: the same kids"
 kids >kids-before.log
