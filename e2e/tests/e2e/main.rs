@@ -5,9 +5,14 @@
 mod lab;
 
 mod admission;
+mod cli;
 mod examples;
 mod faults;
 mod gitops;
+mod import_export;
+mod interop;
 mod lifecycle;
 mod publishing;
 mod restore;
+mod signer;
+mod signer_access;
