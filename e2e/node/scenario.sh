@@ -78,14 +78,14 @@ system get pods
 has_pods 4 || die "there should be two operators and two signers"
 
 step "The webhook refuses a bad Key ID"
+kubectl create namespace shop
+kubectl label namespace shop pod-security.kubernetes.io/enforce=restricted
 # Only the webhook knows the provider's backend. The schema refuses the second by itself.
 patiently 120 refuses vault:api 'admission webhook .* denied .*BackendMismatch'
 cat refusal.log
 refuses software:a:b InvalidKeyIDFormat || die "a Key ID with two colons was not refused"
 
 step "One pod signs, and another verifies from its mounted JWKS"
-kubectl create namespace shop
-kubectl label namespace shop pod-security.kubernetes.io/enforce=restricted
 shop apply -f - <<'END'
 apiVersion: keywright.dev/v1
 kind: KeyObject

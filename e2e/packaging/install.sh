@@ -6,7 +6,7 @@ set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-main_job=(examples::every_example_becomes_ready)
+main_job=(cli::a_token_is_followed_from_signing_to_revocation)
 
 need_packages jq:jq
 version=$(workspace_version)
