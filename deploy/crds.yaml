@@ -1116,6 +1116,9 @@ spec:
                     id:
                       description: The random id that annotations and revocations name.
                       type: string
+                    imported:
+                      description: Whether a user brought it.
+                      type: boolean
                     keyID:
                       description: The version's own Key ID.
                       type: string
@@ -1148,6 +1151,12 @@ spec:
                       type: string
                     state:
                       description: Valid, Retained, Expired or Revoked.
+                      type: string
+                    thumbprint:
+                      description: >-
+                        The RFC 7638 thumbprint of its public key. A revocation by this name holds for
+                        a new import too.
+                      nullable: true
                       type: string
                     usage:
                       description: sig or enc.

@@ -21,9 +21,8 @@ pub struct Options {
 }
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
-    let client = connection.client().await?;
-    let object = connection::object(&client, &options.name);
-    let world = World::new(client, &connection.operator_namespace).await?;
+    let world = connection.world().await?;
+    let object = connection::object(&world.client, &options.name);
     let mut attempts = 0;
     let lines = loop {
         attempts += 1;

@@ -1,9 +1,10 @@
-use std::path::PathBuf;
+use std::{path::PathBuf, sync::Arc};
 
 use anyhow::Context;
 use clap::Args;
 use keywright_crds::names;
 use keywright_keys::{ObjectRef, quoted};
+use keywright_store::{Error, World};
 use kube::{
     Client, Config,
     config::{KubeConfigOptions, Kubeconfig},
@@ -52,6 +53,16 @@ impl Connection {
         Ok(config)
     }
 
+    /// For a verb that reads the records.
+    pub(crate) async fn world(&self) -> anyhow::Result<Arc<World>> {
+        match World::new(self.client().await?, &self.operator_namespace).await {
+            Err(error @ Error::Refused { code: 403, .. }) => {
+                Err(error).context("this takes a cluster administrator")
+            }
+            other => Ok(other?),
+        }
+    }
+
     /// A client whose default namespace is the chosen one.
     pub async fn client(&self) -> anyhow::Result<Client> {
         Ok(Client::try_from(self.config().await?)?)
@@ -66,13 +77,11 @@ pub(crate) fn object(client: &Client, name: &str) -> ObjectRef {
 /// Names go into request paths, so only what Kubernetes allows gets through.
 pub(crate) fn name(text: &str) -> Result<String, String> {
     let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '.';
-    match text.len() <= 253
-        && text.starts_with(|c: char| c.is_ascii_alphanumeric())
-        && text.chars().all(is_allowed)
-    {
+    let is_label = |label: &str| !label.is_empty() && label.trim_matches('-') == label;
+    match text.len() <= 253 && text.chars().all(is_allowed) && text.split('.').all(is_label) {
         true => Ok(text.to_owned()),
         false => Err(format!(
-            "{} is not a Kubernetes name: use lower-case letters, digits, - and .",
+            "{} is not a Kubernetes name: use lower-case letters, digits, and - or . between them",
             quoted(text)
         )),
     }

@@ -10,7 +10,7 @@ use keywright_keys::{
     ledger::{Ledger, Material},
     lifecycle::{self, Action, Input, Outcome, Publication, Requests, Wish},
 };
-use keywright_store::{Stored, World, api};
+use keywright_store::{Link, Stored, World, api};
 use serde_json::json;
 
 use crate::{
@@ -37,7 +37,7 @@ pub struct Options {
 }
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
-    let world = World::new(connection.client().await?, &connection.operator_namespace).await?;
+    let world = connection.world().await?;
     world.load_all().await.context("cannot read the ledgers, which takes an administrator")?;
     let is_asked = |owner: &ObjectRef| {
         (options.all_namespaces || owner.namespace == world.client.default_namespace())
@@ -64,9 +64,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let keys = |ledger: &Ledger| {
         ledger.versions.iter().filter(|version| version.material != Material::Destroyed).count()
     };
-    let is_foreign = |ledger: &Ledger| ledger.header.site.cluster != world.cluster;
+
     let rows = orphans.iter().map(|(stored, ledger)| {
-        let remark = if is_foreign(ledger) { "made in another cluster" } else { "" };
+        let remark = obstacle(&world, ledger).unwrap_or_default();
         vec![
             stored.owner.to_string(),
             keys(ledger).to_string(),
@@ -79,7 +79,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         false => table(&["KEYOBJECT", "KEYS", "LEDGER", ""], &rows.collect::<Vec<_>>()),
     };
     let items = orphans.iter().map(|(stored, ledger)| {
-        json!({"namespace": stored.owner.namespace, "name": stored.owner.name, "keys": keys(ledger), "ledger": stored.secret, "foreign": is_foreign(ledger)})
+        json!({"namespace": stored.owner.namespace, "name": stored.owner.name, "keys": keys(ledger), "ledger": stored.secret, "keptBecause": obstacle(&world, ledger)})
     });
     options.output.print(&items.collect::<Vec<_>>(), text)?;
     if orphans.is_empty() {
@@ -100,11 +100,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     world.backends.load(&world.secrets()).await.context("cannot read the backends' credentials")?;
     let mut exit = Exit::Yes;
     for (stored, ledger) in orphans {
-        if is_foreign(ledger) {
-            note(format!(
-                "Left {}: another cluster may still use its keys. Delete the Secret by hand to forget them.",
-                stored.secret
-            ));
+        if let Some(why) = obstacle(&world, ledger) {
+            note(format!("Left {}: {why}.", stored.secret));
             exit = Exit::No;
         } else {
             destroy(&world, stored, ledger)
@@ -134,6 +131,21 @@ fn is_orphan(world: &World, stored: &Arc<Stored<Ledger>>) -> bool {
             .iter()
             .any(|earlier| Arc::ptr_eq(earlier, stored))
     })
+}
+
+/// Why a ledger is not to be destroyed from here.
+fn obstacle(world: &World, ledger: &Ledger) -> Option<&'static str> {
+    if ledger.header.site.cluster != world.cluster {
+        return Some(
+            "another cluster made it and may still use its keys; delete the Secret by hand to forget them",
+        );
+    }
+    let histories = world.histories.linked(Link::key_object(&ledger.header.owner));
+    let mut entries =
+        histories.iter().flat_map(|stored| &stored.record).flat_map(|history| &history.entries);
+    let is_owed =
+        entries.any(|entry| entry.public_key.is_none() && ledger.version(&entry.version).is_some());
+    is_owed.then_some("tokens that only its secret can verify have not expired yet")
 }
 
 fn has_revocations(ledger: &Ledger) -> bool {

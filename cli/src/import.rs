@@ -5,12 +5,12 @@ use std::{collections::BTreeMap, path::PathBuf, time::Duration};
 use anyhow::{Context, bail, ensure};
 use clap::Args;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
-use keywright_crds::{KeyObjectSpec, names};
+use keywright_crds::{KeyObjectSpec, VersionStatus, names};
 use keywright_keyfile::Request;
-use keywright_keys::{Algorithm, lifecycle::Import};
+use keywright_keys::{Algorithm, ObjectRef, PublicKey, lifecycle::Import};
 use keywright_store::{Error, KeyObjectView, Spec, api};
 use kube::{
-    Api,
+    Api, Client,
     api::{DynamicObject, ObjectMeta, PostParams},
 };
 use serde_json::json;
@@ -131,23 +131,57 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     }
     api::call(key_objects.create(&PostParams::default(), &raw)).await?;
 
-    let is_settled = async || {
-        let view: KeyObjectView = objects::get(&client, &object).await?;
-        Ok(view.status.health.get("Stalled").is_some() || !view.status.versions.is_empty())
-    };
-    let in_time = objects::until(Duration::from_secs(30), is_settled).await?;
-    let view: KeyObjectView = objects::get(&client, &object).await?;
-    let [_, reason, message] = objects::readiness(&view.status.health);
-    ensure!(
-        in_time && view.status.health.get("Stalled").is_none(),
-        "the KeyObject {object} was made, but has not imported the key ({reason}): {message}"
-    );
+    let version =
+        await_version(&client, &object, key.public_key.as_ref().map(PublicKey::thumbprint)).await?;
+    if version.version > 1 {
+        note(format!(
+            "An earlier KeyObject of this name left its keys, so this one is {} v{}. See when it signs with: keywright status {name}",
+            version.name, version.version
+        ));
+    }
     print()?;
     note(format!(
         "Imported as {object}. Commit the manifest above, name it in a SigningProfile, and then: kubectl delete secret {secret_name} -n {}",
         object.namespace
     ));
     Ok(Exit::Yes)
+}
+
+/// The version that the key has become. A ledger that an earlier object left may have others.
+async fn await_version(
+    client: &Client,
+    object: &ObjectRef,
+    thumbprint: Option<String>,
+) -> anyhow::Result<VersionStatus> {
+    let is_settled = async || {
+        let [ready, reason, _] =
+            objects::readiness(&objects::get::<KeyObjectSpec>(client, object).await?.status.health);
+        Ok(ready == "True" || !["NotSeen", "ImportNotFound", "Creating"].contains(&reason.as_str()))
+    };
+    objects::until(Duration::from_secs(60), is_settled).await?;
+    let view: KeyObjectView = objects::get(client, object).await?;
+    let [ready, reason, message] = objects::readiness(&view.status.health);
+    ensure!(
+        ready == "True",
+        "the KeyObject {object} was made, but has not imported the key ({reason}): {message}"
+    );
+    match view
+        .status
+        .versions
+        .into_iter()
+        .rfind(|version| version.imported && version.thumbprint == thumbprint)
+    {
+        Some(version)
+            if version.state == "Valid"
+                || version.state == "Retained" && version.valid_from.is_none() =>
+        {
+            Ok(version)
+        }
+        ended => bail!(
+            "the KeyObject {object} was made, and has picked up the ledger of an earlier one, in which this key is {}; it does not sign again",
+            ended.map_or("expired".into(), |version| version.state.to_lowercase())
+        ),
+    }
 }
 
 fn name_from(file: &std::path::Path) -> anyhow::Result<String> {

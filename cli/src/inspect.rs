@@ -2,7 +2,7 @@
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use clap::Args;
-use keywright_crds::{KeyObjectSpec, ProfileKey, SigningProfileSpec, VersionStatus};
+use keywright_crds::{KeyObjectSpec, ProfileKey, VersionStatus};
 use keywright_keys::{ObjectRef, Timestamp, jwks};
 use keywright_store::ProfileView;
 use kube::Client;
@@ -12,8 +12,9 @@ use crate::{
     Connection, Exit, connection,
     objects::{self, Scope},
     output::{Output, relative},
-    signer::Reach,
-    timeline, use_keys,
+    signer::{Reach, Signer},
+    timeline,
+    use_keys::{self, Verdict},
 };
 
 #[derive(Args)]
@@ -55,51 +56,51 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
 
     let client = connection.client().await?;
     let mut profiles: Vec<ProfileView> = options.scope.list(&client).await?;
-    profiles.retain(|view| options.profile.as_ref().is_none_or(|name| view.object.name == *name));
-    // Several may publish the key. The token's own has its issuer, and signs.
-    let issuer = |view: &ProfileView| {
-        view.spec.as_ref().ok().and_then(|spec| spec.token.as_ref()?.issuer.clone())
-    };
-    profiles.sort_by_key(|view| {
-        (issuer(view).as_deref() != claims["iss"].as_str(), view.status.signing_key.is_none())
-    });
     let kid = header["kid"].as_str();
-    let found = find(&client, &profiles, kid).await?;
-    let fallback = profiles
-        .first()
-        .filter(|_| options.profile.is_some() || kid.is_none() && profiles.len() == 1);
+    let revocation =
+        keep_those_with(&client, &mut profiles, kid, options.profile.as_deref()).await?;
+    // A deleted profile still verifies its last tokens.
+    let named = options
+        .profile
+        .as_ref()
+        .filter(|_| profiles.is_empty())
+        .map(|name| connection::object(&client, name));
+    let objects: Vec<ObjectRef> =
+        profiles.iter().map(|view| view.object.clone()).chain(named).take(MAX_ASKED).collect();
     let (mut reason, mut why) = ("UnknownKid".to_owned(), UNKNOWN.to_owned());
-    if let Some(profile) = found.as_ref().map(|found| found.profile).or(fallback) {
-        let request = json!({"token": token, "audience": options.audience});
+    if !objects.is_empty() {
         let signer = options.reach.connect(connection, &client).await?;
-        let verdict: Value = serde_json::from_str(
-            &signer.post("signingprofiles", &profile.object, "verify", &request).await?,
-        )?;
-        lines.push(format!("Profile   {}", profile.object));
-        report["profile"] = json!(profile.object.to_string());
-        if let Some(key) =
-            profile.status.keys.iter().find(|key| Some(key.kid.as_str()) == verdict["kid"].as_str())
+        let (object, verdict) =
+            best_verdict(&signer, &objects, &json!({"token": token, "audience": options.audience}))
+                .await?;
+        let profile = profiles.iter().find(|view| view.object == *object);
+        if verdict.reason != "UnknownKid" {
+            lines.push(format!("Profile   {object}"));
+            report["profile"] = json!(object.to_string());
+        }
+        if let Some(key) = profile
+            .iter()
+            .flat_map(|view| &view.status.keys)
+            .find(|key| Some(&key.kid) == verdict.kid.as_ref())
         {
-            let version = version(&client, profile, key).await;
+            let version = version(&client, object, key).await;
+            let role = version.as_ref().map(role).unwrap_or_default();
             lines.push(format!(
-                "Key       {} ({}) of the KeyObject {}{}",
-                key.key_id,
-                key.algorithm,
-                key.key_object,
-                version.as_ref().map(role).unwrap_or_default()
+                "Key       {} ({}) of the KeyObject {}{role}",
+                key.key_id, key.algorithm, key.key_object
             ));
             report["key"] = json!(key);
             report["version"] = json!(version);
         }
-        report["valid"] = verdict["valid"].clone();
-        reason = verdict["reason"].as_str().unwrap_or_default().to_owned();
+        report["valid"] = json!(verdict.valid);
         why = explain(
-            &reason,
+            &verdict.reason,
             &claims,
             profile,
-            found.as_ref().map(|found| &found.revocation),
+            revocation.as_ref(),
             options.audience.as_deref(),
         );
+        reason = verdict.reason;
     }
     let is_valid = report["valid"] == true;
     lines.push(if is_valid {
@@ -113,26 +114,23 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     Ok(Exit::from_answer(is_valid))
 }
 
-struct Found<'a> {
-    profile: &'a ProfileView,
-    /// Its item in `revocations.json`, or null.
-    revocation: Value,
-}
-
-async fn find<'a>(
+/// Narrows the profiles to those that may know the token, and returns its kid's revocation.
+async fn keep_those_with(
     client: &Client,
-    profiles: &'a [ProfileView],
+    profiles: &mut Vec<ProfileView>,
     kid: Option<&str>,
-) -> anyhow::Result<Option<Found<'a>>> {
+    named: Option<&str>,
+) -> anyhow::Result<Option<Value>> {
+    profiles.retain(|view| named.is_none_or(|name| view.object.name == name));
     let Some(kid) = kid else { return Ok(None) };
-    if let Some(profile) =
-        profiles.iter().find(|view| view.status.keys.iter().any(|key| key.kid == kid))
-    {
-        return Ok(Some(Found { profile, revocation: Value::Null }));
+    let shows_it = |view: &ProfileView| view.status.keys.iter().any(|key| key.kid == kid);
+    if profiles.iter().any(shows_it) {
+        profiles.retain(shows_it);
+        return Ok(None);
     }
-    for profile in profiles {
-        let Some(name) = &profile.status.config_map else { continue };
-        let files = objects::files(client, &ObjectRef::new(&profile.object.namespace, name))
+    for at in 0..profiles.len() {
+        let Some(name) = &profiles[at].status.config_map else { continue };
+        let files = objects::files(client, &ObjectRef::new(&profiles[at].object.namespace, name))
             .await?
             .unwrap_or_default();
         let list: Value = files
@@ -144,23 +142,39 @@ async fn find<'a>(
         if revocation.is_some()
             || files.get(jwks::JWKS).is_some_and(|set| jwks::parse_set(set).contains_key(kid))
         {
-            return Ok(Some(Found {
-                profile,
-                revocation: revocation.cloned().unwrap_or_default(),
-            }));
+            *profiles = vec![profiles.swap_remove(at)];
+            return Ok(revocation.cloned());
         }
     }
+    profiles.retain(|_| named.is_some());
     Ok(None)
 }
 
+/// Several profiles may have the key. The token's own is the one that it gets furthest with.
+async fn best_verdict<'a>(
+    signer: &Signer,
+    profiles: &'a [ObjectRef],
+    request: &Value,
+) -> anyhow::Result<(&'a ObjectRef, Verdict)> {
+    let (mut verdicts, mut failure) = (Vec::new(), anyhow::anyhow!("there is no profile to ask"));
+    for profile in profiles {
+        match signer.post("signingprofiles", profile, "verify", request).await {
+            Ok(reply) => verdicts.push((profile, serde_json::from_str::<Verdict>(&reply)?)),
+            Err(error) => failure = error,
+        }
+    }
+    let nearest_first =
+        ["", "Revoked", "Expired", "NotYetValid", "WrongAudience", "WrongIssuer", "BadSignature"];
+    let rank = |verdict: &Verdict| {
+        nearest_first.iter().position(|reason| *reason == verdict.reason).unwrap_or(usize::MAX)
+    };
+    verdicts.into_iter().min_by_key(|(_, verdict)| rank(verdict)).ok_or(failure)
+}
+
 /// `None` too if the KeyObject is in a namespace that the user may not read.
-async fn version(
-    client: &Client,
-    profile: &ProfileView,
-    key: &ProfileKey,
-) -> Option<VersionStatus> {
+async fn version(client: &Client, profile: &ObjectRef, key: &ProfileKey) -> Option<VersionStatus> {
     let object = ObjectRef::parse(&key.key_object)
-        .unwrap_or_else(|| ObjectRef::new(&profile.object.namespace, &key.key_object));
+        .unwrap_or_else(|| ObjectRef::new(&profile.namespace, &key.key_object));
     let view = objects::get::<KeyObjectSpec>(client, &object).await.ok()?;
     view.status.versions.into_iter().find(|version| version.key_id == key.key_id)
 }
@@ -179,22 +193,17 @@ fn role(version: &VersionStatus) -> String {
 fn explain(
     reason: &str,
     claims: &Value,
-    profile: &ProfileView,
+    profile: Option<&ProfileView>,
     revocation: Option<&Value>,
     audience: Option<&str>,
 ) -> String {
-    let rules = profile
-        .spec
-        .as_ref()
-        .ok()
-        .and_then(|spec: &SigningProfileSpec| spec.token.clone())
-        .unwrap_or_default();
+    let rules = profile.and_then(|view| view.spec.as_ref().ok()?.token.clone()).unwrap_or_default();
     let now = Timestamp::now();
     let at = |claim: &str| Timestamp::from_second(claims[claim].as_f64()? as i64).ok();
     let when = |claim: &str| {
         at(claim).map_or("never".into(), |at| format!("at {at} ({})", relative(at, now)))
     };
-    match (reason, revocation.filter(|item| item.is_object())) {
+    match (reason, revocation) {
         ("", _) => format!("the signature is right, and it expires {}", when("exp")),
         ("Expired", _) => format!("the signature is right, but it expired {}", when("exp")),
         ("NotYetValid", _) if at("nbf").is_some_and(|nbf| nbf > now) => {
@@ -229,4 +238,5 @@ fn explain(
     }
 }
 
+const MAX_ASKED: usize = 50;
 const UNKNOWN: &str = "no profile here has its key: that has expired, or belongs to another namespace (try -A), profile (--profile) or issuer";

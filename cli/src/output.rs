@@ -30,6 +30,15 @@ impl Output {
         self.output.is_some()
     }
 
+    /// As [`Output::print`], for JSON whose numbers must stay as they are.
+    pub(crate) fn print_json(self, json: &str, text: impl AsRef<str>) -> anyhow::Result<()> {
+        match self.output {
+            Some(Format::Yaml) => self.print(&serde_json::from_str::<serde_json::Value>(json)?, ""),
+            Some(Format::Json) => say(json),
+            None => say(text),
+        }
+    }
+
     /// Prints `value` in the chosen format, or else `text`.
     pub(crate) fn print(self, value: &impl Serialize, text: impl AsRef<str>) -> anyhow::Result<()> {
         match self.output {
@@ -40,9 +49,12 @@ impl Output {
     }
 }
 
-/// A result, on standard output.
+/// A result, on standard output. A reader that has gone does not change the exit code.
 pub(crate) fn say(text: impl AsRef<str>) -> anyhow::Result<()> {
-    Ok(writeln!(io::stdout(), "{}", harmless(text.as_ref()))?)
+    match writeln!(io::stdout(), "{}", harmless(text.as_ref())) {
+        Err(error) if error.kind() != io::ErrorKind::BrokenPipe => Err(error.into()),
+        _ => Ok(()),
+    }
 }
 
 /// A remark, on standard error.

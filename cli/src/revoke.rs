@@ -4,7 +4,7 @@ use std::time::Duration;
 
 use anyhow::{Context, bail, ensure};
 use clap::{Args, ValueEnum};
-use keywright_crds::{KeyObjectSpec, SigningProfileSpec, VersionStatus, names, rules};
+use keywright_crds::{KeyObjectSpec, ProfileKey, SigningProfileSpec, VersionStatus, names, rules};
 use keywright_keys::{KeyId, ObjectRef, RevocationReason, RevokeRequest, quoted};
 use keywright_store::{KeyObjectView, ProfileView, Spec};
 use kube::Client;
@@ -62,6 +62,10 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         None if options.all => (Some(&options.first), None),
         None => (None, Some(options.first.trim())),
     };
+    // A kid may start with hyphens, and is then a digest.
+    if let Some(flag) = kid.filter(|kid| kid.starts_with("--") && kid.len() < 43) {
+        bail!("{} is not a flag of this command; see --help", quoted(flag));
+    }
     let rings: Vec<KeyObjectView> = match name {
         Some(name) => vec![
             objects::get(
@@ -74,10 +78,35 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     };
     let profiles: Vec<ProfileView> = Scope::HERE.list(&client).await?;
     let (view, versions) = choose(&rings, &profiles, kid, name.is_some())?;
-    let requests: Vec<RevokeRequest> = match kid {
-        Some(kid) => vec![options.request(kid)],
-        None => versions.iter().map(|version| options.request(&version.id)).collect(),
+    // A thumbprint names the key itself, so it holds for a new import after a lost ledger.
+    let lasting =
+        |version: &&VersionStatus| version.thumbprint.clone().unwrap_or_else(|| version.id.clone());
+    let published = || {
+        profiles
+            .iter()
+            .flat_map(|profile| &profile.status.keys)
+            .filter(|key| key.key_object == view.object.name)
     };
+    let kids: Vec<String> = match kid {
+        Some(kid) if published().any(|key| key.kid == kid && key.kid != key.key_id) => {
+            vec![kid.to_owned()]
+        }
+        Some(kid) => [kid.to_owned()]
+            .into_iter()
+            .chain(versions.iter().flat_map(|version| version.thumbprint.clone()))
+            .collect(),
+        // Without its ledger, only the profiles know its keys.
+        None if versions.is_empty() => published().map(|key| key.kid.clone()).collect(),
+        None => versions.iter().map(lasting).collect(),
+    };
+    ensure!(!kids.is_empty(), "{} has no valid or retained version", view.object);
+    let requests: Vec<RevokeRequest> = kids.iter().map(|kid| options.request(kid)).collect();
+    let is_meant = |key: &&ProfileKey| kids.contains(&key.kid) || kids.contains(&key.key_id);
+    let key_ids: Vec<&String> = versions
+        .iter()
+        .map(|version| &version.key_id)
+        .chain(published().filter(is_meant).map(|key| &key.key_id))
+        .collect();
     note(consequences(view, &versions, kid));
     if !confirm("Revoking cannot be undone. Go on?", options.yes)? {
         note("Nothing was revoked.");
@@ -87,7 +116,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
 
     let is_done = async || {
         let now: KeyObjectView = objects::get(&client, &view.object).await?;
-        let is_ours = |key_id: &String| versions.iter().any(|version| version.key_id == *key_id);
+        let is_ours = |key_id: &String| key_ids.contains(&key_id);
         let published: Vec<ProfileView> = Scope::HERE.list(&client).await?;
         Ok(!now
             .status
@@ -99,10 +128,10 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
                 .flat_map(|profile| &profile.status.keys)
                 .any(|key| is_ours(&key.key_id) && key.key_object == view.object.name))
     };
-    let waited = options.wait.until(Duration::ZERO, is_done).await?;
-    if versions.is_empty() {
-        check_matched(&client, view).await?;
-    }
+    let waited = match kid.filter(|_| key_ids.is_empty()) {
+        Some(kid) => Some(check_matched(&client, view, kid).await?),
+        None => options.wait.until(Duration::ZERO, is_done).await?,
+    };
     let stated = view
         .spec
         .iter()
@@ -148,7 +177,8 @@ fn choose<'a>(
         None => ["Valid", "Retained"].contains(&version.state.as_str()),
         Some(kid) => {
             let mut published = profiles.iter().flat_map(|profile| &profile.status.keys);
-            [&version.id, &version.key_id].contains(&&kid.to_owned())
+            [Some(&version.id), Some(&version.key_id), version.thumbprint.as_ref()]
+                .contains(&Some(&kid.to_owned()))
                 || published.any(|key| {
                     key.kid == kid
                         && key.key_object == view.object.name
@@ -167,7 +197,7 @@ fn choose<'a>(
         )
     });
     let mut found: Vec<_> =
-        meant.filter(|(_, versions)| !versions.is_empty() || is_named && kid.is_some()).collect();
+        meant.filter(|(_, versions)| !versions.is_empty() || is_named).collect();
     ensure!(found.len() < 2, "several KeyObjects have this kid; put the name of one before it");
     found.pop().with_context(|| match kid {
         Some(kid) if rings.iter().any(|view| view.object.name == kid) => format!("say which version of {kid}: add a kid, or --all"),
@@ -182,10 +212,10 @@ fn consequences(view: &KeyObjectView, versions: &[&VersionStatus], kid: Option<&
         .map(|version| format!("{} v{}", version.name, version.version))
         .collect::<Vec<_>>()
         .join(", ");
-    let names = if names.is_empty() {
-        format!("the version with the kid {}", quoted(kid.unwrap_or_default()))
-    } else {
-        names
+    let names = match kid {
+        Some(kid) if names.is_empty() => format!("the version with the kid {}", quoted(kid)),
+        None if names.is_empty() => "every published version".to_owned(),
+        _ => names,
     };
     let mut lines = vec![format!(
         "This revokes {names} of {} at once. Its tokens stop verifying as each verifier fetches the JWKS anew.",
@@ -206,7 +236,8 @@ fn consequences(view: &KeyObjectView, versions: &[&VersionStatus], kid: Option<&
             None => format!("{} has rotate: false, so nothing takes its place.", active.name),
         });
     }
-    if versions.iter().any(|version| version.usage == "enc") {
+    let may_be_meant = |version: &&VersionStatus| versions.is_empty() || versions.contains(version);
+    if view.status.versions.iter().filter(may_be_meant).any(|version| version.usage == "enc") {
         lines.push("What it has encrypted can no longer be decrypted: rewrap that first.".into());
     }
     let is_in_ledger = |version: &VersionStatus| {
@@ -224,23 +255,44 @@ fn consequences(view: &KeyObjectView, versions: &[&VersionStatus], kid: Option<&
     lines.join("\n")
 }
 
-/// Only the operator can tell whether a kid that status does not show names a version.
-async fn check_matched(client: &Client, before: &KeyObjectView) -> anyhow::Result<()> {
-    let has_answered = async || {
-        Ok(objects::get::<KeyObjectSpec>(client, &before.object).await?.status != before.status)
+/// Only the operator can tell whether a kid that status does not show names a version. One that
+/// names none is taken back. `false` if the operator says nothing.
+async fn check_matched(client: &Client, before: &KeyObjectView, kid: &str) -> anyhow::Result<bool> {
+    let revoked = |view: &KeyObjectView| {
+        view.status
+            .versions
+            .iter()
+            .filter(|version| version.state == "Revoked")
+            .map(|version| version.id.clone())
+            .collect::<Vec<_>>()
     };
-    objects::until(Duration::from_secs(3), has_answered).await?;
-    match objects::get::<KeyObjectSpec>(client, &before.object)
-        .await?
-        .status
-        .health
-        .get("KeyNotFound")
-    {
-        Some(unmatched) => {
-            bail!("{}. Remove it from the annotation {}", unmatched.message, names::REVOKE)
-        }
-        None => Ok(()),
+    let complaint = |view: &KeyObjectView| {
+        view.status.health.get("KeyNotFound").map(|warning| warning.message.clone())
+    };
+    let has_answered = async || {
+        let now: KeyObjectView = objects::get(client, &before.object).await?;
+        Ok(revoked(&now) != revoked(before) || complaint(&now) != complaint(before))
+    };
+    if !objects::until(Duration::from_secs(5), has_answered).await? {
+        note(
+            "The operator has not confirmed it. Either that version was revoked already, or see: keywright doctor",
+        );
+        return Ok(false);
     }
+    if revoked(&objects::get(client, &before.object).await?) != revoked(before) {
+        return Ok(true);
+    }
+    let without = |present: Option<&str>| {
+        json!(
+            listed(present)
+                .into_iter()
+                .filter(|request| request.target() != kid)
+                .collect::<Vec<_>>()
+        )
+        .to_string()
+    };
+    objects::annotate::<KeyObjectSpec>(client, &before.object, names::REVOKE, without).await?;
+    bail!("no version of {} has the kid {}, so nothing was revoked", before.object, quoted(kid))
 }
 
 async fn drop_from_profile(
@@ -279,13 +331,14 @@ async fn record<S: Spec>(
     object: &ObjectRef,
     requests: &[RevokeRequest],
 ) -> anyhow::Result<()> {
-    let add = |present: Option<&str>| {
-        let present = rules::revoke_requests(
-            &serde_json::from_str(present.unwrap_or_default()).unwrap_or_default(),
-        );
-        json!(merged(present, requests)).to_string()
-    };
+    let add = |present: Option<&str>| json!(merged(listed(present), requests)).to_string();
     objects::annotate::<S>(client, object, names::REVOKE, add).await
+}
+
+fn listed(annotation: Option<&str>) -> Vec<RevokeRequest> {
+    rules::revoke_requests(
+        &serde_json::from_str(annotation.unwrap_or_default()).unwrap_or_default(),
+    )
 }
 
 fn merged(mut list: Vec<RevokeRequest>, more: &[RevokeRequest]) -> Vec<RevokeRequest> {

@@ -2,7 +2,7 @@
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
-use keywright_crds::{KeyObjectSpec, names};
+use keywright_crds::{KeyObjectSpec, VersionStatus, names};
 use keywright_keys::{Duration, Timestamp};
 use keywright_store::KeyObjectView;
 use kube::Client;
@@ -43,7 +43,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         .iter()
         .map(|view| active_id(view).with_context(|| format!("{} cannot rotate", view.object)));
     let outgoing = outgoing.collect::<anyhow::Result<Vec<&str>>>()?;
-    let mut exit = Exit::Yes;
+    let (mut exit, mut reports, mut texts) = (Exit::Yes, Vec::new(), Vec::new());
     for (view, id) in views.iter().zip(&outgoing) {
         let annotation = if options.now { names::ROTATE_NOW } else { names::ROTATE };
         objects::annotate::<KeyObjectSpec>(&client, &view.object, annotation, |_| (*id).to_owned())
@@ -69,8 +69,12 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             }
             (report, text) = outlook(&client, view, id, false).await?;
         }
-        options.output.print(&report, text)?;
+        reports.push(report);
+        texts.push(text);
     }
+    let value =
+        if options.name.is_some() { reports.pop().unwrap_or_default() } else { json!(reports) };
+    options.output.print(&value, texts.join("\n"))?;
     Ok(exit)
 }
 
@@ -112,17 +116,20 @@ async fn outlook(
     let [_, reason, message] = objects::readiness(&view.status.health);
     let (now, outgoing) = (Timestamp::now(), before.status.active.clone().unwrap_or_default());
     let (state, at, text) = if !is_active(&view, id) {
-        let old = view.status.versions.iter().find(|version| version.id == id);
-        let until = old.and_then(|old| timeline::time(old.expires_at.as_ref()));
-        let until = until
-            .map_or("with no end".into(), |at| format!("until {at:.0} ({})", relative(at, now)));
+        let was_active =
+            |version: &&VersionStatus| !version.active && is_active(before, &version.id);
+        let retained = view.status.versions.iter().filter(was_active).map(|old| {
+            let until = timeline::time(old.expires_at.as_ref())
+                .map_or("with no end".into(), |at| {
+                    format!("until {at:.0} ({})", relative(at, now))
+                });
+            format!("\n  {} v{} is retained {until}.", old.name, old.version)
+        });
+        let active = view.status.active.as_deref().unwrap_or_default();
         (
             "Done",
             None,
-            format!(
-                "{object} has rotated: {} is active, and {outgoing} is retained {until}.",
-                view.status.active.clone().unwrap_or_default()
-            ),
+            format!("{object} has rotated: {active} is active.{}", retained.collect::<String>()),
         )
     } else if let Some(at) =
         timeline::time(view.status.next_rotation.as_ref()).filter(|_| reason == "RotationPending")

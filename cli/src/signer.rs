@@ -155,6 +155,12 @@ impl Signer {
             .as_str()
             .or(problem["message"].as_str())
             .map_or_else(|| shortened(&text, 300), str::to_owned);
+        let is_proxy_denied = status == 403 && detail.contains("services/proxy");
+        let detail = if is_proxy_denied {
+            format!("{detail}; ask to be added to the chart's rbac.cliUsers, or pass --signer")
+        } else {
+            detail
+        };
         Err(Refused {
             reason: problem["reason"].as_str().unwrap_or(status.as_str()).to_owned(),
             detail,

@@ -15,7 +15,18 @@ pub(crate) fn render(view: &KeyObjectView, now: Timestamp) -> String {
             let rotates = spec.is_none_or(|spec| {
                 spec.keys.iter().any(|key| key.rotate && key.name() == version.name)
             });
-            Life::of(version, next.filter(|_| rotates), every)
+            // A changed import goes first, whether or not its key rotates.
+            let is_waiting_import = |other: &VersionStatus| {
+                other.name == version.name
+                    && other.imported
+                    && other.state == "Valid"
+                    && !other.active
+            };
+            let is_concerned = match view.status.versions.iter().any(is_waiting_import) {
+                true => version.active || version.imported,
+                false => rotates,
+            };
+            Life::of(version, next.filter(|_| is_concerned), every)
         })
         .collect();
     let mut moments: Vec<Timestamp> = lives

@@ -7,7 +7,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use clap::Args;
 use keywright_crds::SigningProfileSpec;
 use keywright_keys::{KeyId, ObjectRef, jwks};
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 use serde_json::{
     Value, json,
     value::{RawValue, to_raw_value},
@@ -96,22 +96,26 @@ pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::
     let request = json!({"token": token(options.token.as_ref())?, "audience": options.audience});
     let client = connection.client().await?;
     let signer = options.reach.connect(connection, &client).await?;
-    let reply: Value = serde_json::from_str(
-        &signer
-            .post(
-                "signingprofiles",
-                &connection::object(&client, &options.profile),
-                "verify",
-                &request,
-            )
-            .await?,
-    )?;
-    let text = match reply["reason"].as_str() {
-        Some(reason) => format!("invalid: {reason}"),
-        None => format!("valid: {}", reply["claims"]),
+    let reply = signer
+        .post("signingprofiles", &connection::object(&client, &options.profile), "verify", &request)
+        .await?;
+    let verdict: Verdict = serde_json::from_str(&reply)?;
+    let text = match &verdict.claims {
+        Some(claims) => format!("valid: {claims}"),
+        None => format!("invalid: {}", verdict.reason),
     };
-    options.output.print(&reply, text)?;
-    Ok(Exit::from_answer(reply["valid"] == true))
+    options.output.print_json(&reply, text)?;
+    Ok(Exit::from_answer(verdict.valid))
+}
+
+/// The signer's word on a token.
+#[derive(Deserialize)]
+pub(crate) struct Verdict {
+    pub valid: bool,
+    #[serde(default)]
+    pub reason: String,
+    pub kid: Option<String>,
+    claims: Option<Box<RawValue>>,
 }
 
 #[derive(Args)]
@@ -164,7 +168,8 @@ pub(crate) async fn decrypt(connection: &Connection, options: Cipher) -> anyhow:
     let ciphertext =
         output::decode(&output::read(&options.file, 14 << 20)?).context("the ciphertext")?;
     let is_a_no = |refused: &Refused| {
-        ["Undecryptable", "UnknownKid", "Revoked", "Expired"].contains(&refused.reason.as_str())
+        ["Malformed", "Undecryptable", "UnknownKid", "Revoked", "Expired"]
+            .contains(&refused.reason.as_str())
     };
     match options.call(connection, "decrypt", "ciphertext", &ciphertext).await {
         Ok(reply) if options.output.is_chosen() => options.output.print(&reply, "")?,

@@ -106,8 +106,17 @@ impl Context {
             },
         };
         if !target.is_ours(&current) {
-            let message =
-                "Keywright did not make it for this; delete it or choose another name".to_owned();
+            let message = match current
+                .owner
+                .as_ref()
+                .filter(|owner| owner.namespace == current.object.namespace)
+            {
+                Some(owner) => format!(
+                    "the SigningProfile {owner} has it, even once deleted, until its last token has expired; wait, or choose another name"
+                ),
+                None => "Keywright did not make it for this; delete it or choose another name"
+                    .to_owned(),
+            };
             return Ok(Err(Failure { kind: FailureKind::Foreign, message }));
         }
         let has_files = *current.files == *files && !current.has_binary;

@@ -39,7 +39,7 @@ impl Events {
 
     /// Reports each trouble that the conditions have gained.
     pub(crate) fn troubles<S: Spec>(&self, about: &Custom<S>, old: &Conditions, new: &Conditions) {
-        let is_routine = |reason: &str| ["Creating", "Destroying"].contains(&reason);
+        let is_routine = |reason: &str| ["Creating", "Deleting", "Destroying"].contains(&reason);
         for condition in new
             .conditions
             .iter()

@@ -186,6 +186,18 @@ impl Context {
         };
         let urgency = if revoked(new) > revoked(old) { Urgent } else { Routine };
         self.key_objects.push(&stored.owner, Routine);
+        let versions =
+            stored.record.iter().flat_map(|ledger| &ledger.versions).filter(|_| urgency == Urgent);
+        for mark in versions
+            .filter(|version| version.revocation.is_some())
+            .filter_map(|version| version.key_mark())
+        {
+            self.world
+                .ledgers
+                .linked(Link::HasImported(mark))
+                .iter()
+                .for_each(|twin| self.key_objects.push(&twin.owner, Urgent));
+        }
         self.wake_profiles_of(
             &stored.owner,
             self.world.catalog.key_objects.get(&stored.owner).as_deref(),

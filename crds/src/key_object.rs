@@ -303,6 +303,12 @@ pub struct VersionStatus {
     /// Disabled, Deleted or Replaced, if someone else has done that to it in its backend.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lost: Option<String>,
+    /// Whether a user brought it.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub imported: bool,
+    /// The RFC 7638 thumbprint of its public key. A revocation by this name holds for a new import too.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub thumbprint: Option<String>,
     /// When it became active.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub valid_from: Option<String>,

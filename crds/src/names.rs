@@ -44,5 +44,7 @@ pub const IN_USE: &str = "keywright.dev/in-use";
 pub const KIND: &str = "keywright.dev/kind";
 /// The label on a ledger, its archive segments and a history: the record's id.
 pub const ID: &str = "keywright.dev/id";
+/// Beside [`OWNER`]: where Keywright put the object. One that is elsewhere is somebody's copy.
+pub const PLACE: &str = "keywright.dev/place";
 /// On a ConfigMap or Secret: the namespace and name of the object that it was made for.
 pub const OWNER: &str = "keywright.dev/owner";

@@ -2,7 +2,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{PublicKey, jwks::canonical};
+use crate::PublicKey;
 
 /// How a profile names the keys that it publishes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -46,7 +46,7 @@ impl Identity<'_> {
             KidRule::ProfileHash => {
                 Sha256::digest([key.spki(), b":", profile_id.as_bytes()].concat())
             }
-            KidRule::Thumbprint => Sha256::digest(canonical(&key.jwk())),
+            KidRule::Thumbprint => return key.thumbprint(),
             KidRule::SPKIHash => Sha256::digest(key.spki()),
         };
         URL_SAFE_NO_PAD.encode(digest)

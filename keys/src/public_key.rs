@@ -6,6 +6,7 @@ use base64::{
 };
 use der::{Decode, Sequence, asn1::UintRef};
 use serde::{Deserialize, Serialize};
+use sha2::{Digest, Sha256};
 use spki::{ObjectIdentifier, SubjectPublicKeyInfoRef};
 
 /// The members of a JWK. Ours are all strings.
@@ -34,6 +35,11 @@ impl PublicKey {
     pub fn jwk(&self) -> Jwk {
         // The constructor has checked that there are members.
         members(&self.spki).unwrap_or_default()
+    }
+
+    /// RFC 7638 with SHA-256, in base64url.
+    pub fn thumbprint(&self) -> String {
+        URL_SAFE_NO_PAD.encode(Sha256::digest(crate::jwks::canonical(&self.jwk())))
     }
 
     /// A `PUBLIC KEY` block.

@@ -63,6 +63,11 @@ fn lint_refuses_what_the_cluster_would() {
         (key("suspend: 'true'"), "spec.suspend: it must be true or false"),
         (key("shareWith: [Team A]"), "spec.shareWith[0]"),
         (key("") + &key(""), "defined twice"),
+        (key("").replace("keywright", "keywrigth"), "write keywright.dev/v1"),
+        (key("").replace("name: api", "name: api-"), "metadata.name"),
+        (key("").replace("name: api", "name: api\n  lables: {}"), "metadata.lables: unknown field"),
+        (key("").replace("name: api", "name: api\n  labels: {a: b c}"), "metadata.labels.a"),
+        (key("").replace("name: api", "name: api\n  namespace: Team_A"), "metadata.namespace"),
         (key("").replace("/v1", "/v2"), "write keywright.dev/v1"),
         (manifest("KeyObject", "api", ""), "spec.keys: it is required"),
         (manifest("KeyObject", "api", "keys: [{algorithm: es256}]"), "use one of ES256"),
@@ -94,7 +99,8 @@ fn lint_reads_manifests_as_editors_save_them() {
         "metadata": {"name": "api"}, "spec": {"keys": [{"algorithm": "ES256"}]}}]}"#;
     let padded =
         format!("\u{feff}# none\n---\n---\nkind: Service\n{plain}---\n").replace('\n', "\r\n");
-    for bytes in [utf16, list.into(), padded.into_bytes()] {
+    let crowded = "---\nkind: ConfigMap\n".repeat(2000) + &plain;
+    for bytes in [crowded.into_bytes(), utf16, list.into(), padded.into_bytes()] {
         assert_eq!(lint(bytes), (0, "1 Keywright objects, 0 errors, 0 warnings\n".into()));
     }
 }
@@ -102,6 +108,13 @@ fn lint_reads_manifests_as_editors_save_them() {
 #[test]
 fn failures_have_their_own_exit_codes() {
     assert_eq!(keywright(&["rotate"]).0, 2);
+    let (_, unread) = std::io::pipe().unwrap();
+    let mut inspect = Command::new(env!("CARGO_BIN_EXE_keywright"));
+    assert_eq!(
+        inspect.args(["inspect", "junk"]).stdout(unread).status().unwrap().code(),
+        Some(1),
+        "a closed pipe is no yes"
+    );
     let (code, said) = keywright(&["status"]);
     assert!(code == 3 && said.contains("KUBECONFIG"), "{said}");
     assert!(keywright(&["completions", "zsh"]).1.contains("revoke"));

@@ -7,11 +7,12 @@ use std::{
 };
 
 use axum::{
-    body::{Body, Bytes, HttpBody},
+    body::{Body, HttpBody},
     extract::{Path, Request, State, rejection::PathRejection},
     http::{HeaderMap, StatusCode, Uri, header},
     response::{IntoResponse, Response},
 };
+use http_body_util::BodyExt;
 use keywright_keys::{KeyId, ObjectRef, quoted};
 use tokio::sync::SemaphorePermit;
 
@@ -112,7 +113,7 @@ impl Signer {
             );
             return Err(Refusal::new(StatusCode::FORBIDDEN, "Forbidden", detail));
         }
-        let (body, _room) = self.read(body, route.body_limit()).await?;
+        let (body, _room) = self.read(body, route.body_limit(), &caller).await?;
         if !self.is_current() {
             return Err(Refusal::unavailable(
                 "SignerStale",
@@ -133,22 +134,36 @@ impl Signer {
         .await
     }
 
-    async fn read(
-        &self,
-        body: Body,
+    /// A large body waits for its caller's last one, and then for room.
+    async fn read<'a>(
+        &'a self,
+        mut body: Body,
         limit: usize,
-    ) -> Result<(Bytes, Option<SemaphorePermit<'_>>), Refusal> {
+        caller: &'a Caller,
+    ) -> Result<(Vec<u8>, Vec<SemaphorePermit<'a>>), Refusal> {
         let hint = body.size_hint();
         if hint.lower() > limit as u64 {
             return Err(Refusal::too_large("the body", limit));
         }
-        let kib = hint.upper().unwrap_or(limit as u64).min(limit as u64) / 1024;
         let reading = async {
-            let room =
-                if kib > 256 { self.memory.acquire_many(kib as u32).await.ok() } else { None };
-            let bytes = axum::body::to_bytes(body, limit)
-                .await
-                .map_err(|_| Refusal::too_large("the body is cut short or", limit))?;
+            let (mut bytes, mut room) = (Vec::new(), Vec::new());
+            while let Some(frame) = body.frame().await {
+                let data = frame
+                    .map_err(|_| Refusal::invalid("the body is cut short"))?
+                    .into_data()
+                    .unwrap_or_default();
+                let length = bytes.len() + data.len();
+                if length > limit {
+                    return Err(Refusal::too_large("the body", limit));
+                }
+                if length > SMALL_BODY_BYTES && room.is_empty() {
+                    let expected = hint.exact().map_or(limit, |exact| exact as usize);
+                    room.extend(caller.allowance.large_body.acquire().await);
+                    room.extend(self.memory.acquire_many((expected / 1024) as u32).await);
+                    bytes.reserve_exact(expected - bytes.len());
+                }
+                bytes.extend_from_slice(&data);
+            }
             Ok((bytes, room))
         };
         let late = |_| {
@@ -181,5 +196,6 @@ fn check_names(route: Route, asked: &ObjectRef) -> Result<Option<KeyId>, Refusal
 }
 
 /// Large bodies wait their turn beyond this. Each needs about four times its size while it is served.
-pub(crate) const BODY_BUDGET_KIB: usize = 32 * 1024;
+pub(crate) const BODY_BUDGET_KIB: usize = 56 * 1024;
+const SMALL_BODY_BYTES: usize = 256 * 1024;
 const BODY_DEADLINE: Duration = Duration::from_secs(30);

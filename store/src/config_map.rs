@@ -1,7 +1,7 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
-use keywright_crds::{names, rules, rules::Labels};
+use keywright_crds::{names, rules::Labels};
 use keywright_keys::{ObjectRef, jwks::Files};
 
 use crate::{Cached, Link, cache::name_of};
@@ -38,7 +38,7 @@ impl Cached for Published {
         let ConfigMap { metadata: meta, data, binary_data, immutable } = raw;
         Self {
             object: name_of(&meta),
-            owner: rules::annotation(&meta, names::OWNER).and_then(ObjectRef::parse),
+            owner: crate::owner_of(&meta),
             kind: meta.labels.as_ref().and_then(|labels| labels.get(names::KIND)).cloned(),
             uid: meta.uid.unwrap_or_default(),
             resource_version: meta.resource_version.unwrap_or_default(),

@@ -32,7 +32,7 @@ pub use config_map::Published;
 pub use follow::Watch;
 pub use link::Link;
 pub use lookup::Lookup;
-pub use record::{Kept, Stored, own_metadata};
+pub use record::{Kept, Stored, own_metadata, owner_of};
 pub use resource::{Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec};
 pub use rules::Review;
 pub use sources::Sources;

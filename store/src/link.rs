@@ -15,6 +15,10 @@ pub enum Link<'a> {
     KeyName(&'a str, KeyName<'a>),
     /// It imports from the Secret with this namespace and name.
     Imports(&'a str, &'a str),
+    /// It records the key with this mark as revoked.
+    Revokes(&'a [u8]),
+    /// It has imported the key with this mark, and still trusts it.
+    HasImported(&'a [u8]),
     /// It may have copies in other namespaces.
     Copies,
 }

@@ -5,7 +5,10 @@ use std::collections::BTreeMap;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{names, rules};
 use keywright_keys::{
-    Header, ObjectRef, Problem, Reason, Record, ledger::Ledger, profile::History, shortened,
+    Header, ObjectRef, Problem, Reason, Record,
+    ledger::{Ledger, State},
+    profile::History,
+    shortened,
 };
 use kube::api::ObjectMeta;
 use zeroize::Zeroizing;
@@ -29,6 +32,10 @@ pub trait Kept: Record + Clone + PartialEq + Send + Sync + 'static {
     fn absorb(&mut self, other: &Self);
     /// The KeyObjects whose keys it has.
     fn key_objects(&self) -> Vec<&ObjectRef>;
+    /// What else it is found by.
+    fn key_links(&self) -> Vec<Link<'_>> {
+        Vec::new()
+    }
     /// Where those of its kind are cached.
     fn cache(world: &World) -> &Cache<Stored<Self>>;
 
@@ -89,6 +96,7 @@ impl<R: Kept> Cached for Stored<R> {
         [Link::owner(&self.owner), Link::Home(&self.owner.namespace)]
             .into_iter()
             .chain(used)
+            .chain(self.record.iter().flat_map(R::key_links))
             .collect()
     }
 }
@@ -115,6 +123,17 @@ impl Kept for Ledger {
 
     fn key_objects(&self) -> Vec<&ObjectRef> {
         Vec::new()
+    }
+
+    fn key_links(&self) -> Vec<Link<'_>> {
+        let links = self.versions.iter().filter_map(|version| match version.state {
+            State::Revoked => version.key_mark().map(Link::Revokes),
+            State::Valid | State::Retained if version.key.imported => {
+                version.key_mark().map(Link::HasImported)
+            }
+            _ => None,
+        });
+        links.collect()
     }
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {
@@ -165,9 +184,20 @@ pub fn own_metadata(object: &ObjectRef, kind: &str, owner: Option<&ObjectRef>) -
             (names::KIND.into(), kind.into()),
             (MANAGED_BY.into(), "keywright".into()),
         ])),
-        annotations: owner.map(|owner| BTreeMap::from([(names::OWNER.into(), owner.to_string())])),
+        annotations: owner.map(|owner| {
+            BTreeMap::from([
+                (names::OWNER.into(), owner.to_string()),
+                (names::PLACE.into(), object.to_string()),
+            ])
+        }),
         ..ObjectMeta::default()
     }
+}
+
+/// The object that Keywright made this for. A copy that someone has made of it has none.
+pub fn owner_of(meta: &ObjectMeta) -> Option<ObjectRef> {
+    let named = |annotation| rules::annotation(meta, annotation).and_then(ObjectRef::parse);
+    named(names::OWNER).filter(|_| named(names::PLACE) == Some(crate::cache::name_of(meta)))
 }
 
 /// The Secret for a record. Its metadata is all ours, which drops the copy of old keys that

@@ -120,6 +120,12 @@ impl Catalog {
                     self.check_offer(&ring.provider, &view.object.namespace, key).err()
                 }));
                 let earlier = old.and_then(|old| self.ring(old).ok());
+                if earlier.as_ref().is_none_or(|earlier| earlier.expire_after != ring.expire_after)
+                {
+                    review.warnings.extend(
+                        old.and_then(|old| ring.ends_at_once(old.created_at, crate::api::now())),
+                    );
+                }
                 // Profiles of other namespaces have no say: they report it themselves.
                 for profile in self
                     .profiles_of(view)

@@ -25,6 +25,7 @@ struct Held {
     named: bool,
     view: Option<Arc<KeyObjectView>>,
     sharing: Option<Sharing>,
+    profile_ids: Vec<String>,
     ledger: Option<Arc<Stored<Ledger>>>,
     all_ledgers: Vec<Arc<Stored<Ledger>>>,
 }
@@ -85,6 +86,7 @@ impl Sources {
         let owner = self.referenced.iter().chain(&self.former).map(|held| Owner {
             object: &held.object,
             revoke: held.view.as_ref().map_or(&[], |view| &view.revoke),
+            profile_ids: &held.profile_ids,
             ledgers: held.all_ledgers.iter().flat_map(|stored| &stored.record).collect(),
         });
         owner.collect()
@@ -141,7 +143,14 @@ impl World {
 
     fn hold(&self, object: ObjectRef, named: bool) -> Held {
         let view = self.catalog.key_objects.get(&object);
+        let profiles = view
+            .iter()
+            .filter(|view| !view.revoke.is_empty())
+            .flat_map(|view| self.catalog.profiles_of(view));
         Held {
+            profile_ids: profiles
+                .filter_map(|profile| Some(self.catalog.usable_profile(&profile)?.profile_id))
+                .collect(),
             sharing: view
                 .as_ref()
                 .and_then(|view| view.spec.as_ref().ok())

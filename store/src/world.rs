@@ -8,8 +8,8 @@ use std::{
 use k8s_openapi::api::core::v1::{Namespace, Secret};
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{
-    ObjectRef, Problem, Site,
-    ledger::{Blueprint, Ledger},
+    ObjectRef, Problem, RevokeRequest, Site,
+    ledger::{Blueprint, Ledger, State},
     profile::History,
 };
 use keywright_providers::Provider;
@@ -179,6 +179,35 @@ impl World {
                 .for_each(|secret| drop(self.ledgers.put(secret)));
         }
         Ok(())
+    }
+
+    /// The revocations that other ledgers have of the keys that this one has imported. Another
+    /// namespace has a say only if it has held the key itself: anyone can import a public one.
+    pub fn revoked_elsewhere(&self, own: &Ledger) -> Vec<RevokeRequest> {
+        let trusted = own
+            .versions
+            .iter()
+            .filter(|version| version.key.imported && version.state <= State::Retained);
+        let requests = trusted.filter_map(|version| {
+            let mark = version.key_mark()?;
+            let reason = self
+                .ledgers
+                .linked(Link::Revokes(mark))
+                .iter()
+                .flat_map(|stored| &stored.record)
+                .find_map(|ledger| {
+                    let is_local = ledger.header.owner.namespace == own.header.owner.namespace;
+                    let twins = ledger.versions.iter().filter(|twin| {
+                        twin.key_mark() == Some(mark) && (is_local || !twin.is_public_only())
+                    });
+                    twins
+                        .flat_map(|twin| &twin.revocation)
+                        .next()
+                        .map(|revocation| revocation.reason)
+                })?;
+            Some(RevokeRequest { kid: version.key.id.clone(), reason })
+        });
+        requests.collect()
     }
 
     /// The provider that holds a key, or is to.

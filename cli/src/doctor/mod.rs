@@ -44,7 +44,7 @@ impl Finding {
 type Findings = anyhow::Result<Vec<Finding>>;
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
-    let world = World::new(connection.client().await?, &connection.operator_namespace).await?;
+    let world = connection.world().await?;
     let mut checks = vec![Check::of("CRDs", installation::definitions(&world).await)];
     let loaded = world.load_all().await;
     checks.push(Check::of("operator", installation::leader(&world).await));

@@ -66,14 +66,38 @@ fn parse(bytes: &[u8]) -> Parsed {
         || serde_json::Deserializer::from_str(&text).into_iter().collect::<Result<Vec<Value>, _>>();
     // The error is given without its excerpt, which may be of a Secret.
     let values = as_json()
-        .or_else(|_| serde_saphyr::from_multiple::<Value>(&text))
-        .map_err(|error| error.without_snippet().to_string())?;
+        .or_else(|_| serde_saphyr::from_multiple_with_options::<Value>(&text, yaml_options()))
+        .map_err(|error| {
+            let message = error
+                .without_snippet()
+                .to_string()
+                .replace(", set DuplicateKeyPolicy in Options if acceptable", "");
+            let hint = if text.contains('\u{a0}') {
+                "; the file has non-breaking spaces, so replace those first"
+            } else {
+                ""
+            };
+            format!("{message}{hint}")
+        })?;
     let unpacked = values.into_iter().flat_map(|mut value| {
         let is_list = value["kind"].as_str().is_some_and(|kind| kind.ends_with("List"));
         let items = if is_list { value["items"].as_array_mut() } else { value.as_array_mut() };
         items.map(std::mem::take).unwrap_or_else(|| vec![value])
     });
     Ok(unpacked.filter(Value::is_object).collect())
+}
+
+/// Room for a whole cluster's manifests, read as kubectl reads them. Aliases stay bounded.
+fn yaml_options() -> serde_saphyr::Options {
+    serde_saphyr::options! {
+        budget: serde_saphyr::budget! {
+            max_documents: 100_000,
+            max_events: 20_000_000,
+            max_nodes: 10_000_000,
+            enforce_alias_anchor_ratio: false,
+        },
+        legacy_octal_numbers: true,
+    }
 }
 
 const MAX_BYTES: usize = 32 << 20;

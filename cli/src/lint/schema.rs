@@ -11,6 +11,7 @@ use crate::connection;
 
 pub(super) struct Schemas {
     by_kind: HashMap<String, Value>,
+    metadata: Value,
     patterns: RefCell<HashMap<String, Option<Regex>>>,
 }
 
@@ -20,14 +21,18 @@ impl Schemas {
             let schema = json!(definition.spec.versions)[0]["schema"]["openAPIV3Schema"].take();
             (definition.spec.names.kind, schema)
         });
-        Self { by_kind: schemas.collect(), patterns: RefCell::default() }
+        Self {
+            by_kind: schemas.collect(),
+            metadata: metadata_schema(),
+            patterns: RefCell::default(),
+        }
     }
 
     /// Whether an object is ours, or is meant to be and has a slip in its kind or its apiVersion.
     pub(super) fn concerns(&self, object: &Value) -> bool {
         let version = object["apiVersion"].as_str().unwrap_or_default();
         version.to_lowercase().contains("keywright")
-            || !version.contains('.')
+            || (!version.contains('.') || version.starts_with("key"))
                 && object["kind"].as_str().is_some_and(|kind| self.by_kind.contains_key(kind))
     }
 
@@ -42,11 +47,18 @@ impl Schemas {
                 format!("write {}/v1, and KeyProvider, KeyObject or SigningProfile", names::GROUP),
             )];
         };
-        match object["metadata"]["name"].as_str() {
-            Some(name) => {
-                faults.extend(connection::name(name).err().map(|why| fault("metadata.name", why)))
-            }
-            None => faults.push(fault("metadata.name", "it is missing, or is not text")),
+        self.walk(&object["metadata"], &self.metadata, "metadata", &mut faults);
+        faults.extend(
+            object["metadata"]["name"]
+                .as_str()
+                .and_then(|name| connection::name(name).err())
+                .map(|why| fault("metadata.name", why)),
+        );
+        for part in ["labels", "annotations"] {
+            let keys =
+                object["metadata"][part].as_object().into_iter().flatten().map(|(key, _)| key);
+            let bad = keys.filter(|key| !self.matches(QUALIFIED_NAME, key));
+            faults.extend(bad.map(|key| fault(&format!("metadata.{part}"), format!("{} must be a name of up to 63 letters, digits, -, _ and ., after an optional prefix/", quoted(key)))));
         }
         let mut body = object.clone();
         body.as_object_mut().into_iter().for_each(|fields| {
@@ -59,6 +71,9 @@ impl Schemas {
     }
 
     fn walk(&self, value: &Value, schema: &Value, path: &str, faults: &mut Vec<Problem>) {
+        if *schema == true {
+            return;
+        }
         if let Some(problem) = self.check_one(value, schema, path) {
             return faults.push(problem);
         }
@@ -142,6 +157,23 @@ impl Schemas {
             .is_some_and(|regex| regex.is_match(text))
     }
 }
+
+/// The API server checks metadata by rules that no CRD has. What it sets itself may be anything.
+fn metadata_schema() -> Value {
+    let label = json!({"type": "string", "maxLength": 63, "pattern": "^([a-zA-Z0-9]([-_.a-zA-Z0-9]*[a-zA-Z0-9])?)?$"});
+    json!({"type": "object", "required": ["name"], "properties": {
+        "name": {"type": "string"},
+        "namespace": {"type": "string", "maxLength": 63, "pattern": "^([a-z0-9]([-a-z0-9]*[a-z0-9])?)?$"},
+        "labels": {"type": "object", "additionalProperties": label},
+        "annotations": {"type": "object", "additionalProperties": {"type": "string"}},
+        "finalizers": true, "ownerReferences": true, "generateName": true, "uid": true, "resourceVersion": true,
+        "generation": true, "creationTimestamp": true, "deletionTimestamp": true,
+        "deletionGracePeriodSeconds": true, "managedFields": true, "selfLink": true,
+    }})
+}
+
+const QUALIFIED_NAME: &str =
+    "^([-.a-zA-Z0-9]{1,253}/)?[a-zA-Z0-9]([-_.a-zA-Z0-9]{0,61}[a-zA-Z0-9])?$";
 
 fn list(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)

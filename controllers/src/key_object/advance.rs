@@ -21,7 +21,7 @@ impl Pass<'_> {
     ) -> Result<(Plan, Option<Cause>), Error> {
         let (context, view) = (self.context, &self.view);
         let requests = Requests {
-            revoke: view.revoke.clone(),
+            revoke: [view.revoke.clone(), context.world.revoked_elsewhere(&ledger)].concat(),
             rotate: view.rotate.clone(),
             rotate_now: view.rotate_now.clone(),
         };

@@ -3,14 +3,13 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
-use keywright_crds::{names, rules};
 use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Timestamp,
     ledger::Ledger,
     lifecycle::{Plan, Publication},
     sha256_hex,
 };
-use keywright_store::{Cached, Error, Link, Stored, api, own_metadata};
+use keywright_store::{Cached, Error, Link, Stored, api, own_metadata, owner_of};
 use kube::{
     Api,
     api::{DeleteParams, ObjectMeta, PostParams, Preconditions},
@@ -42,7 +41,7 @@ impl Cached for ExportedSecret {
             .annotations
             .iter_mut()
             .for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
-        let owner = rules::annotation(&metadata, names::OWNER).and_then(ObjectRef::parse);
+        let owner = owner_of(&metadata);
         Self {
             owner: owner.filter(|owner| metadata.namespace.as_ref() == Some(&owner.namespace)),
             meta: metadata,
@@ -71,7 +70,7 @@ impl Pass<'_> {
         let existing = self.context.exported.linked(Link::owner(&self.view.object));
         let name = match &self.view.spec {
             _ if !self.context.uses_secrets => return Export::Leave(None),
-            _ if self.view.deleting => None,
+            _ if self.view.deleting && self.destroys() => None,
             Ok(spec) => spec.export.as_ref().map(|export| export.secret_name.clone()),
             // A revocation must reach the Secret even so.
             Err(_) => existing.first().and_then(|secret| secret.meta.name.clone()),
@@ -92,7 +91,8 @@ impl Pass<'_> {
                 format!("the Secret {name} is about to be made"),
             )));
         }
-        plan.ledger.begin_export(publication, now);
+        let changes_at = plan.ledger.begin_export(publication, self.context.margins, now);
+        plan.wake_at = plan.wake_at.into_iter().chain(changes_at).min();
         Export::Write(name, now)
     }
 
@@ -102,7 +102,6 @@ impl Pass<'_> {
         export: Export,
         stored: Arc<Stored<Ledger>>,
         ledger: &mut Ledger,
-        publication: &Publication<'_>,
     ) -> Result<(Arc<Stored<Ledger>>, Option<Problem>), Error> {
         let (kept, offered_at) = match export {
             Export::Leave(why) => return Ok((stored, why)),
@@ -111,8 +110,7 @@ impl Pass<'_> {
         };
         let written = async {
             if let Some((name, at)) = kept.as_ref().zip(offered_at) {
-                let files = keywright_keyfile::export(&ledger.offer(publication, at))
-                    .map_err(Error::Record)?;
+                let files = keywright_keyfile::export(&ledger.offer(at)).map_err(Error::Record)?;
                 self.write(
                     name,
                     files

@@ -10,7 +10,7 @@ use keywright_crds::{ImportSecretRef, ImportSpec, names};
 use keywright_keyfile::Request;
 use keywright_keys::{
     Algorithm, ObjectRef, Problem, Reason,
-    ledger::{Ledger, State},
+    ledger::Ledger,
     lifecycle::{Import, RingKey, RingSpec},
     shortened,
 };
@@ -105,14 +105,15 @@ impl Readings {
 }
 
 impl Pass<'_> {
-    /// Adds the ring's new imports to the ledger. Until one has been read, no key is made in its
-    /// place. After that its Secret may go, and a fault in it is only a warning.
+    /// Adds the ring's new imports to the ledger, and returns the entries that still wait for
+    /// theirs. Once a key is in, its Secret may go, and a fault in it is only a warning.
     pub(super) async fn import(
         &self,
         ring: &RingSpec,
         ledger: &mut Ledger,
         warnings: &mut Vec<Problem>,
-    ) -> Result<(), Problem> {
+    ) -> Vec<(String, Problem)> {
+        let mut waiting = Vec::new();
         let entries = self.view.spec.iter().flat_map(|spec| &spec.keys).zip(&ring.keys).enumerate();
         let mut imports: Vec<_> = entries
             .filter_map(|(index, (entry, key))| Some((index, entry.import.as_ref()?, key)))
@@ -126,32 +127,45 @@ impl Pass<'_> {
         self.context.rings.adoptions.keep_only(&self.view.object, &names);
         if imports.is_empty() {
             self.context.rings.readings.forget(&self.view.object);
-            return Ok(());
         }
-        let mut imported = ledger.clone();
         for (index, spec, key) in imports {
             let found = match &spec.secret_ref {
                 Some(secret) => self.read(spec, secret, key).await,
                 None => self.adopt(ring, key, spec, ledger).map(Arc::new),
             };
             let result = found.and_then(|import| {
-                if imported.lacks(&key.name, &import) {
-                    self.check_not_revoked(&import, &imported)?;
+                let (id, mut imported) = (keywright_providers::random_id(), ledger.clone());
+                let is_new = ledger.lacks(&key.name, &import);
+                if is_new && ledger.has_revoked(&import) {
+                    return Err(revoked());
                 }
                 imported.import(
                     ring,
                     key,
                     &import,
-                    keywright_providers::random_id(),
+                    id.clone(),
                     self.context.margins,
                     api::now(),
-                )
+                )?;
+                if is_new
+                    && self
+                        .context
+                        .world
+                        .revoked_elsewhere(&imported)
+                        .iter()
+                        .any(|request| request.kid == id)
+                {
+                    return Err(revoked());
+                }
+                *ledger = imported;
+                warnings.extend(ledger.superseded_import(&key.name, &import));
+                Ok(())
             });
             match result.map_err(|problem| problem.at(format!("spec.keys[{index}].import"))) {
                 Err(problem)
                     if !ledger.has_imported(&key.name, &source(spec, key.spec.algorithm)) =>
                 {
-                    return Err(problem);
+                    waiting.push((key.name.clone(), problem));
                 }
                 Err(problem)
                     if !matches!(
@@ -164,8 +178,7 @@ impl Pass<'_> {
                 _ => {}
             }
         }
-        *ledger = imported;
-        Ok(())
+        waiting
     }
 
     async fn read(
@@ -211,27 +224,13 @@ impl Pass<'_> {
             .insert(key.name.clone(), Reading { of, result: result.clone() });
         result
     }
+}
 
-    /// Another namespace has a say only if it has held the key itself: anyone can import a public one.
-    fn check_not_revoked(&self, import: &Import, own: &Ledger) -> Result<(), Problem> {
-        let fingerprint = Some(import.fingerprint());
-        let all = self.context.world.ledgers.all();
-        let is_revoked = all.iter().flat_map(|stored| &stored.record).chain([own]).any(|ledger| {
-            let is_local = ledger.header.owner.namespace == own.header.owner.namespace;
-            let mut revoked =
-                ledger.versions.iter().filter(|version| version.state == State::Revoked);
-            revoked.any(|version| {
-                (is_local || !version.is_public_only()) && version.fingerprint() == fingerprint
-            })
-        });
-        match is_revoked {
-            true => Err(Problem::new(
-                Reason::KeyRevoked,
-                "this key has been revoked, which is final; import another or remove the import",
-            )),
-            false => Ok(()),
-        }
-    }
+fn revoked() -> Problem {
+    Problem::new(
+        Reason::KeyRevoked,
+        "this key has been revoked, which is final; import another or remove the import",
+    )
 }
 
 pub(super) fn source(spec: &ImportSpec, algorithm: Algorithm) -> String {

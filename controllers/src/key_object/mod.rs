@@ -117,9 +117,14 @@ impl Pass<'_> {
 
     /// Does what is due. `None` if the object has been let go.
     async fn settle(&mut self) -> Result<Option<Report>, Error> {
-        if self.view.deleting && !(self.destroys() && self.has_finalizer()) {
-            return self.mark(None, false).await.map(|()| None);
+        if self.view.deleting && !self.destroys() {
+            self.mark(None, false).await?;
+            // Someone else's finalizer may hold it for long, and revocations must go on meanwhile.
+            if self.view.finalizers.iter().all(|name| name == names::FINALIZER) {
+                return Ok(None);
+            }
         }
+        let is_destroying = self.view.deleting && self.has_finalizer() && self.destroys();
         let ring = self.ring();
         let opened = match self.open(ring.is_ok()).await? {
             Opened::Ledger(opened) => *opened,
@@ -136,14 +141,28 @@ impl Pass<'_> {
         let mut opened = opened;
         let mut warnings: Vec<Problem> = opened.warning.take().into_iter().collect();
         let before = opened.ledger.clone();
+        let mut awaited = None;
         let ring = match ring {
-            Ok(ring) if !self.view.deleting => {
-                self.import(&ring, &mut opened.ledger, &mut warnings).await.map(|()| ring)
+            _ if self.view.deleting => Err(Problem::new(
+                Reason::Deleting,
+                "it is being deleted, and waits for a finalizer",
+            )),
+            Ok(ring) => {
+                let waiting = self.import(&ring, &mut opened.ledger, &mut warnings).await;
+                awaited = waiting.first().map(|(_, problem)| problem.clone());
+                let names: Vec<&str> = waiting.iter().map(|(name, _)| name.as_str()).collect();
+                match awaited.clone() {
+                    Some(problem) => ring
+                        .without_awaited(&names, &opened.ledger)
+                        .filter(|_| opened.stored.is_some())
+                        .ok_or(problem),
+                    None => Ok(ring),
+                }
             }
-            other => other,
+            Err(problem) => Err(problem),
         };
         let wish = match &ring {
-            _ if self.view.deleting => Wish::Destroy,
+            _ if is_destroying => Wish::Destroy,
             Ok(ring) => Wish::Ring(ring),
             Err(problem) if opened.stored.is_none() => {
                 return Ok(Some(Report::only(report::verdict_on(problem.clone()))));
@@ -159,13 +178,15 @@ impl Pass<'_> {
         self.announce(&before, &plan.ledger, cause);
         warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
         let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
-        let (stored, unexported) =
-            self.export(export, stored, &mut plan.ledger, &publication).await?;
-        if self.view.deleting && plan.ledger.is_emptied() && unexported.is_none() {
+        let (stored, unexported) = self.export(export, stored, &mut plan.ledger).await?;
+        if is_destroying && plan.ledger.is_emptied() && unexported.is_none() {
             self.context.world.bury(&stored).await?;
             return self.mark(None, false).await.map(|()| None);
         }
-        self.mark(Some(&plan.ledger), self.destroys()).await?;
+        if !self.view.deleting {
+            self.mark(Some(&plan.ledger), self.destroys()).await?;
+        }
+        let ring = awaited.map_or(ring, Err);
         Ok(Some(Report::new(&self.view, &ring, &plan, backend, warnings).with_export(unexported)))
     }
 

@@ -2,9 +2,9 @@
 
 use std::cmp::Reverse;
 
-use keywright_crds::{KeyObjectStatus, MigrationStatus, Verdict, VersionStatus};
+use keywright_crds::{KeyObjectStatus, MigrationStatus, Verdict, VersionStatus, names};
 use keywright_keys::{
-    Problem, Reason, RevokeRequest, Timestamp,
+    Problem, PublicKey, Reason, RevokeRequest, Timestamp,
     ledger::{Ledger, Material, State, Version},
     lifecycle::{Hold, Plan, RingSpec, Rotation},
 };
@@ -41,7 +41,9 @@ impl Report {
         );
         warnings.extend(ring.iter().flat_map(RingSpec::warnings).chain(backend.clone()));
         let verdict = match (ring, plan.problems.iter().find(is_fatal)) {
-            _ if view.deleting => destroying(plan, backend),
+            _ if view.deleting && view.finalizers.iter().any(|name| name == names::FINALIZER) => {
+                destroying(plan, backend)
+            }
             (Err(problem), _) => verdict_on(problem.clone()),
             (Ok(_), Some(problem)) => Verdict::Stalled(problem.clone()),
             (Ok(ring), None) => running(ring, plan, backend, &mut warnings),
@@ -100,6 +102,7 @@ pub(super) fn verdict_on(problem: Problem) -> Verdict {
         Reason::ProviderNotFound
         | Reason::CredentialsNotFound
         | Reason::BackendUnavailable
+        | Reason::Deleting
         | Reason::ImportNotFound
         | Reason::ExportFailed
         | Reason::Creating => Verdict::Reconciling(problem),
@@ -228,6 +231,8 @@ fn version_status(version: &Version, active: bool) -> VersionStatus {
         }
         .into(),
         lost: version.lost.map(|loss| format!("{loss:?}")),
+        imported: version.key.imported,
+        thumbprint: version.public_key.as_ref().map(PublicKey::thumbprint),
         valid_from: text(version.valid_from),
         retained_at: text(version.retained_at),
         expires_at: text(

@@ -7,9 +7,9 @@ mod union;
 
 use std::sync::Arc;
 
-use keywright_crds::{SigningProfileSpec, Verdict, names};
+use keywright_crds::{SigningProfileSpec, SigningProfileStatus, Verdict, names};
 use keywright_keys::{
-    Duration, ObjectRef, Problem, Wake,
+    Duration, ObjectRef, Problem, Reason, Wake,
     profile::{History, ProfileSpec, Selection, Wish},
 };
 use keywright_store::{Error, Link, Lookup, NamespaceView, ProfileView, Stored, api};
@@ -41,6 +41,18 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
         (Some(view), Some(namespace)) => pass.serve(view, &namespace, &lookup).await?,
         _ if lookup.own.is_empty() => pass.keep_in_union().await?,
         _ => pass.wind_down(&lookup.own, true).await?,
+    }
+    // A finalizer may hold it for long.
+    if let Some(view) = catalog.profiles.get(&object).filter(|view| view.deleting) {
+        let verdict = Verdict::Reconciling(Problem::new(
+            Reason::Deleting,
+            "it is being deleted, and signs no more",
+        ));
+        let status = SigningProfileStatus {
+            health: view.status.health.next(view.generation, &verdict, &[], api::now()),
+            ..Default::default()
+        };
+        patch::status(&context.world.client, &catalog.profiles, &view, &status).await?;
     }
     // One from another cluster may be waiting for its profile to be restored.
     let is_ours = |stored: &Arc<Stored<History>>| {

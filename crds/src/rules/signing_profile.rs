@@ -44,6 +44,7 @@ impl SigningProfileSpec {
             providers: self.providers.clone(),
             tenant: self.tenant.clone(),
             issuer: token.issuer,
+            audiences: token.audiences,
             max_ttl: token
                 .max_ttl
                 .map(|text| at_least_a_second(duration(&text, field)?, field))

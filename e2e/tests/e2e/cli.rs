@@ -5,7 +5,11 @@ use std::process::Command;
 use keywright_e2e::{binary, output};
 use serde_json::{Value, json};
 
-use crate::{import_export::new_key, interop::TOOLS, lab::*};
+use crate::{
+    import_export::{new_key, openssl},
+    interop::{TOOLS, python},
+    lab::*,
+};
 
 /// The exit code, and standard output followed by standard error.
 fn run(space: &Space<'_>, arguments: &[&str]) -> (i32, String) {
@@ -128,6 +132,64 @@ fn a_token_is_followed_from_signing_to_revocation() {
         .unwrap(),
         "team/api",
     );
+}
+
+#[test]
+fn the_verbs_tell_the_truth_about_imported_and_leftover_keys() {
+    let lab = Lab::with_signer(&[]);
+    let (team, elsewhere) = (lab.namespace("team"), lab.namespace("elsewhere"));
+    let (key, file) = (openssl("pkey", &new_key()), lab.folder.path().join("leak.pem"));
+    std::fs::write(&file, &key).unwrap();
+    let import = ["import", file.to_str().unwrap(), "-o", "json"];
+    let mut manifest: Value = serde_json::from_str(&team.keywright(&import, "").unwrap()).unwrap();
+    team.pair("another", "keys: [{algorithm: ES256}, {algorithm: HS256}]");
+    team.apply(
+        &[
+            profile("leak", "keyObjects: [{name: leak}]"),
+            profile("mac", "keyObjects: [{name: another}], algorithms: [HS256]"),
+        ]
+        .concat(),
+    );
+    ["leak", "mac"].iter().for_each(|name| team.await_ready(PROFILES, name));
+    let without_kid = text(
+        &python(
+            "pyjwt_sign",
+            json!({"claims": {"n": 12_345_678_901_234_567_890u64}, "key": key, "alg": "ES256"}),
+        )
+        .unwrap(),
+    );
+    expect(&team, &["inspect", &without_kid], 0, &["team/leak"]);
+    expect(&team, &["inspect", &without_kid, "--profile", "typo"], 3, &["no SigningProfile"]);
+    expect(&team, &["decrypt", "another"], 1, &["Malformed"]);
+
+    expect(&team, &["revoke", "leak", "typo", "--reason=compromised"], 3, &["nothing was revoked"]);
+    expect(&team, &["revoke", "leak", "--dry-run", "--reason=compromised"], 3, &["not a flag"]);
+    assert_eq!(
+        team.get(KEY_OBJECTS, "leak")["metadata"]["annotations"]["keywright.dev/revoke"],
+        "[]"
+    );
+    let line = team
+        .keywright(&["revoke", "leak", "--all", "--reason=compromised", "--wait", "-o", "json"], "")
+        .unwrap();
+    manifest["spec"]["revoke"] = serde_json::from_str::<Value>(&line).unwrap()["revoke"].take();
+    ["leak", "another"].iter().for_each(|name| team.delete(KEY_OBJECTS, name));
+    team.delete("secrets", "leak-import");
+    expect(&team, &import, 3, &["this key is revoked"]);
+    expect(&team, &["gc", "another", "--destroy"], 1, &["have not expired yet"]);
+
+    // The committed line holds with no ledger at all.
+    team.delete(KEY_OBJECTS, "leak");
+    lab.kubectl(&[
+        "delete",
+        "secrets",
+        "-n",
+        "keywright-system",
+        "-l",
+        "keywright.dev/kind=ledger",
+    ]);
+    elsewhere.offer("leak-import", &[("key", key.as_bytes())]);
+    elsewhere.apply(&manifest.to_string());
+    eventually_eq!(elsewhere.version("leak", 1)["state"], "Revoked");
 }
 
 #[test]

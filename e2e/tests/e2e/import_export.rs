@@ -151,6 +151,11 @@ fn a_public_key_is_retained_and_a_destroyed_import_can_come_back() {
         "valid"
     );
 
+    assert_eq!(
+        team.workload().api.get("/v1/namespaces/team/keyobjects/partner").unwrap().json()["crv"],
+        "P-256"
+    );
+
     team.offer("mine", &[("key", key.as_bytes())]);
     let spec = importing("mine", "") + ", deletionPolicy: Destroy";
     team.pair("api", &spec);

@@ -7,6 +7,7 @@ mod lab;
 mod admission;
 mod backends;
 mod cli;
+mod edits;
 mod examples;
 mod faults;
 mod gitops;

@@ -140,16 +140,22 @@ fn verification_names_its_reason_and_takes_the_algorithm_from_the_key() {
         ),
         "valid"
     );
+    let for_nobody = with_claims(json!({"iss": "https://id"}));
     team.delete(PROFILES, "api");
     eventually!(app.refusal(SIGN, json!({"claims": {}})).starts_with("404"));
-    assert_eq!(app.verdict("api", &token), "valid");
+    assert_eq!(
+        [&token, &for_nobody].map(|token| app.verdict("api", token)),
+        ["valid", "WrongAudience"]
+    );
 }
 
 #[test]
 fn a_revocation_needs_no_operator() {
     let mut lab = Lab::with_signer(&[]);
     lab.namespace("team").pair("api", "keys: [{algorithm: ES256}, {algorithm: A256GCM}]");
+    lab.namespace("team").apply(&profile("second", "keyObjects: [{name: api}]"));
     let app = lab.namespace("team").workload();
+    let under_another_kid = app.sign("second");
     let (token, sealed) =
         (app.sign("api"), app.post("keyobjects/api/encrypt", json!({"plaintext": ""})));
     lab.kill_operator();
@@ -159,6 +165,7 @@ fn a_revocation_needs_no_operator() {
         json!({"spec": {"revoke": [{"kid": part(&token, 0)["kid"]}, {"kid": sealed["keyID"]}]}}),
     );
     eventually_eq!(app.verdict("api", &token), "Revoked");
+    assert_eq!(app.verdict("second", &under_another_kid), "Revoked");
     assert_has(app.refusal(SIGN, json!({"claims": {}})), "503 NoUsableKey");
     assert_has(app.refusal("keyobjects/api/sign", json!({"data": ""})), "503 NoUsableKey");
     assert_has(

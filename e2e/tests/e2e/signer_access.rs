@@ -1,6 +1,10 @@
 //! Who may use the signer, and what it says of them.
 
-use std::thread;
+use std::{
+    io::Write,
+    process::{Command, Stdio},
+    thread,
+};
 
 use keywright_e2e::Http;
 use serde_json::{Value, json};
@@ -130,6 +134,35 @@ fn a_caller_over_its_rate_gets_429_and_others_do_not() {
 }
 
 #[test]
+fn bodies_that_stall_hold_up_no_other_request() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    team.apply(&key_object("data", "keys: [{algorithm: A256GCM}]"));
+    let (app, route) = (team.workload(), "keyobjects/data/encrypt");
+    app.post(route, json!({"plaintext": ""}));
+    let url = format!("{}/v1/namespaces/team/{route}", lab.signer().url);
+    let stall = |_| {
+        let mut curl = Command::new("curl");
+        curl.args(["-sX", "POST", "-T", "-", "--oauth2-bearer", &app.token, &url, "--cacert"])
+            .arg(&lab.signer().ca);
+        let curl = curl.stdin(Stdio::piped()).stdout(Stdio::piped()).spawn().unwrap();
+        curl.stdin.as_ref().unwrap().write_all(br#"{"plaintext": ""#).unwrap();
+        curl
+    };
+    let stalled: Vec<_> = (0..6).map(stall).collect();
+    pause(1.0);
+    app.post(route, json!({"plaintext": "A".repeat(4_000_000)}));
+    // Had that waited for them, they would have run out of time.
+    for curl in stalled {
+        curl.stdin.as_ref().unwrap().write_all(br#""}"#).unwrap();
+        assert_has(
+            String::from_utf8(curl.wait_with_output().unwrap().stdout).unwrap(),
+            "ciphertext",
+        );
+    }
+}
+
+#[test]
 fn a_signer_that_is_cut_off_goes_on_for_a_while_and_then_stops() {
     let mut lab = Lab::with_signer(&[]);
     let patient = ["--signer-staleness=10m", "--auth-cache=1s", "--certificate-lifetime=2s"];
@@ -145,7 +178,7 @@ fn a_signer_that_is_cut_off_goes_on_for_a_while_and_then_stops() {
     eventually_eq!(lab.signer().health.get("/readyz").unwrap().status, 503);
     assert_eq!(other.try_post(SIGN, json!({"claims": {}})).0, 200);
     // A new connection, after the first certificate has run out.
-    let mut curl = std::process::Command::new("curl");
+    let mut curl = Command::new("curl");
     keywright_e2e::output(
         curl.args(["-sSf", &format!("{}/team/api/jwks.json", patient.url), "--cacert"])
             .arg(&patient.ca),

@@ -16,7 +16,7 @@ pub use changes::{Change, ChangeKind};
 pub use migration::{Migration, MigrationPhase};
 pub use version::{Blueprint, Exported, Handle, Intent, Loss, Made, Material, State, Version};
 
-use crate::{Duration, Header, Record};
+use crate::{Duration, Header, KidRule, Record};
 
 /// Every version of every key of one ring.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -47,6 +47,9 @@ pub struct Ledger {
     /// What each key has imported, archived versions included.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub imports: BTreeMap<String, Imports>,
+    /// Under which kids each key is exported.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub export_names: BTreeMap<String, ExportNames>,
     /// Keys that a backend may have been asked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub intents: Vec<Intent>,
@@ -66,6 +69,31 @@ pub struct Imports {
     pub fingerprints: BTreeSet<String>,
 }
 
+/// The profile whose kids an exported key carries. It is kept for as long as it signs with the key.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct ExportNames {
+    /// With none, kids are thumbprints.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub current: Option<Naming>,
+    /// The one that takes over, once every pod has its kids.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next: Option<Naming>,
+    /// Since when those have stood in `keys.json`.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub next_since: Option<Timestamp>,
+}
+
+/// What a profile's kids are derived from.
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Naming {
+    /// Its rule.
+    pub rule: KidRule,
+    /// Its id.
+    pub profile_id: String,
+}
+
 impl Ledger {
     /// No version is added past this size, so that a revocation always fits in the Secret's 1 MiB.
     pub const MAX_BYTES: usize = 700 * 1024;
@@ -83,6 +111,7 @@ impl Ledger {
             triggered: false,
             numbers: BTreeMap::new(),
             imports: BTreeMap::new(),
+            export_names: BTreeMap::new(),
             intents: Vec::new(),
             versions: Vec::new(),
             segments: 0,

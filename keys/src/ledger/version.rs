@@ -116,6 +116,14 @@ impl Version {
             .or_else(|| self.secret_digest.clone())
     }
 
+    /// What the fingerprint is taken of, for lookups that need no digest.
+    pub fn key_mark(&self) -> Option<&[u8]> {
+        self.public_key
+            .as_ref()
+            .map(PublicKey::spki)
+            .or(self.secret_digest.as_ref().map(String::as_bytes))
+    }
+
     /// Whether it was imported without its private part, only to verify.
     pub fn is_public_only(&self) -> bool {
         self.key.imported && self.retained_at == Some(self.created_at) && self.valid_from.is_none()

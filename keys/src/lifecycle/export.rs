@@ -7,8 +7,9 @@ use jiff::Timestamp;
 
 use super::{Hold, Planner, Publication};
 use crate::{
-    KidRule, Margins, ObjectRef,
-    ledger::{Ledger, State, Version},
+    KidRule, Margins, ObjectRef, Wake,
+    ledger::{ExportNames, Ledger, Naming, State, Version},
+    profile::ProfileSpec,
 };
 
 /// The contents of an exported Secret.
@@ -21,10 +22,38 @@ pub struct Offer<'a> {
 }
 
 impl Ledger {
-    /// Marks the active versions as offered. The ledger is stored before the Secret is written.
-    pub fn begin_export(&mut self, publication: &Publication<'_>, now: Timestamp) {
+    /// Marks the active versions as offered, and returns when the offer next changes by itself.
+    /// The ledger is stored before the Secret is written.
+    pub fn begin_export(
+        &mut self,
+        publication: &Publication<'_>,
+        margins: Margins,
+        now: Timestamp,
+    ) -> Option<Timestamp> {
+        let mut wake = Wake::new(now);
+        for name in self.live_names() {
+            let wanted = self.namings(&name, publication);
+            let first = wanted.first().cloned();
+            let names = self.export_names.entry(name).or_insert_with(|| ExportNames {
+                current: first.clone(),
+                next: None,
+                next_since: None,
+            });
+            let next = first.filter(|_| {
+                !names.current.as_ref().is_some_and(|current| wanted.contains(current))
+            });
+            if names.next != next {
+                (names.next, names.next_since) = (next, None);
+            }
+            if names
+                .next_since
+                .is_some_and(|since| wake.reached(since + margins.lead(margins.mount_lag)))
+            {
+                *names = ExportNames { current: names.next.take(), next: None, next_since: None };
+            }
+        }
         let active: Vec<(String, String)> = self
-            .offer(publication, now)
+            .offer(now)
             .active
             .into_iter()
             .map(|(version, kid)| (version.key.id.clone(), kid))
@@ -36,10 +65,11 @@ impl Ledger {
                 export.kids.insert(kid);
             });
         }
+        wake.next()
     }
 
     /// What the Secret is to hold.
-    pub fn offer(&self, publication: &Publication<'_>, now: Timestamp) -> Offer<'_> {
+    pub fn offer(&self, now: Timestamp) -> Offer<'_> {
         let mut offer = Offer::default();
         for version in self.versions.iter().filter(|version| version.state <= State::Retained) {
             // What was made in another backend before a migration stays there.
@@ -47,7 +77,12 @@ impl Ledger {
             if !is_at_hand && (version.public_key.is_none() || version.algorithm().guards_data()) {
                 continue;
             }
-            let kid = self.exported_kid(version, publication);
+            let names = self.export_names.get(&version.key.name);
+            let kid_by = |naming: &Naming| version.identity().kid(naming.rule, &naming.profile_id);
+            let kid = names
+                .and_then(|names| names.current.as_ref())
+                .map_or_else(|| version.identity().kid(KidRule::Thumbprint, ""), kid_by);
+            let coming = names.and_then(|names| names.next.as_ref()).map(kid_by);
             if is_at_hand && self.is_active(version, now) {
                 offer.active.push((version, kid.clone()));
             }
@@ -56,6 +91,7 @@ impl Ledger {
                 .iter()
                 .flat_map(|export| export.kids.iter().cloned())
                 .chain([kid])
+                .chain(coming)
                 .collect();
             offer.listed.extend(kids.into_iter().map(|kid| (version, kid)));
         }
@@ -71,6 +107,10 @@ impl Ledger {
         margins: Margins,
         now: Timestamp,
     ) {
+        self.export_names.retain(|_, names| {
+            names.next_since = names.next.as_ref().and(names.next_since.or(Some(now)));
+            offered_at.is_some()
+        });
         for version in
             self.versions.clone().iter().filter(|version| version.state <= State::Retained)
         {
@@ -92,16 +132,20 @@ impl Ledger {
         }
     }
 
-    /// The kid in a profile of its own namespace, so that its tokens verify against that JWKS.
-    fn exported_kid(&self, version: &Version, publication: &Publication<'_>) -> String {
+    /// How the profiles of its own namespace that sign with a key name it, in order of preference.
+    fn namings(&self, name: &str, publication: &Publication<'_>) -> Vec<Naming> {
         let owner = &self.header.owner;
-        let profiles = publication.audiences.iter().filter_map(|audience| audience.spec);
-        let signing = profiles
-            .filter(|spec| spec.object.namespace == owner.namespace && spec.signs_with(version));
-        match signing.min_by_key(|spec| (spec.object.name != owner.name, &spec.object.name)) {
-            Some(spec) => spec.kid_of(version),
-            None => version.identity().kid(KidRule::Thumbprint, ""),
-        }
+        let mut profiles: Vec<&ProfileSpec> =
+            publication.audiences.iter().filter_map(|audience| audience.spec).collect();
+        profiles.retain(|spec| {
+            spec.object.namespace == owner.namespace
+                && self.valid(name).any(|version| spec.signs_with(version))
+        });
+        profiles.sort_by_key(|spec| (spec.object.name != owner.name, &spec.object.name));
+        profiles
+            .into_iter()
+            .map(|spec| Naming { rule: spec.kid, profile_id: spec.profile_id.clone() })
+            .collect()
     }
 
     fn change(&mut self, id: &str, now: Timestamp, edit: impl FnOnce(&mut Version)) {

@@ -33,6 +33,10 @@ impl Import {
         of_public.or_else(|| self.private.as_ref().map(Handle::digest)).unwrap_or_default()
     }
 
+    fn completes(&self, version: &Version) -> bool {
+        self.private.is_some() && version.is_public_only() && version.public_key == self.public_key
+    }
+
     /// A kid goes into logs, terminals and revocations as it is.
     pub fn check_kid(kid: &str) -> Result<(), Problem> {
         if (1..=512).contains(&kid.len()) && kid.trim() == kid && !kid.contains(char::is_control) {
@@ -52,6 +56,12 @@ impl Ledger {
         self.imports.get(name).is_some_and(|imports| imports.sources.contains(source))
     }
 
+    /// Whether it records this key as revoked.
+    pub fn has_revoked(&self, import: &Import) -> bool {
+        let mut revoked = self.versions.iter().filter(|version| version.state == State::Revoked);
+        revoked.any(|version| version.fingerprint() == Some(import.fingerprint()))
+    }
+
     /// Whether [`Ledger::import`] would add a version. A key comes in once, and again only to
     /// correct the kid or the algorithm of a version that is still valid.
     pub fn lacks(&self, name: &str, import: &Import) -> bool {
@@ -68,7 +78,26 @@ impl Ledger {
         let is_as_asked = |version: &Version| {
             version.key.kid == import.kid && version.algorithm() == import.spec.algorithm
         };
-        same_key().any(|version| version.state == State::Valid) && !same_key().any(is_as_asked)
+        let is_completed = import.private.is_some()
+            && same_key().next().is_some()
+            && same_key().all(Version::is_public_only);
+        is_completed
+            || same_key().any(|version| version.state == State::Valid)
+                && !same_key().any(is_as_asked)
+    }
+
+    /// The warning for an import that has been undone by a later one, and is asked for again.
+    pub fn superseded_import(&self, name: &str, import: &Import) -> Option<Problem> {
+        let imported =
+            self.versions.iter().filter(|version| version.key.name == name && version.key.imported);
+        let newest = imported
+            .max_by_key(|version| version.key.number)
+            .filter(|newest| newest.fingerprint() != Some(import.fingerprint()))?;
+        let message = format!(
+            "this key was imported before {} was, and a key never signs a second time; import a new one, or name the later one again",
+            newest.key
+        );
+        Some(Problem::new(Reason::ImportIgnored, message))
     }
 
     /// Adds an import as a standby, or as retained if it has no private part.
@@ -83,6 +112,14 @@ impl Ledger {
     ) -> Result<(), Problem> {
         if self.lacks(&key.name, import) {
             self.check(spec, import)?;
+            // The whole key takes the place of its public half.
+            for half in self
+                .versions
+                .iter_mut()
+                .filter(|version| version.state == State::Retained && import.completes(version))
+            {
+                (half.state, half.ended_at, half.written_at) = (State::Expired, Some(now), now);
+            }
             let number = self.numbers.entry(key.name.clone()).or_default();
             *number = number.wrapping_add(1);
             let blueprint = Blueprint {
@@ -129,21 +166,28 @@ impl Ledger {
                 "a public key alone cannot decrypt; import the private key",
             ));
         }
-        let Some(kid) = &import.kid else { return Ok(()) };
-        Import::check_kid(kid)?;
-        match self.versions.iter().find(|version| {
-            version.state != State::Expired && version.key.kid.as_ref() == Some(kid)
-        }) {
+        import.kid.iter().try_for_each(|kid| Import::check_kid(kid))?;
+        let is_same_key = |version: &Version| {
+            version.public_key.is_some() && version.public_key == import.public_key
+        };
+        let has_its_kid = |version: &&Version| {
+            version.key.kid == import.kid && (import.kid.is_some() || is_same_key(version))
+        };
+        let mut holders = self
+            .versions
+            .iter()
+            .filter(|version| version.state != State::Expired && !import.completes(version));
+        let message = match holders.find(has_its_kid) {
+            None => return Ok(()),
+            Some(holder) if is_same_key(holder) => format!(
+                "{} is this key already, and one kid cannot stand for both; undo the change of name or algorithm, or add a new import.kid",
+                holder.key
+            ),
             Some(holder) => {
-                let message = format!(
-                    "{} has the kid {} already; give the new key another import.kid",
-                    holder.key,
-                    quoted(kid)
-                );
-                Err(Problem::new(Reason::DuplicateKid, message))
+                format!("{} has this kid already; give the new key another import.kid", holder.key)
             }
-            None => Ok(()),
-        }
+        };
+        Err(Problem::new(Reason::DuplicateKid, message))
     }
 }
 

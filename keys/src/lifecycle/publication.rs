@@ -136,19 +136,25 @@ impl Audience<'_> {
             || entries.iter().filter(|entry| entry.signs && entry.first_published_at.is_some());
         let owner = &ledger.header.owner;
         let is_dropped = self.history.is_some_and(|history| history.has_revoked(&version.key.id));
-        let is_idle_guest = spec.object.namespace != owner.namespace
-            && in_use().all(|entry| entry.key_object != *owner);
-        if is_idle_guest {
+        let is_guest = spec.object.namespace != owner.namespace;
+        let is_idle = in_use().all(|entry| entry.key_object != *owner);
+        if is_idle && (is_guest || self.history.is_some_and(History::is_locked_out)) {
             return None;
         }
-        let unpublished = |obstacle| Hold::Unpublished {
-            obstacle,
-            profile: spec.object.clone(),
-            since: version.created_at,
+        let (profile, since) = (spec.object.clone(), version.created_at);
+        let unpublished = |obstacle| match obstacle {
+            // Another namespace must not be able to stop the owner's rotation.
+            Some(_) if is_guest => {
+                Hold::Until { at: since + margins.lead(ledger.publish_ahead), profile }
+            }
+            _ => Hold::Unpublished { obstacle, profile, since },
         };
         if is_dropped || !spec.signs_with(version) {
             let is_outgoing_key = |entry: &Entry| {
-                ledger.version(&entry.version).is_some_and(|used| used.key.name == version.key.name)
+                ledger
+                    .version(&entry.version)
+                    .zip(outgoing)
+                    .is_some_and(|(used, outgoing)| used.key.name == outgoing.key.name)
             };
             if !outgoing.is_some_and(|outgoing| spec.signs_with(outgoing))
                 || !in_use().any(is_outgoing_key)

@@ -36,6 +36,16 @@ impl RingSpec {
         self.keys.iter().find(|key| key.name == name)
     }
 
+    /// The ring to keep while these entries wait for their imports, so that no key is made in
+    /// their place. `None` if one of them is to replace an entry that is still live.
+    pub fn without_awaited(mut self, awaited: &[&str], ledger: &Ledger) -> Option<Self> {
+        let is_replacing = ledger.live_names().iter().any(|name| self.key(name).is_none());
+        self.keys.retain(|key| {
+            !awaited.contains(&key.name.as_str()) || ledger.numbers.contains_key(&key.name)
+        });
+        (!is_replacing && !self.keys.is_empty()).then_some(self)
+    }
+
     /// How many versions of a key are published at once, in the long run.
     pub fn live_versions(&self, key: &RingKey) -> u64 {
         let Some(every) = self.every.finite().filter(|_| key.rotate) else {
@@ -66,6 +76,19 @@ impl RingSpec {
         self.standby
             && ledger.ended_at.is_none()
             && rotating.any(|key| ledger.standbys(&key.name).next().is_none())
+    }
+
+    /// The warning for an `expireAfter` that has passed already, for a ring begun at `start`.
+    pub fn ends_at_once(&self, start: Timestamp, now: Timestamp) -> Option<Problem> {
+        let life = self.expire_after.filter(|life| start + *life <= now)?;
+        let destruction = self
+            .delete_after
+            .map(|wait| format!(", and its keys are destroyed {wait} later"))
+            .unwrap_or_default();
+        let message = format!(
+            "expireAfter counts from the ring's start, which is over {life} ago, so it stops signing now{destruction}"
+        );
+        Some(Problem::new(Reason::Expired, message))
     }
 
     /// Settings that work, but not as their author may think.

@@ -1,4 +1,4 @@
-use super::{Planner, RingKey, RingSpec};
+use super::{Hold, Planner, RingKey, RingSpec};
 use crate::{
     Problem, Reason, Record,
     ledger::{Blueprint, Intent, Ledger, State, Version},
@@ -34,7 +34,7 @@ impl Planner<'_> {
 
     /// Retires removed entries and surplus standbys, each once what replaces it is ready.
     pub(super) fn retire_leftovers(&mut self, spec: &RingSpec) {
-        let mut leftovers = Vec::new();
+        let (mut leftovers, mut blocked) = (Vec::new(), Vec::new());
         for name in self.ledger.live_names() {
             let mut standbys: Vec<&Version> = self.ledger.standbys(&name).collect();
             standbys.retain(|version| !version.key.imported || spec.key(&name).is_none());
@@ -67,20 +67,16 @@ impl Planner<'_> {
                 }
                 Some(_) => {}
                 None => {
-                    // When one entry replaces another, the old one signs until the new one may.
-                    if let Some(outgoing) = self.ledger.active(&name, self.input.now)
-                        && spec.keys.iter().all(|key| {
-                            match self.ledger.active(&key.name, self.input.now) {
-                                Some(new) => {
-                                    new.key.number > 1
-                                        || new.created_at <= outgoing.created_at
-                                        || is_ready(new)
-                                }
-                                None => self.is_lost_for_good(key),
+                    let outgoing = self.ledger.active(&name, self.input.now);
+                    match outgoing.map(|outgoing| self.holds_before_removal(spec, outgoing)) {
+                        Some(Some(holds)) if holds.iter().all(|hold| hold.is_over(&mut wake)) => standbys.extend(outgoing),
+                        Some(Some(holds)) => blocked.extend(holds.into_iter().find_map(|hold| match hold {
+                            Hold::Unpublished { obstacle: Some(obstacle), profile, .. } => {
+                                Some(format!("{name} has left spec.keys, and stays active for the SigningProfile {profile}: {obstacle}"))
                             }
-                        })
-                    {
-                        standbys.push(outgoing);
+                            _ => None,
+                        })),
+                        _ => {}
                     }
                 }
             }
@@ -88,6 +84,23 @@ impl Planner<'_> {
             self.wake = wake;
         }
         leftovers.iter().for_each(|id| self.retire(id));
+        self.problems
+            .extend(blocked.into_iter().map(|why| Problem::new(Reason::RotationBlocked, why)));
+    }
+
+    /// When one entry replaces another, the old one signs until the new one may. `None` while a
+    /// new one is still being made.
+    fn holds_before_removal(&self, spec: &RingSpec, outgoing: &Version) -> Option<Vec<Hold>> {
+        let mut holds = Vec::new();
+        for key in &spec.keys {
+            match self.ledger.active(&key.name, self.input.now) {
+                Some(new) if new.hurried || new.created_at <= outgoing.created_at => {}
+                Some(new) => holds.extend(self.hold(new, Some(outgoing))),
+                None if self.is_lost_for_good(key) => {}
+                None => return None,
+            }
+        }
+        Some(holds)
     }
 
     pub(super) fn abandon_intents(&mut self, mut is_unwanted: impl FnMut(&Blueprint) -> bool) {

@@ -130,6 +130,13 @@ impl History {
         }
     }
 
+    /// Whether its own ConfigMap is someone else's.
+    pub(crate) fn is_locked_out(&self) -> bool {
+        let mut failures =
+            self.copies.iter().filter(|copy| copy.role == Role::Own).flat_map(|copy| &copy.failure);
+        failures.any(|failure| failure.kind == FailureKind::Foreign)
+    }
+
     /// What keeps new keys from being published.
     pub fn obstacle(&self) -> Option<String> {
         let copy = self.copies.iter().find(|copy| copy.blocks())?;

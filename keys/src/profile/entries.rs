@@ -1,5 +1,8 @@
 use super::{Candidate, Entry, Planner, Wish};
-use crate::{Duration, Problem, Reason, ledger::State};
+use crate::{
+    Duration, Problem, Reason,
+    ledger::{State, Version},
+};
 
 impl Planner<'_> {
     /// Brings the entries in line with the selection. A key leaves only after its tokens.
@@ -14,10 +17,13 @@ impl Planner<'_> {
                     && !self.history.has_revoked(&candidate.version.key.id)
             })
             .collect();
+        let mut spare = None;
         let mut entries = std::mem::take(&mut self.history.entries);
         entries.retain_mut(|entry| {
-            // A key that was destroyed and imported anew takes its former place.
-            let is_vacant = !entry.selected && entry.public_key.is_some();
+            let state = self.owned_version(entry).map(|version| version.state);
+            // A key that has ended and is imported anew takes its former place.
+            let is_vacant =
+                (!entry.selected || state == Some(State::Expired)) && entry.public_key.is_some();
             let is_same = |candidate: &&Candidate| {
                 let version = candidate.version;
                 let is_same_key = is_vacant
@@ -25,7 +31,7 @@ impl Planner<'_> {
                     && version.algorithm() == entry.algorithm;
                 candidate.kid == entry.kid && (version.key.id == entry.version || is_same_key)
             };
-            let state = self.owned_version(entry).map(|version| version.state);
+
             let is_frozen =
                 matches!(self.input.wish, Wish::Unknown) || unknown.contains(&entry.key_object);
             match fresh.iter().position(is_same).filter(|_| entry.tenant == self.history.tenant) {
@@ -34,10 +40,24 @@ impl Planner<'_> {
                 None if state == Some(State::Retained) => self.set_max_ttl(entry, None),
                 None => {}
             }
-            entry.selected || entry.keep_until.is_some_and(|until| !self.wake.reached(until))
+            let stays =
+                entry.selected || entry.keep_until.is_some_and(|until| !self.wake.reached(until));
+            if !stays
+                && entry.public_key.is_some()
+                && state.is_some_and(|state| state <= State::Retained)
+            {
+                spare = Some(entry.clone());
+            }
+            stays
         });
         self.history.entries = entries;
         fresh.into_iter().for_each(|candidate| self.admit(candidate));
+        // An empty set stops Envoy, so the last key stays until it ends or another comes.
+        if !matches!(self.input.wish, Wish::Deleted)
+            && self.history.entries.iter().all(|entry| entry.public_key.is_none())
+        {
+            self.history.entries.extend(spare);
+        }
     }
 
     fn follow(&mut self, entry: &mut Entry, candidate: &Candidate<'_>) {
@@ -58,6 +78,24 @@ impl Planner<'_> {
         if entry.selected && state != Some(State::Expired) {
             entry.keep_until =
                 entry.keep_until.max(Some(self.input.now + self.input.margins.total()));
+        }
+        // A pod that signs with the exported key is not told that it has left the profile.
+        let is_exported = |version: &&Version| {
+            version
+                .export
+                .as_ref()
+                .is_some_and(|export| export.in_use && export.kids.contains(&entry.kid))
+        };
+        if let Some(period) = self
+            .owned_version(entry)
+            .filter(is_exported)
+            .and_then(|version| version.retain_for.finite())
+            .filter(|_| entry.selected)
+        {
+            let margins = self.input.margins;
+            entry.keep_until = entry
+                .keep_until
+                .max(Some(self.input.now + period + margins.mount_lag + margins.clock_skew));
         }
         entry.selected = false;
         self.set_max_ttl(entry, None);

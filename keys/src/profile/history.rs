@@ -16,6 +16,9 @@ pub struct History {
     /// The profile's issuer, as last applied.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub issuer: Option<String>,
+    /// The profile's audiences, as last applied.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub audiences: Vec<String>,
     /// Whether it has ever had a public key. Until then there is no ConfigMap, not an empty one.
     pub publishes: bool,
     /// The keys of the set, ordered by kid and tenant.
@@ -34,6 +37,7 @@ impl History {
             header,
             tenant: None,
             issuer: None,
+            audiences: Vec::new(),
             publishes: false,
             entries: Vec::new(),
             revoked: Vec::new(),

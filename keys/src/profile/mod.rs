@@ -93,6 +93,7 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
         signing = keys.first().map(|key| key.candidate.kid.clone());
         planner.history.tenant.clone_from(&spec.tenant);
         planner.history.issuer.clone_from(&spec.issuer);
+        planner.history.audiences.clone_from(&spec.audiences);
     }
     let unmatched = planner.revoke();
     planner.update_entries();

@@ -13,6 +13,8 @@ pub struct Owner<'a> {
     pub object: &'a ObjectRef,
     /// Its revocations, which hold even while its ledger cannot be read or written.
     pub revoke: &'a [RevokeRequest],
+    /// The ids of its profiles, since a revocation may use the kid of any.
+    pub profile_ids: &'a [String],
     /// The ledgers under its name.
     pub ledgers: Vec<&'a Ledger>,
 }
@@ -75,7 +77,9 @@ impl<'a> Planner<'a> {
         let by_owner = owner.map_or(&[][..], |owner| owner.revoke);
         let mut aliases = vec![kid.to_owned()];
         if !by_owner.is_empty() || !self.input.revoke.is_empty() {
-            aliases.extend(identity.aliases(&[]));
+            let profile_ids: Vec<&str> =
+                owner.iter().flat_map(|owner| owner.profile_ids).map(String::as_str).collect();
+            aliases.extend(identity.aliases(&profile_ids));
             unmatched.retain(|target| aliases.iter().all(|alias| alias != target));
         }
         if let Some(recorded) =

@@ -1,4 +1,4 @@
-use super::{Candidate, History, Selection};
+use super::{Candidate, Entry, History, Selection};
 use crate::{Duration, Margins, Wake};
 
 /// A key that a profile may sign with now.
@@ -40,7 +40,13 @@ impl<'a> Selection<'a> {
             }
             let key = SigningKey { candidate, max_ttl: max_ttl.min(candidate.max_ttl) };
             let lead = margins.lead(ledger.publish_ahead);
-            if version.hurried || entry.published_at.is_some_and(|since| wake.reached(since + lead))
+            // `--now` speaks only for the profiles that had the ring then.
+            let had_the_ring = |other: &Entry| {
+                other.key_object == entry.key_object
+                    && other.first_published_at.is_some_and(|at| Some(at) <= version.valid_from)
+            };
+            if version.hurried && history.entries.iter().any(had_the_ring)
+                || entry.published_at.is_some_and(|since| wake.reached(since + lead))
             {
                 ready.push(key);
             } else {

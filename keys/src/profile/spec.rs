@@ -19,6 +19,8 @@ pub struct ProfileSpec {
     pub tenant: Option<String>,
     /// `token.issuer`.
     pub issuer: Option<String>,
+    /// `token.audiences`.
+    pub audiences: Vec<String>,
     /// `token.maxTTL`.
     pub max_ttl: Option<Duration>,
     /// The name of its ConfigMap and of the copies.

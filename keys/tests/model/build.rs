@@ -61,6 +61,7 @@ pub fn profile(object: &ObjectRef) -> ProfileSpec {
         providers: Vec::new(),
         tenant: None,
         issuer: None,
+        audiences: Vec::new(),
         max_ttl: None,
         config_map: format!("{}-jwks", object.name),
     }

@@ -26,7 +26,7 @@ pub(crate) struct Access {
     callers: Remembered<TokenDigest, Arc<Caller>>,
     grants: Remembered<(TokenDigest, Route, ObjectRef), ()>,
     /// By user name, so that a second token buys no second allowance.
-    limiters: Cache<String, Arc<DefaultDirectRateLimiter>>,
+    allowances: Cache<String, Arc<Allowance>>,
     rate_limit: Option<NonZeroU32>,
     /// Reviews of tokens that have never passed one. Known callers do not wait behind them.
     strangers: Semaphore,
@@ -39,7 +39,13 @@ pub(crate) struct Caller {
     user: UserInfo,
     token: TokenDigest,
     expires_at: Option<f64>,
-    limiter: Option<Arc<DefaultDirectRateLimiter>>,
+    pub allowance: Arc<Allowance>,
+}
+
+pub(crate) struct Allowance {
+    limiter: Option<DefaultDirectRateLimiter>,
+    /// One at a time, so that a slow caller cannot take all the room.
+    pub large_body: Semaphore,
 }
 
 impl Access {
@@ -49,7 +55,7 @@ impl Access {
             client,
             callers: Remembered::new(settings.auth_cache, grace),
             grants: Remembered::new(settings.auth_cache, grace),
-            limiters: Cache::builder()
+            allowances: Cache::builder()
                 .max_capacity(20_000)
                 .time_to_idle(Duration::from_secs(600))
                 .build(),
@@ -134,17 +140,12 @@ impl Access {
         let user =
             user.ok_or_else(|| unauthenticated("the API server does not accept the token"))?;
         let name = user.username.clone().unwrap_or_default();
-        let limiter = match self.rate_limit {
-            Some(rate) => Some(
-                self.limiters
-                    .get_with_by_ref(&name, async {
-                        Arc::new(RateLimiter::direct(Quota::per_second(rate)))
-                    })
-                    .await,
-            ),
-            None => None,
+        let fresh = async {
+            let limiter = self.rate_limit.map(|rate| RateLimiter::direct(Quota::per_second(rate)));
+            Arc::new(Allowance { limiter, large_body: Semaphore::new(1) })
         };
-        Ok(Arc::new(Caller { name, user, token: key, expires_at: claims.exp, limiter }))
+        let allowance = self.allowances.get_with_by_ref(&name, fresh).await;
+        Ok(Arc::new(Caller { name, user, token: key, expires_at: claims.exp, allowance }))
     }
 
     async fn review_access(
@@ -186,7 +187,7 @@ impl Access {
 
 impl Caller {
     pub(crate) fn spend(&self) -> Result<(), Refusal> {
-        match self.limiter.as_ref().is_none_or(|limiter| limiter.check().is_ok()) {
+        match self.allowance.limiter.as_ref().is_none_or(|limiter| limiter.check().is_ok()) {
             true => Ok(()),
             false => Err(Refusal::rate_limited(format!(
                 "{} is over its rate; slow down, or raise the signer's --rate-limit",

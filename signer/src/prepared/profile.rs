@@ -108,7 +108,7 @@ impl Profile {
             is_deleted: view.is_none(),
             rules: Rules {
                 issuer: if spec.is_some() { token.issuer } else { history.issuer.clone() },
-                audiences: token.audiences,
+                audiences: if spec.is_some() { token.audiences } else { history.audiences.clone() },
                 subject_is_caller: token.subject == Subject::Caller,
             },
             signing,

@@ -117,8 +117,9 @@ async fn open<'a>(
     request: &DecryptRequest,
     name: Option<&str>,
 ) -> Result<(&'a Held, Zeroizing<Vec<u8>>, Vec<u8>), Refusal> {
-    let jwe = Jwe::parse(&request.ciphertext)
-        .map_err(|why| Refusal::invalid(format!("ciphertext: {why}")))?;
+    let jwe = Jwe::parse(&request.ciphertext).map_err(|why| {
+        Refusal::new(StatusCode::BAD_REQUEST, "Malformed", format!("ciphertext: {why}"))
+    })?;
     let undecryptable = || {
         Refusal::new(
             StatusCode::BAD_REQUEST,

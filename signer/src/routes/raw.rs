@@ -8,7 +8,10 @@ use serde_json::json;
 use zeroize::Zeroizing;
 
 use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, binary, parameter};
-use crate::{Refusal, jose, prepared::Choice};
+use crate::{
+    Refusal, jose,
+    prepared::{Choice, Held},
+};
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
@@ -137,7 +140,19 @@ pub(super) fn public_key(call: &Call<'_>) -> Result<Answer, Refusal> {
             .pop()
             .map(|held| &held.version)
             .filter(|version| version.state <= State::Retained),
-        None => Some(&ring.active(&choice, Timestamp::now())?.version),
+        None => {
+            let is_only_public = |held: &&Held| {
+                held.version.is_public_only() && held.version.state == State::Retained
+            };
+            let only_public = |refusal: Refusal| {
+                ring.fitting(&choice)
+                    .into_iter()
+                    .rfind(is_only_public)
+                    .filter(|_| refusal.status.is_server_error())
+                    .ok_or(refusal)
+            };
+            Some(&ring.active(&choice, Timestamp::now()).or_else(only_public)?.version)
+        }
     };
     let missing = || {
         Refusal::not_found(format!(

@@ -43,10 +43,10 @@ impl Sim {
         let (object, publication) = (&view.objects[ring], Publication::default());
         let is_wanted = object.life == Life::Present && object.spec.export.is_some();
         if is_wanted {
-            ledger.begin_export(&publication, now);
+            ledger.begin_export(&publication, MARGINS, now);
         }
         self.save_ledger(ring, view, ledger.clone(), true)?;
-        let export = is_wanted.then(|| ledger.offer(&publication, now)).map(|offer| Export {
+        let export = is_wanted.then(|| ledger.offer(now)).map(|offer| Export {
             active: offer
                 .active
                 .iter()

@@ -41,6 +41,7 @@ impl Sim {
                 Life::Gone => &[],
                 _ => &seen.objects[ring].requests.revoke,
             },
+            profile_ids: &[],
             ledgers: seen.ledger(ring).into_iter().collect(),
         });
         let (before, now) = (seen.observe(&history), self.now + operator.clock_ahead);
