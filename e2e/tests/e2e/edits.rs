@@ -88,7 +88,7 @@ fn no_edit_leaves_a_profile_without_a_key_or_with_an_empty_set() {
 }
 
 #[test]
-fn a_guest_or_a_profile_that_is_locked_out_holds_no_rotation_up() {
+fn only_a_profile_that_signs_holds_a_rotation_up() {
     let lab = Lab::new();
     let (team, guest) = (lab.namespace("team"), lab.namespace("guest"));
     team.pair("api", "keys: [{algorithm: ES256}], rotation: {publishAhead: 1s, standby: false}, shareSigningWith: [guest]");
@@ -107,8 +107,16 @@ fn a_guest_or_a_profile_that_is_locked_out_holds_no_rotation_up() {
         team.await_condition(PROFILES, "renamed", "Stalled", "ConfigMapConflict"),
         "the SigningProfile team/api has it",
     );
-    team.keywright(&["rotate", "api", "--wait"], "").unwrap();
-    guest.await_condition(PROFILES, "edge", "Reconciling", "PublishFailed");
+    team.keywright(&["rotate", "api"], "").unwrap();
+    eventually!(
+        team.await_condition(KEY_OBJECTS, "api", "RotationBlocked", "").contains("guest/edge")
+    );
+    team.patch(
+        KEY_OBJECTS,
+        "api",
+        json!({"spec": {"shareSigningWith": null, "shareWith": ["guest"]}}),
+    );
+    eventually_eq!(team.active("api"), "es256 v2");
 }
 
 #[test]

@@ -141,13 +141,10 @@ impl Audience<'_> {
         if is_idle && (is_guest || self.history.is_some_and(History::is_locked_out)) {
             return None;
         }
-        let (profile, since) = (spec.object.clone(), version.created_at);
-        let unpublished = |obstacle| match obstacle {
-            // Another namespace must not be able to stop the owner's rotation.
-            Some(_) if is_guest => {
-                Hold::Until { at: since + margins.lead(ledger.publish_ahead), profile }
-            }
-            _ => Hold::Unpublished { obstacle, profile, since },
+        let unpublished = |obstacle| Hold::Unpublished {
+            obstacle,
+            profile: spec.object.clone(),
+            since: version.created_at,
         };
         if is_dropped || !spec.signs_with(version) {
             let is_outgoing_key = |entry: &Entry| {
