@@ -13,6 +13,7 @@ demo: up
 test: build
 	@bash e2e/needs.sh openssl:openssl ssh-keygen:openssh-client
 	@bash e2e/interop/tools.sh >/dev/null
+	@bash e2e/backends/tools.sh >/dev/null
 	cargo test $(CARGO_FLAGS)
 
 test-node: build

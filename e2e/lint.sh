@@ -20,6 +20,8 @@ tracked '*.py' | xargs "$verifiers/ruff" check --no-cache
 tracked '*.py' | xargs "$verifiers/ruff" format --no-cache --check
 "$verifiers/mypy" --strict --cache-dir /dev/null --follow-untyped-imports --allow-untyped-calls \
   e2e/interop examples/clients
+"$verifiers/mypy" --strict --cache-dir /dev/null --follow-untyped-imports --allow-untyped-calls \
+  --python-executable "$(bash e2e/backends/tools.sh)" e2e/backends
 
 step Go
 unformatted=$(tracked '*.go' | xargs gofmt -l)

@@ -1,4 +1,4 @@
-"""ministack, with what it lacks: a check of the access key, late visibility, and Pod Identity."""
+"""ministack, with what it lacks: a check of the access key, pages, late visibility, Pod Identity."""
 
 import json
 import re
@@ -11,6 +11,7 @@ from web import Json, Request, Response, forward, free_port, listen
 
 # ministack takes an access key of twelve digits for the account.
 ACCOUNT, ELSEWHERE, REGION = "111111111111", "222222222222", "eu-west-1"
+PAGE = 10
 STEPS = {
     "CreateKey": "create",
     "CreateAlias": "alias",
@@ -79,11 +80,11 @@ class Ministack(Backend):
         if step == "create" and self.is_lagging:
             self.hidden.add(json.loads(reply.body)["KeyMetadata"]["KeyId"])
         if operation(request) == "ListKeys":
-            # ministack ends the list at the limit and gives no marker, so there is one page.
-            keys = [
-                key for key in json.loads(reply.body)["Keys"] if key["KeyId"] not in self.hidden
-            ]
-            reply.body = json.dumps({"Keys": keys, "Truncated": False}).encode()
+            listed = json.loads(reply.body)["Keys"]
+            keys = [key for key in listed if key["KeyId"] not in self.hidden]
+            reply.body = page("Keys", keys, request)
+        if operation(request) == "ListAliases":
+            reply.body = page("Aliases", json.loads(reply.body)["Aliases"], request)
         return reply
 
     def lag(self, is_lagging: bool) -> None:
@@ -167,6 +168,14 @@ class Ministack(Backend):
 
 def operation(request: Request) -> str:
     return request.headers.get("x-amz-target", "").removeprefix("TrentService.")
+
+
+def page(field: str, items: list[Json], request: Request) -> bytes:
+    """ministack gives no marker. KMS may give fewer items than are asked for."""
+    start = int(json.loads(request.body).get("Marker", 0))
+    end = start + PAGE
+    rest = {"Truncated": True, "NextMarker": str(end)} if end < len(items) else {"Truncated": False}
+    return json.dumps({field: items[start:end], **rest}).encode()
 
 
 def pod_identity_agent(request: Request) -> Response:

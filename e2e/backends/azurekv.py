@@ -16,7 +16,6 @@ from azure.keyvault.keys.crypto import (
     KeyWrapAlgorithm,
     SignatureAlgorithm,
 )
-
 from azurekv_service import Service, error
 from backend import POD_TOKEN, Backend
 from web import Json, Request, Response, listen

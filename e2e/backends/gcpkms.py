@@ -9,14 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jwt
+from backend import POD_TOKEN, Backend
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
+from gcpkms_service import Service, State, error, require
 from google.api_core import exceptions
 from google.cloud import kms_v1 as kms
 from google.oauth2 import service_account
-
-from backend import POD_TOKEN, Backend
-from gcpkms_service import Service, State, error, require
 from web import Json, Request, Response, listen, private_pem
 
 RING, ELSEWHERE = (

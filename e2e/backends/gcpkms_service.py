@@ -16,7 +16,6 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from google.cloud import kms_v1 as kms
 from google.protobuf.json_format import ParseError
 from google_crc32c import value as crc32c
-
 from web import Refusal, Request, Response
 
 State = kms.CryptoKeyVersion.CryptoKeyVersionState

@@ -4,10 +4,12 @@ import datetime
 import http.client
 import ipaddress
 import json
+import random
 import socket
 import ssl
 import threading
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -115,8 +117,12 @@ def forward(port: int, request: Request) -> Response:
 
 
 def free_port() -> int:
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        return int(probe.getsockname()[1])
+    """Below the ports of outgoing connections. The next is free too, since OpenBao takes both."""
+    while True:
+        port = random.randrange(10_000, 20_000, 2)
+        with suppress(OSError), socket.create_server(("127.0.0.1", port)):
+            socket.create_server(("127.0.0.1", port + 1)).close()
+            return port
 
 
 def make_tls(folder: Path) -> tuple[ssl.SSLContext, Path]:

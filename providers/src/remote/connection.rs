@@ -142,7 +142,10 @@ impl Connection {
 async fn watch_outage(connection: Weak<Connection>) {
     for pause in pauses().without_max_times().build() {
         let Some(connection) = connection.upgrade() else { return };
-        let fault = within(USE_DEADLINE, connection.place()).await.err();
+        // A login that is slower than any workload would wait must still get through.
+        let deadline =
+            if connection.outage.lock().is_some() { PROBE_DEADLINE } else { USE_DEADLINE };
+        let fault = within(deadline, connection.place()).await.err();
         let outage = fault.filter(|fault| matches!(fault, Fault::Down(_)));
         let is_over = outage.is_none();
         let earlier = std::mem::replace(&mut *connection.outage.lock(), outage.clone());
@@ -208,6 +211,7 @@ fn open(settings: &Settings) -> Result<(Box<dyn Service>, u32, u32), Problem> {
 }
 
 const USE_DEADLINE: Duration = Duration::from_secs(3);
+const PROBE_DEADLINE: Duration = Duration::from_secs(10);
 /// Long enough for a busy server to make a 4096-bit key.
 const DEADLINE: Duration = Duration::from_secs(60);
 const LONGEST_QUEUE: Duration = Duration::from_millis(500);

@@ -76,9 +76,9 @@ async fn as_a_pod() {
 async fn a_vault_token_is_renewed_before_it_ends() {
     let rig = Rig::start("vault");
     let mut account = rig.server.access.account.clone();
-    account.secret.insert("token".into(), rig.admin("token", "6s").as_str().unwrap().into());
+    account.secret.insert("token".into(), rig.admin("token", "10s").as_str().unwrap().into());
     rig.point_at(&account);
-    for _ in 0..16 {
+    for _ in 0..24 {
         rig.provider().probe().await.unwrap();
         tokio::time::sleep(Duration::from_millis(500)).await;
     }

@@ -1,3 +1,5 @@
+use std::time::Duration;
+
 use futures::future::join_all;
 use keywright_crds::Limits;
 use keywright_providers::Error;
@@ -41,5 +43,11 @@ pub async fn calls_over_the_limit_never_reach_the_backend(rig: &Rig) {
     assert!(results.iter().flat_map(|result| result.as_ref().err()).all(|error| {
         matches!(error, Error::Retry(message) if message.contains("usesPerSecond"))
     }));
+
+    rig.settings.lock().spec.limits =
+        Some(Limits { changes_per_minute: Some(1), ..Limits::default() });
+    rig.provider().disable(&key, &made.handle).await.unwrap();
+    let destroy = rig.provider().destroy(&key, &made.handle);
+    tokio::time::timeout(Duration::from_secs(1), destroy).await.expect_err("it waits its turn");
     rig.point_at(&rig.server.access.account);
 }
