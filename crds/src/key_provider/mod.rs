@@ -1,3 +1,6 @@
+// Clippy takes the columns of `#[kube]` for repeated attributes.
+#![allow(clippy::duplicated_attributes)]
+
 mod remote;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
