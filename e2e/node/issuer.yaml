@@ -23,6 +23,8 @@ spec:
       image: localhost/workload:test
       args: [sign]
       env: [{name: VERIFIER, value: "http://VERIFIER_ADDRESS:8080"}]
+      # Without it, pods that start would starve this one past the signer's handshake deadline.
+      resources: {requests: {cpu: 500m}}
       securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       volumeMounts: [{name: keywright, mountPath: /keywright}]
   volumes:

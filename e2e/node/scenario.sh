@@ -58,7 +58,7 @@ expect_traffic() {
 
 keep_logs() {
   kubectl get pods,events --all-namespaces -o wide
-  system logs --selector app.kubernetes.io/name=keywright --prefix --tail 200
+  system logs --selector app.kubernetes.io/name=keywright --prefix --tail 1000
   shop logs issuer --tail 20
 }
 trap '[[ $? == 0 ]] || keep_logs >cluster.log 2>&1' EXIT

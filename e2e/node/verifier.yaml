@@ -11,6 +11,7 @@ spec:
       image: localhost/workload:test
       args: [verify]
       readinessProbe: {tcpSocket: {port: 8080}, timeoutSeconds: 10}
+      resources: {requests: {cpu: 500m}}
       securityContext: {allowPrivilegeEscalation: false, capabilities: {drop: [ALL]}}
       volumeMounts: [{name: jwks, mountPath: /jwks}]
   volumes: [{name: jwks, configMap: {name: api-jwks}}]

@@ -35,7 +35,9 @@ func main() {
 	switch strings.Join(os.Args[1:], " ") {
 	case "sign":
 		for {
-			report(signAndSend())
+			began := time.Now()
+			kid, err := signAndSend()
+			report(began, kid, err)
 			time.Sleep(500 * time.Millisecond)
 		}
 	case "verify":
@@ -46,9 +48,9 @@ func main() {
 	}
 }
 
-func report(kid string, err error) {
+func report(began time.Time, kid string, err error) {
 	if err != nil {
-		fmt.Printf("FAIL %q\n", err)
+		fmt.Printf("FAIL at %s, after %s: %q\n", began.Format(time.TimeOnly), time.Since(began), err)
 	} else {
 		fmt.Println("ok", kid)
 	}
@@ -102,6 +104,7 @@ func post(client *http.Client, url, body string, header http.Header) ([]byte, er
 
 // serve also checks the first token again each time, since a rotation must not end its life.
 func serve(response http.ResponseWriter, request *http.Request) {
+	began := time.Now()
 	token, err := io.ReadAll(request.Body)
 	var kid string
 	if err == nil {
@@ -111,7 +114,7 @@ func serve(response http.ResponseWriter, request *http.Request) {
 		first.CompareAndSwap(nil, &token)
 		_, err = verify(string(*first.Load()))
 	}
-	report(kid, err)
+	report(began, kid, err)
 	if err != nil {
 		http.Error(response, err.Error(), http.StatusUnauthorized)
 	}
