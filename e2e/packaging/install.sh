@@ -12,7 +12,7 @@ need_packages jq:jq
 version=$(workspace_version)
 make_scratch
 e2e=$(cargo test --locked --workspace --no-run --message-format json |
-  jq -er 'select(.target.name == "e2e" and .executable).executable')
+  jq -ers '.[] | select(.target.name == "e2e" and .executable).executable')
 CARGO_BUILD_BUILD_DIR=$(realpath "${CARGO_TARGET_DIR:-target}")
 export CARGO_BUILD_BUILD_DIR CARGO_TARGET_DIR=$scratch/target
 git clone --quiet . "$scratch/clone"
