@@ -6,7 +6,7 @@ use std::{
 use axum::http::StatusCode;
 use keywright_keys::{
     Algorithm, Margins, ObjectRef, Timestamp,
-    ledger::{Ledger, State, Version},
+    ledger::{Blueprint, Ledger, State, Version},
     lifecycle::{self, Input, Requests, Wish},
     profile::Observed,
     quoted,
@@ -41,6 +41,14 @@ pub(crate) struct Choice<'a> {
     /// Ends the sentence "no key of the ring …".
     pub purpose: &'a str,
     pub fits: &'a (dyn Fn(Algorithm) -> bool + Sync),
+}
+
+impl Choice<'_> {
+    fn takes(&self, key: &Blueprint) -> bool {
+        (self.fits)(key.spec.algorithm)
+            && self.name.is_none_or(|name| key.name == name)
+            && self.version.is_none_or(|id| key.id == id)
+    }
 }
 
 impl Ring {
@@ -89,13 +97,7 @@ impl Ring {
 
     /// The versions that fit, in every state.
     pub(crate) fn fitting(&self, choice: &Choice<'_>) -> Vec<&Held> {
-        let fits = |held: &&Held| {
-            let key = &held.version.key;
-            (choice.fits)(key.spec.algorithm)
-                && choice.name.is_none_or(|name| key.name == name)
-                && choice.version.is_none_or(|id| key.id == id)
-        };
-        self.held.iter().filter(fits).collect()
+        self.held.iter().filter(|held| choice.takes(&held.version.key)).collect()
     }
 
     /// The one active version that fits.
@@ -115,6 +117,15 @@ impl Ring {
         };
         match active[..] {
             [one] => Ok(one),
+            [] if choice.version.is_none()
+                && self
+                    .ledger
+                    .intents
+                    .iter()
+                    .any(|intent| !intent.abandoned && choice.takes(&intent.key)) =>
+            {
+                Err(Refusal::unavailable("NoUsableKey", "the key is still being made"))
+            }
             [] if fitting.is_empty() => {
                 let named =
                     choice.name.map(|name| format!(" named {}", quoted(name))).unwrap_or_default();
