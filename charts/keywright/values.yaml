@@ -39,6 +39,9 @@ rbac:
   aggregate: true
   # The ServiceAccount keywright-cli, as which an administrator's CLI calls the signer.
   cli: true
+  # Who else may reach the signer with the CLI, through the API server's proxy. They still need a
+  # ServiceAccount that may sign. Such as: [{kind: Group, name: developers}]
+  cliUsers: []
 
 operator:
   replicas: 2

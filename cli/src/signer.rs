@@ -179,11 +179,11 @@ impl std::error::Error for Refused {}
 
 async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<String>> {
     let spec = TokenRequestSpec {
-        audiences: vec![names::AUDIENCE.into()].into(),
+        audiences: vec![names::AUDIENCE.into()],
         expiration_seconds: Some(600),
         ..Default::default()
     };
-    let request = TokenRequest { spec: spec.into(), ..Default::default() };
+    let request = TokenRequest { spec, ..Default::default() };
     let accounts: Api<ServiceAccount> = Api::namespaced(client.clone(), &account.namespace);
     let reply =
         api::call(accounts.create_token_request(&account.name, &PostParams::default(), &request))

@@ -24,3 +24,4 @@ monitoring:
   serviceMonitor: {enabled: true, labels: {release: prometheus}}
   prometheusRule: {enabled: true}
   dashboard: {enabled: true}
+rbac: {cliUsers: [{kind: Group, name: developers}]}

@@ -64,13 +64,17 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
 
     let config = connection.config().await?;
     let client = Client::try_from(config.clone())?;
+    let connect = process::when_reachable(async || {
+        World::new(client.clone(), &connection.operator_namespace).await
+    });
+    let Some(world) = stop.unless(connect).await.transpose()? else { return Ok(()) };
     if options.install {
         install::apply(&client, &connection.operator_namespace, &url.to_string()).await?;
     }
     if options.default_provider {
         install::default_provider(&client).await?;
     }
-    let world = World::new(client.clone(), &connection.operator_namespace).await?;
+
     let authority = Authority::new(world.clone());
     let tls = keywright_serve::tls_config(
         &authority,

@@ -1,9 +1,10 @@
 //! What every long-running command shares: logs, margins and signals.
 
-use std::io::IsTerminal;
+use std::{io::IsTerminal, time::Instant};
 
 use clap::{Args, ValueEnum};
 use keywright_keys::{Duration, Margins};
+use keywright_store::{Error, api};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::watch,
@@ -106,6 +107,24 @@ impl Stop {
         tokio::select! {
             () = self.clone().comes() => None,
             done = work => Some(done),
+        }
+    }
+}
+
+/// Gives an API server that is busy or starting a minute, before the process gives up.
+pub(crate) async fn when_reachable<T>(
+    attempt: impl AsyncFn() -> Result<T, Error>,
+) -> Result<T, Error> {
+    let (began, mut delays) = (Instant::now(), api::backoff(std::time::Duration::from_secs(5)));
+    loop {
+        match attempt().await {
+            Err(error @ (Error::Unreachable(_) | Error::Refused { code: 429 | 500.., .. }))
+                if began.elapsed().as_secs() < 60 =>
+            {
+                tracing::warn!(%error, "waiting for the API server");
+                tokio::time::sleep(delays.next().unwrap_or_default()).await;
+            }
+            result => return result,
         }
     }
 }

@@ -44,7 +44,11 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let health = Listener::bind(options.health_listen, "--health-listen")?;
 
     let margins = options.process.margins();
-    let world = World::new(connection.client().await?, &connection.operator_namespace).await?;
+    let client = connection.client().await?;
+    let connect = process::when_reachable(async || {
+        World::new(client.clone(), &connection.operator_namespace).await
+    });
+    let Some(world) = stop.unless(connect).await.transpose()? else { return Ok(()) };
     let mut registry = Registry::default();
     let settings = Settings {
         margins,

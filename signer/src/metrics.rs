@@ -21,8 +21,10 @@ use prometheus_client::{
 
 pub(crate) struct Metrics {
     requests: Family<Outcome, Counter>,
-    durations: Family<[(&'static str, &'static str); 1], Histogram, fn() -> Histogram>,
+    durations: Family<RouteLabel, Histogram, fn() -> Histogram>,
 }
+
+type RouteLabel = [(&'static str, &'static str); 1];
 
 #[derive(Clone, Debug, PartialEq, Eq, Hash, EncodeLabelSet)]
 struct Outcome {

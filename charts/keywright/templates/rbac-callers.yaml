@@ -25,3 +25,20 @@ kind: ServiceAccount
 {{ include "keywright.metadata" (dict "root" . "name" "keywright-cli") }}
 automountServiceAccountToken: false
 {{- end }}
+{{- with .Values.rbac.cliUsers }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: Role
+{{ include "keywright.metadata" (dict "root" $ "name" "keywright-cli-users") }}
+rules:
+  - apiGroups: [""]
+    resources: [services/proxy]
+    resourceNames: ["https:keywright-signer:443"]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: RoleBinding
+{{ include "keywright.metadata" (dict "root" $ "name" "keywright-cli-users") }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: keywright-cli-users}
+subjects: {{ toJson . }}
+{{- end }}

@@ -7,7 +7,7 @@ use keywright_crds::{SigningProfileSpec, rules};
 use keywright_keys::{
     ObjectRef, RevokeRequest,
     jwks::{self, Files},
-    profile::{self, Copy, Entry, Failure, History, Input, Observed, Plan, Role, Wish},
+    profile::{self, Copy, Entry, History, Input, Observed, Plan, Role, Wish},
 };
 use keywright_store::{Error, Link, Published, Sources, Stored, api};
 
@@ -182,7 +182,7 @@ impl Pass<'_> {
     ) -> Result<Observed, Error> {
         let (context, object, fence) = (self.context, self.object, plan.fence);
         let history = &mut plan.history;
-        let mut results: Vec<(ObjectRef, Result<Option<Arc<Published>>, Failure>)> = Vec::new();
+        let mut results = Vec::new();
         let write = async |copy: Copy| {
             let target = Target {
                 object: &copy.config_map,

@@ -130,6 +130,25 @@ fn a_rotation_that_fell_due_in_an_outage_happens_once() {
 }
 
 #[test]
+fn a_process_that_starts_before_the_api_server_waits_for_it() {
+    let mut lab = Lab::without_operator(&[]);
+    lab.cluster.stop_api_server();
+    let listen = [
+        format!("--webhook-listen=127.0.0.1:{}", lab.ports.webhook),
+        "--health-listen=127.0.0.1:0".into(),
+    ];
+    let operator = Process::start(
+        lab.cluster.keywright().unwrap().arg("operator").args(listen),
+        lab.folder.path(),
+        "operator",
+    )
+    .unwrap();
+    eventually!(operator.log().contains("waiting for the API server"));
+    lab.cluster.start_api_server().unwrap();
+    lab.cluster.wait_for_operator().unwrap();
+}
+
+#[test]
 fn what_cannot_be_parsed_stops_no_other_and_is_left_as_it_is() {
     let lab = Lab::new();
     let team = lab.namespace("team");

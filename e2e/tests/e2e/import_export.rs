@@ -209,7 +209,7 @@ fn an_exported_key_is_listed_before_it_is_offered_and_kept_after() {
         "a lagging mount has the key before any pod signs with it"
     );
     assert!(
-        time(&signing(1)["expiresAt"]).duration_since(handover).as_secs() >= 5 + 1,
+        time(&signing(1)["expiresAt"]).duration_since(handover).as_secs() >= 6,
         "and its last token is covered"
     );
     eventually!(!kids(&file("keys.json")).contains(&kid));
