@@ -134,7 +134,7 @@ fn open(key: &Imported) -> Arc<dyn Key> {
 }
 
 fn thumbprint(key: &Imported) -> String {
-    Identity { id: "", key_id: "", public_key: key.public_key.as_ref() }
+    Identity { id: "", key_id: "", public_key: key.public_key.as_ref(), own_kid: None }
         .kid(KidRule::Thumbprint, "")
 }
 
