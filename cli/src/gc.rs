@@ -87,7 +87,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     }
     if !options.destroy {
         note(
-            "Applying an object of the same name picks its keys up again. Add --destroy to destroy them instead.",
+            "Applying an object of the same name picks its keys up again. Add --destroy to \
+             destroy them instead.",
         );
         return Ok(Exit::Yes);
     }
@@ -104,14 +105,13 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             note(format!("Left {}: {why}.", stored.secret));
             exit = Exit::No;
         } else {
-            destroy(&world, stored, ledger)
-                .await
-                .with_context(|| {
-                    format!(
-                        "cannot destroy {} from here; to have the operator do it, apply the KeyObject with deletionPolicy: Destroy and delete it",
-                        stored.secret
-                    )
-                })?;
+            destroy(&world, stored, ledger).await.with_context(|| {
+                format!(
+                    "cannot destroy {} from here; to have the operator do it, apply the \
+                         KeyObject with deletionPolicy: Destroy and delete it",
+                    stored.secret
+                )
+            })?;
             note(format!("Destroyed the keys of {}.", stored.owner));
         }
     }
@@ -137,7 +137,8 @@ fn is_orphan(world: &World, stored: &Arc<Stored<Ledger>>) -> bool {
 fn obstacle(world: &World, ledger: &Ledger) -> Option<&'static str> {
     if ledger.header.site.cluster != world.cluster {
         return Some(
-            "another cluster made it and may still use its keys; delete the Secret by hand to forget them",
+            "another cluster made it and may still use its keys; delete the Secret by hand to \
+             forget them",
         );
     }
     let histories = world.histories.linked(Link::key_object(&ledger.header.owner));

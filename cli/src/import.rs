@@ -64,7 +64,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         && key.private.as_ref().is_some_and(|secret| secret.expose() == &bytes[..])
     {
         note(
-            "Warning: the file ends with a newline, which is taken as part of the secret. If your application strips it, remove it.",
+            "Warning: the file ends with a newline, which is taken as part of the secret. If \
+             your application strips it, remove it.",
         );
     }
 
@@ -102,7 +103,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let exists = objects::find::<KeyObjectSpec>(&client, &object).await?.is_some();
     ensure!(
         !exists,
-        "the KeyObject {object} exists; choose another --name, or add an import to its spec.keys (--dry-run prints one)"
+        "the KeyObject {object} exists; choose another --name, or add an import to its \
+         spec.keys (--dry-run prints one)"
     );
     let labels = Some(BTreeMap::from([(names::IMPORT.into(), "true".into())]));
     let data = [("key", Some(&bytes[..])), ("password", password)]
@@ -135,13 +137,15 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         await_version(&client, &object, key.public_key.as_ref().map(PublicKey::thumbprint)).await?;
     if version.version > 1 {
         note(format!(
-            "An earlier KeyObject of this name left its keys, so this one is {} v{}. See when it signs with: keywright status {name}",
+            "An earlier KeyObject of this name left its keys, so this one is {} v{}. See when \
+             it signs with: keywright status {name}",
             version.name, version.version
         ));
     }
     print()?;
     note(format!(
-        "Imported as {object}. Commit the manifest above, name it in a SigningProfile, and then: kubectl delete secret {secret_name} -n {}",
+        "Imported as {object}. Commit the manifest above, name it in a SigningProfile, and \
+         then: kubectl delete secret {secret_name} -n {}",
         object.namespace
     ));
     Ok(Exit::Yes)
@@ -178,7 +182,8 @@ async fn await_version(
             Ok(version)
         }
         ended => bail!(
-            "the KeyObject {object} was made, and has picked up the ledger of an earlier one, in which this key is {}; it does not sign again",
+            "the KeyObject {object} was made, and has picked up the ledger of an earlier one, \
+             in which this key is {}; it does not sign again",
             ended.map_or("expired".into(), |version| version.state.to_lowercase())
         ),
     }

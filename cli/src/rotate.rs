@@ -139,7 +139,8 @@ async fn outlook(
             "Scheduled",
             Some(at),
             format!(
-                "{object} will rotate at {when}, once verifiers have had publishAhead to fetch the next version. {outgoing} stays active until then."
+                "{object} will rotate at {when}, once verifiers have had publishAhead to fetch \
+                 the next version. {outgoing} stays active until then."
             ),
         )
     } else if message.contains(names::ROTATE) {
@@ -149,7 +150,8 @@ async fn outlook(
             "Waiting",
             None,
             format!(
-                "{object} will rotate once the operator acts on it, which it has not yet ({reason}: {message}); try: keywright doctor"
+                "{object} will rotate once the operator acts on it, which it has not yet \
+                 ({reason}: {message}); try: keywright doctor"
             ),
         )
     };

@@ -112,7 +112,8 @@ impl Context {
                 .filter(|owner| owner.namespace == current.object.namespace)
             {
                 Some(owner) => format!(
-                    "the SigningProfile {owner} has it, even once deleted, until its last token has expired; wait, or choose another name"
+                    "the SigningProfile {owner} has it, even once deleted, until its last token \
+                     has expired; wait, or choose another name"
                 ),
                 None => "Keywright did not make it for this; delete it or choose another name"
                     .to_owned(),

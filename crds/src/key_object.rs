@@ -42,7 +42,8 @@ pub struct KeyObjectSpec {
     /// The ring: 1 to 16 keys that rotate together.
     #[schemars(length(min = 1, max = 16))]
     #[x_kube(validation = Rule::new(
-        "self.map(k, has(k.name) ? k.name : k.algorithm == 'Ed25519' ? 'eddsa' : k.algorithm.lowerAscii()).distinct().size() == self.size()"
+        "self.map(k, has(k.name) ? k.name : k.algorithm == 'Ed25519' ? 'eddsa' : \
+         k.algorithm.lowerAscii()).distinct().size() == self.size()"
     ).message("two keys have the same name, which defaults to the algorithm in lower case; give each its own"))]
     pub keys: Vec<KeyEntry>,
     /// When versions are replaced, and how long they overlap.

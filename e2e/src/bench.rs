@@ -90,7 +90,8 @@ fn cold_start(cluster: &Cluster, pairs: usize, namespaces: usize) -> anyhow::Res
         .context("no VmHWM")?;
     let writes = cluster.writes()?.len() as f64 / pairs as f64;
     println!(
-        "{pairs} pairs in {namespaces} namespaces: ready in {took:.1?}, peak memory {:.0} MiB, {writes:.1} writes each",
+        "{pairs} pairs in {namespaces} namespaces: ready in {took:.1?}, peak memory {:.0} MiB, \
+         {writes:.1} writes each",
         peak / 1024.0
     );
     Ok(())

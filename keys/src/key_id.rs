@@ -58,7 +58,8 @@ impl FromStr for KeyId {
         });
         let Some((backend, name)) = parts else {
             let message = format!(
-                "{} must be backend:keyname with one colon and no white space, such as software:api",
+                "{} must be backend:keyname with one colon and no white space, such as \
+                 software:api",
                 quoted(text)
             );
             return Err(Problem::new(Reason::InvalidKeyIDFormat, message));

@@ -26,7 +26,8 @@ impl RevokeRequest {
         let others =
             if kids.len() > 1 { format!(" and {} more", kids.len() - 1) } else { String::new() };
         let message = format!(
-            "nothing is revoked for {}{others}: no version has that name; use an id from status.versions or a kid from the JWKS",
+            "nothing is revoked for {}{others}: no version has that name; use an id from \
+             status.versions or a kid from the JWKS",
             quoted(kids.first()?)
         );
         Some(Problem::new(Reason::KeyNotFound, message))

@@ -92,7 +92,8 @@ impl World {
             owners.extend((here > 0).then(|| ledger.header.owner.to_string()));
         });
         let message = format!(
-            "the KeyProvider {name} stays while it holds {count} live versions; move or delete the KeyObjects {}",
+            "the KeyProvider {name} stays while it holds {count} live versions; move or delete \
+             the KeyObjects {}",
             shortened(&owners.join(", "), 300)
         );
         (count > 0).then(|| Problem::new(Reason::ProviderInUse, message))

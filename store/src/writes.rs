@@ -137,7 +137,8 @@ impl World {
             return Error::Conflict;
         }
         let message = format!(
-            "the Secret {name} exists without the label {}={} and the annotation {}={owner}; restore them",
+            "the Secret {name} exists without the label {}={} and the annotation {}={owner}; \
+             restore them",
             names::KIND,
             R::KIND,
             names::OWNER

@@ -63,7 +63,8 @@ pub(super) async fn leader(world: &World) -> Findings {
             && spec.renew_time.is_some_and(|renewed| renewed.0 + length > Timestamp::now())
     });
     let fix = format!(
-        "see why with: kubectl get pods,events -n {}; if it runs elsewhere, pass --operator-namespace",
+        "see why with: kubectl get pods,events -n {}; if it runs elsewhere, pass \
+         --operator-namespace",
         world.namespace
     );
     Ok((!is_held)
@@ -111,7 +112,8 @@ pub(super) async fn webhook(world: &World) -> Findings {
         Ok(_) => {
             let fix = "start the operator, and let the API server reach its port 9443 through any NetworkPolicy or firewall";
             Ok(vec![Finding::new(
-                "the API server does not reach the webhook, so rules across objects show only in status",
+                "the API server does not reach the webhook, so rules across objects show only \
+                 in status",
                 fix,
             )])
         }

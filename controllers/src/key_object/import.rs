@@ -195,7 +195,8 @@ impl Pass<'_> {
         let Some(secret) = self.context.offered.get(&ObjectRef::new(&owner.namespace, name)) else {
             readings.lock().get_mut(owner).and_then(|keys| keys.remove(&key.name));
             let message = format!(
-                "the Secret {name} does not exist, or is not offered; offer it with: kubectl label secret {name} -n {} {}=true",
+                "the Secret {name} does not exist, or is not offered; offer it with: kubectl \
+                 label secret {name} -n {} {}=true",
                 owner.namespace,
                 names::IMPORT
             );

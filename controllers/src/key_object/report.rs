@@ -133,7 +133,8 @@ fn running(
     let ledger = &plan.ledger;
     if let Some(end) = ledger.ends_at.filter(|_| ledger.ended_at.is_some()) {
         let message = format!(
-            "the ring stopped signing at {end:.0}; raise or remove expireAfter for new keys, or delete the object"
+            "the ring stopped signing at {end:.0}; raise or remove expireAfter for new keys, or \
+             delete the object"
         );
         return Verdict::Stalled(Problem::new(Reason::Expired, message));
     }
@@ -172,7 +173,8 @@ fn running(
         ),
         Rotation::Held(cause, Hold::Unpublished { obstacle: Some(obstacle), profile, .. }) => {
             let message = format!(
-                "{cause}, but the SigningProfile {profile} has not published the next version: {obstacle}"
+                "{cause}, but the SigningProfile {profile} has not published the next version: \
+                 {obstacle}"
             );
             warnings.push(Problem::new(Reason::RotationBlocked, &message));
             Verdict::ready(Reason::RotationBlocked, message)

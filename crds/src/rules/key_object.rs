@@ -22,7 +22,8 @@ impl KeyObjectSpec {
         match (self.stated_key_id()?, backend) {
             (Some(key_id), Some(backend)) if key_id.backend() != backend => {
                 let message = format!(
-                    "the Key ID says {} but the KeyProvider {} is {backend}; write {backend}:{} or change providerRef",
+                    "the Key ID says {} but the KeyProvider {} is {backend}; write {backend}:{} \
+                     or change providerRef",
                     key_id.backend(),
                     self.provider()?,
                     key_id.name()

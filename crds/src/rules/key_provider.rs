@@ -29,7 +29,8 @@ impl KeyProviderSpec {
             return Ok(());
         }
         let message = format!(
-            "the KeyProvider {name} does not offer {} to {namespace}; add it to that provider's spec.adoptable",
+            "the KeyProvider {name} does not offer {} to {namespace}; add it to that provider's \
+             spec.adoptable",
             quoted(backend_key)
         );
         Err(Problem::new(Reason::NotAdoptable, message))

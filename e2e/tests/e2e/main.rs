@@ -18,3 +18,4 @@ mod publishing;
 mod restore;
 mod signer;
 mod signer_access;
+mod workload;

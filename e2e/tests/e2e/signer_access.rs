@@ -99,7 +99,9 @@ fn concurrent_requests_share_one_review_and_each_leaves_an_audit_line() {
 
     app.refusal(SIGN, json!({"claims": {"card": "4111-secret"}, "ttl": "9d"}));
     let log = lab.signer().process.log();
-    let lines: Vec<Value> = log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    let mut lines: Vec<Value> =
+        log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();
+    lines.retain(|line| line["message"] == "audit");
     let facts = |line: &Value| {
         ["caller", "route", "object", "kid", "outcome"].map(|field| text(&line[field]))
     };
@@ -164,7 +166,7 @@ fn bodies_that_stall_hold_up_no_other_request() {
 
 #[test]
 fn a_signer_that_is_cut_off_goes_on_for_a_while_and_then_stops() {
-    let mut lab = Lab::with_signer(&[]);
+    let mut lab = Lab::with_signer(&["--signer-staleness=3s"]);
     let patient = ["--signer-staleness=10m", "--auth-cache=1s", "--certificate-lifetime=2s"];
     let patient =
         lab.cluster.start_signer("patient", keywright_e2e::free_port(), &patient).unwrap();

@@ -15,7 +15,8 @@ impl Planner<'_> {
         if self.ledger.header.site.cluster != self.input.cluster {
             let owner = &self.ledger.header.owner;
             let message = format!(
-                "the ledger was made in another cluster, so destroying its keys waits for: keywright claim {} -n {}",
+                "the ledger was made in another cluster, so destroying its keys waits for: \
+                 keywright claim {} -n {}",
                 owner.name, owner.namespace
             );
             self.problems.push(Problem::new(Reason::AwaitingClaim, message));

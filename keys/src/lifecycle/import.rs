@@ -43,7 +43,8 @@ impl Import {
             return Ok(());
         }
         let message = format!(
-            "the kid {} must be 1 to 512 bytes, with no control characters and no white space at its ends",
+            "the kid {} must be 1 to 512 bytes, with no control characters and no white space \
+             at its ends",
             quoted(kid)
         );
         Err(Problem::new(Reason::InvalidSpec, message))
@@ -94,7 +95,8 @@ impl Ledger {
             .max_by_key(|version| version.key.number)
             .filter(|newest| newest.fingerprint() != Some(import.fingerprint()))?;
         let message = format!(
-            "this key was imported before {} was, and a key never signs a second time; import a new one, or name the later one again",
+            "this key was imported before {} was, and a key never signs a second time; import a \
+             new one, or name the later one again",
             newest.key
         );
         Some(Problem::new(Reason::ImportIgnored, message))
@@ -156,7 +158,8 @@ impl Ledger {
         let backend = spec.key_id.backend();
         if import.private.is_some() && !import.adopted && !backend.keeps_keys_in_ledger() {
             let message = format!(
-                "a key cannot be put into {backend}; import it on a software provider, and then change the provider"
+                "a key cannot be put into {backend}; import it on a software provider, and then \
+                 change the provider"
             );
             return Err(Problem::new(Reason::InvalidSpec, message));
         }
@@ -180,7 +183,8 @@ impl Ledger {
         let message = match holders.find(has_its_kid) {
             None => return Ok(()),
             Some(holder) if is_same_key(holder) => format!(
-                "{} is this key already, and one kid cannot stand for both; undo the change of name or algorithm, or add a new import.kid",
+                "{} is this key already, and one kid cannot stand for both; undo the change of \
+                 name or algorithm, or add a new import.kid",
                 holder.key
             ),
             Some(holder) => {

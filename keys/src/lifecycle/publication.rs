@@ -166,7 +166,8 @@ impl Audience<'_> {
             }
             let obstacle = match is_dropped {
                 true => format!(
-                    "it has dropped {}, and would be left with no key; revoke that version on the KeyObject too",
+                    "it has dropped {}, and would be left with no key; revoke that version on \
+                     the KeyObject too",
                     version.key
                 ),
                 false => format!(

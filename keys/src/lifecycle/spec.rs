@@ -86,7 +86,8 @@ impl RingSpec {
             .map(|wait| format!(", and its keys are destroyed {wait} later"))
             .unwrap_or_default();
         let message = format!(
-            "expireAfter counts from the ring's start, which is over {life} ago, so it stops signing now{destruction}"
+            "expireAfter counts from the ring's start, which is over {life} ago, so it stops \
+             signing now{destruction}"
         );
         Some(Problem::new(Reason::Expired, message))
     }
@@ -95,7 +96,8 @@ impl RingSpec {
     pub fn warnings(&self) -> Option<Problem> {
         let every = self.every.finite().filter(|every| *every < self.publish_ahead)?;
         let message = format!(
-            "rotation.every is {every} but each version waits for publishAhead, {}, so that is how often it rotates",
+            "rotation.every is {every} but each version waits for publishAhead, {}, so that is \
+             how often it rotates",
             self.publish_ahead
         );
         Some(Problem::new(Reason::SlowRotation, message))

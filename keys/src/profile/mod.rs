@@ -142,7 +142,8 @@ pub fn warnings(algorithms: &[Algorithm], count: u64) -> Vec<Problem> {
     let novel = algorithms.iter().find(|algorithm| algorithm.is_novel());
     if let Some(novel) = novel.filter(|_| algorithms.iter().any(|algorithm| algorithm.is_usual())) {
         let message = format!(
-            "{novel} keys make go-oidc and kube-apiserver drop the whole set, usual keys included; give them a profile of their own"
+            "{novel} keys make go-oidc and kube-apiserver drop the whole set, usual keys \
+             included; give them a profile of their own"
         );
         warnings.push(Problem::new(Reason::MixedKeyTypes, message));
     }

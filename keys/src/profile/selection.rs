@@ -157,7 +157,8 @@ impl ProfileSpec {
     /// For a named object that the profile's tenant does not see.
     pub fn out_of_scope(&self, object: &ObjectRef) -> Problem {
         let message = format!(
-            "the KeyObject {object} is scoped to other tenants; set spec.tenant to one in its tenantScope"
+            "the KeyObject {object} is scoped to other tenants; set spec.tenant to one in its \
+             tenantScope"
         );
         Problem::new(Reason::TenantMismatch, message)
     }

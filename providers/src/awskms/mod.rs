@@ -131,7 +131,8 @@ impl Service for AwsKms {
         let (algorithm, bytes) = (key.spec.algorithm, input.bytes());
         if !(1..=MAX_MESSAGE).contains(&bytes.len()) {
             let message = format!(
-                "AWS KMS signs 1 to {MAX_MESSAGE} bytes with {algorithm}, and this is {}; sign less, or use an ECDSA or RSA key",
+                "AWS KMS signs 1 to {MAX_MESSAGE} bytes with {algorithm}, and this is {}; sign \
+                 less, or use an ECDSA or RSA key",
                 bytes.len()
             );
             return Err(Error::Rejected(message).into());

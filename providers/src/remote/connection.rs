@@ -115,7 +115,8 @@ impl Connection {
             return Ok(());
         }
         let message = format!(
-            "the key is in {}, and its KeyProvider now leads to {place}; point it back, and move keys by a second KeyProvider",
+            "the key is in {}, and its KeyProvider now leads to {place}; point it back, and \
+             move keys by a second KeyProvider",
             pin.place
         );
         Err(Fault::stall(Reason::WrongAccount, message))

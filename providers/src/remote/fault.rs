@@ -90,7 +90,8 @@ impl From<Fault> for Error {
                 Self::Retry(format!("the backend is unavailable: {}", line(&words)))
             }
             Fault::Throttled(words) => Self::Retry(format!(
-                "the backend throttles calls: {}; lower the KeyProvider's limits or raise the quota",
+                "the backend throttles calls: {}; lower the KeyProvider's limits or raise the \
+                 quota",
                 line(&words)
             )),
             // A new key may not have reached all of a service's servers yet.
@@ -98,7 +99,8 @@ impl From<Fault> for Error {
                 Self::Retry(format!("the backend does not find the key: {}", line(&words)))
             }
             Fault::Denied(words) => refused(format!(
-                "the backend denies access: {}; check the KeyProvider's credentials and their permissions",
+                "the backend denies access: {}; check the KeyProvider's credentials and their \
+                 permissions",
                 line(&words)
             )),
             Fault::Invalid(words) | Fault::Refused(words) => {

@@ -149,7 +149,8 @@ impl Issue<'_> {
         };
         if lifetime > whole_seconds(self.max_ttl) || self.ttl > Some(self.max_ttl) {
             let detail = format!(
-                "{field}: the token would outlive the profile's maxTTL of {}; ask for less, or raise spec.token.maxTTL",
+                "{field}: the token would outlive the profile's maxTTL of {}; ask for less, or \
+                 raise spec.token.maxTTL",
                 self.max_ttl
             );
             return Err(Refusal::new(StatusCode::BAD_REQUEST, "LifetimeTooLong", detail));

@@ -104,7 +104,8 @@ pub(super) async fn verify(call: Call<'_>, is_mac: bool) -> Result<Answer, Refus
         .collect();
     if tried.len() > MAX_TRIED {
         return Err(Refusal::invalid(format!(
-            "more than {MAX_TRIED} versions may have made it; give the keyID that came with the signature"
+            "more than {MAX_TRIED} versions may have made it; give the keyID that came with the \
+             signature"
         )));
     }
     tried.sort_by_key(|held| std::cmp::Reverse(held.version.valid_from));
