@@ -307,10 +307,10 @@ mod tests {
             ],
             &cache,
         );
-        cache.put(map("ours", 9));
+        cache.put(map("ours", 61));
         assert_eq!(
             after(vec![Event::Listed(map("rewound", 5)), Event::ListDone(8)], &cache),
-            ["ours@9", "rewound@5"]
+            ["ours@61", "rewound@5"]
         );
     }
 }
