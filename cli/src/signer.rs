@@ -135,7 +135,9 @@ impl Signer {
         let exchange = async {
             let sent = self.client.send(request.body(Body::from(serde_json::to_vec(body)?))?).await;
             let (head, body) = sent
-                .map_err(|error| anyhow::anyhow!("cannot reach the signer: {}", cause(&error)))?
+                .map_err(|error| {
+                    anyhow::anyhow!("cannot reach the signer: {}", api::root_cause(&error))
+                })?
                 .into_parts();
             let bytes = Limited::new(body, 32 << 20)
                 .collect()
@@ -190,8 +192,4 @@ async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<
             .await?;
     let token: Option<String> = reply.status.and_then(|status| status.token.into());
     token.map(Zeroizing::new).context("the API server gave no token")
-}
-
-fn cause(error: &dyn std::error::Error) -> String {
-    error.source().map_or_else(|| error.to_string(), cause)
 }

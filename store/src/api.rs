@@ -45,13 +45,7 @@ impl From<kube::Error> for Error {
                 Self::Refused { code: status.code, message: status.message }
             }
             kube::Error::SerdeError(_) => Self::Unreachable("its reply cannot be read".into()),
-            other => {
-                let mut cause: &dyn std::error::Error = &other;
-                while let Some(deeper) = cause.source() {
-                    cause = deeper;
-                }
-                Self::Unreachable(cause.to_string())
-            }
+            other => Self::Unreachable(root_cause(&other)),
         }
     }
 }
@@ -63,6 +57,11 @@ impl From<Error> for Problem {
             other => Self::new(Reason::ApiError, other.to_string()),
         }
     }
+}
+
+/// The words of the deepest error in a chain, which are the ones that say what happened.
+pub fn root_cause(error: &dyn std::error::Error) -> String {
+    error.source().map_or_else(|| error.to_string(), root_cause)
 }
 
 /// Awaits a call until [`DEADLINE`].

@@ -5,10 +5,7 @@ use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Debug,
     hash::{BuildHasher, RandomState},
-    sync::{
-        Arc,
-        atomic::{AtomicU64, Ordering},
-    },
+    sync::Arc,
     time::Instant,
 };
 
@@ -49,7 +46,6 @@ pub struct Cache<T> {
     state: RwLock<State<T>>,
     listener: RwLock<Option<Listener<T>>>,
     current_at: watch::Sender<Option<Instant>>,
-    changes: AtomicU64,
     hasher: RandomState,
 }
 
@@ -114,11 +110,6 @@ impl<T: Cached> Cache<T> {
     /// Has `listener` called with the old and the new value after each change.
     pub fn listen(&self, listener: impl Fn(Option<&T>, Option<&T>) + Send + Sync + 'static) {
         *self.listener.write() = Some(Arc::new(listener));
-    }
-
-    /// A number that grows with each change.
-    pub fn changes(&self) -> u64 {
-        self.changes.load(Ordering::Acquire)
     }
 
     /// Waits until it has been listed and is being watched.
@@ -215,7 +206,6 @@ impl<T: Cached> Cache<T> {
     }
 
     fn announce(&self, old: Option<&T>, new: Option<&T>) {
-        self.changes.fetch_add(1, Ordering::AcqRel);
         let listener = self.listener.read().clone();
         if let Some(listener) = listener {
             listener(old, new);
@@ -234,7 +224,6 @@ impl<T> Default for Cache<T> {
             }),
             listener: RwLock::new(None),
             current_at: watch::Sender::new(None),
-            changes: AtomicU64::new(0),
             hasher: RandomState::new(),
         }
     }

@@ -126,7 +126,7 @@ impl Pass<'_> {
         }
         let is_destroying = self.view.deleting && self.has_finalizer() && self.destroys();
         let ring = self.ring();
-        let opened = match self.open(ring.is_ok()).await? {
+        let mut opened = match self.open(ring.is_ok()).await? {
             Opened::Ledger(opened) => *opened,
             Opened::Nothing | Opened::Missing(_) if self.view.deleting => {
                 return self.mark(None, false).await.map(|()| None);
@@ -138,7 +138,6 @@ impl Pass<'_> {
                 return Ok(Some(Report::only(Verdict::Stalled(problem))));
             }
         };
-        let mut opened = opened;
         let mut warnings: Vec<Problem> = opened.warning.take().into_iter().collect();
         let before = opened.ledger.clone();
         let mut awaited = None;

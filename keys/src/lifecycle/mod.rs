@@ -78,8 +78,7 @@ pub struct Plan {
 
 /// Decides a ring's next step. `new_id` gives a fresh random id for each new version.
 pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> String) -> Plan {
-    let mut planner =
-        Planner { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() };
+    let mut planner = Planner::new(ledger, input);
     let spec = planner.spec();
     if let Some(spec) = spec {
         planner.apply_settings(spec);
@@ -116,8 +115,7 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
 
 /// A ledger with the revocations that its next plan will record, for those who cannot wait for it.
 pub fn with_revocations(ledger: &Ledger, input: Input<'_>) -> Ledger {
-    let mut planner =
-        Planner { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() };
+    let mut planner = Planner::new(ledger, input);
     planner.revoke();
     planner.ledger
 }
@@ -131,6 +129,10 @@ struct Planner<'a> {
 }
 
 impl<'a> Planner<'a> {
+    fn new(ledger: &Ledger, input: Input<'a>) -> Self {
+        Self { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() }
+    }
+
     fn spec(&self) -> Option<&'a RingSpec> {
         match self.input.wish {
             Wish::Ring(spec) => Some(spec),

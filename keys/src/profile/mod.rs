@@ -80,13 +80,7 @@ pub struct Plan {
 
 /// Decides what a profile's ConfigMaps hold.
 pub fn plan(history: &History, input: Input<'_>) -> Plan {
-    let mut planner = Planner {
-        history: history.clone(),
-        input,
-        wake: Wake::new(input.now),
-        problems: Vec::new(),
-        fence: false,
-    };
+    let mut planner = Planner::new(history, input);
     let mut signing = None;
     if let Wish::Publish(spec, selection) = input.wish {
         let keys = selection.signing_keys(history, input.margins, &mut planner.wake);
@@ -124,13 +118,7 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
 
 /// A history with the revocations that its next plan will record, for those who cannot wait for it.
 pub fn with_revocations(history: &History, input: Input<'_>) -> History {
-    let mut planner = Planner {
-        history: history.clone(),
-        input,
-        wake: Wake::new(input.now),
-        problems: Vec::new(),
-        fence: false,
-    };
+    let mut planner = Planner::new(history, input);
     planner.revoke();
     planner.history.sort();
     planner.history
@@ -163,7 +151,17 @@ struct Planner<'a> {
     fence: bool,
 }
 
-impl Planner<'_> {
+impl<'a> Planner<'a> {
+    fn new(history: &History, input: Input<'a>) -> Self {
+        Self {
+            history: history.clone(),
+            input,
+            wake: Wake::new(input.now),
+            problems: Vec::new(),
+            fence: false,
+        }
+    }
+
     fn place_copies(&mut self) {
         let Input { copy_to, at_home, margins, now, .. } = self.input;
         let home = self.history.header.owner.namespace.clone();
