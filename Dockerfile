@@ -4,15 +4,23 @@
 # docker build --build-arg BINARY=prebuilt -f Dockerfile FOLDER
 
 ARG BUILD_IMAGE=docker.io/library/rust:1.95-bookworm
-# glibc and root certificates; no shell.
+# glibc, libcrypto and root certificates; no shell.
 ARG RUNTIME_IMAGE=gcr.io/distroless/cc-debian12:nonroot
+# Where the agent's C libraries come from: of the same release as the other two.
+ARG PACKAGES_IMAGE=docker.io/library/debian:12-slim
 ARG BINARY=compiled
+# Or an image that has them under /libraries.
+ARG LIBRARIES=packaged
 
 FROM ${BUILD_IMAGE} AS compiled
+RUN apt-get update && apt-get install -y --no-install-recommends libpcsclite-dev libtss2-dev
 WORKDIR /source
 COPY . .
 ARG PROFILE=release
+# The drivers that link to C libraries.
+ARG FEATURES=smartcardhsm,tpm2,yubikey
 RUN cargo install --locked --profile "${PROFILE}" --path operator --root /installed \
+    --features "${FEATURES}" \
     && mv /installed/bin/keywright /keywright
 
 FROM scratch AS prebuilt
@@ -20,10 +28,19 @@ COPY keywright /keywright
 
 FROM ${BINARY} AS binary
 
+FROM ${PACKAGES_IMAGE} AS packaged
+RUN apt-get update && apt-get install -y --no-install-recommends \
+    libpcsclite1 libtss2-esys-3.0.2-0 libtss2-tcti-device0 libtss2-tctildr0 \
+    && mkdir /libraries \
+    && cp --archive --parents /usr/lib/*/libpcsclite.so.* /usr/lib/*/libtss2-*.so.* /libraries
+
+FROM ${LIBRARIES} AS libraries
+
 FROM ${RUNTIME_IMAGE}
 LABEL org.opencontainers.image.title="Keywright" \
       org.opencontainers.image.description="Creates, rotates and publishes cryptographic keys in Kubernetes" \
       org.opencontainers.image.licenses="Apache-2.0"
+COPY --from=libraries /libraries/ /
 COPY --from=binary /keywright /usr/local/bin/keywright
 USER 65532:65532
 ENTRYPOINT ["/usr/local/bin/keywright"]

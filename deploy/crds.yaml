@@ -362,6 +362,93 @@ spec:
                 - auth
                 - keyRing
                 type: object
+              keks:
+                description: >-
+                  Key encryption keys, which seal the keys in the ledger. Any one of them opens
+                  them.
+                items:
+                  description: A key encryption key. Give either passphrase or keyObject.
+                  properties:
+                    keyObject:
+                      description: Takes the active version of an encryption KeyObject of another provider.
+                      nullable: true
+                      properties:
+                        key:
+                          description: The key of its ring, where several encrypt.
+                          maxLength: 63
+                          minLength: 1
+                          nullable: true
+                          type: string
+                        name:
+                          description: Its name.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                        namespace:
+                          description: Its namespace, whose administrators can revoke it.
+                          maxLength: 63
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                          type: string
+                      required:
+                      - name
+                      - namespace
+                      type: object
+                    name:
+                      description: What status and the CLI call it.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    passphrase:
+                      description: Derives it from a passphrase, by PBKDF2-HMAC-SHA256.
+                      nullable: true
+                      properties:
+                        iterations:
+                          description: "PBKDF2's iterations. Default: 600000."
+                          format: int32
+                          maximum: 10000000.0
+                          minimum: 100000.0
+                          nullable: true
+                          type: integer
+                        rotateEvery:
+                          description: "How often it is derived with a new salt and every key is sealed anew, or never. Default: 90d."
+                          maxLength: 64
+                          nullable: true
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d), or never"
+                            rule: >-
+                              type(self) == string && self.matches('^ *(?i:never) *$|^ *([0-9]+([.][0-9]+)?
+                              *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                        secretRef:
+                          description: |-
+                            The passphrase, of at least 12 bytes, in the operator's namespace. Beside a keyObject, the
+                            Secret may be deleted once this KEK is Active.
+                          properties:
+                            key:
+                              description: The entry's key.
+                              maxLength: 253
+                              minLength: 1
+                              type: string
+                            name:
+                              description: The Secret's name.
+                              maxLength: 253
+                              pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                              type: string
+                          required:
+                          - key
+                          - name
+                          type: object
+                      required:
+                      - secretRef
+                      type: object
+                  required:
+                  - name
+                  type: object
+                  x-kubernetes-validations:
+                  - message: give either passphrase or keyObject
+                    rule: has(self.passphrase) != has(self.keyObject)
+                maxItems: 8
+                type: array
               limits:
                 description: How fast each Keywright process may call the backend.
                 nullable: true
@@ -381,6 +468,16 @@ spec:
                     nullable: true
                     type: integer
                 type: object
+              lostDevices:
+                description: >-
+                  The ids of devices that are gone for good. They are not used, and their keys
+                  count as deleted.
+                items:
+                  maxLength: 256
+                  minLength: 1
+                  type: string
+                maxItems: 256
+                type: array
               namespaceSelector:
                 description: The namespaces whose KeyObjects may make keys here. Empty means every namespace.
                 nullable: true
@@ -423,6 +520,152 @@ spec:
                       matchLabels map is equivalent to an element of matchExpressions, whose key field is
                       "key", the operator is "In", and the values array contains only "value". The
                       requirements are ANDed.
+                    type: object
+                type: object
+              nodeSelector:
+                description: |-
+                  The nodes whose devices are used, and whose agents get the PIN. Empty means
+                  every node that has an agent.
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: >-
+                      matchExpressions is a list of label selector requirements. The requirements are
+                      ANDed.
+                    items:
+                      description: >-
+                        A label selector requirement is a selector that contains values, a key, and an
+                        operator that relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies to.
+                          type: string
+                        operator:
+                          description: >-
+                            operator represents a key's relationship to a set of values. Valid operators
+                            are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: >-
+                            values is an array of string values. If the operator is In or NotIn, the values
+                            array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                            array must be empty. This array is replaced during a strategic merge patch.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                      matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                      "key", the operator is "In", and the values array contains only "value". The
+                      requirements are ANDed.
+                    type: object
+                type: object
+              pkcs11:
+                description: The settings for a PKCS#11 HSM.
+                nullable: true
+                properties:
+                  module:
+                    description: The module's name in the agents' allowlist.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                  pinSecretRef:
+                    description: The user PIN.
+                    properties:
+                      key:
+                        description: The entry's key.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  tokenLabel:
+                    description: The label of the tokens to use.
+                    maxLength: 32
+                    minLength: 1
+                    type: string
+                required:
+                - module
+                - pinSecretRef
+                - tokenLabel
+                type: object
+              smartcardhsm:
+                description: The settings for SmartCard-HSMs.
+                nullable: true
+                properties:
+                  pinSecretRef:
+                    description: The user PIN.
+                    properties:
+                      key:
+                        description: The entry's key.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  serials:
+                    description: The serial numbers of the cards to use.
+                    items:
+                      maxLength: 32
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                required:
+                - pinSecretRef
+                - serials
+                type: object
+              tpm2:
+                description: The settings for TPMs.
+                nullable: true
+                properties:
+                  ownerPasswordSecretRef:
+                    description: The owner hierarchy's password, if it has one.
+                    nullable: true
+                    properties:
+                      key:
+                        description: The entry's key.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  renamedNodes:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      The present name of each node whose TPM has made keys under another, by that
+                      earlier name.
                     type: object
                 type: object
               vault:
@@ -505,10 +748,65 @@ spec:
                 - address
                 - auth
                 type: object
+              yubikey:
+                description: The settings for YubiKeys.
+                nullable: true
+                properties:
+                  managementKey:
+                    description: "The entry of the PIN's Secret that holds the management key, in hex. Default: managementKey."
+                    maxLength: 253
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  pinSecretRef:
+                    description: The PIN.
+                    properties:
+                      key:
+                        description: The entry's key.
+                        maxLength: 253
+                        minLength: 1
+                        type: string
+                      name:
+                        description: The Secret's name.
+                        maxLength: 253
+                        pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                        type: string
+                    required:
+                    - key
+                    - name
+                    type: object
+                  serials:
+                    description: The serial numbers of the YubiKeys to use.
+                    items:
+                      maxLength: 32
+                      minLength: 1
+                      type: string
+                    maxItems: 64
+                    minItems: 1
+                    type: array
+                  slots:
+                    description: "The slots that Keywright may use, in the order it fills them: \"82\" to \"95\", 9a, 9c, 9d, 9e."
+                    items:
+                      maxLength: 2
+                      minLength: 2
+                      pattern: ^(8[2-9a-fA-F]|9[0-5ac-eAC-E])$
+                      type: string
+                    maxItems: 24
+                    minItems: 1
+                    type: array
+                required:
+                - pinSecretRef
+                - serials
+                - slots
+                type: object
             required:
             - backend
             type: object
             x-kubernetes-validations:
+            - message: >-
+                keks is for the backends software, pkcs8 and aes, which keep keys in the
+                ledger; remove it
+              rule: "!has(self.keks) || self.backend in ['software', 'pkcs8', 'aes']"
             - message: "the block vault goes with backend: vault; give both or neither"
               rule: has(self.vault) == (self.backend == 'vault')
             - message: "the block awskms goes with backend: awskms; give both or neither"
@@ -517,6 +815,22 @@ spec:
               rule: has(self.gcpkms) == (self.backend == 'gcpkms')
             - message: "the block azurekv goes with backend: azurekv; give both or neither"
               rule: has(self.azurekv) == (self.backend == 'azurekv')
+            - message: "the block pkcs11 goes with backend: pkcs11; give both or neither"
+              rule: has(self.pkcs11) == (self.backend == 'pkcs11')
+            - message: "the block smartcardhsm goes with backend: smartcardhsm; give both or neither"
+              rule: has(self.smartcardhsm) == (self.backend == 'smartcardhsm')
+            - message: "the block yubikey goes with backend: yubikey; give both or neither"
+              rule: has(self.yubikey) == (self.backend == 'yubikey')
+            - message: "the block tpm2 goes with backend: tpm2; remove it"
+              rule: "!has(self.tpm2) || self.backend == 'tpm2'"
+            - message: >-
+                nodeSelector and lostDevices are for pkcs11, smartcardhsm, yubikey and tpm2;
+                remove them
+              rule: >-
+                self.backend in ['pkcs11', 'smartcardhsm', 'yubikey', 'tpm2'] ||
+                !(has(self.nodeSelector) || has(self.lostDevices))
+            - message: a device works at its own pace; remove limits
+              rule: "!(self.backend in ['pkcs11', 'smartcardhsm', 'yubikey', 'tpm2']) || !has(self.limits)"
             - message: >-
                 adoptable, limits and checkEvery are for backends that hold keys outside the
                 ledger; remove them
@@ -585,10 +899,127 @@ spec:
                 x-kubernetes-list-map-keys:
                 - type
                 x-kubernetes-list-type: map
+              devices:
+                description: The devices that agents offer for it, at most 256. Those in trouble come first.
+                items:
+                  description: One device, as one node reaches it.
+                  properties:
+                    algorithms:
+                      description: The algorithms that it has.
+                      items:
+                        type: string
+                      type: array
+                    details:
+                      additionalProperties:
+                        type: string
+                      description: What else it says of itself.
+                      type: object
+                    id:
+                      description: What versions and spec.lostDevices name it by.
+                      type: string
+                    message:
+                      description: Why it is not ready.
+                      nullable: true
+                      type: string
+                    model:
+                      description: Maker, model and firmware.
+                      type: string
+                    node:
+                      description: The node whose agent offers it.
+                      type: string
+                    ready:
+                      description: Whether it answers and is open.
+                      type: boolean
+                  required:
+                  - id
+                  - model
+                  - node
+                  - ready
+                  type: object
+                type: array
+              incidents:
+                description: The last emergency rotations.
+                items:
+                  description: An emergency rotation.
+                  properties:
+                    at:
+                      description: When it was revoked.
+                      type: string
+                    id:
+                      description: Its id.
+                      type: string
+                    kek:
+                      description: The name of the revoked KEK.
+                      type: string
+                    keys:
+                      description: How many private keys it sealed then.
+                      format: int64
+                      type: integer
+                    keysToRotate:
+                      description: "If their rotation was asked for: how many are still active or standby."
+                      format: int64
+                      nullable: true
+                      type: integer
+                    note:
+                      description: What was said of it.
+                      type: string
+                    resealedAt:
+                      description: When the last of them was sealed anew.
+                      nullable: true
+                      type: string
+                  required:
+                  - at
+                  - id
+                  - kek
+                  - keys
+                  type: object
+                type: array
+              keks:
+                description: The KEKs in use, and the last that were retired or revoked.
+                items:
+                  description: One version of a KEK.
+                  properties:
+                    createdAt:
+                      description: When it was derived or made.
+                      type: string
+                    id:
+                      description: Its id. That of a KeyObject's version is the version's.
+                      type: string
+                    keyObject:
+                      description: The namespace and name of its KeyObject. One from a passphrase has none.
+                      nullable: true
+                      type: string
+                    message:
+                      description: What else there is to know.
+                      nullable: true
+                      type: string
+                    name:
+                      description: Its entry in spec.keks.
+                      type: string
+                    seals:
+                      description: How many private keys it opens.
+                      format: int64
+                      type: integer
+                    state:
+                      description: Active, PendingRotation, Retired or Revoked.
+                      type: string
+                  required:
+                  - createdAt
+                  - id
+                  - name
+                  - seals
+                  - state
+                  type: object
+                type: array
               observedGeneration:
                 default: 0
                 description: The generation that this status describes.
                 format: int64
+                type: integer
+              unsealed:
+                description: How many private keys are not sealed.
+                format: int64
+                nullable: true
                 type: integer
             type: object
         required:
@@ -692,6 +1123,19 @@ spec:
                   backends only.
                 nullable: true
                 properties:
+                  encoding:
+                    default: raw
+                    description: |-
+                      How NAME.key spells a symmetric key. With any but raw, NAME.keys lists every version that
+                      is in use, one a line, the active one first. text: base64url, but what was imported as text
+                      stays as it came.
+                    enum:
+                    - raw
+                    - hex
+                    - base64
+                    - base64url
+                    - text
+                    type: string
                   secretName:
                     description: >-
                       The Secret, in this namespace. It has NAME.key and NAME.kid for each key, and
@@ -743,6 +1187,9 @@ spec:
                       - ML-DSA-44
                       - ML-DSA-65
                       - ML-DSA-87
+                      - SM2
+                      - GOST256
+                      - GOST512
                       - HS256
                       - HS384
                       - HS512
@@ -1109,6 +1556,10 @@ spec:
                     algorithm:
                       description: The JWA name.
                       type: string
+                    device:
+                      description: The id of the device that it was put on.
+                      nullable: true
+                      type: string
                     expiresAt:
                       description: When a retained version is due to expire, or when it did.
                       nullable: true
@@ -1268,6 +1719,9 @@ spec:
                   - ML-DSA-44
                   - ML-DSA-65
                   - ML-DSA-87
+                  - SM2
+                  - GOST256
+                  - GOST512
                   - HS256
                   - HS384
                   - HS512
@@ -1283,10 +1737,14 @@ spec:
                 maxItems: 32
                 type: array
               compliance:
-                description: "Narrows the algorithms. fips: those that NIST approves. pq: ML-DSA."
+                description: |-
+                  Narrows the algorithms. fips: the algorithms and sizes that NIST approves. pq: ML-DSA.
+                  sm: SM2. gost: GOST R 34.10-2012. The last two need a build with that feature.
                 enum:
                 - fips
                 - pq
+                - sm
+                - gost
                 nullable: true
                 type: string
               keyObjects:
@@ -1552,6 +2010,12 @@ spec:
                 description: The ConfigMap that holds the JWKS.
                 nullable: true
                 type: string
+              fipsModule:
+                description: |-
+                  With compliance: fips, whether the running operator was built on AWS-LC's FIPS module.
+                  It is no certification.
+                nullable: true
+                type: boolean
               jwksSHA256:
                 description: The SHA-256 of jwks.json as it is in that ConfigMap, in hexadecimal.
                 nullable: true

@@ -198,6 +198,7 @@ spec:
             - signer
             - --listen=0.0.0.0:8443
             - --public-listen=0.0.0.0:8080
+            - --login-lifetime=15m
             - --rate-limit=1000
             - --host=keywright-signer.keywright-system.svc
             - --host=keywright-signer.keywright-system.svc.cluster.local

@@ -151,6 +151,11 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [list, watch]
+  # The login challenges that have been used, so that no other replica takes one again.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [keywright-logins]
+    verbs: [get, create, update]
 
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -175,6 +180,19 @@ metadata:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
 automountServiceAccountToken: false
+
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keywright-attest
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects/attest]
+    verbs: [create]
 
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -214,6 +232,18 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [signingprofiles/verify]
     verbs: [create]
+
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: keywright-cli-attest
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-attest}
+subjects:
+  - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
 
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -295,6 +325,6 @@ rules:
   # So that a namespace's admin can let its workloads call the signer.
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterroles]
-    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt]
+    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt, keywright-attest]
     verbs: [bind]
 

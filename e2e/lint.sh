@@ -9,8 +9,9 @@ tracked() { git ls-files --cached --others --exclude-standard -- "$@"; }
 
 step Rust
 cargo fmt --all --check
-cargo clippy --locked --workspace --all-targets -- -D warnings
-cargo clippy --locked --workspace --test vectors -- -D warnings
+cargo clippy --locked --workspace --all-targets --features keywright-fuzz/engine -- -D warnings
+cargo clippy --locked --workspace --test vectors --features keywright-fuzz/engine -- -D warnings
+bash e2e/piv-card/tools.sh lint
 
 step Shell
 tracked '*.sh' .ci/run | xargs shellcheck --external-sources
@@ -19,7 +20,7 @@ step Python
 tracked '*.py' | xargs "$verifiers/ruff" check --no-cache
 tracked '*.py' | xargs "$verifiers/ruff" format --no-cache --check
 "$verifiers/mypy" --strict --cache-dir /dev/null --follow-untyped-imports --allow-untyped-calls \
-  e2e/interop examples/clients
+  e2e/interop examples/clients examples/application-secrets
 "$verifiers/mypy" --strict --cache-dir /dev/null --follow-untyped-imports --allow-untyped-calls \
   --python-executable "$(bash e2e/backends/tools.sh)" e2e/backends
 

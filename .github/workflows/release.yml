@@ -57,7 +57,9 @@ jobs:
             --label "org.opencontainers.image.revision=$GITHUB_SHA" \
             --label "org.opencontainers.image.version=$VERSION" .
           docker run --rm "$tag" --version
-          docker cp "$(docker create "$tag"):/usr/local/bin/keywright" keywright
+          # The CLI must run where the agent's C libraries are not installed.
+          docker build --tag cli --target compiled --build-arg FEATURES= .
+          docker cp "$(docker create cli):/keywright" keywright
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
           docker push "$tag"
       - name: Build the CLI

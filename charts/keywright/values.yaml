@@ -76,6 +76,8 @@ signer:
   replicas: 2
   # Requests a second that each caller may make of each replica; 0 is no limit.
   rateLimit: 1000
+  # How long the token of an account's login lives, up to 24h.
+  loginLifetime: 15m
   # DNS names for its certificate, besides those of its Service.
   extraHosts: []
   resources:
@@ -100,6 +102,43 @@ signer:
   affinity: {}
   topologySpreadConstraints: []
   disruptionBudget: {enabled: true, maxUnavailable: 1}
+
+# A DaemonSet that offers its nodes' HSMs, TPMs and smart cards. See docs/agent.md.
+agent:
+  enabled: false
+  # A whole image reference, for one with a vendor's module. Empty: Keywright's own.
+  image: ""
+  # The only PKCS#11 modules that it loads, by the names that KeyProviders use.
+  # Such as: {luna: /opt/luna/libCryptoki2.so}
+  pkcs11Modules: {}
+  # The path of OpenSC's module, for SmartCard-HSMs.
+  smartcardhsmModule: ""
+  # /dev/tpmrm0 offers the node's TPM. A device plugin, or privileged, gets it into the pod.
+  tpm: ""
+  yubikeys: false
+  # The node's folder with pcscd's socket, /run/pcscd, for YubiKeys and SmartCard-HSMs.
+  pcscdDirectory: ""
+  # Gives it every device file of the node that its user or groups may open.
+  privileged: false
+  resources:
+    requests: {cpu: 20m, memory: 32Mi}
+    limits: {memory: 256Mi}
+  # Add the group that owns the device on the node to supplementalGroups.
+  podSecurityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    seccompProfile: {type: RuntimeDefault}
+  podLabels: {}
+  podAnnotations: {}
+  extraArgs: []
+  extraEnv: []
+  extraVolumes: []
+  extraVolumeMounts: []
+  priorityClassName: ""
+  nodeSelector: {kubernetes.io/os: linux}
+  tolerations: []
+  affinity: {}
 
 # Ingress and httpRoute both lead to the signer's public listener, which serves only
 # /<namespace>/<profile>/jwks.json and its neighbours.
@@ -129,6 +168,8 @@ networkPolicy:
   metricsFrom: []
   # Egress rules, which must allow DNS, the API server and your backends. Empty: no limit.
   egress: []
+  # The agent's egress rules, for a network HSM. Empty: it reaches nothing.
+  agentEgress: []
 
 monitoring:
   # These two need the Prometheus Operator's CRDs.

@@ -13,8 +13,14 @@ use crate::{Connection, Exit, connection, objects, output::say};
 #[derive(Args)]
 pub struct Options {
     /// The KeyObject
-    #[arg(value_parser = connection::name)]
-    name: String,
+    #[arg(value_parser = connection::name, required_unless_present = "all")]
+    name: Option<String>,
+    /// Every KeyObject whose own ledger was made in another cluster; no earlier ledger is merged
+    #[arg(long, conflicts_with = "name")]
+    all: bool,
+    /// With --all, in every namespace
+    #[arg(long, short = 'A', requires = "all", conflicts_with = "name")]
+    all_namespaces: bool,
     /// Say what would be merged, and change nothing
     #[arg(long)]
     dry_run: bool,
@@ -22,7 +28,8 @@ pub struct Options {
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
     let world = connection.world().await?;
-    let object = connection::object(&world.client, &options.name);
+    let Some(name) = &options.name else { return all(&world, &options).await };
+    let object = connection::object(&world.client, name);
     let mut attempts = 0;
     let lines = loop {
         attempts += 1;
@@ -34,6 +41,50 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     };
     say(lines.join("\n"))?;
     Ok(Exit::Yes)
+}
+
+/// Makes a restored cluster the owner of the keys that its objects have already.
+async fn all(world: &World, options: &Options) -> anyhow::Result<Exit> {
+    let mut count = 0;
+    for _ in 0..10 {
+        world.load_all().await.context("cannot read the ledgers, which takes an administrator")?;
+        let views = match options.all_namespaces {
+            true => world.catalog.key_objects.all(),
+            false => world.catalog.key_objects.within(world.client.default_namespace()),
+        };
+        let mut is_complete = true;
+        for view in views {
+            let Some(namespace) = world.catalog.namespace(&view.object.namespace) else { continue };
+            for stored in
+                world.lookup::<Ledger>(&view.object, &namespace.uid, view.stamp.as_deref()).own
+            {
+                let foreign = stored
+                    .record
+                    .as_ref()
+                    .ok()
+                    .filter(|ledger| ledger.header.site.cluster != world.cluster);
+                let Some(mut ledger) = foreign.cloned() else { continue };
+                if !options.dry_run {
+                    ledger.header.site.cluster.clone_from(&world.cluster);
+                    match world.save(Some(&stored), &ledger).await {
+                        Err(Error::Conflict) => {
+                            is_complete = false;
+                            continue;
+                        }
+                        other => other?,
+                    };
+                }
+                say(view.object.to_string())?;
+                count += 1;
+            }
+        }
+        if is_complete {
+            let verb = if options.dry_run { "Without --dry-run, it claims" } else { "Claimed" };
+            say(format!("{verb} {count} ledgers of another cluster."))?;
+            return Ok(Exit::Yes);
+        }
+    }
+    Err(Error::Conflict.into())
 }
 
 async fn attempt(world: &World, object: &ObjectRef, dry_run: bool) -> anyhow::Result<Vec<String>> {

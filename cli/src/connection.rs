@@ -3,7 +3,7 @@ use std::{path::PathBuf, sync::Arc};
 use anyhow::Context;
 use clap::Args;
 use keywright_crds::names;
-use keywright_keys::{ObjectRef, quoted};
+use keywright_keys::{ObjectRef, is_name, quoted};
 use keywright_store::{Error, World};
 use kube::{
     Client, Config,
@@ -53,6 +53,11 @@ impl Connection {
         Ok(config)
     }
 
+    /// Whether the command line names a cluster.
+    pub(crate) fn is_named(&self) -> bool {
+        self.kubeconfig.is_some() || self.context.is_some()
+    }
+
     /// For a verb that reads the records.
     pub(crate) async fn world(&self) -> anyhow::Result<Arc<World>> {
         match World::new(self.client().await?, &self.operator_namespace).await {
@@ -76,9 +81,7 @@ pub(crate) fn object(client: &Client, name: &str) -> ObjectRef {
 
 /// Names go into request paths, so only what Kubernetes allows gets through.
 pub(crate) fn name(text: &str) -> Result<String, String> {
-    let is_allowed = |c: char| c.is_ascii_lowercase() || c.is_ascii_digit() || c == '-' || c == '.';
-    let is_label = |label: &str| !label.is_empty() && label.trim_matches('-') == label;
-    match text.len() <= 253 && text.chars().all(is_allowed) && text.split('.').all(is_label) {
+    match is_name(text) {
         true => Ok(text.to_owned()),
         false => Err(format!(
             "{} is not a Kubernetes name: use lower-case letters, digits, and - or . between them",

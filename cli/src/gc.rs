@@ -41,7 +41,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     world.load_all().await.context("cannot read the ledgers, which takes an administrator")?;
     let is_asked = |owner: &ObjectRef| {
         (options.all_namespaces || owner.namespace == world.client.default_namespace())
-            && (options.names.is_empty() || options.names.contains(&owner.name))
+            && (options.names.is_empty() || options.names.iter().any(|name| *name == owner.name))
     };
     let all = world.ledgers.all();
     let readable = all
@@ -141,6 +141,9 @@ fn obstacle(world: &World, ledger: &Ledger) -> Option<&'static str> {
              forget them",
         );
     }
+    if !world.keks_in_use(ledger).is_empty() {
+        return Some("it is a KEK; take it out of spec.keks, and wait until it seals nothing");
+    }
     let histories = world.histories.linked(Link::key_object(&ledger.header.owner));
     let mut entries =
         histories.iter().flat_map(|stored| &stored.record).flat_map(|history| &history.entries);
@@ -169,6 +172,9 @@ async fn destroy(
         .await?
         .map(|view| (view.uid, view.stamp));
     ensure!(present == known, "{} has been applied meanwhile", stored.owner);
+
+    world.load::<Ledger>().await?;
+    ensure!(world.keks_in_use(ledger).is_empty(), "{} has become a KEK meanwhile", stored.owner);
 
     let margins = Margins {
         clock_skew: Duration::ZERO,

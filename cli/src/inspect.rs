@@ -9,12 +9,12 @@ use kube::Client;
 use serde_json::{Value, json};
 
 use crate::{
-    Connection, Exit, connection,
+    Connection, Exit, connection, input,
     objects::{self, Scope},
     output::{Output, relative},
     signer::{Reach, Signer},
     timeline,
-    use_keys::{self, Verdict},
+    use_keys::Verdict,
 };
 
 #[derive(Args)]
@@ -36,7 +36,7 @@ pub struct Options {
 }
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
-    let token = use_keys::token(options.token.as_ref())?;
+    let token = input::token(options.token.as_ref())?;
     let part = |index| {
         let json = URL_SAFE_NO_PAD.decode(token.split('.').nth(index)?).ok()?;
         serde_json::from_slice::<Value>(&json).ok().filter(Value::is_object)

@@ -1,11 +1,19 @@
 //! The verbs for people.
 
+mod accounts;
+mod attest;
+mod backup;
 mod claim;
 mod connection;
+mod dkek;
 mod doctor;
+mod file;
 mod gc;
 mod import;
+mod input;
 mod inspect;
+mod kek;
+mod kit;
 mod lint;
 mod objects;
 mod output;
@@ -31,9 +39,12 @@ pub enum Verb {
     Rotate(rotate::Options),
     /// Stop trusting a version, for good
     Revoke(revoke::Options),
+    /// Show the keys that seal a provider's keys, or revoke one
+    #[command(subcommand)]
+    Kek(kek::Verb),
     /// Sign a token with a profile
     Sign(use_keys::Sign),
-    /// Check a token against a profile
+    /// Check a token against a profile, in the cluster or in an offline kit
     Verify(use_keys::Verify),
     /// Say which key signed a token, and why it does or does not verify
     Inspect(inspect::Options),
@@ -41,12 +52,30 @@ pub enum Verb {
     Encrypt(use_keys::Cipher),
     /// Decrypt standard input with a KeyObject
     Decrypt(use_keys::Cipher),
+    /// Manage the accounts of callers outside the cluster
+    #[command(subcommand)]
+    Account(accounts::Action),
+    /// Log in with an account, so that sign, verify, encrypt and decrypt need no kubeconfig
+    Login(accounts::login::Options),
+    /// Forget the login
+    Logout,
+    /// Print a device's word that it holds a key
+    Attest(attest::Options),
     /// Print a profile's JWKS
     Jwks(use_keys::Jwks),
     /// Make a KeyObject of a key that you have
     Import(import::Options),
+    /// Show the DKEK of a SmartCard-HSM in this machine, or import its shares
+    Dkek(dkek::Options),
     /// Check manifests as the cluster would, without one
     Lint(lint::Options),
+    /// Write every resource and ledger to one encrypted file
+    Backup(backup::Options),
+    /// Merge a backup into the cluster; with -n, only that namespace
+    Restore(backup::restore::Options),
+    /// Make kits for verifiers that cannot reach the cluster
+    #[command(subcommand)]
+    Kit(kit::Command),
     /// List the ledgers of deleted objects, and destroy them when told
     Gc(gc::Options),
     /// Give a KeyObject every ledger under its name, and let this cluster destroy their keys
@@ -62,14 +91,23 @@ impl Verb {
             Self::Status(options) => status::run(connection, options).await,
             Self::Rotate(options) => rotate::run(connection, options).await,
             Self::Revoke(options) => revoke::run(connection, options).await,
+            Self::Kek(verb) => kek::run(connection, verb).await,
             Self::Sign(options) => use_keys::sign(connection, options).await,
             Self::Verify(options) => use_keys::verify(connection, options).await,
             Self::Inspect(options) => inspect::run(connection, options).await,
             Self::Encrypt(options) => use_keys::encrypt(connection, options).await,
             Self::Decrypt(options) => use_keys::decrypt(connection, options).await,
+            Self::Account(action) => accounts::run(connection, action).await,
+            Self::Login(options) => accounts::login::login(connection, options).await,
+            Self::Logout => accounts::login::logout(),
+            Self::Attest(options) => attest::run(connection, options).await,
             Self::Jwks(options) => use_keys::jwks(connection, options).await,
             Self::Import(options) => import::run(connection, options).await,
+            Self::Dkek(options) => dkek::run(options),
             Self::Lint(options) => lint::run(connection, &options),
+            Self::Backup(options) => backup::run(connection, options).await,
+            Self::Restore(options) => backup::restore::run(connection, options).await,
+            Self::Kit(kit::Command::Export(options)) => kit::export::run(connection, options).await,
             Self::Gc(options) => gc::run(connection, options).await,
             Self::Claim(options) => claim::run(connection, options).await,
             Self::Doctor(options) => doctor::run(connection, options).await,

@@ -1,6 +1,9 @@
-//! Reaching the signer with nothing but a kubeconfig.
+//! Reaching the signer with nothing but a kubeconfig, or a login.
 
-use std::{path::PathBuf, time::Duration};
+use std::{
+    path::{Path, PathBuf},
+    time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
@@ -19,7 +22,7 @@ use serde::Serialize;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
-use crate::{Connection, connection, objects, output};
+use crate::{Connection, accounts::session::Session, connection, objects, output};
 
 #[derive(Args)]
 #[command(next_help_heading = "Signer")]
@@ -42,7 +45,7 @@ pub(crate) struct Signer {
     client: Client,
     /// The path of the API server's proxy, for a signer behind a Service.
     proxy: Option<String>,
-    token: Zeroizing<String>,
+    token: Option<Zeroizing<String>>,
 }
 
 /// The signer's answer that is not a success.
@@ -53,6 +56,39 @@ pub(crate) struct Refused {
 }
 
 impl Reach {
+    /// The signer, and the object with this name. A login counts unless a flag says who calls.
+    pub(crate) async fn open(
+        &self,
+        connection: &Connection,
+        name: &str,
+    ) -> anyhow::Result<(Signer, ObjectRef)> {
+        let object = |usual: Option<&str>| {
+            ObjectRef::new(connection.namespace.as_deref().or(usual).unwrap_or("default"), name)
+        };
+        let is_stated =
+            self.service_account.is_some() || self.token_file.is_some() || connection.is_named();
+        if !is_stated && let Some(session) = Session::load()? {
+            return Ok((
+                session.connect(self.signer.as_ref())?,
+                object(session.namespace.as_deref()),
+            ));
+        }
+        match (connection.client().await, &self.token_file, &self.signer) {
+            (Ok(client), ..) => {
+                Ok((self.connect(connection, &client).await?, connection::object(&client, name)))
+            }
+            (Err(_), Some(file), Some(url)) if !connection.is_named() => {
+                let ca = self.ca.as_deref().map(read_ca).transpose()?;
+                Ok((
+                    Signer::direct(url.clone(), ca.as_deref(), Some(read_token(file)?))?,
+                    object(None),
+                ))
+            }
+            (Err(error), ..) if is_stated => Err(error),
+            (Err(error), ..) => Err(error.context("this takes `keywright login` or a kubeconfig")),
+        }
+    }
+
     pub(crate) async fn connect(
         &self,
         connection: &Connection,
@@ -65,7 +101,7 @@ impl Reach {
             None => ObjectRef::new(&connection.operator_namespace, names::CLI_ACCOUNT),
         };
         let token = match &self.token_file {
-            Some(path) => Zeroizing::new(output::decode(&output::read(path, 64 * 1024)?)?.trim().to_owned()),
+            Some(path) => read_token(path)?,
             None => mint(client, &account).await.with_context(|| format!("cannot get a token of the ServiceAccount {account}; name one of yours with --service-account"))?,
         };
         let published = async |file: &str| {
@@ -81,10 +117,7 @@ impl Reach {
             Some(url) => url.clone(),
             None => published("url").await?.parse()?,
         };
-        ensure!(
-            url.scheme_str() == Some("https"),
-            "the signer's URL {url} must start with https://"
-        );
+        check_scheme(&url)?;
         let labels: Vec<&str> = url.host().unwrap_or_default().split('.').collect();
         if let ([service, namespace, "svc", ..], None) =
             (&labels[..], std::env::var_os("KUBERNETES_SERVICE_HOST"))
@@ -93,26 +126,30 @@ impl Reach {
                 "/api/v1/namespaces/{namespace}/services/https:{service}:{}/proxy",
                 url.port_u16().unwrap_or(443)
             );
-            return Ok(Signer { client: client.clone(), proxy: Some(proxy), token });
+            return Ok(Signer { client: client.clone(), proxy: Some(proxy), token: Some(token) });
         }
         let pem = match &self.ca {
-            Some(path) => output::decode(&output::read(path, 1 << 20)?)?,
+            Some(path) => read_ca(path)?,
             None => published("ca.crt").await?,
         };
-        let blocks = pem.split("-----").collect::<Vec<_>>();
-        let blocks = blocks
-            .windows(2)
-            .filter(|pair| pair[0] == "BEGIN CERTIFICATE")
-            .map(|pair| STANDARD.decode(pair[1].split_whitespace().collect::<String>()));
-        let mut config = Config::new(url);
-        config.root_cert =
-            Some(blocks.collect::<Result<_, _>>().context("the signer's CA is not PEM")?);
-        config.default_retry = false;
-        Ok(Signer { client: Client::try_from(config)?, proxy: None, token })
+        Signer::direct(url, Some(&pem), Some(token))
     }
 }
 
 impl Signer {
+    /// Without the API server. With no `ca`, the system's authorities are trusted.
+    pub(crate) fn direct(
+        url: Uri,
+        ca: Option<&str>,
+        token: Option<Zeroizing<String>>,
+    ) -> anyhow::Result<Self> {
+        check_scheme(&url)?;
+        let mut config = Config::new(url);
+        config.root_cert = ca.map(certificates).transpose()?;
+        config.default_retry = false;
+        Ok(Self { client: Client::try_from(config)?, proxy: None, token })
+    }
+
     /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
     pub(crate) async fn post(
         &self,
@@ -121,16 +158,20 @@ impl Signer {
         verb: &str,
         body: &impl Serialize,
     ) -> anyhow::Result<String> {
-        let path = format!(
-            "{}/v1/namespaces/{}/{resource}/{}/{verb}",
-            self.proxy.as_deref().unwrap_or_default(),
-            object.namespace,
-            object.name
-        );
+        let ObjectRef { namespace, name } = object;
+        self.send(&format!("/v1/namespaces/{namespace}/{resource}/{name}/{verb}"), body).await
+    }
+
+    /// The same for any path.
+    pub(crate) async fn send(&self, path: &str, body: &impl Serialize) -> anyhow::Result<String> {
+        let path = format!("{}{path}", self.proxy.as_deref().unwrap_or_default());
         let request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
-        let request = match self.proxy {
-            Some(_) => request.header(names::TOKEN_HEADER, self.token.as_str()),
-            None => request.header(header::AUTHORIZATION, format!("Bearer {}", *self.token)),
+        let request = match (&self.token, &self.proxy) {
+            (Some(token), Some(_)) => request.header(names::TOKEN_HEADER, token.as_str()),
+            (Some(token), None) => {
+                request.header(header::AUTHORIZATION, format!("Bearer {}", **token))
+            }
+            (None, _) => request,
         };
         let exchange = async {
             let sent = self.client.send(request.body(Body::from(serde_json::to_vec(body)?))?).await;
@@ -178,6 +219,29 @@ impl std::fmt::Display for Refused {
 }
 
 impl std::error::Error for Refused {}
+
+pub(crate) fn read_ca(path: &Path) -> anyhow::Result<String> {
+    output::decode(&output::read(path, 1 << 20)?)
+}
+
+fn read_token(path: &Path) -> anyhow::Result<Zeroizing<String>> {
+    Ok(Zeroizing::new(output::decode(&output::read(path, 64 * 1024)?)?.trim().to_owned()))
+}
+
+fn check_scheme(url: &Uri) -> anyhow::Result<()> {
+    ensure!(url.scheme_str() == Some("https"), "the signer's URL {url} must start with https://");
+    Ok(())
+}
+
+fn certificates(pem: &str) -> anyhow::Result<Vec<Vec<u8>>> {
+    let blocks = pem.split("-----").collect::<Vec<_>>();
+    let blocks = blocks
+        .windows(2)
+        .filter(|pair| pair[0] == "BEGIN CERTIFICATE")
+        .map(|pair| STANDARD.decode(pair[1].split_whitespace().collect::<String>()));
+    let all = blocks.collect::<Result<Vec<_>, _>>().ok().filter(|all| !all.is_empty());
+    all.context("the signer's CA is not a PEM certificate")
+}
 
 async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<String>> {
     let spec = TokenRequestSpec {

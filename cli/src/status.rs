@@ -73,7 +73,7 @@ fn tables(
     let row =
         |object: &keywright_keys::ObjectRef, health: &Conditions, facts: [Option<String>; 2]| {
             let [ready, reason, _] = readiness(health);
-            let name = if with_namespace { object.to_string() } else { object.name.clone() };
+            let name = if with_namespace { object.to_string() } else { object.name.to_string() };
             [name, ready, reason]
                 .into_iter()
                 .chain(facts.map(|fact| fact.unwrap_or("-".into())))

@@ -6,7 +6,7 @@ use anyhow::Context;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use clap::Args;
 use keywright_crds::SigningProfileSpec;
-use keywright_keys::{KeyId, ObjectRef, jwks};
+use keywright_keys::{ObjectRef, jwks};
 use serde::{Deserialize, Serialize};
 use serde_json::{
     Value, json,
@@ -15,7 +15,10 @@ use serde_json::{
 use zeroize::Zeroizing;
 
 use crate::{
-    Connection, Exit, connection, objects,
+    Connection, Exit, connection,
+    input::{name_or_key_id, or_stdin, token},
+    kit::Offline,
+    objects,
     output::{self, Output, note},
     signer::{Reach, Refused},
 };
@@ -60,27 +63,18 @@ pub(crate) async fn sign(connection: &Connection, options: Sign) -> anyhow::Resu
     for (name, value) in options.claim {
         request.claims.insert(name, to_raw_value(&value)?);
     }
-    let client = connection.client().await?;
-    let signer = options.reach.connect(connection, &client).await?;
-    let reply: Value = serde_json::from_str(
-        &signer
-            .post(
-                "signingprofiles",
-                &connection::object(&client, &options.profile),
-                "sign",
-                &request,
-            )
-            .await?,
-    )?;
+    let (signer, profile) = options.reach.open(connection, &options.profile).await?;
+    let reply: Value =
+        serde_json::from_str(&signer.post("signingprofiles", &profile, "sign", &request).await?)?;
     options.output.print(&reply, reply["token"].as_str().unwrap_or_default())?;
     Ok(Exit::Yes)
 }
 
 #[derive(Args)]
 pub struct Verify {
-    /// The SigningProfile
-    #[arg(value_parser = connection::name)]
-    profile: String,
+    /// The SigningProfile; in a kit also NAMESPACE/NAME [default: a kit's only one]
+    #[arg(required_unless_present = "kit")]
+    profile: Option<String>,
     /// The token [default: standard input]
     token: Option<String>,
     /// The audience that it must be for [default: any of the profile's]
@@ -90,15 +84,25 @@ pub struct Verify {
     output: Output,
     #[command(flatten)]
     reach: Reach,
+    #[command(flatten)]
+    offline: Offline,
 }
 
 pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::Result<Exit> {
+    if options.offline.kit.is_some() {
+        let words = [options.profile.as_ref(), options.token.as_ref()];
+        return options.offline.verify(
+            connection,
+            words,
+            options.audience.as_deref(),
+            options.output,
+        );
+    }
+    let profile =
+        connection::name(&options.profile.unwrap_or_default()).map_err(anyhow::Error::msg)?;
     let request = json!({"token": token(options.token.as_ref())?, "audience": options.audience});
-    let client = connection.client().await?;
-    let signer = options.reach.connect(connection, &client).await?;
-    let reply = signer
-        .post("signingprofiles", &connection::object(&client, &options.profile), "verify", &request)
-        .await?;
+    let (signer, profile) = options.reach.open(connection, &profile).await?;
+    let reply = signer.post("signingprofiles", &profile, "verify", &request).await?;
     let verdict: Verdict = serde_json::from_str(&reply)?;
     let text = match &verdict.claims {
         Some(claims) => format!("valid: {claims}"),
@@ -147,13 +151,8 @@ impl Cipher {
         value: &str,
     ) -> anyhow::Result<Value> {
         let request = json!({field: value, "aad": self.aad.as_ref().map(|aad| URL_SAFE_NO_PAD.encode(aad)), "key": self.key});
-        let client = connection.client().await?;
-        let signer = self.reach.connect(connection, &client).await?;
-        Ok(serde_json::from_str(
-            &signer
-                .post("keyobjects", &connection::object(&client, &self.name), verb, &request)
-                .await?,
-        )?)
+        let (signer, ring) = self.reach.open(connection, &self.name).await?;
+        Ok(serde_json::from_str(&signer.post("keyobjects", &ring, verb, &request).await?)?)
     }
 }
 
@@ -196,9 +195,14 @@ pub struct Jwks {
     profile: Option<String>,
     #[command(flatten)]
     output: Output,
+    #[command(flatten)]
+    offline: Offline,
 }
 
 pub(crate) async fn jwks(connection: &Connection, options: Jwks) -> anyhow::Result<Exit> {
+    if options.offline.kit.is_some() {
+        return options.offline.jwks(connection, options.profile.as_deref(), options.output);
+    }
     let client = connection.client().await?;
     let name = match &options.profile {
         Some(profile) => {
@@ -219,33 +223,8 @@ pub(crate) async fn jwks(connection: &Connection, options: Jwks) -> anyhow::Resu
     Ok(Exit::Yes)
 }
 
-/// A token as it is pasted: perhaps in quotes, after `Bearer`, or wrapped over lines.
-pub(crate) fn token(argument: Option<&String>) -> anyhow::Result<String> {
-    let text = or_stdin(argument)?;
-    let is_label =
-        |word: &&str| ["bearer", "authorization:"].contains(&word.to_lowercase().as_str());
-    Ok(text.trim().trim_matches(['"', '\'']).split_whitespace().skip_while(is_label).collect())
-}
-
-fn or_stdin(argument: Option<&String>) -> anyhow::Result<String> {
-    match argument.filter(|text| *text != "-") {
-        Some(text) => Ok(text.clone()),
-        None => output::decode(&output::read("-".as_ref(), 256 * 1024)?).context("standard input"),
-    }
-}
-
 fn assignment(text: &str) -> Result<(String, String), &'static str> {
     text.split_once('=')
         .map(|(name, value)| (name.to_owned(), value.to_owned()))
         .ok_or("write it like sub=alice")
-}
-
-fn name_or_key_id(text: &str) -> Result<String, String> {
-    match text.contains(':') {
-        true => text
-            .parse::<KeyId>()
-            .map(|key_id| key_id.to_string())
-            .map_err(|problem| problem.to_string()),
-        false => connection::name(text),
-    }
 }

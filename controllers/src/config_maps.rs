@@ -140,7 +140,6 @@ impl Context {
                 .collect(),
         );
         let mut annotations = current.annotations.clone();
-        annotations.remove(keywright_crds::names::OWNER);
         annotations.extend(metadata.annotations.take().into_iter().flatten());
         if has_files && fence {
             annotations.insert(FENCE.into(), current.resource_version.clone());

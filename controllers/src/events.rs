@@ -28,7 +28,7 @@ impl Events {
     }
 
     pub(crate) fn normal<S: Spec>(&self, about: &Custom<S>, reason: &str, note: &str) {
-        tracing::info!(kind = S::resource().kind, object = %about.object, reason, "{note}");
+        log(about, reason, note);
         self.queue(about, "Normal", reason, note);
     }
 
@@ -39,7 +39,8 @@ impl Events {
 
     /// Reports each trouble that the conditions have gained.
     pub(crate) fn troubles<S: Spec>(&self, about: &Custom<S>, old: &Conditions, new: &Conditions) {
-        let is_routine = |reason: &str| ["Creating", "Deleting", "Destroying"].contains(&reason);
+        let is_routine =
+            |reason: &str| ["Creating", "Deleting", "Destroying", "Resealing"].contains(&reason);
         for condition in new
             .conditions
             .iter()
@@ -55,7 +56,7 @@ impl Events {
     pub(crate) async fn send(&self, client: &Client) {
         let mut receiver = self.receiver.lock().await;
         let sends = futures::stream::poll_fn(|context| receiver.poll_recv(context))
-            .for_each_concurrent(8, |event| async move {
+            .for_each_concurrent(4, |event| async move {
                 let events: Api<Event> = Api::namespaced(
                     client.clone(),
                     event.metadata.namespace.as_deref().unwrap_or_default(),
@@ -70,7 +71,7 @@ impl Events {
     fn queue<S: Spec>(&self, about: &Custom<S>, type_: &str, reason: &str, note: &str) {
         let resource = S::resource();
         let namespace =
-            Some(about.object.namespace.clone()).filter(|namespace| !namespace.is_empty());
+            Some(about.object.namespace.to_string()).filter(|namespace| !namespace.is_empty());
         let event = Event {
             metadata: ObjectMeta {
                 name: Some(format!(
@@ -84,7 +85,7 @@ impl Events {
             regarding: Some(ObjectReference {
                 api_version: Some(resource.api_version),
                 kind: Some(resource.kind),
-                name: Some(about.object.name.clone()),
+                name: Some(about.object.name.to_string()),
                 namespace,
                 uid: Some(about.uid.clone()),
                 ..ObjectReference::default()
@@ -104,5 +105,33 @@ impl Events {
     }
 }
 
+/// The log line that goes with a normal event.
+pub(crate) fn log<S: Spec>(about: &Custom<S>, reason: &str, note: &str) {
+    tracing::info!(kind = S::resource().kind, object = %about.object, reason, "{note}");
+}
+
 const BACKLOG: usize = 4096;
 const MAX_NOTE_BYTES: usize = 1024;
+
+#[cfg(test)]
+mod tests {
+    use keywright_store::{Cached, KeyObjectView};
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_long_note_is_cut_between_characters_and_a_full_backlog_takes_no_more() {
+        let raw = serde_json::from_value(json!({"metadata": {"name": "api"}})).unwrap();
+        let (about, events) = (KeyObjectView::read(raw, None), Events::new("test"));
+        let fitting = "é".repeat(512);
+        events.normal(&about, "Fits", &fitting);
+        events.normal(&about, "Cut", &format!("x{fitting}"));
+        (2..4097).for_each(|number| events.normal(&about, "Counted", &number.to_string()));
+
+        let mut receiver = events.receiver.into_inner();
+        let notes: Vec<String> = std::iter::from_fn(|| receiver.try_recv().ok()?.note).collect();
+        assert_eq!(notes[..2], [fitting, format!("x{}", "é".repeat(511))]);
+        assert_eq!((notes.len(), &*notes[4095]), (4096, "4095"));
+    }
+}

@@ -15,6 +15,7 @@ mod namespace;
 mod patch;
 mod profile;
 mod queue;
+mod right_of_way;
 mod triggers;
 
 use std::sync::Arc;
@@ -30,8 +31,9 @@ use self::{
     events::Events,
     key_object::{ExportedSecret, OfferedSecret, Rings},
     key_provider::Patrols,
-    profile::Unions,
+    profile::{Turns, Unions},
     queue::Queue,
+    right_of_way::RightOfWay,
 };
 
 /// What the controllers are told at the start.
@@ -66,7 +68,9 @@ pub async fn run(world: Arc<World>, settings: Settings) {
         namespaces: Queue::default(),
         providers: Queue::default(),
         key_objects: Queue::default(),
-        profiles: Queue::default(),
+        profiles: Queue::of_width(profile::UNDER_WAY),
+        turns: Turns::default(),
+        right_of_way: RightOfWay::default(),
         rings: Rings::default(),
         patrols: Patrols::default(),
         unions: Unions::default(),
@@ -84,6 +88,7 @@ async fn work(context: &Arc<Context>) {
     let metrics = &context.metrics;
     tokio::join!(
         namespace::wake_on_new_files(context),
+        key_provider::wake_on_devices(context),
         context
             .namespaces
             .run("Namespace", metrics, |object, _| namespace::reconcile(context.clone(), object)),
@@ -96,9 +101,10 @@ async fn work(context: &Arc<Context>) {
             object,
             urgency
         )),
-        context.profiles.run("SigningProfile", metrics, |object, _| profile::reconcile(
+        context.profiles.run("SigningProfile", metrics, |object, urgency| profile::reconcile(
             context.clone(),
-            object
+            object,
+            urgency
         )),
     );
 }
@@ -118,6 +124,8 @@ struct Context {
     providers: Queue,
     key_objects: Queue,
     profiles: Queue,
+    turns: Turns,
+    right_of_way: RightOfWay,
     rings: Rings,
     patrols: Patrols,
     unions: Unions,

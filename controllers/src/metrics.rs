@@ -119,10 +119,10 @@ impl Collector for Census {
 
         let up = providers.iter().filter_map(|view| {
             let labels = vec![
-                ("provider", view.object.name.clone()),
+                ("provider", view.object.name.to_string()),
                 ("backend", view.spec.as_ref().ok()?.backend.to_string()),
             ];
-            Some((labels, usize::from(state(&view.status.health) == "ready")))
+            Some((labels, usize::from(is_up(&view.status.health))))
         });
         gauges(&mut encoder, "keywright_provider_up", "Whether a backend answers", up)?;
 
@@ -163,15 +163,9 @@ impl Collector for Census {
             versions,
         )?;
 
-        let blocked = key_objects
-            .iter()
-            .filter(|view| {
-                has_reason(
-                    &view.status.health,
-                    &["RotationBlocked", "ExportFailed", "ExportConflict"],
-                )
-            })
-            .count();
+        let rings_with = |reasons: &[&str]| {
+            key_objects.iter().filter(|view| has_reason(&view.status.health, reasons)).count()
+        };
         let unwritten = [
             "PublishFailed",
             "ConfigMapConflict",
@@ -187,7 +181,12 @@ impl Collector for Census {
             (
                 "keywright_rings_blocked",
                 "KeyObjects whose next version cannot be published",
-                blocked,
+                rings_with(&["RotationBlocked", "ExportFailed", "ExportConflict"]),
+            ),
+            (
+                "keywright_rings_with_device_away",
+                "KeyObjects with a version on a device that does not answer",
+                rings_with(&["DeviceUnreachable"]),
             ),
             (
                 "keywright_rings_without_standby",
@@ -249,6 +248,33 @@ fn state(health: &Conditions) -> &'static str {
     }
 }
 
+/// A provider that re-seals its keys is not ready, but they all work.
+fn is_up(health: &Conditions) -> bool {
+    health.get("Ready").is_some_and(|ready| ready.status == "True" || ready.reason == "Resealing")
+}
+
 fn has_reason(health: &Conditions, reasons: &[&str]) -> bool {
     health.conditions.iter().any(|condition| reasons.contains(&condition.reason.as_str()))
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn a_provider_that_re_seals_is_up() {
+        for (status, reason, expected) in [
+            ("True", "Ready", true),
+            ("False", "Resealing", true),
+            ("False", "KekUnavailable", false),
+        ] {
+            let health = json!({"conditions": [{
+                "type": "Ready", "status": status, "reason": reason, "message": "",
+                "lastTransitionTime": "2026-01-01T00:00:00Z",
+            }]});
+            assert_eq!(is_up(&serde_json::from_value(health).unwrap()), expected, "{reason}");
+        }
+    }
 }

@@ -3,15 +3,14 @@
 use std::sync::Arc;
 
 use keywright_store::{Cache, Custom, Error, Spec, api};
-use kube::{
-    Client,
-    api::{Patch, PatchParams},
-};
+use kube::api::{Patch, PatchParams};
 use serde_json::{Value, json};
+
+use crate::Context;
 
 /// Replaces the status, if it differs.
 pub(crate) async fn status<S: Spec>(
-    client: &Client,
+    context: &Context,
     cache: &Cache<Custom<S>>,
     view: &Custom<S>,
     status: &S::Status,
@@ -28,7 +27,8 @@ pub(crate) async fn status<S: Spec>(
     let patch = Patch::Merge(
         json!({"metadata": {"resourceVersion": view.resource_version}, "status": fields}),
     );
-    let written = api::find(S::api(client, &view.object.namespace).patch_status(
+    context.right_of_way.give().await;
+    let written = api::find(S::api(&context.world.client, &view.object.namespace).patch_status(
         &view.object.name,
         &params(),
         &patch,
@@ -40,14 +40,15 @@ pub(crate) async fn status<S: Spec>(
 
 /// Merges `metadata` in, and returns the object as it is then.
 pub(crate) async fn metadata<S: Spec>(
-    client: &Client,
+    context: &Context,
     cache: &Cache<Custom<S>>,
     view: &Custom<S>,
     mut metadata: Value,
 ) -> Result<Arc<Custom<S>>, Error> {
     metadata["resourceVersion"] = json!(view.resource_version);
     let patch = Patch::Merge(json!({"metadata": metadata}));
-    let written = api::find(S::api(client, &view.object.namespace).patch(
+    context.right_of_way.give().await;
+    let written = api::find(S::api(&context.world.client, &view.object.namespace).patch(
         &view.object.name,
         &params(),
         &patch,

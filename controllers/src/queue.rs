@@ -33,7 +33,6 @@ pub(crate) struct Next {
     pub retry: bool,
 }
 
-#[derive(Default)]
 pub(crate) struct Queue {
     state: Mutex<State>,
     pushed: Notify,
@@ -41,6 +40,8 @@ pub(crate) struct Queue {
 
 #[derive(Default)]
 struct State {
+    /// How many routine runs there may be at a time.
+    width: usize,
     /// Everything that is owed a run. The lines below may hold more, which is skipped.
     owed: HashMap<ObjectRef, Urgency>,
     urgent: VecDeque<ObjectRef>,
@@ -51,7 +52,22 @@ struct State {
     backoffs: HashMap<ObjectRef, ExponentialBackoff>,
 }
 
+impl Default for Queue {
+    fn default() -> Self {
+        Self::of_width(WORKERS)
+    }
+}
+
 impl Queue {
+    pub(crate) fn of_width(width: usize) -> Self {
+        Self { state: Mutex::new(State { width, ..State::default() }), pushed: Notify::new() }
+    }
+
+    /// Whether so much waits that each write that can be spared should be.
+    pub(crate) fn is_crowded(&self) -> bool {
+        self.state.lock().owed.len() > CROWD
+    }
+
     pub(crate) fn push(&self, object: &ObjectRef, urgency: Urgency) {
         self.state.lock().push(object, urgency);
         self.pushed.notify_one();
@@ -127,9 +143,9 @@ impl State {
         }
         loop {
             let busy = self.running.len();
-            let urgent = (busy < 2 * WORKERS).then(|| self.urgent.pop_front()).flatten();
-            let object =
-                urgent.or_else(|| (busy < WORKERS).then(|| self.routine.pop_front()).flatten())?;
+            let urgent = (busy < self.width + WORKERS).then(|| self.urgent.pop_front()).flatten();
+            let object = urgent
+                .or_else(|| (busy < self.width).then(|| self.routine.pop_front()).flatten())?;
             if !self.running.contains(&object)
                 && let Some(urgency) = self.owed.remove(&object)
             {
@@ -180,7 +196,8 @@ pub(crate) fn backoff() -> ExponentialBackoff {
     api::backoff(Duration::from_secs(15))
 }
 
-const WORKERS: usize = 8;
+pub(crate) const WORKERS: usize = 8;
+const CROWD: usize = 50;
 /// Timers run on a clock that stops while a machine sleeps, so long ones are set anew.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
@@ -189,12 +206,12 @@ mod tests {
     use super::*;
 
     fn drain(state: &mut State) -> Vec<String> {
-        std::iter::from_fn(|| state.start()).map(|(object, _)| object.name).collect()
+        std::iter::from_fn(|| state.start()).map(|(object, _)| object.name.into()).collect()
     }
 
     #[test]
     fn a_revocation_passes_the_line_even_when_every_worker_is_busy() {
-        let mut state = State::default();
+        let mut state = Queue::default().state.into_inner();
         (0..100).for_each(|number| {
             state.push(&ObjectRef::cluster(number.to_string()), Urgency::Routine)
         });
@@ -205,7 +222,7 @@ mod tests {
 
     #[test]
     fn a_failed_run_that_wakes_itself_still_pauses_and_keeps_its_urgency() {
-        let (mut state, object) = (State::default(), ObjectRef::cluster("a"));
+        let (mut state, object) = (Queue::default().state.into_inner(), ObjectRef::cluster("a"));
         state.push(&object, Urgency::Urgent);
         assert_eq!(drain(&mut state), ["a"]);
         state.push(&object, Urgency::Routine);
@@ -216,7 +233,7 @@ mod tests {
 
     #[test]
     fn changes_during_a_run_lead_to_one_more_run_after_it() {
-        let (mut state, object) = (State::default(), ObjectRef::cluster("a"));
+        let (mut state, object) = (Queue::default().state.into_inner(), ObjectRef::cluster("a"));
         state.push(&object, Urgency::Routine);
         assert_eq!(drain(&mut state), ["a"]);
         state.push(&object, Urgency::Routine);

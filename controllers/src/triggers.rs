@@ -3,11 +3,14 @@
 use std::sync::{Arc, Weak};
 
 use keywright_crds::names;
-use keywright_keys::{ObjectRef, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History};
+use keywright_keys::{
+    ObjectRef, RevokeRequest, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History,
+};
 use keywright_store::{
     Cache, Cached, Credentials, Kept, KeyObjectView, Link, NamespaceView, ProfileView,
     ProviderView, Published, Stored,
 };
+use tokio::time::Instant;
 
 use crate::{
     Context,
@@ -24,6 +27,9 @@ pub(crate) fn install(context: &Arc<Context>) {
     listen(&weak, &catalog.key_objects, Context::key_object_changed);
     listen(&weak, &catalog.profiles, Context::profile_changed);
     listen(&weak, &world.backends.secrets, Context::credentials_changed);
+    listen(&weak, &world.keyrings, |context, old, new| {
+        new.or(old).iter().for_each(|stored| context.providers.push(&stored.owner, Routine))
+    });
     listen(&weak, &world.ledgers, Context::ledger_changed);
     listen(&weak, &world.histories, Context::history_changed);
     listen(&weak, &context.config_maps, Context::config_map_changed);
@@ -82,6 +88,15 @@ impl Context {
             .for_each(|stored| self.profiles.push(&stored.owner, Routine));
     }
 
+    /// How urgent a change to an object is, by what it revoked before and revokes now.
+    fn urgency(&self, old: Option<&[RevokeRequest]>, new: Option<&[RevokeRequest]>) -> Urgency {
+        if old == new || new.is_none_or(<[_]>::is_empty) {
+            return Routine;
+        }
+        self.right_of_way.claim(Instant::now());
+        Urgent
+    }
+
     fn namespace_changed(&self, old: Option<&NamespaceView>, new: Option<&NamespaceView>) {
         let Some(namespace) = new.or(old).filter(|_| old != new) else { return };
         self.namespaces.push(&ObjectRef::cluster(&namespace.name), Routine);
@@ -114,10 +129,11 @@ impl Context {
         let Some(provider) = new.or(old) else { return };
         self.providers.push(&provider.object, Routine);
         if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+            self.wake_sealers();
             let uses_it = |view: &&Arc<KeyObjectView>| {
-                view.spec
-                    .as_ref()
-                    .is_ok_and(|spec| spec.provider().as_ref() == Ok(&provider.object.name))
+                view.spec.as_ref().is_ok_and(|spec| {
+                    spec.provider().is_ok_and(|name| name == provider.object.name)
+                })
             };
             self.world
                 .catalog
@@ -130,6 +146,7 @@ impl Context {
     }
 
     fn credentials_changed(&self, old: Option<&Credentials>, new: Option<&Credentials>) {
+        self.wake_sealers();
         let name = new.or(old).map(|secret| secret.name.as_str());
         for view in self.world.catalog.providers.all() {
             if view.spec.as_ref().is_ok_and(|spec| spec.secret() == name) {
@@ -140,12 +157,11 @@ impl Context {
 
     fn key_object_changed(&self, old: Option<&KeyObjectView>, new: Option<&KeyObjectView>) {
         let Some(view) = new.or(old) else { return };
-        let revokes = new.is_some_and(|new| {
-            !new.revoke.is_empty() && old.is_none_or(|old| old.revoke != new.revoke)
-        });
+        let urgency = self.urgency(old.map(|old| &*old.revoke), new.map(|new| &*new.revoke));
         if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
             // Profiles follow once the ledger has, so that they see both changes as one.
             self.rings.owe_profiles(&view.object);
+            self.wake_sealers();
             if let Some(old) = old {
                 self.world
                     .catalog
@@ -157,15 +173,13 @@ impl Context {
                 }
             }
         }
-        self.key_objects.push(&view.object, if revokes { Urgent } else { Routine });
+        self.key_objects.push(&view.object, urgency);
     }
 
     fn profile_changed(&self, old: Option<&ProfileView>, new: Option<&ProfileView>) {
         let Some(view) = new.or(old) else { return };
-        let revokes = new.is_some_and(|new| {
-            !new.revoke.is_empty() && old.is_none_or(|old| old.revoke != new.revoke)
-        });
-        self.profiles.push(&view.object, if revokes { Urgent } else { Routine });
+        let urgency = self.urgency(old.map(|old| &*old.revoke), new.map(|new| &*new.revoke));
+        self.profiles.push(&view.object, urgency);
         if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
             for spec in old.into_iter().chain(new).flat_map(|view| &view.spec) {
                 let referenced = self.world.catalog.referenced(&view.object.namespace, spec);
@@ -186,6 +200,7 @@ impl Context {
         };
         let urgency = if revoked(new) > revoked(old) { Urgent } else { Routine };
         self.key_objects.push(&stored.owner, Routine);
+        self.wake_sealers();
         let versions =
             stored.record.iter().flat_map(|ledger| &ledger.versions).filter(|_| urgency == Urgent);
         for mark in versions

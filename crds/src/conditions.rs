@@ -109,4 +109,15 @@ mod tests {
         assert_eq!(ready.get("Ready").unwrap().last_transition_time.0, at(3));
         assert_eq!(ready.conditions.len(), 1);
     }
+
+    #[test]
+    fn a_message_is_cut_short_past_2000_characters() {
+        let stored = |length: usize| {
+            let verdict = Verdict::ready("Fine", "é".repeat(length));
+            let mut next = Conditions::default().next(1, &verdict, &[], Timestamp::UNIX_EPOCH);
+            next.conditions.remove(0).message
+        };
+        assert_eq!(stored(2000), "é".repeat(2000));
+        assert_eq!(stored(2001).chars().count(), 2000);
+    }
 }

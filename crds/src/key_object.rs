@@ -180,6 +180,24 @@ pub struct ExportSpec {
     /// The Secret, in this namespace. It has NAME.key and NAME.kid for each key, and keys.json.
     #[schemars(length(max = 253), pattern(schema::NAME))]
     pub secret_name: String,
+    /// How NAME.key spells a symmetric key. With any but raw, NAME.keys lists every version that
+    /// is in use, one a line, the active one first. text: base64url, but what was imported as text
+    /// stays as it came.
+    #[serde(default)]
+    pub encoding: ExportEncoding,
+}
+
+/// How an exported symmetric key is spelled.
+#[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "lowercase")]
+#[allow(missing_docs)]
+pub enum ExportEncoding {
+    #[default]
+    Raw,
+    Hex,
+    Base64,
+    Base64Url,
+    Text,
 }
 
 /// When versions are replaced, and how long they overlap.
@@ -295,6 +313,9 @@ pub struct VersionStatus {
     pub usage: String,
     /// The KeyProvider that holds it.
     pub provider: String,
+    /// The id of the device that it was put on.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub device: Option<String>,
     /// Valid, Retained, Expired or Revoked.
     pub state: String,
     /// Whether it signs or encrypts now. A valid version that does not is a standby.

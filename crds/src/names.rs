@@ -14,6 +14,14 @@ pub const WEBHOOK: &str = "keywright";
 pub const AUDIENCE: &str = "keywright";
 /// The ServiceAccount, in the operator's namespace, as which an administrator's CLI calls the signer.
 pub const CLI_ACCOUNT: &str = "keywright-cli";
+/// Before an account's name, it makes the user name that RBAC sees.
+pub const ACCOUNT_USER_PREFIX: &str = "keywright:";
+/// The Lease in which the signers note the login challenges that have been used.
+pub const LOGINS: &str = "keywright-logins";
+/// The agents' ServiceAccount, and the audience of the tokens by which they show who they are.
+pub const AGENT: &str = "keywright-agent";
+/// The Secret that records which PINs have been tried.
+pub const PIN_ATTEMPTS: &str = "keywright-pin-attempts";
 /// Carries a caller's token through the API server's proxy, which keeps `Authorization` to itself.
 pub const TOKEN_HEADER: &str = "x-keywright-token";
 /// The Lease that the leading operator holds.
@@ -29,8 +37,14 @@ pub const ROTATE: &str = "keywright.dev/rotate";
 pub const ROTATE_NOW: &str = "keywright.dev/rotate-now";
 /// On a KeyObject or SigningProfile: the JSON of `spec.revoke`.
 pub const REVOKE: &str = "keywright.dev/revoke";
+/// On a KeyProvider: the JSON of a list of KEKs to revoke.
+pub const REVOKE_KEKS: &str = "keywright.dev/revoke-keks";
+/// On a KeyProvider with no `keks`, with the value `true`: its sealed keys are stored plain again.
+pub const UNSEAL: &str = "keywright.dev/unseal";
 /// On a Namespace: the namespaces whose profiles may put copies there.
 pub const ACCEPT_FROM: &str = "keywright.dev/accept-from";
+/// On a Namespace that a restore has made: the UID that it had in the backup.
+pub const RESTORED_FROM: &str = "keywright.dev/restored-from";
 /// A Namespace's label: the only tenant that its profiles may have.
 pub const TENANT: &str = "keywright.dev/tenant";
 /// The label, with the value `true`, that offers a Secret for import.
@@ -44,6 +58,8 @@ pub const IN_USE: &str = "keywright.dev/in-use";
 pub const KIND: &str = "keywright.dev/kind";
 /// The label on a ledger, its archive segments and a history: the record's id.
 pub const ID: &str = "keywright.dev/id";
+/// The label on an exported Secret: its `export.encoding`.
+pub const ENCODING: &str = "keywright.dev/encoding";
 /// Beside [`OWNER`]: where Keywright put the object. One that is elsewhere is somebody's copy.
 pub const PLACE: &str = "keywright.dev/place";
 /// On a ConfigMap or Secret: the namespace and name of the object that it was made for.

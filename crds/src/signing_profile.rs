@@ -47,9 +47,10 @@ pub struct SigningProfileSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 32), inner(length(max = 253), pattern(schema::NAME)))]
     pub providers: Vec<String>,
-    /// Narrows the algorithms. fips: those that NIST approves. pq: ML-DSA.
+    /// Narrows the algorithms. fips: the algorithms and sizes that NIST approves. pq: ML-DSA.
+    /// sm: SM2. gost: GOST R 34.10-2012. The last two need a build with that feature.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(with = "Option<String>", extend("enum" = ["fips", "pq"]))]
+    #[schemars(with = "Option<String>", extend("enum" = ["fips", "pq", "sm", "gost"]))]
     pub compliance: Option<Compliance>,
     /// It sees platform-wide keys and those scoped to this tenant. Absent: platform-wide only.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -149,6 +150,10 @@ pub struct SigningProfileStatus {
     /// The SHA-256 of jwks.json as it is in that ConfigMap, in hexadecimal.
     #[serde(rename = "jwksSHA256", default, skip_serializing_if = "Option::is_none")]
     pub jwks_sha256: Option<String>,
+    /// With compliance: fips, whether the running operator was built on AWS-LC's FIPS module.
+    /// It is no certification.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fips_module: Option<bool>,
     /// The keys that it verifies with, up to 200.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub keys: Vec<ProfileKey>,

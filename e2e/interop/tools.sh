@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Prints the folder that holds other people's verifiers: python (with PyJWT and jwcrypto), envoy
+# Prints the folder that holds other people's verifiers: python (with PyJWT, jwcrypto and Django), envoy
 # and go-jose. They are installed once, outside the checkout.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")"

@@ -10,6 +10,9 @@ export PATH=/mnt:/usr/sbin:/usr/bin:/sbin:/bin
 mount -t cgroup2 none /sys/fs/cgroup
 mount --make-rshared /
 modprobe -a overlay br_netfilter nf_conntrack virtio_net
+# As a distribution's udev rule does for its group tss.
+chgrp 113 /dev/tpmrm0
+chmod 660 /dev/tpmrm0
 hostname node
 echo 1 >/proc/sys/net/ipv4/ip_forward
 echo 0123456789abcdef0123456789abcdef >/etc/machine-id

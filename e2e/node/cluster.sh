@@ -53,7 +53,7 @@ start_control_plane() {
   kube-apiserver --etcd-servers http://127.0.0.1:2379 \
     --bind-address "$host" --advertise-address "$host" --secure-port 6443 \
     --tls-cert-file server.crt --tls-private-key-file server.key --client-ca-file ca.crt \
-    --authorization-mode Node,RBAC --enable-admission-plugins NodeRestriction \
+    --authorization-mode Node,RBAC --enable-admission-plugins NodeRestriction --allow-privileged \
     --service-account-issuer https://kubernetes.default.svc \
     --service-account-key-file accounts.key --service-account-signing-key-file accounts.key \
     --service-cluster-ip-range 10.96.0.0/16 --enable-aggregator-routing \
@@ -71,12 +71,16 @@ start_control_plane() {
 start_node() {
   cp "$2" ca.crt {admin,node}.{crt,key} kubeconfig-{admin,node} "$(command -v kubelet)" "$(command -v kube-proxy)" payload
   mkfs.ext4 -q -d payload payload.ext4 1G >/dev/null
+  mkdir tpm
+  swtpm socket --tpm2 --tpmstate dir=tpm --ctrl type=unixio,path=tpm/socket >swtpm.log 2>&1 &
+  patiently 60 test -S tpm/socket
   qemu-system-x86_64 -accel tcg -cpu max -smp 2 -m 3072 -nodefaults -display none -no-reboot \
     -serial file:node.log -kernel "$1/kernel" -initrd "$1/initrd" \
     -append 'root=/dev/vda rw init=/init console=ttyS0 net.ifnames=0 mitigations=off panic=-1 quiet' \
     -drive "file=$1/root.ext4,format=raw,if=virtio,snapshot=on" \
     -drive file=payload.ext4,format=raw,if=virtio,cache=unsafe \
     -netdev tap,id=net,ifname=node,script=no,downscript=no -device virtio-net-pci,netdev=net,romfile= \
+    -chardev socket,id=swtpm,path=tpm/socket -tpmdev emulator,id=tpm,chardev=swtpm -device tpm-tis,tpmdev=tpm \
     -device virtio-rng-pci >qemu.log 2>&1 &
   patiently 900 kubectl wait --for=condition=Ready node/node --timeout=10s
   # kube-proxy, without which no pod reaches a Service.

@@ -8,7 +8,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/../packaging/common.sh"
 [[ $EUID == 0 && $(uname -sm) == "Linux x86_64" ]] ||
   die "The node test needs root on x86-64 Linux, for its network namespace and the node's disk."
 command -v go >/dev/null || die "Go is missing. Install Go 1.26 or later (https://go.dev/dl)."
-need_packages qemu-system-x86_64:qemu-system-x86 ip:iproute2 mkfs.ext4:e2fsprogs openssl:openssl jq:jq curl:curl
+need_packages qemu-system-x86_64:qemu-system-x86 ip:iproute2 mkfs.ext4:e2fsprogs openssl:openssl jq:jq curl:curl swtpm:swtpm
 KEYWRIGHT_BIN=$(keywright_binary)
 export KEYWRIGHT_BIN
 tools=$(bash e2e/cluster/tools.sh etcd kubectl kubelet helm kube-{apiserver,controller-manager,scheduler,proxy})

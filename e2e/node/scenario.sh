@@ -152,4 +152,25 @@ start_issuer
 patiently 300 has_verified "$kid" 1
 expect_traffic
 
+step "The agent signs with the node's TPM, and with the same key after its pod is deleted"
+shop delete pod issuer
+kubectl label --overwrite namespace keywright-system pod-security.kubernetes.io/enforce=privileged
+chart upgrade --set agent.enabled=true,agent.tpm=/dev/tpmrm0,agent.privileged=true \
+  --set 'agent.podSecurityContext.supplementalGroups={113}'
+shop apply -f "$repository/examples/devices/tpm.yaml"
+shop wait --for=condition=Ready signingprofile/node-bound --timeout=5m
+kubectl get keyprovider tpm2 -o jsonpath='{.status.devices}' | jq -e '.[] | select(.node == "node")'
+signed_kid() {
+  keywright sign node-bound >token.log && keywright verify node-bound <token.log >&2 &&
+    cut -d. -f1 token.log | jq -Rer 'gsub("-"; "+") | gsub("_"; "/") | @base64d | fromjson.kid'
+}
+patiently 120 signed_kid
+kid=$(tail -1 attempt.log)
+agent=$(system get pods --selector app.kubernetes.io/component=agent -o name)
+system delete "$agent"
+patiently 300 signed_kid
+[[ $(tail -1 attempt.log) == "$kid" ]] || die "another key than $kid signs now"
+echo "$kid signs before and after"
+keywright doctor
+
 step "Passed"

@@ -10,6 +10,7 @@ tests:
       - {series: keywright_rings_overdue, values: 0+0x120}
       - {series: keywright_rings_blocked, values: 0+0x120}
       - {series: keywright_rings_without_standby, values: 0+0x120}
+      - {series: keywright_rings_with_device_away, values: 0+0x120}
       - {series: keywright_profiles_stale, values: 0+0x120}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x120}
       - {series: 'keywright_objects{kind="KeyObject",state="ready"}', values: 9x120}
@@ -30,6 +31,7 @@ tests:
       - {series: 'keywright_rings_overdue{pod="b"}', values: _x30 2x40}
       - {series: keywright_rings_blocked, values: 1x70}
       - {series: keywright_rings_without_standby, values: 3x70}
+      - {series: keywright_rings_with_device_away, values: 2x70}
       - {series: keywright_profiles_stale, values: 1x70}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x70}
       - {series: 'keywright_provider_up{provider="prod",backend="vault"}', values: 0+0x70}
@@ -71,6 +73,14 @@ tests:
             exp_annotations:
               summary: "KeyObjects with no standby version to take over after a revocation: 3."
               runbook: docs/monitoring.md#keywrightnostandby
+      - {alertname: KeywrightDeviceAway, eval_time: 14m, exp_alerts: []}
+      - alertname: KeywrightDeviceAway
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "KeyObjects with a version on a device that does not answer: 2."
+              runbook: docs/monitoring.md#keywrightdeviceaway
       - {alertname: KeywrightBackendDown, eval_time: 4m, exp_alerts: []}
       - alertname: KeywrightBackendDown
         eval_time: 5m

@@ -14,12 +14,21 @@ signer:
   <<: *workload
   extraHosts: [signer.example.com]
   rateLimit: 1000000
+agent:
+  enabled: true
+  pkcs11Modules: {vendor: /opt/vendor/libpkcs11.so}
+  smartcardhsmModule: /usr/lib/opensc-pkcs11.so
+  tpm: /dev/tpmrm0
+  yubikeys: true
+  pcscdDirectory: /run/pcscd
+  resources: {limits: {example.com/tpm: 1}}
 ingress: {enabled: true, className: public, host: keys.example.com, tlsSecretName: keys, paths: [/shop/api]}
 httpRoute: {enabled: true, parentRefs: [{name: public}], hostnames: [keys.example.com]}
 networkPolicy:
   enabled: true
   metricsFrom: [{namespaceSelector: {matchLabels: {kubernetes.io/metadata.name: monitoring}}}]
   egress: [{ports: [{port: 443, protocol: TCP}, {port: 53, protocol: UDP}]}]
+  agentEgress: [{ports: [{port: 1792, protocol: TCP}]}]
 monitoring:
   serviceMonitor: {enabled: true, labels: {release: prometheus}}
   prometheusRule: {enabled: true}

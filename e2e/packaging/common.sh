@@ -23,6 +23,18 @@ keywright_binary() {
   realpath "$path"
 }
 
+# Prints the path of the end-to-end tests' program, which it builds.
+e2e_binary() {
+  cargo test --locked --workspace --no-run --message-format json |
+    jq -ers '.[] | select(.target.name == "e2e" and .executable).executable'
+}
+
+# run_e2e PROGRAM KEYWRIGHT TEST...: runs these tests with another build of keywright.
+run_e2e() {
+  KEYWRIGHT_BIN=$2 "$1" --include-ignored --exact "${@:3}" | tee "$scratch/results"
+  grep -q "ok. $(($# - 2)) passed" "$scratch/results" || die "a test named in $0 does not exist"
+}
+
 # Sets $scratch to a folder that is removed on exit.
 make_scratch() {
   scratch=$(mktemp -d)
@@ -30,9 +42,13 @@ make_scratch() {
 }
 
 # need_packages PROGRAM:PACKAGE...: installs the Debian packages of the missing programs.
+# A file's absolute path, which may have wildcards, can stand for a program.
 need_packages() {
   local pair missing=()
-  for pair; do command -v "${pair%:*}" >/dev/null || missing+=("${pair#*:}"); done
+  for pair; do
+    command -v "${pair%:*}" >/dev/null || { [[ $pair == /* ]] && compgen -G "${pair%:*}" >/dev/null; } ||
+      missing+=("${pair#*:}")
+  done
   [[ ${#missing[@]} == 0 ]] && return
   if [[ $EUID != 0 ]] || ! command -v apt-get >/dev/null; then
     die "Programs are missing. On Debian or Ubuntu: sudo apt-get install ${missing[*]}"

@@ -11,8 +11,7 @@ main_job=(cli::a_token_is_followed_from_signing_to_revocation)
 need_packages jq:jq
 version=$(workspace_version)
 make_scratch
-e2e=$(cargo test --locked --workspace --no-run --message-format json |
-  jq -ers '.[] | select(.target.name == "e2e" and .executable).executable')
+e2e=$(e2e_binary)
 CARGO_BUILD_BUILD_DIR=$(realpath "${CARGO_TARGET_DIR:-target}")
 export CARGO_BUILD_BUILD_DIR CARGO_TARGET_DIR=$scratch/target
 git clone --quiet . "$scratch/clone"
@@ -22,7 +21,7 @@ step "cargo install --git"
 cargo install --locked --debug --root from-git --git "file://$scratch/clone" keywright
 
 step "cargo package"
-(cd clone && cargo package --quiet --locked --workspace --exclude keywright-e2e --no-verify)
+(cd clone && cargo package --quiet --locked --workspace --exclude keywright-e2e --exclude keywright-fuzz --no-verify)
 mkdir crates
 for crate in target/package/*.crate; do tar -xzf "$crate" -C crates; done
 # The packages name each other by version, as they would in a registry. They lack the workspace's
@@ -42,6 +41,8 @@ rm -rf clone crates target
 
 for way in from-git from-package; do
   step "The main job, by the binary $way"
-  KEYWRIGHT_BIN=$scratch/$way/bin/keywright "$e2e" --exact "${main_job[@]}" | tee results
-  grep -q "ok. ${#main_job[@]} passed" results || die "a test named in $0 does not exist"
+  run_e2e "$e2e" "$scratch/$way/bin/keywright" "${main_job[@]}"
 done
+
+step "The default features have no SM2 or GOST"
+run_e2e "$e2e" "$scratch/from-git/bin/keywright" compliance::a_build_without_sm_and_gost_refuses_them

@@ -41,6 +41,8 @@ refuses importExprot importExprot=false
 refuses clockSkew clockSkew=60
 refuses rateLimit signer.rateLimit=-1
 refuses maxUnavailable operator.disruptionBudget.maxUnavailable=0
+refuses agent.tpm agent.enabled=true
+refuses tpm agent.tpm=tpmrm0
 refuses ingress.host ingress.enabled=true
 refuses httpRoute.parentRefs httpRoute.enabled=true
 

@@ -6,13 +6,13 @@ use anyhow::ensure;
 use keywright_test_backends::{Access, Account, BACKENDS};
 use serde_json::json;
 
-use crate::{Cluster, Process, output};
+use crate::{Cluster, DEVICES, Process, output};
 
 impl Cluster {
     /// Starts backends, and waits until each has a KeyProvider of its name that is ready.
     pub fn start_backends(&self, backends: &[&str]) -> anyhow::Result<Vec<Process>> {
         let mut started = Vec::new();
-        for &backend in backends {
+        for &backend in backends.iter().filter(|backend| BACKENDS.contains(backend)) {
             let mut command = keywright_test_backends::command(backend, &self.folder)?;
             started.push((backend, Process::start(&mut command, &self.folder, backend)?));
         }
@@ -56,14 +56,15 @@ impl Cluster {
 /// Reads the variable `BACKENDS`: `all`, or a list such as `vault,awskms`.
 pub fn backends_in(list: &str) -> anyhow::Result<Vec<&'static str>> {
     let names: Vec<&str> = list.split([',', ' ']).filter(|name| !name.is_empty()).collect();
+    let known = [&BACKENDS[..], &DEVICES].concat();
     for name in &names {
         ensure!(
-            *name == "all" || BACKENDS.contains(name),
+            *name == "all" || known.contains(name),
             "BACKENDS has {name:?}; use all, or some of {}",
-            BACKENDS.join(",")
+            known.join(",")
         );
     }
-    Ok(BACKENDS
+    Ok(known
         .into_iter()
         .filter(|backend| names.contains(backend) || names.contains(&"all"))
         .collect())

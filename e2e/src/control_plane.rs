@@ -1,4 +1,5 @@
 use std::{
+    collections::BTreeMap,
     fs,
     path::{Path, PathBuf},
     process::{Command, Stdio},
@@ -8,7 +9,7 @@ use anyhow::{Context, ensure};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use serde_json::{Value, json};
 
-use crate::{Http, Process, free_port, output, repository};
+use crate::{Http, Process, free_port, lag, output, repository};
 
 /// etcd, kube-apiserver and kube-controller-manager, with RBAC on.
 pub struct Cluster {
@@ -20,12 +21,18 @@ pub struct Cluster {
     pub kubeconfig: PathBuf,
     /// The API server, as the administrator.
     pub api: Http,
-    url: String,
+    /// Added to the environment of each `keywright` that is started from now on.
+    pub environment: BTreeMap<String, String>,
+    /// etcd's own API, as JSON.
+    pub etcd: Http,
+    /// The API server, as ServiceAccounts reach it.
+    pods_url: String,
+    etcd_command: Command,
     api_server_command: Command,
     // Dropped in this order: an API server lingers if etcd goes first.
     controller_manager: Option<Process>,
     api_server: Option<Process>,
-    _etcd: Process,
+    etcd_process: Option<Process>,
 }
 
 impl Cluster {
@@ -38,8 +45,9 @@ impl Cluster {
             format!("http://127.0.0.1:{}", free_port()),
             format!("http://127.0.0.1:{}", free_port()),
         );
-        let mut etcd = Command::new(tools.join("etcd"));
-        etcd.args(["--data-dir", &file("etcd"), "--unsafe-no-fsync", "--log-level=warn"])
+        let mut etcd_command = Command::new(tools.join("etcd"));
+        etcd_command
+            .args(["--data-dir", &file("etcd"), "--unsafe-no-fsync", "--log-level=warn"])
             .args(["--listen-client-urls", &store, "--advertise-client-urls", &store])
             .args([
                 "--listen-peer-urls",
@@ -49,11 +57,11 @@ impl Cluster {
                 "--initial-cluster",
                 &format!("default={peer}"),
             ]);
-        let mut etcd = Process::start(&mut etcd, folder, "etcd")?;
+        let mut etcd = Process::start(&mut etcd_command, folder, "etcd")?;
         let health = Http::new(&store, None)?;
         etcd.wait_until(|| health.get("/health")?.ok().map(drop))?;
 
-        let port = free_port().to_string();
+        let port = free_port();
         let mut api_server_command = Command::new(tools.join("kube-apiserver"));
         api_server_command
             .args([
@@ -62,7 +70,7 @@ impl Cluster {
                 "--bind-address=127.0.0.1",
                 "--advertise-address=127.0.0.1",
                 "--secure-port",
-                &port,
+                &port.to_string(),
             ])
             .args([
                 "--tls-cert-file",
@@ -101,13 +109,16 @@ impl Cluster {
             tools,
             kubeconfig,
             api,
-            url,
+            etcd: health,
+            pods_url: format!("https://127.0.0.1:{}", lag::port_to(port)?),
             api_server_command,
             controller_manager: None,
             api_server: None,
-            _etcd: etcd,
+            etcd_process: Some(etcd),
+            etcd_command,
+            environment: BTreeMap::new(),
         };
-        cluster.write_kubeconfig(&cluster.kubeconfig, &token)?;
+        cluster.write_kubeconfig(&cluster.kubeconfig, &url, &token)?;
         cluster.start_api_server()?;
 
         let mut manager = Command::new(cluster.tools.join("kube-controller-manager"));
@@ -130,6 +141,23 @@ impl Cluster {
         cluster.controller_manager =
             Some(Process::start(&mut manager, folder, "kube-controller-manager")?);
         Ok(cluster)
+    }
+
+    /// Kills etcd. Its data stays.
+    pub fn stop_etcd(&mut self) {
+        self.etcd_process = None;
+    }
+
+    /// Starts etcd again, and waits until the API server has found it.
+    pub fn start_etcd(&mut self) -> anyhow::Result<()> {
+        let etcd =
+            self.etcd_process.insert(Process::start(&mut self.etcd_command, &self.folder, "etcd")?);
+        etcd.wait_until(|| self.api.get("/api/v1/namespaces/default")?.ok().map(drop))
+    }
+
+    /// How much processor time the API server has used.
+    pub fn api_server_time(&self) -> anyhow::Result<std::time::Duration> {
+        self.api_server.as_ref().context("the API server is stopped")?.cpu_time()
     }
 
     /// Kills the API server. Its data stays.
@@ -181,7 +209,7 @@ impl Cluster {
     /// A kubeconfig that has only a ServiceAccount's rights.
     pub fn kubeconfig_of(&self, namespace: &str, account: &str) -> anyhow::Result<PathBuf> {
         let path = self.folder.join(format!("kubeconfig-{namespace}-{account}"));
-        self.write_kubeconfig(&path, &self.token(namespace, account, &[])?)?;
+        self.write_kubeconfig(&path, &self.pods_url, &self.token(namespace, account, &[])?)?;
         Ok(path)
     }
 
@@ -191,11 +219,16 @@ impl Cluster {
         Ok(log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect())
     }
 
-    fn write_kubeconfig(&self, path: &Path, token: &str) -> anyhow::Result<()> {
+    /// How many of those there are.
+    pub fn count_writes(&self) -> anyhow::Result<usize> {
+        Ok(fs::read_to_string(self.folder.join("audit.log"))?.lines().count())
+    }
+
+    fn write_kubeconfig(&self, path: &Path, url: &str, token: &str) -> anyhow::Result<()> {
         let config = json!({
             "apiVersion": "v1",
             "kind": "Config",
-            "clusters": [{"name": "local", "cluster": {"server": self.url, "certificate-authority": self.folder.join("ca.crt")}}],
+            "clusters": [{"name": "local", "cluster": {"server": url, "certificate-authority": self.folder.join("ca.crt")}}],
             "users": [{"name": "local", "user": {"token": token}}],
             "contexts": [{"name": "local", "context": {"cluster": "local", "user": "local"}}],
             "current-context": "local",

@@ -1,5 +1,6 @@
 use std::{sync::OnceLock, time::Duration};
 
+use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{HeaderMap, Request};
 use http_body_util::BodyExt;
 use kube::{Client, Config, client::Body};
@@ -11,6 +12,7 @@ use tokio::runtime::Runtime;
 pub struct Http {
     client: Client,
     token: Option<String>,
+    deadline: Duration,
 }
 
 /// A whole response.
@@ -31,12 +33,27 @@ impl Http {
         config.root_cert = Some(ca.into_iter().collect());
         config.default_retry = false;
         let _inside = runtime()?.enter();
-        Ok(Self { client: Client::try_from(config)?, token: None })
+        Ok(Self {
+            client: Client::try_from(config)?,
+            token: None,
+            deadline: Duration::from_secs(60),
+        })
+    }
+
+    /// `ca` is the PEM of the only certificate to trust.
+    pub fn trusting(url: &str, ca: &str) -> anyhow::Result<Self> {
+        let base64: String = ca.lines().filter(|line| !line.starts_with('-')).collect();
+        Self::new(url, Some(STANDARD.decode(base64)?))
+    }
+
+    /// The same, with another deadline for each request.
+    pub fn with_deadline(&self, deadline: Duration) -> Self {
+        Self { deadline, ..self.clone() }
     }
 
     /// The same, with a bearer token.
     pub fn with_token(&self, token: &str) -> Self {
-        Self { client: self.client.clone(), token: Some(token.into()) }
+        Self { token: Some(token.into()), ..self.clone() }
     }
 
     /// Sends one request. Any status is a reply.
@@ -62,13 +79,18 @@ impl Http {
             let text = String::from_utf8_lossy(&body.collect().await?.to_bytes()).into_owned();
             Ok(Reply { status: head.status.as_u16(), headers: head.headers, text })
         };
-        runtime()?
-            .block_on(async { tokio::time::timeout(Duration::from_secs(60), exchange).await })?
+        runtime()?.block_on(async { tokio::time::timeout(self.deadline, exchange).await })?
     }
 
     /// A GET.
     pub fn get(&self, path: &str) -> anyhow::Result<Reply> {
         self.send("GET", path, &[], Vec::new())
+    }
+
+    /// A merge patch.
+    pub fn patch(&self, path: &str, body: &Value) -> anyhow::Result<Reply> {
+        let content_type = ("content-type", "application/merge-patch+json");
+        self.send("PATCH", path, &[content_type], body.to_string().into_bytes())
     }
 
     /// A POST of JSON.

@@ -3,7 +3,6 @@
 use std::{path::PathBuf, process::Command};
 
 use anyhow::{Context, ensure};
-use base64::{Engine, engine::general_purpose::STANDARD};
 use serde_json::json;
 
 use crate::{Cluster, Http, Process, free_port, output, patiently, repository};
@@ -14,6 +13,15 @@ pub struct Operator {
     pub process: Process,
     /// Its health endpoints.
     pub health: Http,
+}
+
+impl Operator {
+    /// The value of one series of its metrics, or zero.
+    pub fn metric(&self, series: &str) -> anyhow::Result<f64> {
+        let metrics = self.health.get("/metrics")?.text;
+        let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok());
+        Ok(value.unwrap_or_default())
+    }
 }
 
 /// A running `keywright signer`.
@@ -72,7 +80,8 @@ impl Cluster {
         {
             command.env_remove(name);
         }
-        command.env("KUBECONFIG", &self.kubeconfig);
+        command.env("KEYWRIGHT_LOGIN", self.folder.join("login.json"));
+        command.env("KUBECONFIG", &self.kubeconfig).envs(&self.environment);
         Ok(command)
     }
 
@@ -145,12 +154,10 @@ impl Cluster {
             self.folder.join("keywright-ca.crt"),
         );
         std::fs::write(&ca, pem)?;
-        let der = STANDARD
-            .decode(pem.lines().filter(|line| !line.starts_with('-')).collect::<String>())?;
         let url = format!("https://{listen}");
         Ok(Signer {
             process,
-            api: Http::new(&url, Some(der))?,
+            api: Http::trusting(&url, pem)?,
             url,
             public_url: format!("http://{public}"),
             ca,

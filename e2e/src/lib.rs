@@ -2,11 +2,15 @@
 //! end-to-end tests both use it.
 
 pub mod bench;
+pub mod soak;
 
+mod agents;
 mod backends;
 mod control_plane;
 mod http_client;
 mod keywright;
+mod lag;
+mod objects;
 mod process;
 
 use std::{
@@ -14,6 +18,7 @@ use std::{
     time::{Duration, Instant},
 };
 
+pub use agents::{Agent, CARD_SERIAL, DEVICES, TOKEN_LABEL, device_account};
 pub use backends::backends_in;
 pub use control_plane::Cluster;
 pub use http_client::{Http, Reply};
@@ -34,4 +39,28 @@ pub fn patiently<T>(mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::R
             result => return result,
         }
     }
+}
+
+/// A number from the environment.
+pub fn setting(name: &str, default: usize) -> anyhow::Result<usize> {
+    let given = std::env::var(name).map_or(Some(default), |text| text.parse().ok());
+    given.filter(|number| *number > 0).ok_or_else(|| anyhow::anyhow!("{name} must be 1 or more"))
+}
+
+/// Does `work` for each number below `count`, on a few threads.
+fn in_parallel(
+    count: usize,
+    work: impl Fn(usize) -> anyhow::Result<()> + Sync,
+) -> anyhow::Result<()> {
+    const THREADS: usize = 4;
+    let work = &work;
+    std::thread::scope(|scope| {
+        let share = |first| scope.spawn(move || (first..count).step_by(THREADS).try_for_each(work));
+        let threads: Vec<_> = (0..THREADS).map(share).collect();
+        threads.into_iter().try_for_each(joined)
+    })
+}
+
+fn joined<T>(thread: std::thread::ScopedJoinHandle<'_, T>) -> T {
+    thread.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic))
 }

@@ -1,4 +1,4 @@
-//! `make up`, `make down` and `make bench`.
+//! `make up`, `make down`, `make bench` and `make soak`.
 
 use std::{
     fs,
@@ -14,9 +14,11 @@ fn main() -> ExitCode {
     let folder = repository().join(".dev");
     let result = match std::env::args().nth(1).as_deref() {
         Some("up") => down(&folder).and_then(|()| up(&folder)),
-        Some("bench") => keywright_e2e::bench::run(),
+        Some("bench") => keywright_e2e::bench::run(&std::env::args().skip(2).collect::<Vec<_>>()),
+        Some("time-hsm") => keywright_e2e::bench::time_hsm(),
+        Some("soak") => keywright_e2e::soak::run(),
         Some("down") => down(&folder),
-        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down|bench")),
+        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down|bench|soak")),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,
@@ -44,6 +46,7 @@ fn up(folder: &Path) -> anyhow::Result<()> {
 
     // They outlive this program too.
     std::mem::forget(cluster.start_backends(&backends)?);
+    cluster.start_devices(&backends)?;
 
     for tool in ["kubectl", "helm"] {
         symlink(cluster.tools.join(tool), bin.join(tool))?;
@@ -55,6 +58,7 @@ fn up(folder: &Path) -> anyhow::Result<()> {
         format!("KUBECONFIG={}", quoted(&cluster.kubeconfig)),
         format!("PATH={}:\"$PATH\"", quoted(&bin)),
         format!("KEYWRIGHT_SIGNER={}", signer.url),
+        format!("KEYWRIGHT_LOGIN={}", quoted(&folder.join("login.json"))),
         format!("KEYWRIGHT_JWKS={}", signer.public_url),
         format!("KEYWRIGHT_CA={}", quoted(&signer.ca)),
     ];

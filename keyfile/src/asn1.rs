@@ -4,7 +4,7 @@ use der::{
     Decode, Encode, Reader, SliceReader, Tag, Tagged,
     asn1::{AnyRef, OctetStringRef},
 };
-use keywright_keys::Problem;
+use keywright_keys::{Algorithm, Problem};
 use pkcs8::PrivateKeyInfoRef;
 use spki::{AlgorithmIdentifierRef, ObjectIdentifier, SubjectPublicKeyInfoRef};
 use x509_cert::Certificate;
@@ -75,6 +75,7 @@ pub(crate) fn pkcs8(der: &[u8]) -> Result<Key, Problem> {
                 let seed = <&OctetStringRef>::from_der(inner).map_err(|_| broken())?;
                 Key::from_ed25519_seed(seed.as_bytes())?
             }
+            Kind::National(algorithm) => Key::from_national_der(algorithm, der)?,
             Kind::MlDsa(level) => {
                 let v1 = PrivateKeyInfoRef::new(info.algorithm, info.private_key);
                 let v1 = der::SecretDocument::encode_msg(&v1).map_err(|_| broken())?;
@@ -97,13 +98,19 @@ pub(crate) fn sec1(der: &[u8], parameters: Option<&[u8]>) -> Result<Key, Problem
         let own = key.parameters.and_then(|parameters| parameters.named_curve());
         own.or_else(|| ObjectIdentifier::from_der(parameters?).ok())
     });
+    if named == Some(SM2) {
+        return Key::from_national_der(Algorithm::Sm2, der);
+    }
     Key::from_ec_der(named.map(curve).transpose()?, der)
 }
 
 pub(crate) fn spki(der: &[u8]) -> Result<Key, Problem> {
     let broken = || damaged("public key");
     let info = SubjectPublicKeyInfoRef::from_der(der).map_err(|_| broken())?;
-    Key::from_public(kind(info.algorithm)?, info.subject_public_key.as_bytes().ok_or_else(broken)?)
+    match kind(info.algorithm)? {
+        Kind::National(algorithm) => Key::from_national_spki(algorithm, der),
+        kind => Key::from_public(kind, info.subject_public_key.as_bytes().ok_or_else(broken)?),
+    }
 }
 
 pub(crate) fn certificate(der: &[u8]) -> Result<Certificate, Problem> {
@@ -123,7 +130,10 @@ fn kind(algorithm: AlgorithmIdentifierRef<'_>) -> Result<Kind, Problem> {
         "2.16.840.1.101.3.4.3.17" => Ok(Kind::MlDsa(Level::L44)),
         "2.16.840.1.101.3.4.3.18" => Ok(Kind::MlDsa(Level::L65)),
         "2.16.840.1.101.3.4.3.19" => Ok(Kind::MlDsa(Level::L87)),
+        "1.2.643.7.1.1.1.1" => Ok(Kind::National(Algorithm::Gost256)),
+        "1.2.643.7.1.1.1.2" => Ok(Kind::National(Algorithm::Gost512)),
         _ if algorithm.oid == EC => match algorithm.parameters_oid() {
+            Ok(SM2) => Ok(Kind::National(Algorithm::Sm2)),
             Ok(oid) => curve(oid).map(Kind::Ec),
             Err(_) => Err(invalid(
                 "this EC public key does not name its curve; \
@@ -159,5 +169,6 @@ fn shown(oid: &str) -> &str {
 }
 
 const EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
+const SM2: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.156.10197.1.301");
 const PKCS12: &str = "this is a PKCS#12 (.p12, .pfx) file; \
                       convert it with `openssl pkcs12 -in FILE -nodes -out key.pem`";

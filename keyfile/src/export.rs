@@ -4,23 +4,31 @@ use std::collections::BTreeMap;
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use der::Decode;
+use keywright_crds::ExportEncoding;
 use keywright_keys::{Problem, Reason, jwks, ledger::Version, lifecycle::Offer};
 use pkcs8::PrivateKeyInfoRef;
 use rsa::pkcs1::RsaPrivateKeyRef;
 use zeroize::Zeroizing;
 
+use crate::secret_list;
+
 /// `<name>.key` and `<name>.kid` for each active version, and `keys.json` with the rest too.
-pub fn export(offer: &Offer<'_>) -> Result<BTreeMap<String, Zeroizing<Vec<u8>>>, Problem> {
+/// An encoding other than raw adds `<name>.keys` for each symmetric key.
+pub fn export(
+    offer: &Offer<'_>,
+    encoding: ExportEncoding,
+) -> Result<BTreeMap<String, Zeroizing<Vec<u8>>>, Problem> {
     let mut files = BTreeMap::new();
     for (version, kid) in &offer.active {
         let handle = version.material.handle().ok_or_else(|| unusable(version))?;
         let key = match version.algorithm().is_symmetric() {
-            true => handle.expose().to_vec(),
+            true => secret_list::spell(version, handle, encoding),
             false => crate::pem(handle).as_bytes().to_vec(),
         };
         files.insert(format!("{}.key", version.key.name), Zeroizing::new(key));
         files.insert(format!("{}.kid", version.key.name), Zeroizing::new(kid.clone().into_bytes()));
     }
+    files.extend(secret_list::lists(offer, encoding));
     let keys = offer
         .listed
         .iter()

@@ -1,6 +1,6 @@
 //! One JWK.
 
-use keywright_keys::{Algorithm, Family, Problem, Usage, quoted};
+use keywright_keys::{Algorithm, Family, Problem, PublicKey, Usage, quoted};
 use serde_json::Value;
 
 use crate::{
@@ -99,6 +99,9 @@ impl<'a> Jwk<'a> {
             "oct" => return Ok(None),
             "RSA" => Kind::Rsa,
             "EC" => match required("crv")? {
+                "SM2" => Kind::National(Algorithm::Sm2),
+                name if name.starts_with("GC256") => Kind::National(Algorithm::Gost256),
+                name if name.starts_with("GC512") => Kind::National(Algorithm::Gost512),
                 "P-256K" => Kind::Ec(Curve::Secp256k1),
                 name => {
                     let curve = Curve::ALL.into_iter().find(|curve| curve.name() == name);
@@ -138,6 +141,18 @@ impl<'a> Jwk<'a> {
                     Some(scalar) => Key::from_ec_parts(curve, &scalar, &point),
                     None => Key::from_public(kind, &point),
                 }
+            }
+            Kind::National(algorithm) if self.bytes("d")?.is_some() => Err(invalid(format!(
+                "JOSE has no standard JWK for {algorithm}; give a private key as PEM or DER"
+            ))),
+            Kind::National(algorithm) => {
+                let curve = self.0["crv"].as_str().unwrap_or_default();
+                let key = PublicKey::from_national_point(
+                    curve,
+                    &self.required("x")?,
+                    &self.required("y")?,
+                );
+                Key::from_national_spki(algorithm, key.ok_or_else(|| kind.damaged())?.spki())
             }
             Kind::Ed25519 => self.seeded(kind, "x", "d", Key::from_ed25519_seed),
             Kind::MlDsa(level) => {

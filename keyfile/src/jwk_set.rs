@@ -40,7 +40,7 @@ impl JwkSet {
                 let line = text[..start].matches('\n').count() + error.line();
                 invalid(format!(
                     "the JWK is not valid JSON at line {line}, or is cut short or nested over \
-                     128 deep; correct it, or copy it again from its source"
+                     127 deep; correct it, or copy it again from its source"
                 ))
             })?;
             set.0.extend(object);
@@ -52,12 +52,8 @@ impl JwkSet {
         Ok(set)
     }
 
-    /// The only key that has this kid and fits this algorithm.
-    pub(crate) fn pick(
-        &self,
-        algorithm: Option<Algorithm>,
-        kid: Option<&str>,
-    ) -> Result<Jwk<'_>, Problem> {
+    /// Every key.
+    pub(crate) fn all(&self) -> Result<Vec<Jwk<'_>>, Problem> {
         let mut all = Vec::new();
         for object in &self.0 {
             match (&object["kty"], &object["keys"]) {
@@ -68,10 +64,24 @@ impl JwkSet {
                          give the JWK or the JWK set alone",
                     ));
                 }
-                _ if self.0.len() == 1 => return Ok(Jwk(object)),
                 _ => all.push(Jwk(object)),
             }
         }
+        Ok(all)
+    }
+
+    /// The only key that has this kid and fits this algorithm.
+    pub(crate) fn pick(
+        &self,
+        algorithm: Option<Algorithm>,
+        kid: Option<&str>,
+    ) -> Result<Jwk<'_>, Problem> {
+        if let [object] = &self.0[..]
+            && !object["kty"].is_null()
+        {
+            return Ok(Jwk(object));
+        }
+        let all = self.all()?;
         let mut named = all.clone();
         // Where no key has a kid, the request's can only be a name to give.
         if let Some(kid) = kid.filter(|_| all.iter().any(|key| key.kid().is_some())) {

@@ -8,7 +8,7 @@ use aws_lc_rs::{
     },
 };
 use keywright_keys::{Algorithm, Family, KeySpec, Problem, PublicKey, ledger::Handle};
-use keywright_providers::Software;
+use keywright_providers::{Software, national, number::unpadded};
 use zeroize::Zeroizing;
 
 use crate::{Imported, damaged, invalid, mismatch, rsa_key};
@@ -35,6 +35,11 @@ impl Key {
             Kind::MlDsa(Level::L44) => &signature::ML_DSA_44,
             Kind::MlDsa(Level::L65) => &signature::ML_DSA_65,
             Kind::MlDsa(Level::L87) => &signature::ML_DSA_87,
+            Kind::National(algorithm) => {
+                return Err(invalid(format!(
+                    "give this {algorithm} key as PKCS#8 v1, or as an SPKI"
+                )));
+            }
         };
         let spki = ParsedPublicKey::new(scheme, bytes).ok().and_then(|key| key.as_der().ok());
         let public = spki.and_then(|spki| PublicKey::from_spki(spki.as_ref().to_vec()).ok());
@@ -106,6 +111,19 @@ impl Key {
         }
     }
 
+    /// Takes PKCS#8, or an SM2 key's SEC1.
+    pub(crate) fn from_national_der(algorithm: Algorithm, der: &[u8]) -> Result<Self, Problem> {
+        let kind = Kind::National(algorithm);
+        let pkcs8 = national::scheme(algorithm)?.private(der).and_then(|key| key.pkcs8());
+        Self::load(kind, pkcs8.ok_or_else(|| kind.damaged())?.expose())
+    }
+
+    pub(crate) fn from_national_spki(algorithm: Algorithm, spki: &[u8]) -> Result<Self, Problem> {
+        let public = national::scheme(algorithm)?.public(spki).and_then(|key| key.public_key());
+        let public = public.ok_or_else(|| damaged(&format!("{algorithm} public key")))?;
+        Ok(Self { kind: Kind::National(algorithm), public, private: None })
+    }
+
     pub(crate) fn with_kind(self, kind: Kind) -> Self {
         Self { kind, ..self }
     }
@@ -119,8 +137,7 @@ impl Key {
         self.kind.check(algorithm)?;
         let loaded = self.private.map(|handle| Software::load(algorithm, handle));
         let private = loaded.transpose().map_err(|_| self.kind.damaged())?.map(|made| made.handle);
-        let is_rsa = algorithm.family() == Family::Rsa;
-        let bits = is_rsa.then(|| rsa_key::bits(&self.public)).flatten();
+        let bits = self.public.rsa_bits().map(|(modulus, _)| modulus);
         let spec = KeySpec { algorithm, bits, bytes: None };
         Ok(Imported { spec, private, public_key: Some(self.public), kid: None })
     }
@@ -135,6 +152,8 @@ pub(crate) enum Kind {
     Ec(Curve),
     Ed25519,
     MlDsa(Level),
+    /// SM2 or GOST, whose keys each fit one algorithm.
+    National(Algorithm),
 }
 
 impl Kind {
@@ -150,6 +169,7 @@ impl Kind {
             Self::MlDsa(Level::L44) => Algorithm::MlDsa44,
             Self::MlDsa(Level::L65) => Algorithm::MlDsa65,
             Self::MlDsa(Level::L87) => Algorithm::MlDsa87,
+            Self::National(algorithm) => algorithm,
         }
     }
 
@@ -180,7 +200,7 @@ impl Kind {
             Self::RsaPss => "RSA-PSS",
             Self::Ec(curve) => curve.name(),
             Self::Ed25519 => "Ed25519",
-            Self::MlDsa(_) => self.usual().name(),
+            Self::MlDsa(_) | Self::National(_) => self.usual().name(),
         }
     }
 }
@@ -212,7 +232,7 @@ impl Curve {
             Self::P384 => 48,
             Self::P521 => 66,
         };
-        let digits = rsa_key::unpadded(number);
+        let digits = unpadded(number);
         let mut padded = Zeroizing::new(vec![0; width]);
         padded[width.checked_sub(digits.len())?..].copy_from_slice(digits);
         Some(padded)

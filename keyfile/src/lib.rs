@@ -4,7 +4,8 @@
 //! bytes --contents--> JWKs, or DER and OpenSSH documents --key--> one encoding for each key
 //! ```
 //!
-//! No error holds key bytes or the password. `docs/key-formats.md` lists the forms and limits.
+//! No error holds key bytes or the password. `docs/key-formats.md` lists the forms, and
+//! `docs/limits.md` the limits.
 
 mod asn1;
 mod bundle;
@@ -15,15 +16,19 @@ mod jwk_set;
 mod key;
 mod openssh;
 mod password;
+mod public;
 mod rsa_key;
 mod secret;
+mod secret_list;
 mod text;
 
 use keywright_keys::{Algorithm, KeySpec, Problem, PublicKey, Reason, ledger::Handle};
 use zeroize::Zeroizing;
 
 use crate::contents::Contents;
-pub use crate::export::export;
+pub use crate::{
+    export::export, public::public_keys, secret_list::without_secrets, text::decode as decode_text,
+};
 
 /// What the file is wanted for.
 #[derive(Clone, Copy)]

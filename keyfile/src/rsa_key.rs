@@ -2,13 +2,13 @@
 
 use aws_lc_rs::{encoding::AsDer, rsa::KeyPair};
 use der::{Decode, Encode, asn1::UintRef};
-use keywright_keys::{Problem, PublicKey, Reason};
+use keywright_keys::{Problem, Reason};
+use keywright_providers::number::unpadded;
 use rsa::{
     BoxedUint,
     pkcs1::{EncodeRsaPrivateKey, RsaPrivateKeyRef, RsaPublicKeyRef},
     traits::{PrivateKeyParts, PublicKeyParts},
 };
-use spki::SubjectPublicKeyInfoRef;
 
 use crate::{
     damaged, invalid,
@@ -73,19 +73,8 @@ pub(crate) fn check_public(pkcs1: &[u8]) -> Result<(), Problem> {
     check_size(key.modulus.as_bytes(), key.public_exponent.as_bytes())
 }
 
-pub(crate) fn bits(key: &PublicKey) -> Option<u32> {
-    let info = SubjectPublicKeyInfoRef::from_der(key.spki()).ok()?;
-    let key = RsaPublicKeyRef::from_der(info.subject_public_key.as_bytes()?).ok()?;
-    Some(bit_length(key.modulus.as_bytes()))
-}
-
 pub(crate) fn multi_prime() -> Problem {
     invalid("this RSA key has more than two primes; use a key with two")
-}
-
-/// A big-endian number without its leading zeros.
-pub(crate) fn unpadded(number: &[u8]) -> &[u8] {
-    &number[number.iter().take_while(|byte| **byte == 0).count()..]
 }
 
 fn check_size(n: &[u8], e: &[u8]) -> Result<(), Problem> {

@@ -11,7 +11,7 @@ use zeroize::Zeroizing;
 pub(crate) type Bytes = Zeroizing<Vec<u8>>;
 
 /// UTF-8 or UTF-16 as text, without byte-order marks. What is neither becomes U+FFFD.
-pub(crate) fn decode(bytes: &[u8]) -> Zeroizing<String> {
+pub fn decode(bytes: &[u8]) -> Zeroizing<String> {
     let unit: Option<fn([u8; 2]) -> u16> = match bytes {
         [0xff, 0xfe, ..] | [1..=0x7f, 0, 1..=0x7f, 0, ..] => Some(u16::from_le_bytes),
         [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f, ..] => Some(u16::from_be_bytes),

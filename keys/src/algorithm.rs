@@ -50,6 +50,9 @@ algorithms! {
     MlDsa44 "ML-DSA-44" MlDsa Sig,
     MlDsa65 "ML-DSA-65" MlDsa Sig,
     MlDsa87 "ML-DSA-87" MlDsa Sig,
+    Sm2 "SM2" Sm2 Sig,
+    Gost256 "GOST256" Gost Sig,
+    Gost512 "GOST512" Gost Sig,
     Hs256 "HS256" Hmac Sig,
     Hs384 "HS384" Hmac Sig,
     Hs512 "HS512" Hmac Sig,
@@ -74,7 +77,12 @@ impl Algorithm {
 
     /// Whether its key type makes some verifiers drop a whole set.
     pub fn is_novel(self) -> bool {
-        self == Self::Es256k || self.family() == Family::MlDsa
+        self == Self::Es256k || self.family() == Family::MlDsa || self.is_national()
+    }
+
+    /// Whether it is SM2 or GOST, which JOSE does not register and not every build has.
+    pub fn is_national(self) -> bool {
+        matches!(self.family(), Family::Sm2 | Family::Gost)
     }
 
     /// Whether a profile with no allowlist takes it.
@@ -132,6 +140,10 @@ pub enum Family {
     Ed25519,
     /// FIPS 204.
     MlDsa,
+    /// SM2 with SM3.
+    Sm2,
+    /// GOST R 34.10-2012 with Streebog.
+    Gost,
     /// HMAC with SHA-2.
     Hmac,
     /// AES with authentication.

@@ -133,6 +133,11 @@ impl Backend {
         matches!(self, Self::Software | Self::Pkcs8 | Self::Aes)
     }
 
+    /// Whether its keys are on devices, which a node's agent offers.
+    pub fn is_device(self) -> bool {
+        matches!(self, Self::Pkcs11 | Self::SmartCardHsm | Self::YubiKey | Self::Tpm2)
+    }
+
     /// The names of all backends, joined by `separator`.
     pub fn names(separator: &str) -> String {
         Self::ALL.map(|backend| backend.to_string()).join(separator)

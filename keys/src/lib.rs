@@ -9,6 +9,8 @@ pub mod jwks;
 pub mod ledger;
 pub mod lifecycle;
 pub mod profile;
+pub mod sealing;
+pub mod token;
 
 mod algorithm;
 mod duration;
@@ -25,10 +27,10 @@ pub use duration::{Duration, Margins, Period, Wake};
 pub use jiff::Timestamp;
 pub use key_id::{Backend, KeyId};
 pub use kid::{Identity, KidRule};
-pub use object::ObjectRef;
+pub use object::{ObjectRef, is_name};
 pub use problem::{Problem, Reason, quoted};
 pub use public_key::{InvalidPublicKey, Jwk, PublicKey};
-pub use record::{FormatError, Header, Record, Site};
+pub use record::{FormatError, Header, Owned, Record, Site};
 pub use revocation::{Revocation, RevocationReason, RevokeRequest};
 
 use sha2::{Digest, Sha256};

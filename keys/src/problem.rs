@@ -23,7 +23,9 @@ impl Problem {
 }
 
 /// Every reason that Keywright reports. Each is explained in `docs/conditions.md`.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[derive(
+    Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord, serde::Serialize, serde::Deserialize,
+)]
 #[allow(missing_docs)]
 pub enum Reason {
     KeyIDTooLong,
@@ -43,10 +45,24 @@ pub enum Reason {
     BackendUnavailable,
     BackendRefused,
     CredentialsNotFound,
+    DeviceUnreachable,
+    PinRefused,
+    PinWithheld,
     WrongAccount,
     KeyLost,
     NotAdoptable,
+    SlotsFull,
     ProviderInUse,
+    InvalidKek,
+    WrongPassphrase,
+    KekCycle,
+    KekUnavailable,
+    KekRevoked,
+    KekExposed,
+    KekInUse,
+    KeksRemoved,
+    KeyringUnreadable,
+    Resealing,
     ImportNotFound,
     InvalidKey,
     KeyMismatch,

@@ -3,7 +3,7 @@ use std::{collections::BTreeSet, io};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::ObjectRef;
+use crate::{ObjectRef, shortened};
 
 /// Something stored durably, as JSON with a format version.
 pub trait Record: Serialize + DeserializeOwned {
@@ -33,6 +33,14 @@ pub trait Record: Serialize + DeserializeOwned {
         }
         Ok(serde_json::from_slice::<Envelope<Self>>(bytes)?.record)
     }
+}
+
+/// A record that belongs to one object.
+pub trait Owned: Record {
+    /// Whose it is.
+    fn header(&self) -> &Header;
+    /// The same, to bind it to another site.
+    fn header_mut(&mut self) -> &mut Header;
 }
 
 /// Why a stored record cannot be read. It never quotes the record, which may hold keys.
@@ -81,6 +89,11 @@ impl Header {
     /// The header of a new record.
     pub fn new(id: String, owner: ObjectRef, site: Site) -> Self {
         Self { id, absorbed: BTreeSet::new(), owner, site }
+    }
+
+    /// The name of the Secret that a new record of this kind gets.
+    pub fn secret_name(kind: &str, owner: &ObjectRef, namespace_uid: &str) -> String {
+        format!("{kind}-{}-{namespace_uid}", shortened(&owner.name, 200))
     }
 
     /// Whether an object with this stamp may open the record.

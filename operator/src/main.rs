@@ -1,7 +1,9 @@
 //! The `keywright` binary: flags, wiring and telemetry.
 
+mod agent;
 mod install;
 mod leader;
+mod memory;
 mod operator;
 mod process;
 mod signer;
@@ -17,6 +19,8 @@ use keywright_cli::{Connection, Exit, Verb};
 struct Arguments {
     #[command(flatten)]
     connection: Connection,
+    #[command(flatten)]
+    memory: memory::Options,
     #[command(subcommand)]
     command: Command,
 }
@@ -29,6 +33,8 @@ enum Command {
     Operator(operator::Options),
     /// Run the API that signs, verifies and encrypts for workloads
     Signer(signer::Options),
+    /// Offer this node's HSMs, TPM and smart cards to the operator and the signer
+    Agent(agent::Options),
     /// Apply the CRDs, the namespace, the webhook and the software provider, and exit
     Install(install::Options),
     /// Print the CustomResourceDefinitions
@@ -39,12 +45,24 @@ enum Command {
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Arguments { connection, command } = Arguments::parse();
+    let Arguments { connection, memory, command } = match Arguments::try_parse() {
+        Ok(arguments) => arguments,
+        // A script's `verify api "$TOKEN"` must not succeed for the token `--help`.
+        Err(help) if std::env::args_os().skip_while(|word| word != "verify").count() > 2 => {
+            drop(help.print());
+            return ExitCode::from(2);
+        }
+        Err(error) => error.exit(),
+    };
+    if let Err(error) = memory::protect(&memory) {
+        return Exit::of(Err(error)).into();
+    }
     let done = |()| Exit::Yes;
     let result = match command {
         Command::Verb(verb) => verb.run(&connection).await,
         Command::Operator(options) => operator::run(&connection, options).await.map(done),
         Command::Signer(options) => signer::run(&connection, options).await.map(done),
+        Command::Agent(options) => agent::run(options).await.map(done),
         Command::Install(options) => install::run(&connection, &options).await.map(done),
         Command::Crds => install::print_definitions().map(done),
         Command::Completions { shell } => print_completions(shell).map(done),

@@ -81,6 +81,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         vec![host],
         options.process.certificate_lifetime.into(),
     )?;
+    tokio::spawn(keywright_agent::follow_agents(&world, &authority)?);
     tokio::spawn(world.clone().follow(Watch::RENEWAL));
     tokio::spawn(authority.clone().follow());
     tokio::spawn(authority.clone().provide());
@@ -123,7 +124,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         signer_files: signer_files(&authority, options.signer_url),
         metrics: Metrics::register(&mut registry, world.clone(), margins),
     };
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), identity, webhook = %url, health = %health.address()?, "starting");
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), fips_module = keywright_providers::has_fips_module(), identity, webhook = %url, health = %health.address()?, "starting");
     let election = Election { config, world: world.clone(), identity, lease_seconds };
     tokio::try_join!(
         election.run(stop.clone(), || keywright_controllers::run(world.clone(), settings.clone())),

@@ -28,6 +28,12 @@ pub(crate) struct Options {
     /// How long each TLS certificate lasts; it is renewed halfway
     #[arg(long, default_value = "30d", value_name = "DURATION", value_parser = at_least_a_second)]
     pub certificate_lifetime: Duration,
+    #[command(flatten)]
+    logs: Logs,
+}
+
+#[derive(Args)]
+pub(crate) struct Logs {
     /// How logs are written to standard error
     #[arg(long, env = "KEYWRIGHT_LOG_FORMAT", default_value = "text")]
     log_format: LogFormat,
@@ -52,6 +58,12 @@ impl Options {
     }
 
     pub(crate) fn start_logging(&self) -> anyhow::Result<()> {
+        self.logs.start()
+    }
+}
+
+impl Logs {
+    pub(crate) fn start(&self) -> anyhow::Result<()> {
         let level = EnvFilter::try_new(format!(
             "{}=info,{}",
             keywright_signer::AUDIT_TARGET,

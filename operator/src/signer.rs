@@ -1,12 +1,15 @@
 //! `keywright signer`.
 
-use std::{net::SocketAddr, num::NonZeroU32};
+use std::{
+    net::SocketAddr,
+    num::{NonZeroU32, NonZeroUsize},
+};
 
 use clap::Args;
 use keywright_cli::Connection;
 use keywright_keys::Duration;
 use keywright_serve::{Authority, Health, Listener};
-use keywright_signer::{Settings, Signer};
+use keywright_signer::{Accounts, Settings, Signer};
 use keywright_store::World;
 use prometheus_client::registry::Registry;
 
@@ -29,9 +32,15 @@ pub(crate) struct Options {
     /// Requests a second that one caller may make of this replica; 0 is no limit
     #[arg(long, env = "KEYWRIGHT_RATE_LIMIT", default_value_t = 1000, value_name = "NUMBER")]
     rate_limit: u32,
+    /// Connections on each listener; past that, the one longest without an answer is closed
+    #[arg(long, default_value_t = Listener::CONNECTIONS, value_name = "NUMBER")]
+    max_connections: NonZeroUsize,
     /// How long a caller's token and permission are trusted before the API server is asked again
     #[arg(long, default_value = "10s", value_name = "DURATION")]
     auth_cache: Duration,
+    /// How long the token of an account's login lives, from 1s to 24h
+    #[arg(long, default_value = "15m", value_name = "DURATION", value_parser = login_lifetime)]
+    login_lifetime: Duration,
     #[command(flatten)]
     process: process::Options,
 }
@@ -39,8 +48,9 @@ pub(crate) struct Options {
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<()> {
     options.process.start_logging()?;
     let stop = Stop::on_signal()?;
-    let api = Listener::bind(options.listen, "--listen")?;
-    let public = Listener::bind(options.public_listen, "--public-listen")?;
+    let api = Listener::bind(options.listen, "--listen")?.with_room_for(options.max_connections);
+    let public = Listener::bind(options.public_listen, "--public-listen")?
+        .with_room_for(options.max_connections);
     let health = Listener::bind(options.health_listen, "--health-listen")?;
 
     let margins = options.process.margins();
@@ -55,30 +65,41 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         rate_limit: NonZeroU32::new(options.rate_limit),
         auth_cache: options.auth_cache.into(),
     };
-    let signer = Signer::new(world.clone(), settings, &mut registry);
     let authority = Authority::new(world.clone());
+    let accounts = Accounts::new(world.clone(), authority.root(), margins, options.login_lifetime);
+    let signer = Signer::new(world.clone(), accounts.clone(), settings, &mut registry);
     let tls = keywright_serve::tls_config(
         &authority,
         options.hosts,
         options.process.certificate_lifetime.into(),
     )?;
+    tokio::spawn(keywright_agent::follow_agents(&world, &authority)?);
     tokio::spawn(world.follow(std::time::Duration::from(margins.signer_staleness) / 3));
     tokio::spawn(authority.clone().follow());
+    tokio::spawn(accounts.clone().follow());
 
     let (root, stopping, current) = (authority.root(), stop.clone(), signer.clone());
     let readiness = move || match () {
         () if stopping.has_come() => Err("stopping"),
-        () if !current.is_current() => Err("not in touch with the API server"),
+        () if !current.is_current() || !accounts.is_current() => {
+            Err("not in touch with the API server")
+        }
         () if root.borrow().is_none() => {
             Err("no certificate authority yet; is the operator running?")
         }
         () => Ok(()),
     };
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), api = %api.address()?, public = %public.address()?, health = %health.address()?, "starting");
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), fips_module = keywright_providers::has_fips_module(), api = %api.address()?, public = %public.address()?, health = %health.address()?, "starting");
     tokio::try_join!(
         api.serve(signer.router(), Some(tls), stop.clone().comes()),
         public.serve(signer.public_router(), None, stop.clone().comes()),
         health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
     )?;
     Ok(())
+}
+
+fn login_lifetime(text: &str) -> Result<Duration, String> {
+    let lifetime = text.parse::<Duration>().map_err(|problem| problem.message)?;
+    let is_allowed = (Duration::seconds(1)..=Duration::hours(24)).contains(&lifetime);
+    is_allowed.then_some(lifetime).ok_or_else(|| "give 1s to 24h".into())
 }

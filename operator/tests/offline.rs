@@ -1,7 +1,7 @@
 //! The verbs that need no cluster.
 #![allow(clippy::unwrap_used)]
 
-use std::{fs, process::Command};
+use std::{fs, net::TcpListener, process::Command};
 
 use serde_json::Value;
 
@@ -106,6 +106,101 @@ fn lint_reads_manifests_as_editors_save_them() {
 }
 
 #[test]
+fn lint_holds_the_limits_that_no_schema_states() {
+    let key =
+        |spec: &str| manifest("KeyObject", "api", &format!("keys: [{{algorithm: ES256}}], {spec}"));
+    let profile = |name: &str, spec: &str| {
+        manifest("SigningProfile", name, &format!("keyObjects: [{{name: api}}], {spec}"))
+    };
+    let provider =
+        |spec: &str| manifest("KeyProvider", "own", &format!("backend: software, {spec}"));
+    let kek = "keks: [{name: a, passphrase: {secretRef: {name: a, key: a}, rotateEvery: EDGE}}]";
+    let import = "keys: [{algorithm: ES256, import: {secretRef: {name: old}, kid: EDGE}}]";
+    let (name, kid) = ("n".repeat(248), "é".repeat(256));
+    let second = ("1s", "999ms", "the least is 1s");
+    for (manifest, (edge, past, words)) in [
+        (key("rotation: {every: EDGE}"), second),
+        (key("rotation: {retainFor: EDGE}"), second),
+        (key("expireAfter: EDGE"), second),
+        (profile("api", "token: {maxTTL: EDGE}"), second),
+        (provider("checkEvery: EDGE"), second),
+        (provider(kek), second),
+        (key("expireAfter: EDGE"), ("36500d", "36500d1ms", "the most is 36500d")),
+        (
+            profile("EDGE", ""),
+            (name.as_str(), format!("{name}n").as_str(), "at most 253 characters"),
+        ),
+        (
+            manifest("KeyObject", "api", import),
+            (kid.as_str(), format!("{kid}k").as_str(), "1 to 512 bytes"),
+        ),
+    ] {
+        let [at_edge, past_edge] = [edge, past].map(|value| lint(manifest.replace("EDGE", value)));
+        assert_eq!((at_edge.0, past_edge.0), (0, 1), "{at_edge:?} {past_edge:?}");
+        assert!(past_edge.1.contains(words), "{past_edge:?}");
+    }
+}
+
+#[test]
+fn lint_reads_only_so_much_yaml() {
+    let nested = |levels: usize| format!("a: {}{}", "[".repeat(levels - 1), "]".repeat(levels - 1));
+    assert_eq!(lint(nested(64)).0, 0);
+    for (yaml, words) in
+        [(nested(65), "depth: 65"), ("---\na\n".repeat(100_001), "documents: 100001")]
+    {
+        let (code, said) = lint(yaml);
+        assert!(code == 1 && said.contains("Unreadable") && said.contains(words), "{said}");
+    }
+}
+
+#[test]
+fn a_flag_past_its_range_is_refused() {
+    for (arguments, words) in [
+        (["operator", "--lease-duration=1999ms"], "from 2s to 1h"),
+        (["operator", "--lease-duration=3601s"], "from 2s to 1h"),
+        (["signer", "--login-lifetime=999ms"], "1s to 24h"),
+        (["signer", "--login-lifetime=24h1ms"], "1s to 24h"),
+        (["signer", "--signer-staleness=999ms"], "1s"),
+        (["signer", "--certificate-lifetime=999ms"], "1s"),
+        (["signer", "--max-connections=0"], "zero"),
+    ] {
+        let (code, said) = keywright(&arguments);
+        assert!(code != 0 && said.contains(words), "{arguments:?}: {said}");
+    }
+}
+
+#[test]
+fn a_file_past_its_limit_is_refused() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    let path = file.path().to_str().unwrap();
+    let kit = concat!(env!("CARGO_MANIFEST_DIR"), "/../bundle/tests/fixtures/kit-1.json");
+    let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+    let signer = format!("https://{}", silent.local_addr().unwrap());
+    for (command, limit) in [
+        ("lint -f FILE", 32 << 20),
+        ("import FILE", 256 << 10),
+        ("import KIT --password-file FILE", 4096),
+        ("encrypt api FILE", 10 << 20),
+        ("decrypt api FILE", 14 << 20),
+        ("restore KIT --identity FILE", 64 << 10),
+        ("jwks --kit KIT --trust FILE", 256 << 10),
+        ("sign api --claim a=b --signer SIGNER --ca KIT --token-file FILE", 64 << 10),
+        ("login ci --signer SIGNER --ca FILE", 1 << 20),
+    ] {
+        file.as_file().set_len(limit + 1).unwrap();
+        let arguments = command.split(' ').map(|word| match word {
+            "FILE" => path,
+            "KIT" => kit,
+            "SIGNER" => signer.as_str(),
+            word => word,
+        });
+        let (code, said) = keywright(&arguments.collect::<Vec<_>>());
+        let words = format!("over the limit of {limit} bytes");
+        assert!(code == 3 && said.contains(&words), "{command}: {said}");
+    }
+}
+
+#[test]
 fn failures_have_their_own_exit_codes() {
     assert_eq!(keywright(&["rotate"]).0, 2);
     let (_, unread) = std::io::pipe().unwrap();
@@ -143,5 +238,14 @@ fn every_field_of_every_resource_has_a_description() {
             undescribed(&definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"], ""),
             [] as [String; 0]
         );
+    }
+}
+
+#[test]
+fn a_token_that_asks_for_help_is_not_taken_for_valid() {
+    assert_eq!(keywright(&["verify", "--help"]).0, 0);
+    for token in ["-h", "--help"] {
+        assert_eq!(keywright(&["verify", "api", token]).0, 2);
+        assert_eq!(keywright(&["verify", "--kit=k", "--trust=t", token]).0, 2);
     }
 }

@@ -25,29 +25,39 @@ pub enum Error {
 }
 
 impl Error {
-    pub(crate) fn lacks(algorithm: Algorithm, available: &[Algorithm]) -> Self {
+    /// For an algorithm that is not among those available.
+    pub fn lacks(algorithm: Algorithm, available: &[Algorithm]) -> Self {
         Self::Stall(crate::offer::lacks(algorithm, available))
     }
 
-    pub(crate) fn wrong_use(algorithm: Algorithm, verb: &str) -> Self {
+    /// For a key that is asked to do what it is not for.
+    pub fn wrong_use(algorithm: Algorithm, verb: &str) -> Self {
         Self::Rejected(format!("a key for {algorithm} does not {verb}"))
     }
 
+    pub(crate) fn library() -> Self {
+        Self::Retry("the cryptographic library failed".into())
+    }
+
+    pub(crate) fn unusable(why: impl std::fmt::Display) -> Self {
+        let message = format!("the stored key is unusable ({why}); revoke this version");
+        Self::Stall(Problem::new(Reason::LedgerUnreadable, message))
+    }
+
     /// One answer for every cause, so that it is no oracle.
-    pub(crate) fn undecryptable() -> Self {
+    pub fn undecryptable() -> Self {
         Self::Rejected("the ciphertext does not open with this key".into())
     }
 }
 
 impl From<aws_lc_rs::error::Unspecified> for Error {
     fn from(_: aws_lc_rs::error::Unspecified) -> Self {
-        Self::Retry("the cryptographic library failed".into())
+        Self::library()
     }
 }
 
 impl From<aws_lc_rs::error::KeyRejected> for Error {
     fn from(rejected: aws_lc_rs::error::KeyRejected) -> Self {
-        let message = format!("the stored key is unusable ({rejected}); revoke this version");
-        Self::Stall(Problem::new(Reason::LedgerUnreadable, message))
+        Self::unusable(rejected)
     }
 }

@@ -1,10 +1,14 @@
 //! Where keys live: one small trait, and a module for each backend.
 
+pub mod national;
+pub mod number;
+
 #[cfg(feature = "awskms")]
 mod awskms;
 #[cfg(feature = "azurekv")]
 mod azurekv;
 mod error;
+mod fips;
 #[cfg(feature = "gcpkms")]
 mod gcpkms;
 mod offer;
@@ -13,6 +17,7 @@ mod random;
 // Each backend uses only a part of what they share.
 #[cfg_attr(not(feature = "default"), allow(dead_code, unused_imports))]
 mod remote;
+mod sealing;
 mod settings;
 mod software;
 #[cfg(feature = "vault")]
@@ -22,19 +27,22 @@ mod verify;
 use std::sync::Arc;
 
 use async_trait::async_trait;
-use keywright_crds::KeyProviderSpec;
+use keywright_crds::{DeviceStatus, KeyProviderSpec};
 use keywright_keys::{
     Backend, KeySpec, ObjectRef, Problem, PublicKey, Reason,
     ledger::{Blueprint, Handle, Loss, Made},
+    lifecycle::Reach,
 };
 use zeroize::Zeroizing;
 
 pub use error::Error;
+pub use fips::has_fips_module;
 pub use offer::{algorithms, algorithms_of, check_key};
 pub use random::{random_bytes, random_id};
+pub use sealing::{DataKey, PassphraseKey};
 pub use settings::{SecretData, Settings, SettingsSource};
 pub use software::Software;
-pub use verify::{Verifier, digest_of, wrap_key};
+pub use verify::{Verifier, digest_of, hash_of, wrap_key};
 
 /// A place that holds keys. It keeps no list of them: the ledger does.
 ///
@@ -79,6 +87,21 @@ pub trait Provider: Send + Sync {
         Err(Error::Stall(Problem::new(Reason::NotAdoptable, message)))
     }
 
+    /// Puts a software key into the backend. `abandon` undoes it, as it does `create`.
+    async fn import(&self, _key: &Blueprint, _material: &Made) -> Result<Made, Error> {
+        Err(Error::Stall(Problem::new(Reason::InvalidSpec, "this backend takes in no keys")))
+    }
+
+    /// Whether the device that holds a key can be used, as far as is known without asking.
+    fn reach(&self, _handle: &Handle) -> Option<Reach> {
+        None
+    }
+
+    /// The backend's devices, likewise.
+    fn devices(&self) -> Vec<DeviceStatus> {
+        Vec::new()
+    }
+
     /// What has become of a key, if it is no longer as it was made. A backend that cannot tell,
     /// or that is not the one where the key was made, gives an error and never a loss.
     async fn inspect(&self, _key: &Blueprint, _handle: &Handle) -> Result<Option<Loss>, Error> {
@@ -119,6 +142,11 @@ pub trait Key: Send + Sync {
 
     /// RSA-OAEP-256 decryption of a content key.
     async fn unwrap_key(&self, wrapped: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error>;
+
+    /// The word of its device that it holds the key.
+    async fn attest(&self, _nonce: &[u8]) -> Result<serde_json::Value, Error> {
+        Err(Error::Rejected("only a key on a device can be attested".into()))
+    }
 }
 
 /// The three parts of a JWE that content encryption makes.
@@ -130,6 +158,13 @@ pub struct Sealed {
     pub ciphertext: Vec<u8>,
     /// The authentication tag.
     pub tag: Vec<u8>,
+}
+
+impl Sealed {
+    /// Whether the parts have the lengths of RFC 7518, section 5.3.
+    pub fn is_gcm(&self) -> bool {
+        (self.iv.len(), self.tag.len()) == (12, 16)
+    }
 }
 
 /// The provider for a backend that needs no settings.
@@ -145,6 +180,13 @@ pub fn connect_with(
     source: SettingsSource,
 ) -> Result<Arc<dyn Provider>, Problem> {
     let algorithms = algorithms(backend)?;
+    if backend.is_device() {
+        let message = format!(
+            "only the operator and the signer reach {backend} devices; to destroy such keys, \
+             apply their KeyObject with deletionPolicy: Destroy and delete it"
+        );
+        return Err(Problem::new(Reason::UnsupportedBackend, message));
+    }
     #[cfg(feature = "remote")]
     if !backend.keeps_keys_in_ledger() {
         return Ok(Arc::new(remote::Remote::new(source)));

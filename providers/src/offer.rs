@@ -23,12 +23,29 @@ pub fn algorithms(backend: Backend) -> Result<Vec<Algorithm>, Problem> {
             matches!(algorithm.family(), Family::Ec | Family::Rsa)
                 || matches!(algorithm, Hs256 | A128Gcm | A256Gcm)
         },
+        // A device may have fewer. Its agent has the driver, so this build needs none.
+        Backend::Pkcs11 => |algorithm| {
+            matches!(algorithm.family(), Family::Ec | Family::Rsa | Family::Ed25519 | Family::Hmac)
+                || matches!(algorithm, A128Gcm | A256Gcm)
+        },
+        Backend::SmartCardHsm => |algorithm| matches!(algorithm.family(), Family::Ec | Family::Rsa),
+        Backend::YubiKey => |algorithm| {
+            algorithm.family() == Family::Rsa || matches!(algorithm, Es256 | Es384 | EdDsa)
+        },
+        Backend::Tpm2 => |algorithm| {
+            matches!(algorithm.family(), Family::Rsa | Family::Hmac)
+                || matches!(algorithm, Es256 | Es384 | Es512)
+        },
         _ => {
             let message = format!("this build has no {backend} backend; use another provider");
             return Err(Problem::new(Reason::UnsupportedBackend, message));
         }
     };
-    Ok(Algorithm::ALL.iter().copied().filter(has).collect())
+    let is_offered = |algorithm: &Algorithm| {
+        !algorithm.is_national()
+            || backend.keeps_keys_in_ledger() && crate::national::is_built(*algorithm)
+    };
+    Ok(Algorithm::ALL.iter().copied().filter(has).filter(is_offered).collect())
 }
 
 /// The algorithms that a provider has with its settings.

@@ -7,10 +7,15 @@ use aws_lc_rs::{
 };
 use keywright_keys::{Algorithm, PublicKey};
 
-use crate::Error;
+use crate::{Error, national};
 
 /// Checks JWS signatures with a public key, without its backend.
-pub struct Verifier(ParsedPublicKey);
+pub struct Verifier(Parsed);
+
+enum Parsed {
+    Usual(ParsedPublicKey),
+    National(Box<dyn national::Public>),
+}
 
 impl Verifier {
     /// Parses the key once.
@@ -30,19 +35,28 @@ impl Verifier {
             Algorithm::MlDsa44 => &signature::ML_DSA_44,
             Algorithm::MlDsa65 => &signature::ML_DSA_65,
             Algorithm::MlDsa87 => &signature::ML_DSA_87,
+            _ if algorithm.is_national() => {
+                let parsed = national::scheme(algorithm).map_err(Error::Stall)?.public(key.spki());
+                return Ok(Self(Parsed::National(
+                    parsed.ok_or_else(|| Error::unusable(algorithm))?,
+                )));
+            }
             _ => return Err(Error::wrong_use(algorithm, "verify with a public key")),
         };
-        Ok(Self(ParsedPublicKey::new(scheme, key.spki())?))
+        Ok(Self(Parsed::Usual(ParsedPublicKey::new(scheme, key.spki())?)))
     }
 
     /// Whether `signature` is this key's over `message`.
     pub fn verifies(&self, message: &[u8], signature: &[u8]) -> bool {
-        self.0.verify_sig(message, signature).is_ok()
+        match &self.0 {
+            Parsed::Usual(key) => key.verify_sig(message, signature).is_ok(),
+            Parsed::National(key) => key.verifies(message, signature),
+        }
     }
 
     /// Whether `signature` is this key's over the message with this digest.
     pub fn verifies_digest(&self, digest: &Digest, signature: &[u8]) -> bool {
-        self.0.verify_digest_sig(digest, signature).is_ok()
+        matches!(&self.0, Parsed::Usual(key) if key.verify_digest_sig(digest, signature).is_ok())
     }
 }
 
@@ -60,7 +74,7 @@ pub fn digest_of(algorithm: Algorithm, bytes: &[u8]) -> Result<Digest, Error> {
 }
 
 /// The hash function of an algorithm that signs digests.
-pub(crate) fn hash_of(algorithm: Algorithm) -> Option<&'static digest::Algorithm> {
+pub fn hash_of(algorithm: Algorithm) -> Option<&'static digest::Algorithm> {
     match algorithm {
         Algorithm::Es256 | Algorithm::Es256k | Algorithm::Rs256 | Algorithm::Ps256 => {
             Some(&digest::SHA256)

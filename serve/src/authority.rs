@@ -28,6 +28,13 @@ pub struct Root {
     pub(crate) issuer: Issuer<'static, KeyPair>,
 }
 
+impl Root {
+    /// A key for one purpose, the same at every replica for as long as the authority lasts.
+    pub fn derive_key(&self, purpose: &str) -> Zeroizing<[u8; 32]> {
+        keywright_store::mac(self.issuer.key().serialized_der(), purpose.as_bytes())
+    }
+}
+
 struct Stored {
     resource_version: Option<String>,
     root: Option<Arc<Root>>,

@@ -5,7 +5,8 @@ use rcgen::{
     CertificateParams, DistinguishedName, DnType, ExtendedKeyUsagePurpose, KeyPair, KeyUsagePurpose,
 };
 use rustls::{
-    ServerConfig,
+    ServerConfig, SignatureScheme,
+    client::ResolvesClientCert,
     pki_types::PrivatePkcs8KeyDer,
     server::{ClientHello, ResolvesServerCert},
     sign::CertifiedKey,
@@ -24,7 +25,7 @@ pub fn tls_config(
 ) -> anyhow::Result<ServerConfig> {
     CertificateParams::new(hosts.clone())
         .map_err(|_| anyhow::anyhow!("{hosts:?} are not all host names or addresses"))?;
-    let resolver = Resolver { root: authority.root(), hosts, lifetime, current: Mutex::new(None) };
+    let resolver = Resolver::new(authority, hosts, ExtendedKeyUsagePurpose::ServerAuth, lifetime);
     let builder = ServerConfig::builder_with_provider(Arc::new(
         rustls::crypto::aws_lc_rs::default_provider(),
     ));
@@ -36,8 +37,17 @@ pub fn tls_config(
     Ok(config)
 }
 
+/// The certificate that agents ask of their callers, renewed likewise. No server's is taken for it.
+pub fn client_certificate(
+    authority: &Authority,
+    lifetime: Duration,
+) -> Arc<dyn ResolvesClientCert> {
+    Arc::new(Resolver::new(authority, Vec::new(), ExtendedKeyUsagePurpose::ClientAuth, lifetime))
+}
+
 struct Resolver {
     root: watch::Receiver<Option<Arc<Root>>>,
+    purpose: ExtendedKeyUsagePurpose,
     hosts: Vec<String>,
     lifetime: Duration,
     current: Mutex<Option<Issued>>,
@@ -50,12 +60,21 @@ struct Issued {
 }
 
 impl Resolver {
+    fn new(
+        authority: &Authority,
+        hosts: Vec<String>,
+        purpose: ExtendedKeyUsagePurpose,
+        lifetime: Duration,
+    ) -> Self {
+        Self { root: authority.root(), purpose, hosts, lifetime, current: Mutex::new(None) }
+    }
+
     fn issue(&self, root: Arc<Root>, now: OffsetDateTime) -> anyhow::Result<Issued> {
         let mut params = CertificateParams::new(self.hosts.clone())?;
         params.distinguished_name = DistinguishedName::new();
         params.distinguished_name.push(DnType::CommonName, "Keywright");
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
-        params.extended_key_usages = vec![ExtendedKeyUsagePurpose::ServerAuth];
+        params.extended_key_usages = vec![self.purpose.clone()];
         params.use_authority_key_identifier_extension = true;
         params.not_before = now - Duration::from_secs(3600);
         params.not_after = now + self.lifetime;
@@ -70,10 +89,8 @@ impl Resolver {
             renew_at: now + self.lifetime / 2,
         })
     }
-}
 
-impl ResolvesServerCert for Resolver {
-    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+    fn current(&self) -> Option<Arc<CertifiedKey>> {
         let root = self.root.borrow().clone()?;
         let now = OffsetDateTime::now_utc();
         let mut current = self.current.lock();
@@ -87,6 +104,22 @@ impl ResolvesServerCert for Resolver {
             }
         }
         current.as_ref().map(|issued| issued.key.clone())
+    }
+}
+
+impl ResolvesServerCert for Resolver {
+    fn resolve(&self, _: ClientHello<'_>) -> Option<Arc<CertifiedKey>> {
+        self.current()
+    }
+}
+
+impl ResolvesClientCert for Resolver {
+    fn resolve(&self, _: &[&[u8]], _: &[SignatureScheme]) -> Option<Arc<CertifiedKey>> {
+        self.current()
+    }
+
+    fn has_certs(&self) -> bool {
+        true
     }
 }
 

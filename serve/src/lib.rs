@@ -7,9 +7,10 @@ mod authority;
 mod certificate;
 mod health;
 mod listener;
+mod room;
 
 pub use authority::{Authority, Root};
-pub use certificate::tls_config;
+pub use certificate::{client_certificate, tls_config};
 pub use health::Health;
 pub use listener::Listener;
 

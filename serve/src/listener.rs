@@ -1,5 +1,6 @@
 use std::{
     net::{SocketAddr, TcpListener},
+    num::NonZeroUsize,
     sync::Arc,
     time::Duration,
 };
@@ -8,27 +9,41 @@ use anyhow::Context;
 use axum::Router;
 use axum_server::{
     Handle, Server,
-    accept::NoDelayAcceptor,
     tls_rustls::{RustlsAcceptor, RustlsConfig},
 };
 use hyper_util::rt::TokioTimer;
 use rustls::ServerConfig;
 
+use crate::room::Room;
+
 /// A bound port. It is bound before anything else starts, so that a clash is the first error.
-pub struct Listener(TcpListener);
+pub struct Listener(TcpListener, NonZeroUsize);
 
 impl Listener {
+    /// Past this many connections, the one that has gone longest without an answer is closed.
+    pub const CONNECTIONS: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+
     /// `flag` is how the user picks another address.
     pub fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Self> {
         let socket = TcpListener::bind(address)
             .with_context(|| format!("cannot listen on {address}; give {flag} another address"))?;
         socket.set_nonblocking(true)?;
-        Ok(Self(socket))
+        Ok(Self(socket, Self::CONNECTIONS))
+    }
+
+    /// The same, with room for another number of connections.
+    pub fn with_room_for(self, connections: NonZeroUsize) -> Self {
+        Self(self.0, connections)
     }
 
     /// Where it listens, with port 0 resolved.
     pub fn address(&self) -> anyhow::Result<SocketAddr> {
         Ok(self.0.local_addr()?)
+    }
+
+    /// The socket, for a server that does not speak HTTP.
+    pub fn into_socket(self) -> anyhow::Result<tokio::net::TcpListener> {
+        Ok(tokio::net::TcpListener::from_std(self.0)?)
     }
 
     /// Serves until `stop`, and then lets the requests in flight finish.
@@ -38,7 +53,7 @@ impl Listener {
         tls: Option<ServerConfig>,
         stop: impl Future<Output = ()>,
     ) -> anyhow::Result<()> {
-        let handle = Handle::new();
+        let (handle, room) = (Handle::new(), Room::new(self.1));
         let mut server: Server<SocketAddr> =
             axum_server::from_tcp(self.0)?.handle(handle.clone()).http1_only();
         server
@@ -48,15 +63,15 @@ impl Listener {
             .header_read_timeout(IDLE)
             .max_buf_size(MAX_HEAD_BYTES);
         let server = server.first_request_timeout(PATIENCE);
-        let service = router.into_make_service();
+        let service = router.into_make_service_with_connect_info::<SocketAddr>();
         let serving = async {
             match tls {
                 Some(tls) => {
                     let acceptor = RustlsAcceptor::new(RustlsConfig::from_config(Arc::new(tls)))
                         .handshake_timeout(PATIENCE);
-                    server.acceptor(acceptor.acceptor(NoDelayAcceptor)).serve(service).await
+                    server.acceptor(acceptor.acceptor(room)).serve(service).await
                 }
-                None => server.acceptor(NoDelayAcceptor).serve(service).await,
+                None => server.acceptor(room).serve(service).await,
             }
         };
         let stopping = async {

@@ -31,7 +31,7 @@ pub(crate) async fn post(
         return Refusal::no_route().into_response();
     };
     match Route::parse(&resource, &verb) {
-        Some(route) => signer.serve(route, ObjectRef { namespace, name }, request).await,
+        Some(route) => signer.serve(route, ObjectRef::new(namespace, name), request).await,
         None => Refusal::no_route().into_response(),
     }
 }
@@ -42,7 +42,7 @@ pub(crate) async fn public_key(
     request: Request,
 ) -> Response {
     let Ok(Path((namespace, name))) = path else { return Refusal::no_route().into_response() };
-    signer.serve(Route::PublicKey, ObjectRef { namespace, name }, request).await
+    signer.serve(Route::PublicKey, ObjectRef::new(namespace, name), request).await
 }
 
 pub(crate) async fn random(State(signer): State<Arc<Signer>>, request: Request) -> Response {

@@ -4,7 +4,11 @@
 //! request --> who is calling --> within its rate --> may it --> body --> prepared keys --> audit
 //! ```
 
+#[doc(hidden)]
+pub mod fuzzing;
+
 mod access;
+mod accounts;
 mod gate;
 mod jose;
 mod metrics;
@@ -24,6 +28,7 @@ use keywright_store::World;
 use prometheus_client::registry::Registry;
 use tokio::sync::Semaphore;
 
+pub use self::accounts::Accounts;
 use self::{access::Access, metrics::Metrics, prepared::Keys, refusal::Refusal};
 
 /// The OpenAPI document.
@@ -47,6 +52,7 @@ pub struct Signer {
     world: Arc<World>,
     margins: Margins,
     access: Access,
+    accounts: Arc<Accounts>,
     keys: Arc<Keys>,
     metrics: Metrics,
     /// A permit is a KiB of a large body that is in memory.
@@ -55,10 +61,16 @@ pub struct Signer {
 
 impl Signer {
     /// It follows `world`, which must have no other listener.
-    pub fn new(world: Arc<World>, settings: Settings, registry: &mut Registry) -> Arc<Self> {
+    pub fn new(
+        world: Arc<World>,
+        accounts: Arc<Accounts>,
+        settings: Settings,
+        registry: &mut Registry,
+    ) -> Arc<Self> {
         Arc::new(Self {
             margins: settings.margins,
-            access: Access::new(world.client.clone(), settings),
+            access: Access::new(world.client.clone(), accounts.clone(), settings),
+            accounts,
             keys: Keys::new(world.clone(), settings.margins),
             metrics: Metrics::register(registry, world.clone()),
             memory: Semaphore::new(gate::BODY_BUDGET_KIB),
@@ -83,7 +95,7 @@ impl Signer {
                 "/openapi.json",
                 get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI)),
             );
-        self.finish(api.merge(routes::public::router()))
+        self.finish(api.merge(accounts::login::router()).merge(routes::public::router()))
     }
 
     /// The routes that need no credentials and show nothing private.

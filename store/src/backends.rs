@@ -1,16 +1,22 @@
 //! From a KeyProvider to something that holds keys.
 
 use std::{
-    collections::HashMap,
-    sync::{Arc, Weak},
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
 
 use k8s_openapi::api::core::v1::Secret;
-use keywright_keys::{Backend, ObjectRef, Problem, Reason, ledger::Ledger, shortened};
-use keywright_providers::{Provider, SecretData, Settings};
+use keywright_keys::{
+    Backend, ObjectRef, Problem, Reason,
+    ledger::{Ledger, State},
+    lifecycle::Reach,
+    shortened,
+};
+use keywright_providers::{Provider, SecretData, Settings, SettingsSource};
 use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
+use tokio::sync::watch;
 
 use crate::{Cache, Cached, Error, Link, Stored, Watch, World, api};
 
@@ -18,13 +24,30 @@ use crate::{Cache, Cached, Error, Link, Stored, Watch, World, api};
 pub struct Backends {
     /// The Secrets that a KeyProvider may name. Ledgers and the CA are never among them.
     pub secrets: Cache<Credentials>,
+    /// Tells of each change in the devices that agents offer.
+    pub devices_changed: watch::Sender<()>,
+    agents: OnceLock<Box<Connector>>,
     world: Weak<World>,
     connected: Mutex<HashMap<(String, Backend), Arc<dyn Provider>>>,
 }
 
+/// Makes the provider for a KeyProvider's settings.
+type Connector = dyn Fn(SettingsSource) -> Arc<dyn Provider> + Send + Sync;
+
 impl Backends {
     pub(crate) fn new(world: Weak<World>) -> Self {
-        Self { secrets: Cache::default(), world, connected: Mutex::default() }
+        Self {
+            secrets: Cache::default(),
+            devices_changed: watch::Sender::default(),
+            agents: OnceLock::new(),
+            world,
+            connected: Mutex::default(),
+        }
+    }
+
+    /// Gives the device backends their way to the agents. The first one given stays.
+    pub fn reach_devices_by(&self, connector: Box<Connector>) {
+        self.agents.get_or_init(|| connector);
     }
 
     /// The KeyProvider with this name and backend. It follows changes to its settings and its
@@ -37,7 +60,10 @@ impl Backends {
         }
         let (world, object) = (self.world.clone(), ObjectRef::cluster(name));
         let source = move || settings(&world, &object, backend);
-        let provider = keywright_providers::connect_with(backend, Box::new(source))?;
+        let provider = match self.agents.get().filter(|_| backend.is_device()) {
+            Some(connect) => connect(Box::new(source)),
+            None => keywright_providers::connect_with(backend, Box::new(source))?,
+        };
         connected.insert(entry, provider.clone());
         Ok(provider)
     }
@@ -60,6 +86,16 @@ impl World {
         for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
             stored.record.iter().for_each(&mut visit);
         }
+    }
+
+    /// What is known of the devices that hold a ledger's valid versions, by version id.
+    pub fn reach(&self, ledger: &Ledger) -> BTreeMap<String, Reach> {
+        let valid = ledger.versions.iter().filter(|version| version.state == State::Valid);
+        let known = valid.filter(|version| version.key.backend.is_device()).filter_map(|version| {
+            let reach = self.provider_of(&version.key).ok()?.reach(version.material.handle()?)?;
+            Some((version.key.id.clone(), reach))
+        });
+        known.collect()
     }
 
     /// Whether a ledger wants the version `id` made, by a direct read. A former leader's cache may
@@ -105,6 +141,12 @@ pub struct Credentials {
     /// The Secret's name.
     pub name: String,
     data: Arc<SecretData>,
+}
+
+impl Credentials {
+    pub(crate) fn entry(&self, key: &str) -> Option<&[u8]> {
+        self.data.get(key).map(|bytes| bytes.as_slice())
+    }
 }
 
 impl Cached for Credentials {

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Namespace;
-use keywright_keys::{Header, ledger::Ledger};
+use keywright_keys::{Header, ObjectRef, ledger::Ledger};
 use kube::Api;
 
-use crate::{Custom, Error, Kept, NamespaceView, Spec, Stored, World, api};
+use crate::{Cached, Custom, Error, Kept, NamespaceView, Spec, Stored, World, api};
 
 /// An object that is known to live in this life of its namespace. Only that may be given a record.
 pub struct Binding {
@@ -43,6 +43,20 @@ impl World {
             self.site(namespace),
         );
         is_current.then_some(Binding { header }).ok_or(Error::Conflict)
+    }
+
+    /// A conflict unless `object` asks, by a direct read, what it did when it was `seen`.
+    pub async fn recheck<S: Spec>(
+        &self,
+        object: &ObjectRef,
+        seen: Option<&Custom<S>>,
+    ) -> Result<(), Error> {
+        let live = api::find(S::api(&self.client, &object.namespace).get(&object.name)).await?;
+        let is_same = match (live, seen) {
+            (Some(live), Some(seen)) => Custom::read(live, None).asks_the_same_as(seen),
+            (live, seen) => live.is_none() && seen.is_none(),
+        };
+        is_same.then_some(()).ok_or(Error::Conflict)
     }
 
     /// Makes one record of several, in the Secret of the first. `finish` has the last word on it.

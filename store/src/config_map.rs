@@ -4,7 +4,7 @@ use k8s_openapi::api::core::v1::ConfigMap;
 use keywright_crds::{names, rules::Labels};
 use keywright_keys::{ObjectRef, jwks::Files};
 
-use crate::{Cached, Link, cache::name_of};
+use crate::{Cached, Link, cache::name_of, record::MANAGED_BY};
 
 /// A ConfigMap that has Keywright's label, or has a name that Keywright wants.
 #[derive(Clone, Debug)]
@@ -19,9 +19,9 @@ pub struct Published {
     pub kind: Option<String>,
     /// The object that it was made for.
     pub owner: Option<ObjectRef>,
-    /// All its annotations, so that a write keeps those of others.
+    /// The annotations that not every write sets, so that a write keeps those of others.
     pub annotations: Labels,
-    /// All its labels, likewise.
+    /// The same for its labels.
     pub labels: Labels,
     /// Its data.
     pub files: Arc<Files>,
@@ -42,8 +42,8 @@ impl Cached for Published {
             kind: meta.labels.as_ref().and_then(|labels| labels.get(names::KIND)).cloned(),
             uid: meta.uid.unwrap_or_default(),
             resource_version: meta.resource_version.unwrap_or_default(),
-            annotations: meta.annotations.unwrap_or_default(),
-            labels: meta.labels.unwrap_or_default(),
+            annotations: without(meta.annotations, [names::OWNER, names::PLACE]),
+            labels: without(meta.labels, [names::KIND, MANAGED_BY]),
             files: Arc::new(data.unwrap_or_default()),
             has_binary: binary_data.is_some_and(|data| !data.is_empty()),
             immutable: immutable == Some(true),
@@ -53,4 +53,9 @@ impl Cached for Published {
     fn links(&self) -> Vec<Link<'_>> {
         self.owner.iter().map(Link::owner).collect()
     }
+}
+
+/// Most ConfigMaps have no others, and an empty map takes no memory.
+fn without(entries: Option<Labels>, ours: [&str; 2]) -> Labels {
+    entries.into_iter().flatten().filter(|(name, _)| !ours.contains(&name.as_str())).collect()
 }

@@ -146,6 +146,6 @@ impl<T: Cached> Cache<T> {
 }
 
 /// Small pages keep the peak of memory low.
-const PAGE: u32 = 100;
+const PAGE: u32 = 50;
 /// Revocations wait for this, so it is short.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);

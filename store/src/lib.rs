@@ -8,9 +8,11 @@
 
 pub mod api;
 
+mod account;
 mod audiences;
 mod backends;
 mod cache;
+mod catalog;
 mod claim;
 mod config_map;
 mod follow;
@@ -19,14 +21,17 @@ mod lookup;
 mod record;
 mod resource;
 mod rules;
+mod sealing;
 mod sources;
 mod world;
 mod writes;
 
+pub use account::{Account, StoredAccount, mac};
 pub use api::Error;
 pub use audiences::Audiences;
 pub use backends::{Backends, Credentials};
 pub use cache::{Cache, Cached};
+pub use catalog::Catalog;
 pub use claim::Binding;
 pub use config_map::Published;
 pub use follow::Watch;
@@ -35,5 +40,6 @@ pub use lookup::Lookup;
 pub use record::{Kept, Stored, own_metadata, owner_of};
 pub use resource::{Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec};
 pub use rules::Review;
+pub use sealing::{DataKeys, Passphrase, Passphrases, Sealing, keks_removed};
 pub use sources::Sources;
-pub use world::{Catalog, World};
+pub use world::World;

@@ -19,6 +19,10 @@ pub enum Link<'a> {
     Revokes(&'a [u8]),
     /// It has imported the key with this mark, and still trusts it.
     HasImported(&'a [u8]),
+    /// It has keys under the seal with this id.
+    Seal(&'a str),
+    /// It has keys under the KEK with this id, or is a keyring that knows it.
+    Kek(&'a str),
     /// It may have copies in other namespaces.
     Copies,
 }

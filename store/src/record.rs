@@ -5,10 +5,9 @@ use std::collections::BTreeMap;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{names, rules};
 use keywright_keys::{
-    Header, ObjectRef, Problem, Reason, Record,
+    Header, ObjectRef, Owned, Problem, Reason, Record,
     ledger::{Ledger, State},
     profile::History,
-    shortened,
 };
 use kube::api::ObjectMeta;
 use zeroize::Zeroizing;
@@ -16,7 +15,7 @@ use zeroize::Zeroizing;
 use crate::{Cache, Cached, Link, World};
 
 /// A record that belongs to one object and is changed by compare-and-swap.
-pub trait Kept: Record + Clone + PartialEq + Send + Sync + 'static {
+pub trait Kept: Owned + Clone + PartialEq + Send + Sync + 'static {
     /// The value of the `keywright.dev/kind` label, and the start of the Secret's name.
     const KIND: &'static str;
     /// The reason to give for one that cannot be read.
@@ -24,10 +23,6 @@ pub trait Kept: Record + Clone + PartialEq + Send + Sync + 'static {
 
     /// An empty one.
     fn empty(header: Header) -> Self;
-    /// Whose it is.
-    fn header(&self) -> &Header;
-    /// The same, to bind it to another site.
-    fn header_mut(&mut self) -> &mut Header;
     /// Takes in another of the same object.
     fn absorb(&mut self, other: &Self);
     /// The KeyObjects whose keys it has.
@@ -41,7 +36,7 @@ pub trait Kept: Record + Clone + PartialEq + Send + Sync + 'static {
 
     /// The name of the Secret that a new record gets.
     fn secret_name(owner: &ObjectRef, namespace_uid: &str) -> String {
-        format!("{}-{}-{namespace_uid}", Self::KIND, shortened(&owner.name, 200))
+        Header::secret_name(Self::KIND, owner, namespace_uid)
     }
 }
 
@@ -66,9 +61,12 @@ impl<R: Kept> Cached for Stored<R> {
     fn read(secret: Secret, _: Option<&Self>) -> Self {
         let Secret { metadata: meta, data, .. } = secret;
         let name = meta.name.clone().unwrap_or_default();
-        let record = R::decode(&payload(data, R::KIND)).map_err(|error| {
-            Problem::new(R::UNREADABLE, format!("the Secret {name} cannot be read: {error}"))
-        });
+        // A clone drops the spare room that lists gain while they are parsed.
+        #[allow(clippy::map_clone)]
+        let record =
+            R::decode(&payload(data, R::KIND)).map(|record| record.clone()).map_err(|error| {
+                Problem::new(R::UNREADABLE, format!("the Secret {name} cannot be read: {error}"))
+            });
         let (owner, id) = match &record {
             Ok(record) => (record.header().owner.clone(), record.header().id.clone()),
             Err(_) => (
@@ -109,14 +107,6 @@ impl Kept for Ledger {
         Self::new(header)
     }
 
-    fn header(&self) -> &Header {
-        &self.header
-    }
-
-    fn header_mut(&mut self) -> &mut Header {
-        &mut self.header
-    }
-
     fn absorb(&mut self, other: &Self) {
         self.merge(other);
     }
@@ -133,7 +123,10 @@ impl Kept for Ledger {
             }
             _ => None,
         });
-        links.collect()
+        let seals = self.seals.iter().flat_map(|seal| {
+            seal.keks().map(|kek| Link::Kek(&kek.id)).chain([Link::Seal(&seal.id)])
+        });
+        links.chain(seals).collect()
     }
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {
@@ -147,14 +140,6 @@ impl Kept for History {
 
     fn empty(header: Header) -> Self {
         Self::new(header)
-    }
-
-    fn header(&self) -> &Header {
-        &self.header
-    }
-
-    fn header_mut(&mut self) -> &mut Header {
-        &mut self.header
     }
 
     fn absorb(&mut self, other: &Self) {
@@ -178,8 +163,8 @@ impl Kept for History {
 /// The metadata of something that Keywright makes. Nothing is copied from the owner.
 pub fn own_metadata(object: &ObjectRef, kind: &str, owner: Option<&ObjectRef>) -> ObjectMeta {
     ObjectMeta {
-        namespace: Some(object.namespace.clone()),
-        name: Some(object.name.clone()),
+        namespace: Some(object.namespace.to_string()),
+        name: Some(object.name.to_string()),
         labels: Some(BTreeMap::from([
             (names::KIND.into(), kind.into()),
             (MANAGED_BY.into(), "keywright".into()),
@@ -231,4 +216,4 @@ pub(crate) fn payload(
     )
 }
 
-const MANAGED_BY: &str = "app.kubernetes.io/managed-by";
+pub(crate) const MANAGED_BY: &str = "app.kubernetes.io/managed-by";

@@ -3,7 +3,7 @@
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{
     KeyObject, KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec, KeyProviderStatus,
-    SigningProfile, SigningProfileSpec, SigningProfileStatus, names,
+    SealingRequests, SigningProfile, SigningProfileSpec, SigningProfileStatus, names,
     rules::{self, Labels},
 };
 use keywright_keys::{ObjectRef, Problem, Reason, RevokeRequest, Timestamp, shortened};
@@ -53,6 +53,8 @@ pub struct Custom<S: Spec> {
     pub revoke: Vec<RevokeRequest>,
     /// What is wrong with its `keywright.dev/revoke` annotation.
     pub revoke_fault: Option<Problem>,
+    /// What a KeyProvider's annotations ask of its sealing.
+    pub sealing: Option<Box<SealingRequests>>,
     /// Its spec.
     pub spec: Result<S, Problem>,
     /// Its status, or an empty one.
@@ -123,6 +125,7 @@ impl<S: Spec> Cached for Custom<S> {
             rotate_now: annotation(names::ROTATE_NOW),
             revoke: [rules::revoke_requests(&data["spec"]["revoke"]), annotated].concat(),
             revoke_fault,
+            sealing: SealingRequests::read(&meta),
             spec: S::deserialize(&data["spec"]).map_err(|error| {
                 let message = format!(
                     "the spec cannot be read ({}); correct it or upgrade Keywright",
@@ -200,7 +203,8 @@ impl Spec for KeyProviderSpec {
     }
 
     fn links<'a>(&'a self, _: &'a ObjectRef) -> Vec<Link<'a>> {
-        Vec::new()
+        let keks = self.keks.iter().flat_map(|kek| &kek.key_object);
+        keks.map(|kek| Link::KeyObject(&kek.namespace, &kek.name)).collect()
     }
 }
 

@@ -8,6 +8,7 @@ use keywright_keys::{
     lifecycle::RingSpec,
     profile::{self, Access, ProfileSpec},
 };
+use keywright_providers::national::check_build;
 
 use crate::{Catalog, KeyObjectView, Link, ProfileView, ProviderView};
 
@@ -45,6 +46,10 @@ impl Catalog {
             &view.object.namespace,
             &namespace.map(|namespace| namespace.labels.clone()).unwrap_or_default(),
         )?;
+        for (index, key) in ring.keys.iter().enumerate() {
+            check_build(&[key.spec.algorithm])
+                .map_err(|problem| problem.at(format!("spec.keys[{index}].algorithm")))?;
+        }
         spec.check_algorithms(
             settings.backend,
             &keywright_providers::algorithms(settings.backend)?,
@@ -190,6 +195,8 @@ impl Catalog {
         warnings: &mut Vec<Problem>,
     ) -> Result<(), Problem> {
         let profile = spec.profile(object)?;
+        let field = if spec.algorithms.is_empty() { "spec.compliance" } else { "spec.algorithms" };
+        check_build(&profile.algorithms).map_err(|problem| problem.at(field))?;
         self.namespace(&object.namespace)
             .iter()
             .try_for_each(|namespace| spec.check_tenant(&namespace.labels))?;

@@ -72,13 +72,17 @@ impl Sources {
     }
 
     /// The version with this id, in any ledger of a KeyObject that the profile draws on.
-    pub fn version(&self, object: &ObjectRef, id: &str) -> Option<&Version> {
-        let held =
-            self.referenced.iter().chain(&self.former).find(|held| held.object == *object)?;
-        held.all_ledgers
+    pub fn version(&self, object: &ObjectRef, id: &str) -> Option<(&Ledger, &Version)> {
+        self.held(object)?
+            .all_ledgers
             .iter()
             .flat_map(|stored| &stored.record)
-            .find_map(|ledger| ledger.version(id))
+            .find_map(|ledger| Some((ledger, ledger.version(id)?)))
+    }
+
+    /// One of the KeyObjects, if it existed.
+    pub fn view(&self, object: &ObjectRef) -> Option<&KeyObjectView> {
+        self.held(object)?.view.as_deref()
     }
 
     /// What each KeyObject has said of its keys.
@@ -90,6 +94,10 @@ impl Sources {
             ledgers: held.all_ledgers.iter().flat_map(|stored| &stored.record).collect(),
         });
         owner.collect()
+    }
+
+    fn held(&self, object: &ObjectRef) -> Option<&Held> {
+        self.referenced.iter().chain(&self.former).find(|held| held.object == *object)
     }
 }
 

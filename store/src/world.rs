@@ -11,56 +11,15 @@ use keywright_keys::{
     ObjectRef, Problem, RevokeRequest, Site,
     ledger::{Blueprint, Ledger, State},
     profile::History,
+    sealing::Keyring,
 };
 use keywright_providers::Provider;
 use kube::{Api, Client, api::ListParams};
 
 use crate::{
-    Backends, Cache, Error, Kept, KeyObjectView, Link, Lookup, NamespaceView, ProfileView,
-    ProviderView, Spec, Stored, Watch, api,
+    Backends, Cache, Catalog, DataKeys, Error, Kept, KeyObjectView, Link, Lookup, NamespaceView,
+    Passphrases, Spec, Stored, Watch, api,
 };
-
-/// What people have applied. The rules across objects need no more than this.
-#[derive(Default)]
-pub struct Catalog {
-    /// Every namespace.
-    pub namespaces: Cache<NamespaceView>,
-    /// Every KeyProvider.
-    pub providers: Cache<ProviderView>,
-    /// Every KeyObject.
-    pub key_objects: Cache<KeyObjectView>,
-    /// Every SigningProfile.
-    pub profiles: Cache<ProfileView>,
-}
-
-impl Catalog {
-    /// The namespace with this name.
-    pub fn namespace(&self, name: &str) -> Option<Arc<NamespaceView>> {
-        self.namespaces.get(&ObjectRef::cluster(name))
-    }
-
-    /// The profiles that name or select a KeyObject.
-    pub fn profiles_of(&self, key_object: &KeyObjectView) -> Vec<Arc<ProfileView>> {
-        let mut profiles = self.profiles.linked(Link::key_object(&key_object.object));
-        profiles.extend(
-            self.profiles.linked(Link::Selects(&key_object.object.namespace)).into_iter().filter(
-                |profile| {
-                    let mut references = profile.spec.iter().flat_map(|spec| &spec.key_objects);
-                    references.any(|reference| {
-                        reference.matches(
-                            &profile.object.namespace,
-                            &key_object.object,
-                            &key_object.labels,
-                        )
-                    })
-                },
-            ),
-        );
-        profiles.sort_by(|a, b| a.object.cmp(&b.object));
-        profiles.dedup_by(|a, b| a.object == b.object);
-        profiles
-    }
-}
 
 /// What people have applied, and what Keywright has recorded.
 pub struct World {
@@ -74,6 +33,12 @@ pub struct World {
     pub catalog: Catalog,
     /// The connections to backends.
     pub backends: Backends,
+    /// The keyring of each provider that seals.
+    pub keyrings: Cache<Stored<Keyring>>,
+    /// The data keys that this process has unwrapped.
+    pub data_keys: DataKeys,
+    /// What passphrases have derived.
+    pub passphrases: Passphrases,
     /// Every ledger.
     pub ledgers: Cache<Stored<Ledger>>,
     /// Every profile's history.
@@ -90,6 +55,9 @@ impl World {
             cluster: system.metadata.uid.unwrap_or_default(),
             catalog: Catalog::default(),
             backends: Backends::new(world.clone()),
+            keyrings: Cache::default(),
+            data_keys: DataKeys::new(world.clone()),
+            passphrases: Passphrases::default(),
             ledgers: Cache::default(),
             histories: Cache::default(),
         }))
@@ -110,6 +78,7 @@ impl World {
                 all.clone()
             ),
             self.backends.follow(self.secrets(), renewal),
+            self.keyrings.follow("keyrings", self.secrets(), Watch::of_kinds(Keyring::KIND)),
             self.ledgers.follow(
                 "ledgers",
                 self.secrets(),
@@ -132,6 +101,7 @@ impl World {
             key_objects.synced(),
             profiles.synced(),
             self.backends.secrets.synced(),
+            self.keyrings.synced(),
             self.ledgers.synced(),
             self.histories.synced()
         );
@@ -162,6 +132,7 @@ impl World {
     pub async fn load_all(&self) -> Result<(), Error> {
         let (client, catalog, all) = (&self.client, &self.catalog, Watch::default());
         self.load::<History>().await?;
+        self.load::<Keyring>().await?;
         self.load::<Ledger>().await?;
         catalog.namespaces.load(&Api::all(client.clone()), &all).await?;
         catalog.providers.load(&KeyProviderSpec::api(client, ""), &all).await?;

@@ -37,7 +37,10 @@ async fn validate(
     let response = match TryInto::<AdmissionRequest<DynamicObject>>::try_into(review) {
         Ok(request) => {
             let mut response = AdmissionResponse::from(&request);
-            let Review { refusal, warnings } = judge(&world, request);
+            // Of deletions, only a KeyProvider's come here.
+            let in_use = request.object.is_none().then(|| world.provider_in_use(&request.name));
+            let Review { refusal, mut warnings } = judge(&world.catalog, request);
+            warnings.extend(in_use.flatten());
             response.warnings = Some(warnings.iter().map(ToString::to_string).collect());
             match refusal {
                 Some(problem) => response.deny(problem),
@@ -49,13 +52,9 @@ async fn validate(
     Json(response.into_review())
 }
 
-fn judge(world: &World, request: AdmissionRequest<DynamicObject>) -> Review {
-    let catalog = &world.catalog;
-    // Of deletions, only a KeyProvider's come here.
-    let Some(object) = request.object else {
-        let warnings = world.provider_in_use(&request.name).into_iter().collect();
-        return Review { refusal: None, warnings };
-    };
+/// The verdict on a new or changed object.
+pub fn judge(catalog: &Catalog, request: AdmissionRequest<DynamicObject>) -> Review {
+    let Some(object) = request.object else { return Review::default() };
     match request.kind.kind.as_str() {
         "KeyObject" => {
             let (new, old) = (

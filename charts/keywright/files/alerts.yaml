@@ -31,6 +31,13 @@ groups:
         annotations:
           summary: "KeyObjects with no standby version to take over after a revocation: {{ $value }}."
           runbook: docs/monitoring.md#keywrightnostandby
+      - alert: KeywrightDeviceAway
+        expr: max(keywright_rings_with_device_away) > 0
+        for: 15m
+        labels: {severity: warning}
+        annotations:
+          summary: "KeyObjects with a version on a device that does not answer: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightdeviceaway
       - alert: KeywrightBackendDown
         expr: max by (provider, backend) (keywright_provider_up) == 0
         for: 5m

@@ -1,6 +1,7 @@
 {{- /* No role grants sign-payload or a KeyObject's sign, verify, mac and verify-mac: they pass by a profile's claim rules. */}}
 {{- $roles := dict
   "sign" (list "signingprofiles/sign" "signingprofiles/verify")
+  "attest" (list "keyobjects/attest")
   "verify" (list "signingprofiles/verify")
   "encrypt" (list "keyobjects/encrypt" "keyobjects/decrypt" "keyobjects/rewrap") }}
 {{- range $job, $resources := $roles }}

@@ -26,6 +26,6 @@ rules:
   # So that a namespace's admin can let its workloads call the signer.
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterroles]
-    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt]
+    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt, keywright-attest]
     verbs: [bind]
 {{- end }}

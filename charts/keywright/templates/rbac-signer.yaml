@@ -34,5 +34,10 @@ rules:
   - apiGroups: [""]
     resources: [secrets]
     verbs: [list, watch]
+  # The login challenges that have been used, so that no other replica takes one again.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [keywright-logins]
+    verbs: [get, create, update]
 ---
 {{ include "keywright.binding" (dict "root" . "kind" "Role" "role" $name "account" $name) }}

@@ -1,6 +1,7 @@
 {{- $args := list
   "--listen=0.0.0.0:8443"
   "--public-listen=0.0.0.0:8080"
+  (print "--login-lifetime=" .Values.signer.loginLifetime)
   (printf "--rate-limit=%d" (int .Values.signer.rateLimit)) }}
 {{- $short := printf "keywright-signer.%s" .Release.Namespace }}
 {{- $hosts := list (print $short ".svc") (print $short ".svc." .Values.clusterDomain) $short "keywright-signer" }}

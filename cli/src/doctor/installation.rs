@@ -123,10 +123,12 @@ pub(super) async fn webhook(world: &World) -> Findings {
 /// Where, on what, and which verbs.
 type Right = (Place, &'static str, &'static str);
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 enum Place {
     Everywhere,
     Home,
+    /// One object at home.
+    Named(&'static str),
 }
 
 const BOTH: &[Right] = &[
@@ -151,20 +153,22 @@ const OPERATOR: &[Right] = &[
 const SIGNER: &[Right] = &[
     (Place::Everywhere, "tokenreviews.authentication.k8s.io", "create"),
     (Place::Everywhere, "subjectaccessreviews.authorization.k8s.io", "create"),
+    (Place::Named(names::LOGINS), "leases.coordination.k8s.io", "get create update"),
+];
+const AGENT_CALLER: &[Right] = &[
+    (Place::Everywhere, "nodes", "list watch"),
+    (Place::Everywhere, "tokenreviews.authentication.k8s.io", "create"),
+    (Place::Home, "pods", "list watch"),
+    (Place::Named(names::PIN_ATTEMPTS), "secrets", "get update"),
 ];
 
 pub(super) async fn rights(world: &World, operator: &str, signer: &str) -> Findings {
     let mut findings = Vec::new();
+    let for_agents = if has_account(world, names::AGENT).await? { AGENT_CALLER } else { &[] };
     for (account, rights, flag) in
         [(operator, OPERATOR, "--operator-account"), (signer, SIGNER, "--signer-account")]
     {
-        if api::find(
-            Api::<ServiceAccount>::namespaced(world.client.clone(), &world.namespace)
-                .get_metadata(account),
-        )
-        .await?
-        .is_none()
-        {
+        if !has_account(world, account).await? {
             findings.push(Finding::new(
                 format!("there is no ServiceAccount {}/{account}", world.namespace),
                 format!("install the chart, or name yours with {flag}"),
@@ -172,7 +176,8 @@ pub(super) async fn rights(world: &World, operator: &str, signer: &str) -> Findi
             continue;
         }
         let mut denied = Vec::new();
-        for (place, what, verbs) in BOTH.iter().chain(rights) {
+        let further = for_agents.iter().filter(|right| !rights.contains(right));
+        for (place, what, verbs) in BOTH.iter().chain(rights).chain(further) {
             for verb in verbs.split(' ') {
                 if !may(world, account, *place, what, verb).await? {
                     denied.push(format!("{verb} {what}"));
@@ -189,6 +194,11 @@ pub(super) async fn rights(world: &World, operator: &str, signer: &str) -> Findi
     Ok(findings)
 }
 
+async fn has_account(world: &World, name: &str) -> anyhow::Result<bool> {
+    let accounts = Api::<ServiceAccount>::namespaced(world.client.clone(), &world.namespace);
+    Ok(api::find(accounts.get_metadata(name)).await?.is_some())
+}
+
 async fn may(
     world: &World,
     account: &str,
@@ -199,7 +209,8 @@ async fn may(
     let (resource, group) = what.split_once('.').unwrap_or((what, ""));
     let (resource, subresource) = resource.split_once('/').unwrap_or((resource, ""));
     let attributes = ResourceAttributes {
-        namespace: matches!(place, Place::Home).then(|| world.namespace.clone()),
+        namespace: (!matches!(place, Place::Everywhere)).then(|| world.namespace.clone()),
+        name: if let Place::Named(name) = place { Some(name.into()) } else { None },
         group: Some(group.into()),
         resource: Some(resource.into()),
         subresource: Some(subresource.into()),

@@ -59,7 +59,7 @@ pub(super) async fn sets(world: &World) -> Findings {
         let copy_to: Vec<String> = history
             .copies
             .iter()
-            .map(|copy| copy.config_map.namespace.clone())
+            .map(|copy| copy.config_map.namespace.to_string())
             .filter(|name| *name != view.object.namespace)
             .collect();
         // Margins only decide how long a leaving key stays, and until then it is there either way.

@@ -119,17 +119,26 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
 
     let is_done = async || {
         let now: KeyObjectView = objects::get(&client, &view.object).await?;
-        let is_ours = |key_id: &String| key_ids.contains(&key_id);
+        // Ledgers that were merged may each have had a version of one Key ID.
+        let is_ours = |key_id: &String| {
+            let twins = now.status.versions.iter().filter(|version| version.key_id == *key_id);
+            key_ids.contains(&key_id) && (twins.count() < 2 || kids.contains(key_id))
+        };
+        let is_named = |version: &VersionStatus| {
+            is_ours(&version.key_id)
+                || kids.contains(&version.id)
+                || kids.contains(&lasting(&version))
+        };
         let published: Vec<ProfileView> = Scope::HERE.list(&client).await?;
         Ok(!now
             .status
             .versions
             .iter()
-            .any(|version| version.state != "Revoked" && is_ours(&version.key_id))
-            && !published
-                .iter()
-                .flat_map(|profile| &profile.status.keys)
-                .any(|key| is_ours(&key.key_id) && key.key_object == view.object.name))
+            .any(|version| version.state != "Revoked" && is_named(version))
+            && !published.iter().flat_map(|profile| &profile.status.keys).any(|key| {
+                (is_ours(&key.key_id) || kids.contains(&key.kid))
+                    && key.key_object == view.object.name
+            }))
     };
     let waited = match kid.filter(|_| key_ids.is_empty()) {
         Some(kid) => Some(check_matched(&client, view, kid).await?),
@@ -241,7 +250,7 @@ async fn drop_from_profile(
     Ok(Exit::from_answer(waited != Some(false)))
 }
 
-async fn record<S: Spec>(
+pub(crate) async fn record<S: Spec>(
     client: &Client,
     object: &ObjectRef,
     requests: &[RevokeRequest],

@@ -75,6 +75,7 @@ pub(super) fn consequences(
             .flat_map(|spec| &spec.keys)
             .any(|key| key.rotate && key.name() == active.name);
         lines.push(match view.status.versions.iter().filter(is_spared).find(|standby| standby.name == active.name) {
+            Some(heir) if heir.device.is_some() => format!("{} v{}, which is published already, takes over if its device answers. Otherwise a new key does, and verifiers reject its tokens until they have fetched it.", heir.name, heir.version),
             Some(heir) => format!("The standby {} v{}, which is published already, takes over.", heir.name, heir.version),
             None if rotates => format!("A new {} key takes over. Verifiers reject its tokens until they have fetched it.", active.name),
             None => format!("{} has rotate: false, so nothing takes its place.", active.name),

@@ -1,11 +1,8 @@
-//! Takes up keys that are in a backend already. They are looked up in the background, so that a
-//! slow backend holds up no pass.
+//! Takes up keys that are in a backend already.
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Weak},
-};
+use std::{collections::HashMap, sync::Arc};
 
+use futures::FutureExt;
 use keywright_crds::ImportSpec;
 use keywright_keys::{
     Backend, KeySpec, ObjectRef, Problem, Reason,
@@ -14,14 +11,11 @@ use keywright_keys::{
     quoted,
 };
 use keywright_providers::Error;
+use keywright_store::World;
 use parking_lot::Mutex;
-use tokio::{sync::watch, task::JoinSet};
 
-use super::{Pass, backend_problem, import::source};
-use crate::{
-    Context,
-    queue::{Urgency, backoff},
-};
+use super::{Pass, errand::Errand, import::source};
+use crate::Context;
 
 /// The adoptions that no stored ledger has yet, by KeyObject and entry.
 #[derive(Default)]
@@ -29,11 +23,9 @@ pub(super) struct Adoptions(Mutex<HashMap<(ObjectRef, String), Adoption>>);
 
 struct Adoption {
     request: Request,
-    found: watch::Receiver<Result<Made, Problem>>,
+    search: Errand,
     /// The key's fingerprint, once it is on its way into the ledger. No other object gets it.
     granted: Option<String>,
-    /// The set ends the search when it is dropped.
-    _search: JoinSet<()>,
 }
 
 #[derive(Clone, PartialEq)]
@@ -70,7 +62,7 @@ impl Pass<'_> {
         let slot = (owner.clone(), key.name.clone());
         let known = all.remove(&slot).filter(|known| known.request == request);
         let adoption = known.unwrap_or_else(|| Adoption::start(self.context, owner, request));
-        let made = all.entry(slot.clone()).or_insert(adoption).found.borrow().clone()?;
+        let made = all.entry(slot.clone()).or_insert(adoption).search.result()?;
         let import = Import {
             source: source(spec, key.spec.algorithm),
             spec: key.spec,
@@ -107,38 +99,18 @@ impl Pass<'_> {
 
 impl Adoption {
     fn start(context: &Arc<Context>, owner: &ObjectRef, request: Request) -> Self {
-        let message =
-            format!("{} is looking for {}", request.provider, quoted(&request.backend_key));
-        let (report, found) = watch::channel(Err(Problem::new(Reason::Creating, message)));
-        let mut task = JoinSet::new();
-        task.spawn(search(Arc::downgrade(context), owner.clone(), request.clone(), report));
-        Self { request, found, granted: None, _search: task }
+        let doing = format!("{} is looking for {}", request.provider, quoted(&request.backend_key));
+        let wanted = request.clone();
+        let attempt = move |world| look_up(world, wanted.clone()).map(Some);
+        Self {
+            request,
+            search: Errand::start(context, owner.clone(), doing, attempt),
+            granted: None,
+        }
     }
 }
 
-async fn search(
-    context: Weak<Context>,
-    owner: ObjectRef,
-    request: Request,
-    report: watch::Sender<Result<Made, Problem>>,
-) {
-    let Some(world) = context.upgrade().map(|context| context.world.clone()) else { return };
-    for delay in backoff() {
-        let attempt = async {
-            let provider =
-                world.backends.get(&request.provider, request.backend).map_err(Error::Stall)?;
-            provider.adopt(request.spec, &request.backend_key).await
-        };
-        let result = attempt.await.map_err(backend_problem);
-        let is_found = result.is_ok();
-        drop(report.send_replace(result));
-        context
-            .upgrade()
-            .iter()
-            .for_each(|context| context.key_objects.push(&owner, Urgency::Routine));
-        if is_found {
-            return;
-        }
-        tokio::time::sleep(delay).await;
-    }
+async fn look_up(world: Arc<World>, request: Request) -> Result<Made, Error> {
+    let provider = world.backends.get(&request.provider, request.backend).map_err(Error::Stall)?;
+    provider.adopt(request.spec, &request.backend_key).await
 }

@@ -10,6 +10,7 @@ use keywright_providers::{Creation, random_id};
 use keywright_store::{Error, api};
 
 use super::{Pass, backend_problem};
+use crate::events;
 
 impl Pass<'_> {
     /// Returns the last plan, and why it rotated if it did.
@@ -20,19 +21,23 @@ impl Pass<'_> {
         publication: &Publication<'_>,
     ) -> Result<(Plan, Option<Cause>), Error> {
         let (context, view) = (self.context, &self.view);
-        let requests = Requests {
+        let mut requests = Requests {
             revoke: [view.revoke.clone(), context.world.revoked_elsewhere(&ledger)].concat(),
             rotate: view.rotate.clone(),
             rotate_now: view.rotate_now.clone(),
+            keks_in_use: context.world.keks_in_use(&ledger),
+            reach: BTreeMap::new(),
         };
         let mut archived = Vec::new();
         let mut cause = None;
         let mut outcomes = context.rings.jobs.outcomes(&view.object);
+        outcomes.retain(|(id, _)| self.may_make(id, &ledger));
         outcomes.extend(context.rings.findings.unrecorded(&view.object, &ledger));
         let mut rounds = 0;
         let mut plan = loop {
             let now = api::now();
             outcomes.drain(..).for_each(|(id, outcome)| ledger.record(&id, outcome, now));
+            requests.reach = context.world.reach(&ledger);
             let (cluster, margins) = (&context.world.cluster, context.margins);
             let input = Input {
                 wish,
@@ -43,7 +48,8 @@ impl Pass<'_> {
                 margins,
                 now,
             };
-            let plan = lifecycle::plan(&ledger, input, &mut random_id);
+            let mut plan = lifecycle::plan(&ledger, input, &mut random_id);
+            plan.actions.retain(|action| self.may_make(&action.key().id, &plan.ledger));
             if let Rotation::Done(done) = plan.rotation {
                 cause = Some(done);
             }
@@ -117,6 +123,12 @@ impl Pass<'_> {
             match kind {
                 ChangeKind::Revoked => {
                     self.context.events.warning(&self.view, "Revoked", &notes.join("; "))
+                }
+                // Status says the same, and an event would be an eighth of the writes.
+                ChangeKind::Created
+                    if before.versions.is_empty() && self.context.key_objects.is_crowded() =>
+                {
+                    events::log(&self.view, "Created", &notes.join("; "))
                 }
                 _ => {
                     self.context.events.normal(&self.view, &format!("{kind:?}"), &notes.join("; "))

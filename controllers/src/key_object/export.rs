@@ -3,6 +3,7 @@
 use std::{collections::BTreeMap, sync::Arc};
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
+use keywright_crds::{ExportEncoding, names};
 use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Timestamp,
     ledger::Ledger,
@@ -43,7 +44,7 @@ impl Cached for ExportedSecret {
             .for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
         let owner = owner_of(&metadata);
         Self {
-            owner: owner.filter(|owner| metadata.namespace.as_ref() == Some(&owner.namespace)),
+            owner: owner.filter(|owner| metadata.namespace.as_deref() == Some(&owner.namespace)),
             meta: metadata,
             digest,
             immutable: immutable == Some(true),
@@ -110,7 +111,9 @@ impl Pass<'_> {
         };
         let written = async {
             if let Some((name, at)) = kept.as_ref().zip(offered_at) {
-                let files = keywright_keyfile::export(&ledger.offer(at)).map_err(Error::Record)?;
+                let ledger = self.unsealed(ledger, name).await?;
+                let files = keywright_keyfile::export(&ledger.offer(at), self.encoding())
+                    .map_err(Error::Record)?;
                 self.write(
                     name,
                     files
@@ -148,6 +151,20 @@ impl Pass<'_> {
         Ok((self.context.world.save(Some(&stored), ledger).await?, None))
     }
 
+    /// While the spec cannot be read, the Secret's label says how it was spelled so far.
+    fn encoding(&self) -> ExportEncoding {
+        let encoding = match &self.view.spec {
+            Ok(spec) => spec.export.as_ref().map(|export| export.encoding),
+            Err(_) => self.context.exported.linked(Link::owner(&self.view.object)).iter().find_map(
+                |secret| {
+                    let label = secret.meta.labels.as_ref()?.get(names::ENCODING)?;
+                    serde_json::from_value(label.as_str().into()).ok()
+                },
+            ),
+        };
+        encoding.unwrap_or_default()
+    }
+
     async fn write(&self, name: &str, data: BTreeMap<String, ByteString>) -> Result<(), Error> {
         let owner = &self.view.object;
         let object = ObjectRef::new(&owner.namespace, name);
@@ -156,6 +173,8 @@ impl Pass<'_> {
             data: Some(data),
             ..Secret::default()
         };
+        let encoding = format!("{:?}", self.encoding()).to_ascii_lowercase();
+        secret.metadata.labels.get_or_insert_default().insert(names::ENCODING.into(), encoding);
         let written = self.put(&object, &mut secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         written
@@ -223,7 +242,7 @@ impl Pass<'_> {
         Ok(())
     }
 
-    fn secrets(&self) -> Api<Secret> {
+    pub(super) fn secrets(&self) -> Api<Secret> {
         Api::namespaced(self.context.world.client.clone(), &self.view.object.namespace)
     }
 }

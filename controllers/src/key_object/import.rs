@@ -18,7 +18,7 @@ use keywright_store::{Cached, api};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-use super::{Pass, disabled};
+use super::{Pass, disabled, transfer};
 
 /// A Secret that is labelled for import. No other is ever read.
 pub(crate) struct OfferedSecret {
@@ -113,7 +113,7 @@ impl Pass<'_> {
         ledger: &mut Ledger,
         warnings: &mut Vec<Problem>,
     ) -> Vec<(String, Problem)> {
-        let mut waiting = Vec::new();
+        let (mut waiting, mut transfers) = (Vec::new(), Vec::new());
         let entries = self.view.spec.iter().flat_map(|spec| &spec.keys).zip(&ring.keys).enumerate();
         let mut imports: Vec<_> = entries
             .filter_map(|(index, (entry, key))| Some((index, entry.import.as_ref()?, key)))
@@ -134,10 +134,17 @@ impl Pass<'_> {
                 None => self.adopt(ring, key, spec, ledger).map(Arc::new),
             };
             let result = found.and_then(|import| {
-                let (id, mut imported) = (keywright_providers::random_id(), ledger.clone());
-                let is_new = ledger.lacks(&key.name, &import);
+                let (mut imported, is_new) = (ledger.clone(), ledger.lacks(&key.name, &import));
+                let transfer = transfer::id(ring, key, &import, ledger).filter(|_| is_new);
+                let id = transfer.clone().unwrap_or_else(keywright_providers::random_id);
                 if is_new && ledger.has_revoked(&import) {
                     return Err(revoked());
+                }
+                if is_new && import.private.is_some() {
+                    self.may_add(&ring.provider, ledger)?;
+                }
+                if is_new {
+                    imported.make_way(ring, &key.name, &import, &self.audiences().publication());
                 }
                 imported.import(
                     ring,
@@ -156,6 +163,11 @@ impl Pass<'_> {
                         .any(|request| request.kid == id)
                 {
                     return Err(revoked());
+                }
+                if let Some(version) = transfer.and_then(|id| imported.version(&id)) {
+                    transfers.push(id.clone());
+                    let made = self.transfer(version, ledger)?;
+                    imported.transferred(&id, made);
                 }
                 *ledger = imported;
                 warnings.extend(ledger.superseded_import(&key.name, &import));
@@ -178,6 +190,7 @@ impl Pass<'_> {
                 _ => {}
             }
         }
+        self.keep_transfers(&transfers, ledger);
         waiting
     }
 

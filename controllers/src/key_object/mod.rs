@@ -2,16 +2,19 @@
 
 mod adopt;
 mod advance;
+mod errand;
 mod export;
 mod findings;
 mod import;
 mod jobs;
 mod open;
 mod report;
+mod sealing;
+mod transfer;
 
 use std::{
     collections::{HashMap, HashSet},
-    sync::Arc,
+    sync::{Arc, OnceLock},
 };
 
 use keywright_crds::{DeletionPolicy, Verdict, names, rules};
@@ -26,7 +29,7 @@ use serde_json::json;
 
 use self::{
     adopt::Adoptions, findings::Findings, import::Readings, jobs::Jobs, open::Opened,
-    report::Report,
+    report::Report, transfer::Transfers,
 };
 pub(crate) use self::{
     export::{EXPORT, ExportedSecret},
@@ -45,6 +48,7 @@ pub(crate) struct Rings {
     pub findings: Findings,
     readings: Readings,
     adoptions: Adoptions,
+    transfers: Transfers,
     /// Objects whose profiles have yet to hear of a change.
     changed: Mutex<HashSet<ObjectRef>>,
     /// Revocations that the archive was searched for in vain.
@@ -66,13 +70,16 @@ pub(crate) async fn reconcile(
     let has_changed = context.rings.changed.lock().remove(&object);
     let view = catalog.key_objects.get(&object);
     let result = match view.clone().zip(catalog.namespace(&object.namespace)) {
-        Some((view, namespace)) => Pass { context: &context, view, namespace }.run().await,
+        Some((view, namespace)) => {
+            Pass { context: &context, view, namespace, held_back: OnceLock::new() }.run().await
+        }
         None => {
             context.rings.jobs.forget(&object);
             context.rings.findings.forget(&object);
             context.rings.searched.lock().remove(&object);
             context.rings.readings.forget(&object);
             context.rings.adoptions.keep_only(&object, &[]);
+            context.rings.transfers.keep_only(&object, &[]);
             Ok(Next::default())
         }
     };
@@ -90,12 +97,14 @@ struct Pass<'a> {
     context: &'a Arc<Context>,
     view: Arc<KeyObjectView>,
     namespace: Arc<NamespaceView>,
+    /// Why a new key could not be sealed, and so waits.
+    held_back: OnceLock<Problem>,
 }
 
 impl Pass<'_> {
     async fn run(mut self) -> Result<Next, Error> {
         let (report, failure) = match self.settle().await {
-            Ok(Some(report)) => (report, None),
+            Ok(Some(report)) => (self.with_sealing(report), None),
             Ok(None) => return Ok(Next::default()),
             Err(Error::Conflict) => return Err(Error::Conflict),
             Err(Error::Record(problem)) => {
@@ -110,7 +119,7 @@ impl Pass<'_> {
             stored.as_ref().and_then(|stored| stored.record.as_ref().ok()),
             api::now(),
         );
-        patch::status(&world.client, &world.catalog.key_objects, view, &status).await?;
+        patch::status(self.context, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
         failure.map_or(Ok(report.next), Err)
     }
@@ -140,43 +149,33 @@ impl Pass<'_> {
         };
         let mut warnings: Vec<Problem> = opened.warning.take().into_iter().collect();
         let before = opened.ledger.clone();
-        let mut awaited = None;
-        let ring = match ring {
-            _ if self.view.deleting => Err(Problem::new(
-                Reason::Deleting,
-                "it is being deleted, and waits for a finalizer",
-            )),
-            Ok(ring) => {
-                let waiting = self.import(&ring, &mut opened.ledger, &mut warnings).await;
-                awaited = waiting.first().map(|(_, problem)| problem.clone());
-                let names: Vec<&str> = waiting.iter().map(|(name, _)| name.as_str()).collect();
-                match awaited.clone() {
-                    Some(problem) => ring
-                        .without_awaited(&names, &opened.ledger)
-                        .filter(|_| opened.stored.is_some())
-                        .ok_or(problem),
-                    None => Ok(ring),
-                }
+        let (ring, awaited) = match ring {
+            _ if self.view.deleting => {
+                let words = "it is being deleted, and waits for a finalizer";
+                (Err(Problem::new(Reason::Deleting, words)), None)
             }
-            Err(problem) => Err(problem),
+            Ok(ring) => self.with_imports(ring, &mut opened, &mut warnings).await,
+            Err(problem) => (Err(problem), None),
         };
         let wish = match &ring {
             _ if is_destroying => Wish::Destroy,
             Ok(ring) => Wish::Ring(ring),
-            Err(problem) if opened.stored.is_none() => {
+            Err(problem) if opened.stored.is_none() && opened.ledger.intents.is_empty() => {
                 return Ok(Some(Report::only(report::verdict_on(problem.clone()))));
             }
             Err(_) => Wish::Unknown,
         };
-        let audiences =
-            Audiences::of(&self.context.world, &self.view, |history| self.context.observe(history));
+        let audiences = self.audiences();
         let publication = audiences.publication();
         let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await?;
+        self.seal(&mut plan, &before)?;
         let export = self.prepare_export(&mut plan, &publication);
         let stored = self.context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
         self.announce(&before, &plan.ledger, cause);
         warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
+        self.spare_keks(&mut plan);
         let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
+        let backend = backend.or_else(|| self.held_back.get().cloned());
         let (stored, unexported) = self.export(export, stored, &mut plan.ledger).await?;
         if is_destroying && plan.ledger.is_emptied() && unexported.is_none() {
             self.context.world.bury(&stored).await?;
@@ -187,6 +186,20 @@ impl Pass<'_> {
         }
         let ring = awaited.map_or(ring, Err);
         Ok(Some(Report::new(&self.view, &ring, &plan, backend, warnings).with_export(unexported)))
+    }
+
+    /// Takes imports in. Returns what can be kept of the ring, and why an import is still awaited.
+    async fn with_imports(
+        &self,
+        ring: RingSpec,
+        opened: &mut open::OpenLedger,
+        warnings: &mut Vec<Problem>,
+    ) -> (Result<RingSpec, Problem>, Option<Problem>) {
+        let waiting = self.import(&ring, &mut opened.ledger, warnings).await;
+        let Some((_, problem)) = waiting.first() else { return (Ok(ring), None) };
+        let names: Vec<&str> = waiting.iter().map(|(name, _)| name.as_str()).collect();
+        let rest = ring.without_awaited(&names, &opened.ledger).filter(|_| opened.stored.is_some());
+        (rest.ok_or_else(|| problem.clone()), Some(problem.clone()))
     }
 
     /// The ring that the spec asks for, unless it breaks a rule.
@@ -241,10 +254,14 @@ impl Pass<'_> {
         if metadata != json!({}) {
             let world = &self.context.world;
             self.view =
-                patch::metadata(&world.client, &world.catalog.key_objects, &self.view, metadata)
+                patch::metadata(self.context, &world.catalog.key_objects, &self.view, metadata)
                     .await?;
         }
         Ok(())
+    }
+
+    fn audiences(&self) -> Audiences {
+        Audiences::of(&self.context.world, &self.view, |history| self.context.observe(history))
     }
 
     fn destroys(&self) -> bool {

@@ -102,6 +102,7 @@ pub(super) fn verdict_on(problem: Problem) -> Verdict {
         Reason::ProviderNotFound
         | Reason::CredentialsNotFound
         | Reason::BackendUnavailable
+        | Reason::KekUnavailable
         | Reason::Deleting
         | Reason::ImportNotFound
         | Reason::ExportFailed
@@ -111,9 +112,9 @@ pub(super) fn verdict_on(problem: Problem) -> Verdict {
 }
 
 fn destroying(plan: &Plan, backend: Option<Problem>) -> Verdict {
-    let unclaimed =
-        plan.problems.iter().find(|problem| problem.reason == Reason::AwaitingClaim).cloned();
-    match unclaimed.or(backend) {
+    let is_in_the_way =
+        |problem: &&Problem| matches!(problem.reason, Reason::AwaitingClaim | Reason::KekInUse);
+    match plan.problems.iter().find(is_in_the_way).cloned().or(backend) {
         Some(problem) => verdict_on(Problem::new(
             problem.reason,
             format!("{}; or set deletionPolicy: Retain", problem.message),
@@ -224,6 +225,7 @@ fn version_status(version: &Version, active: bool) -> VersionStatus {
         algorithm: version.algorithm().to_string(),
         usage: version.algorithm().usage().name().into(),
         provider: version.key.provider.clone(),
+        device: version.device.clone(),
         state: format!("{:?}", version.state),
         active,
         private_part: match version.material {
@@ -245,5 +247,39 @@ fn version_status(version: &Version, active: bool) -> VersionStatus {
             .revocation
             .as_ref()
             .map(|revocation| revocation.reason.to_string()),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use serde_json::json;
+
+    use super::*;
+
+    #[test]
+    fn status_shows_every_valid_version_and_the_newest_of_the_rest() {
+        let states = [["Expired"; 9].as_slice(), &["Retained"; 101], &["Valid"; 120]].concat();
+        let versions = states.iter().zip(1..).map(|(state, number)| {
+            let at = Timestamp::from_second(number).unwrap();
+            json!({
+                "key": {
+                    "id": "id", "name": "main", "number": number, "keyId": "software:main",
+                    "spec": {"algorithm": "ES256"}, "provider": "software", "backend": "software",
+                },
+                "material": "destroyed", "state": state, "retainFor": "endless",
+                "createdAt": at, "writtenAt": at,
+            })
+        });
+        let ledger = serde_json::from_value(json!({
+            "header": {
+                "id": "id", "owner": {"namespace": "team", "name": "api"},
+                "site": {"cluster": "c", "namespaceUid": "n"},
+            },
+            "publishAhead": 0, "trigger": "", "triggered": false, "numbers": {}, "segments": 0,
+            "versions": versions.collect::<Vec<_>>(),
+        }));
+        let shown = shown(&ledger.unwrap(), Timestamp::UNIX_EPOCH);
+        let numbers: Vec<i64> = shown.iter().map(|version| version.version).collect();
+        assert_eq!(numbers, (2..=9).chain(11..=230).collect::<Vec<_>>());
     }
 }

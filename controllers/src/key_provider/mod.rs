@@ -1,6 +1,8 @@
 //! Says whether a backend answers and what it has, and keeps it for as long as it holds keys.
 
+mod devices;
 mod patrol;
+mod sealing;
 
 use std::sync::Arc;
 
@@ -9,7 +11,7 @@ use keywright_keys::{Algorithm, Duration, ObjectRef, Problem, Reason};
 use keywright_store::{Error, ProviderView, api};
 use serde_json::json;
 
-pub(crate) use self::patrol::Patrols;
+pub(crate) use self::{devices::wake_on_devices, patrol::Patrols};
 use crate::{Context, patch, queue::Next};
 
 pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Result<Next, Error> {
@@ -33,17 +35,28 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let (verdict, algorithms) = examine(&context, &view)
         .await
         .unwrap_or_else(|problem| (Verdict::Stalled(problem), Vec::new()));
+    let sealing = sealing::tend(&context, &view).await?.unwrap_or_default();
+    let verdict = sealing.verdict.unwrap_or(verdict);
+    let backend = view.spec.as_ref().ok().map(|spec| spec.backend);
+    let provider = backend.and_then(|it| context.world.backends.get(&object.name, it).ok());
+    let devices = provider.map(|provider| provider.devices()).unwrap_or_default();
+    let trouble = devices::trouble(&devices);
+    let warnings = [in_use.as_slice(), &sealing.warnings, trouble.as_slice()].concat();
     let status = KeyProviderStatus {
-        health: view.status.health.next(view.generation, &verdict, in_use.as_slice(), api::now()),
-        algorithms: algorithms.iter().map(Algorithm::to_string).collect(),
+        sealing: sealing.status,
+        health: view.status.health.next(view.generation, &verdict, &warnings, api::now()),
+        algorithms: devices::narrow(&algorithms, &devices),
+        devices,
     };
-    patch::status(&context.world.client, providers, &view, &status).await?;
+    patch::status(&context, providers, &view, &status).await?;
     context.events.troubles(&view, &view.status.health, &status.health);
     let wait = if view.deleting { Some(RELEASE_DELAY) } else { check_every };
     Ok(Next {
-        wake_at: wait.map(|wait| api::now() + wait),
+        wake_at: wait.map(|wait| api::now() + wait).or(sealing.next.wake_at),
         // A permission may be granted, which no watch reports.
-        retry: check_every.is_some() && !matches!(verdict, Verdict::Ready { .. }),
+        retry: sealing.next.retry
+            || trouble.is_some()
+            || check_every.is_some() && !matches!(verdict, Verdict::Ready { .. }),
     })
 }
 
@@ -81,13 +94,8 @@ async fn set_finalizer(
     }
     let finalizers: Vec<&str> = others.into_iter().chain(wanted.then_some(names::IN_USE)).collect();
     let world = &context.world;
-    patch::metadata(
-        &world.client,
-        &world.catalog.providers,
-        &view,
-        json!({"finalizers": finalizers}),
-    )
-    .await
+    patch::metadata(context, &world.catalog.providers, &view, json!({"finalizers": finalizers}))
+        .await
 }
 
 /// How often a deleted provider is looked at, to see whether it still holds keys.

@@ -3,6 +3,7 @@
 mod open;
 mod publish;
 mod report;
+mod turn;
 mod union;
 
 use std::sync::Arc;
@@ -12,24 +13,48 @@ use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Wake,
     profile::{History, ProfileSpec, Selection, Wish},
 };
+use keywright_providers::national::check_build;
 use keywright_store::{Error, Link, Lookup, NamespaceView, ProfileView, Stored, api};
 use serde_json::json;
 
-pub(crate) use self::union::Unions;
-use self::{open::Opened, publish::Edition, report::Report};
-use crate::{Context, patch, queue::Next};
+use self::{open::Opened, publish::Edition, report::Report, turn::Turn};
+pub(crate) use self::{
+    turn::{Turns, UNDER_WAY},
+    union::Unions,
+};
+use crate::{
+    Context, patch,
+    queue::{Next, Urgency},
+};
 
-pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Result<Next, Error> {
+pub(crate) async fn reconcile(
+    context: Arc<Context>,
+    object: ObjectRef,
+    urgency: Urgency,
+) -> Result<Next, Error> {
+    let turn = context.turns.take(urgency).await;
+    // A pass that still waits for its turn takes little memory.
+    Box::pin(look_at(&context, object, turn)).await
+}
+
+async fn look_at<'a>(
+    context: &'a Context,
+    object: ObjectRef,
+    turn: Turn<'a>,
+) -> Result<Next, Error> {
     let catalog = &context.world.catalog;
     let namespace = catalog.namespace(&object.namespace);
-    let view = catalog.profiles.get(&object).filter(|view| !view.deleting);
+    let seen = catalog.profiles.get(&object);
+    let view = seen.clone().filter(|view| !view.deleting);
     if view.is_some() && namespace.is_none() {
         return Ok(Next::default());
     }
     let namespace = namespace.filter(|namespace| !namespace.terminating);
     let mut pass = Pass {
-        context: &context,
+        context,
+        turn,
         object: &object,
+        seen,
         namespace,
         wake: Wake::new(api::now()),
         retry: false,
@@ -52,7 +77,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
             health: view.status.health.next(view.generation, &verdict, &[], api::now()),
             ..Default::default()
         };
-        patch::status(&context.world.client, &catalog.profiles, &view, &status).await?;
+        patch::status(context, &catalog.profiles, &view, &status).await?;
     }
     // One from another cluster may be waiting for its profile to be restored.
     let is_ours = |stored: &Arc<Stored<History>>| {
@@ -68,7 +93,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
 /// One look at one profile's name.
 struct Pass<'a> {
     context: &'a Context,
+    turn: Turn<'a>,
     object: &'a ObjectRef,
+    /// The profile as the pass found it.
+    seen: Option<Arc<ProfileView>>,
     /// `None` if it is gone or going.
     namespace: Option<Arc<NamespaceView>>,
     wake: Wake,
@@ -96,7 +124,7 @@ impl Pass<'_> {
         };
         let (world, events) = (&self.context.world, &self.context.events);
         let status = report.status(&view, api::now());
-        patch::status(&world.client, &world.catalog.profiles, &view, &status).await?;
+        patch::status(self.context, &world.catalog.profiles, &view, &status).await?;
         events.troubles(&view, &view.status.health, &status.health);
         if let Some((_, key)) = view
             .status
@@ -142,7 +170,8 @@ impl Pass<'_> {
         );
         let selection: Selection<'_> =
             spec.as_ref().map(|(_, profile)| sources.select(profile)).unwrap_or_default();
-        let broken = spec.as_ref().err().or(tenant.as_ref().err()).cloned();
+        let built = spec.iter().try_for_each(|(_, profile)| check_build(&profile.algorithms));
+        let broken = spec.as_ref().err().or(tenant.as_ref().err()).cloned().or(built.err());
 
         let edition = Edition {
             wish: spec
@@ -176,7 +205,7 @@ impl Pass<'_> {
         }
         if view.stamp.is_none() && published.is_stored {
             let stamp = json!({"annotations": {names::HISTORY_ID: history.header.id}});
-            *view = patch::metadata(&world.client, &world.catalog.profiles, view, stamp).await?;
+            *view = patch::metadata(self.context, &world.catalog.profiles, view, stamp).await?;
         }
         let mut wake = Wake::new(api::now());
         let signing =
@@ -214,7 +243,7 @@ impl Pass<'_> {
             self.retry |= self
                 .context
                 .unions
-                .publish(self.context, namespace, &self.object.name, share)
+                .publish(self.context, namespace, &self.object.name, share, &mut self.turn)
                 .await?
                 .is_err();
         }

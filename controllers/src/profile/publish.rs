@@ -11,7 +11,7 @@ use keywright_keys::{
 };
 use keywright_store::{Error, Link, Published, Sources, Stored, api};
 
-use super::{Pass, union::Share};
+use super::{Pass, turn::Turn, union::Share};
 use crate::{
     Context,
     config_maps::{JWKS, Target, Written, failure},
@@ -71,7 +71,9 @@ impl Pass<'_> {
         // Kids that are no digests can collide, so their claims are made one at a time.
         let claiming = match (&home, edition.wish) {
             (Some(home), Wish::Publish(_, selection)) if selection.claims_names(history) => {
-                Some(context.unions.turn_to_claim(context, home).await)
+                // The namespace's other claims wait for this pass, so it must wait for nobody.
+                let claim = context.unions.turn_to_claim(context, home).await;
+                Some((claim, std::mem::take::<Turn<'_>>(&mut self.turn)))
             }
             _ => None,
         };
@@ -98,6 +100,12 @@ impl Pass<'_> {
             now: api::now(),
         };
         let mut plan = profile::plan(history, input);
+        if !plan.withdrawn.is_empty() {
+            world.recheck(self.object, self.seen.as_deref()).await?;
+        }
+        for object in &plan.withdrawn {
+            world.recheck(object, edition.sources.view(object)).await?;
+        }
         self.wake_at(plan.wake_at);
         let mut stored = stored.cloned();
         if plan.store_first {
@@ -116,7 +124,8 @@ impl Pass<'_> {
             &plan.signing.iter().map(String::as_str).chain(first).collect::<Vec<_>>(),
         );
         let after = self.write_copies(&mut plan, &files, home.as_deref()).await?;
-        plan.history.note_published(plan.signing.as_deref(), &before, &after, api::now());
+        let signing = plan.signing.as_deref();
+        plan.history.note_published(signing, &before, &after, context.margins, api::now());
         self.remove_strays(history, &plan.history, stored.as_deref()).await?;
 
         let planned = &plan.history;
@@ -128,7 +137,7 @@ impl Pass<'_> {
         }
         let own =
             planned.copies.iter().find(|copy| copy.role == Role::Own).map(|copy| &copy.config_map);
-        let own = own.and_then(|own| Some((own.name.clone(), after.get(own)?.clone())));
+        let own = own.and_then(|own| Some((own.name.to_string(), after.get(own)?.clone())));
         Ok(Outcome { plan, own, is_stored: stored.is_some() })
     }
 
@@ -210,7 +219,7 @@ impl Pass<'_> {
         if let Some(home) = home {
             let union = context
                 .unions
-                .publish(context, home, &object.name, Share::of_history(history))
+                .publish(context, home, &object.name, Share::of_history(history), &mut self.turn)
                 .await?;
             results.push((ObjectRef::new(&home.name, jwks::UNION_CONFIG_MAP), union));
         }

@@ -4,7 +4,7 @@ use keywright_crds::{ProfileKey, SigningProfileStatus, Verdict};
 use keywright_keys::{
     Algorithm, Problem, Reason, RevokeRequest, Timestamp, jwks,
     ledger::State,
-    profile::{self, Copy, Entry, FailureKind, History, Role, Selection, SigningKey},
+    profile::{self, Compliance, Copy, Entry, FailureKind, History, Role, Selection, SigningKey},
     sha256_hex,
 };
 use keywright_store::{ProfileView, Sources};
@@ -62,7 +62,7 @@ impl Report {
             Verdict::ready("VerifyOnly", "it publishes keys that it does not sign with")
         } else {
             let message = "no valid key is left to it; check the status of its KeyObjects, spec.algorithms and spec.providers \
-                           (ES256K, ML-DSA, HS and encryption keys count only where spec.algorithms names them)";
+                           (ES256K, ML-DSA, SM2, GOST, HS and encryption keys count only where spec.algorithms names them)";
             lasting(Problem::new(Reason::NoUsableKey, message))
         };
 
@@ -100,8 +100,11 @@ impl Report {
     }
 
     pub(super) fn status(self, view: &ProfileView, now: Timestamp) -> SigningProfileStatus {
+        let is_fips =
+            view.spec.as_ref().is_ok_and(|spec| spec.compliance == Some(Compliance::Fips));
         SigningProfileStatus {
             health: view.status.health.next(view.generation, &self.verdict, &self.warnings, now),
+            fips_module: is_fips.then(keywright_providers::has_fips_module),
             ..self.facts
         }
     }
@@ -165,7 +168,7 @@ fn key_status(view: &ProfileView, entry: &Entry) -> ProfileKey {
         kid: entry.kid.clone(),
         algorithm: entry.algorithm.to_string(),
         key_object: if owner.namespace == view.object.namespace {
-            owner.name.clone()
+            owner.name.to_string()
         } else {
             owner.to_string()
         },

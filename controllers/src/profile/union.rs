@@ -15,6 +15,7 @@ use keywright_store::{Error, Link, NamespaceView, Published};
 use parking_lot::Mutex;
 use tokio::sync::OwnedMutexGuard;
 
+use super::turn::Turn;
 use crate::{
     Context,
     config_maps::{Target, UNION, failure},
@@ -24,16 +25,14 @@ use crate::{
 /// One profile's part of a union.
 #[derive(Debug, PartialEq)]
 pub(super) enum Share {
-    Keys(Union),
+    Keys(jwks::Share),
     /// Its history is not at hand, so these kids stay where they are.
     Kids(BTreeSet<String>),
 }
 
 impl Share {
     pub(super) fn of_history(history: &History) -> Option<Self> {
-        let mut keys = Union::default();
-        keys.add(history);
-        history.publishes.then_some(Self::Keys(keys))
+        jwks::Share::of(history).map(Self::Keys)
     }
 
     pub(super) fn of_config_maps(maps: &[Arc<Published>], profile: &ObjectRef) -> Option<Self> {
@@ -76,16 +75,19 @@ struct Attempt {
     resource_version: Option<String>,
     uid: Option<String>,
     failure: Option<(Failure, Instant)>,
+    /// Routine changes gather until then.
+    calm_until: Instant,
 }
 
 impl Unions {
     /// Sets a profile's share, and returns once a write has included it.
-    pub(super) async fn publish(
+    pub(super) async fn publish<'a>(
         &self,
-        context: &Context,
+        context: &'a Context,
         namespace: &NamespaceView,
         profile: &str,
         share: Option<Share>,
+        turn: &mut Turn<'a>,
     ) -> Result<Result<Option<Arc<Published>>, Failure>, Error> {
         let slot = self.slot(context, namespace);
         let share = share.map(Arc::new);
@@ -93,19 +95,21 @@ impl Unions {
             return Ok(Ok(None));
         };
         let object = ObjectRef::new(&namespace.name, UNION_CONFIG_MAP);
-        let mut last = slot.writing.lock().await;
-        let version = context.config_maps.get(&object).map(|map| map.resource_version.clone());
-        let is_untouched = last.as_ref().is_some_and(|last| last.resource_version == version);
-        let is_recent = |(_, at): &(Failure, Instant)| at.elapsed() < Duration::from_secs(1);
-        if !(is_untouched
-            && last.as_ref().is_some_and(|last| {
-                last.edition >= edition && last.failure.as_ref().is_none_or(is_recent)
-            }))
-        {
-            *last = Some(slot.write(context, &object, profile, last.as_ref(), is_untouched).await?);
-        }
-        if let Some((failure, _)) = last.as_ref().and_then(|last| last.failure.as_ref()) {
-            return Ok(Err(failure.clone()));
+        let calm_until = (slot.writing.lock().await.as_ref())
+            .filter(|last| turn.can_wait() && last.edition < edition)
+            .map(|last| last.calm_until);
+        let include = async {
+            if let Some(until) = calm_until.filter(|until| Instant::now() < *until) {
+                tokio::time::sleep_until(until.into()).await;
+            }
+            slot.include(context, &object, profile, edition).await
+        };
+        let failure = match calm_until {
+            Some(_) => context.turns.step_aside(turn, include).await?,
+            None => include.await?,
+        };
+        if let Some(failure) = failure {
+            return Ok(Err(failure));
         }
         let current = context.config_maps.get(&object);
         let is_left_out = matches!(share.as_deref(), Some(Share::Keys(keys)) if current.as_ref().is_none_or(|map| !keys.stands_in(&map.files)));
@@ -134,12 +138,12 @@ impl Unions {
 
     /// What the union held before another profile repaired it.
     pub(super) fn gap(&self, profile: &ObjectRef) -> Option<Arc<Files>> {
-        self.existing(&profile.namespace)?.state.lock().gaps.get(&profile.name).cloned()
+        self.existing(&profile.namespace)?.state.lock().gaps.get(&*profile.name).cloned()
     }
 
     pub(super) fn close_gap(&self, profile: &ObjectRef) {
         if let Some(slot) = self.existing(&profile.namespace) {
-            slot.state.lock().gaps.remove(&profile.name);
+            slot.state.lock().gaps.remove(&*profile.name);
         }
     }
 
@@ -204,6 +208,27 @@ impl State {
 }
 
 impl Slot {
+    /// Writes, unless another profile's write has had this edition.
+    async fn include(
+        &self,
+        context: &Context,
+        object: &ObjectRef,
+        caller: &str,
+        edition: u64,
+    ) -> Result<Option<Failure>, Error> {
+        let mut last = self.writing.lock().await;
+        let version = context.config_maps.get(object).map(|map| map.resource_version.clone());
+        let is_untouched = last.as_ref().is_some_and(|last| last.resource_version == version);
+        let is_recent = |(_, at): &(Failure, Instant)| at.elapsed() < Duration::from_secs(1);
+        let has_it =
+            |last: &Attempt| last.edition >= edition && last.failure.as_ref().is_none_or(is_recent);
+        if !(is_untouched && last.as_ref().is_some_and(has_it)) {
+            let write = self.write(context, object, caller, last.as_ref(), is_untouched);
+            *last = Some(Box::pin(write).await?);
+        }
+        Ok(last.as_ref().and_then(|last| Some(last.failure.as_ref()?.0.clone())))
+    }
+
     async fn write(
         &self,
         context: &Context,
@@ -264,8 +289,14 @@ impl Slot {
             context.wake_profiles_in(&object.namespace);
         }
         let map = written.clone().unwrap_or_else(|_| context.config_maps.get(object));
+        // The cache's copy serves for both.
+        if let Some(map) = map.as_ref().filter(|map| map.files == files) {
+            self.state.lock().expected = Some(map.files.clone());
+        }
+        let bytes: usize = files.values().map(String::len).sum();
         Ok(Attempt {
             edition,
+            calm_until: Instant::now() + CALM + CALM_PER_KIB * (bytes / 1024) as u32,
             resource_version: map.as_ref().map(|map| map.resource_version.clone()),
             uid: map.map(|map| map.uid.clone()).or(uid),
             failure: written.err().map(|failure| (failure, Instant::now())),
@@ -278,7 +309,7 @@ fn render<'a>(shares: impl Iterator<Item = &'a Share>, present: &Files) -> (File
     let mut kept = BTreeSet::new();
     for share in shares {
         match share {
-            Share::Keys(keys) => union.extend(keys),
+            Share::Keys(keys) => union.add(keys),
             Share::Kids(kids) => kept.extend(kids.iter().cloned()),
         }
     }
@@ -289,3 +320,7 @@ fn render<'a>(shares: impl Iterator<Item = &'a Share>, present: &Files) -> (File
 fn union_uid(history: &History) -> Option<String> {
     history.copies.iter().find(|copy| copy.role == Role::Union)?.uid.clone()
 }
+
+/// The pause after a write grows with its size, so a busy union costs the API server a fixed share.
+const CALM: Duration = Duration::from_millis(40);
+const CALM_PER_KIB: Duration = Duration::from_millis(1);

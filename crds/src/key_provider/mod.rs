@@ -1,7 +1,11 @@
 // Clippy takes the columns of `#[kube]` for repeated attributes.
 #![allow(clippy::duplicated_attributes)]
 
+mod devices;
 mod remote;
+mod sealing;
+
+use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use keywright_keys::Backend;
@@ -9,7 +13,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-pub use self::remote::*;
+pub use self::{devices::*, remote::*, sealing::*};
 use crate::{Conditions, schema};
 
 /// Which backend holds the keys, and who may use it.
@@ -36,6 +40,8 @@ use crate::{Conditions, schema};
     printcolumn(name = "Age", type_ = "date", json_path = ".metadata.creationTimestamp")
 )]
 #[x_kube(
+    validation = Rule::new("!has(self.keks) || self.backend in ['software', 'pkcs8', 'aes']")
+        .message("keks is for the backends software, pkcs8 and aes, which keep keys in the ledger; remove it"),
     validation = Rule::new("has(self.vault) == (self.backend == 'vault')")
         .message("the block vault goes with backend: vault; give both or neither"),
     validation = Rule::new("has(self.awskms) == (self.backend == 'awskms')")
@@ -44,6 +50,18 @@ use crate::{Conditions, schema};
         .message("the block gcpkms goes with backend: gcpkms; give both or neither"),
     validation = Rule::new("has(self.azurekv) == (self.backend == 'azurekv')")
         .message("the block azurekv goes with backend: azurekv; give both or neither"),
+    validation = Rule::new("has(self.pkcs11) == (self.backend == 'pkcs11')")
+        .message("the block pkcs11 goes with backend: pkcs11; give both or neither"),
+    validation = Rule::new("has(self.smartcardhsm) == (self.backend == 'smartcardhsm')")
+        .message("the block smartcardhsm goes with backend: smartcardhsm; give both or neither"),
+    validation = Rule::new("has(self.yubikey) == (self.backend == 'yubikey')")
+        .message("the block yubikey goes with backend: yubikey; give both or neither"),
+    validation = Rule::new("!has(self.tpm2) || self.backend == 'tpm2'")
+        .message("the block tpm2 goes with backend: tpm2; remove it"),
+    validation = Rule::new("self.backend in ['pkcs11', 'smartcardhsm', 'yubikey', 'tpm2'] || !(has(self.nodeSelector) || has(self.lostDevices))")
+        .message("nodeSelector and lostDevices are for pkcs11, smartcardhsm, yubikey and tpm2; remove them"),
+    validation = Rule::new("!(self.backend in ['pkcs11', 'smartcardhsm', 'yubikey', 'tpm2']) || !has(self.limits)")
+        .message("a device works at its own pace; remove limits"),
     validation = Rule::new("!(self.backend in ['software', 'pkcs8', 'aes']) || !(has(self.adoptable) || has(self.limits) || has(self.checkEvery))")
         .message("adoptable, limits and checkEvery are for backends that hold keys outside the ledger; remove them")
 )]
@@ -56,6 +74,18 @@ pub struct KeyProviderSpec {
     /// The namespaces whose KeyObjects may make keys here. Empty means every namespace.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<LabelSelector>,
+    /// Key encryption keys, which seal the keys in the ledger. Any one of them opens them.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 8))]
+    pub keks: Vec<KekSpec>,
+    /// The nodes whose devices are used, and whose agents get the PIN. Empty means
+    /// every node that has an agent.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub node_selector: Option<LabelSelector>,
+    /// The ids of devices that are gone for good. They are not used, and their keys count as deleted.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256), inner(length(min = 1, max = 256)))]
+    pub lost_devices: Vec<String>,
     /// Keys that exist in the backend already, and the namespaces that may adopt them.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256))]
@@ -79,6 +109,18 @@ pub struct KeyProviderSpec {
     /// The settings for Azure Key Vault.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub azurekv: Option<AzureKvSettings>,
+    /// The settings for a PKCS#11 HSM.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub pkcs11: Option<Pkcs11Settings>,
+    /// The settings for SmartCard-HSMs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub smartcardhsm: Option<SmartCardHsmSettings>,
+    /// The settings for YubiKeys.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub yubikey: Option<YubiKeySettings>,
+    /// The settings for TPMs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub tpm2: Option<Tpm2Settings>,
 }
 
 impl KeyProviderSpec {
@@ -87,6 +129,9 @@ impl KeyProviderSpec {
         Self {
             backend,
             namespace_selector: None,
+            keks: Vec::new(),
+            node_selector: None,
+            lost_devices: Vec::new(),
             adoptable: Vec::new(),
             limits: None,
             check_every: None,
@@ -94,6 +139,10 @@ impl KeyProviderSpec {
             awskms: None,
             gcpkms: None,
             azurekv: None,
+            pkcs11: None,
+            smartcardhsm: None,
+            yubikey: None,
+            tpm2: None,
         }
     }
 
@@ -106,6 +155,17 @@ impl KeyProviderSpec {
             Backend::AzureKv => {
                 &self.azurekv.as_ref()?.auth.client_secret.as_ref()?.secret_ref.name
             }
+            Backend::Tpm2 => &self.tpm2.as_ref()?.owner_password_secret_ref.as_ref()?.name,
+            _ => &self.pin()?.name,
+        })
+    }
+
+    /// Where its devices' PIN is, if they have one.
+    pub fn pin(&self) -> Option<&CredentialRef> {
+        Some(match self.backend {
+            Backend::Pkcs11 => &self.pkcs11.as_ref()?.pin_secret_ref,
+            Backend::SmartCardHsm => &self.smartcardhsm.as_ref()?.pin_secret_ref,
+            Backend::YubiKey => &self.yubikey.as_ref()?.pin_secret_ref,
             _ => return None,
         })
     }
@@ -146,7 +206,36 @@ pub struct KeyProviderStatus {
     #[serde(flatten)]
     #[allow(missing_docs)]
     pub health: Conditions,
+    #[serde(flatten)]
+    #[allow(missing_docs)]
+    pub sealing: SealingStatus,
     /// The algorithms that the backend has.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub algorithms: Vec<String>,
+    /// The devices that agents offer for it, at most 256. Those in trouble come first.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub devices: Vec<DeviceStatus>,
+}
+
+/// One device, as one node reaches it.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+pub struct DeviceStatus {
+    /// What versions and spec.lostDevices name it by.
+    pub id: String,
+    /// The node whose agent offers it.
+    pub node: String,
+    /// Maker, model and firmware.
+    pub model: String,
+    /// Whether it answers and is open.
+    pub ready: bool,
+    /// Why it is not ready.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub message: Option<String>,
+    /// The algorithms that it has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub algorithms: Vec<String>,
+    /// What else it says of itself.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub details: BTreeMap<String, String>,
 }

@@ -1,4 +1,4 @@
-use keywright_keys::{Duration, Problem, Reason, quoted};
+use keywright_keys::{Backend, Duration, Problem, Reason, quoted};
 
 use super::{Labels, at_least_a_second, check_selector, duration, selects};
 use crate::KeyProviderSpec;
@@ -6,10 +6,43 @@ use crate::KeyProviderSpec;
 impl KeyProviderSpec {
     /// Checks what the schema cannot.
     pub fn check(&self) -> Result<(), Problem> {
+        self.check_blocks()?;
         self.check_every()?;
+        self.check_keks()?;
+        self.node_selector.iter().try_for_each(|it| check_selector(it, "spec.nodeSelector"))?;
         self.namespace_selector
             .iter()
             .try_for_each(|selector| check_selector(selector, "spec.namespaceSelector"))
+    }
+
+    /// The twin of the schema's rules on which fields go with which backend, for `lint`.
+    fn check_blocks(&self) -> Result<(), Problem> {
+        let (backend, is_device) = (self.backend, self.backend.is_device());
+        let blocks = [
+            (Backend::Vault, self.vault.is_some()),
+            (Backend::AwsKms, self.awskms.is_some()),
+            (Backend::GcpKms, self.gcpkms.is_some()),
+            (Backend::AzureKv, self.azurekv.is_some()),
+            (Backend::Pkcs11, self.pkcs11.is_some()),
+            (Backend::SmartCardHsm, self.smartcardhsm.is_some()),
+            (Backend::YubiKey, self.yubikey.is_some()),
+            (Backend::Tpm2, self.tpm2.is_some() || backend == Backend::Tpm2),
+        ];
+        let message = match blocks.iter().find(|(block, has)| *has != (*block == backend)) {
+            Some((block, _)) => {
+                format!("the block {block} goes with backend: {block}; give both or neither")
+            }
+            None if !is_device
+                && (self.node_selector.is_some() || !self.lost_devices.is_empty()) =>
+            {
+                "nodeSelector and lostDevices are for devices; remove them".into()
+            }
+            None if is_device && self.limits.is_some() => {
+                "a device works at its own pace; remove limits".into()
+            }
+            None => return Ok(()),
+        };
+        Err(Problem::new(Reason::InvalidSpec, message).at("spec"))
     }
 
     /// How often its backend and its keys are checked.
@@ -54,6 +87,20 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[test]
+    fn a_field_goes_only_with_its_backend() {
+        for (spec, is_sound) in [
+            (json!({"backend": "tpm2", "nodeSelector": {}}), true),
+            (json!({"backend": "pkcs11"}), false),
+            (json!({"backend": "software", "tpm2": {}}), false),
+            (json!({"backend": "software", "lostDevices": ["a"]}), false),
+            (json!({"backend": "tpm2", "limits": {}}), false),
+        ] {
+            let parsed: KeyProviderSpec = serde_json::from_value(spec.clone()).unwrap();
+            assert_eq!(parsed.check().is_ok(), is_sound, "{spec}");
+        }
+    }
 
     #[test]
     fn an_offer_holds_for_its_namespace_and_its_names_alone() {

@@ -38,9 +38,10 @@ impl SigningProfileSpec {
         let field = "spec.token.maxTTL";
         Ok(ProfileSpec {
             object: object.clone(),
-            profile_id: self.profile_id.clone().unwrap_or_else(|| object.name.clone()),
+            profile_id: self.profile_id.clone().unwrap_or_else(|| object.name.to_string()),
             kid: self.kid,
             algorithms,
+            compliance: self.compliance,
             providers: self.providers.clone(),
             tenant: self.tenant.clone(),
             issuer: token.issuer,
@@ -92,7 +93,7 @@ impl KeyObjectRef {
         self.namespace(home) == object.namespace
             && match &self.selector {
                 Some(selector) => selects(selector, labels),
-                None => self.name.as_ref() == Some(&object.name),
+                None => self.name.as_deref() == Some(&object.name),
             }
     }
 }

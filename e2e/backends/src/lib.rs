@@ -1,5 +1,11 @@
 //! Starts `serve.py`, which runs one remote backend on loopback behind a fault proxy.
 
+mod daemon;
+pub mod piv;
+pub mod smartcardhsm;
+pub mod softhsm;
+pub mod swtpm;
+
 use std::{
     collections::BTreeMap,
     fs::{self, File},

@@ -145,6 +145,7 @@ fn profile_rules_refuse_and_missing_references_only_warn() {
         "keys: [{algorithm: ES256}, {algorithm: ES256K}], rotation: {every: 1h, retainFor: 7d}",
     );
     team.apply(&profile("api", "keyObjects: [{name: api}], token: {maxTTL: 2d}"));
+    team.await_ready(PROFILES, "api");
     for (manifest, words) in [
         (profile("new", "keyObjects: [{name: api}], token: {maxTTL: 8d}"), "RetentionTooShort"),
         (

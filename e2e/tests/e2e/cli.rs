@@ -41,6 +41,7 @@ fn a_token_is_followed_from_signing_to_revocation() {
     let lab = Lab::with_signer(&[]);
     let team = lab.namespace("team");
     team.pair("api", "keys: [{algorithm: ES256}, {algorithm: A256GCM}]");
+    eventually_eq!(run(&team, &["sign", "api"]).0, 0);
     let token = team
         .keywright(
             &["sign", "api", "--claim", "sub=alice", "--claims", "-", "--ttl", "10m"],
@@ -98,6 +99,7 @@ fn a_token_is_followed_from_signing_to_revocation() {
         0,
         &[&format!(r#"revoke: [{{kid: "{kid}", reason: compromised}}]"#), "holds the standby too"],
     );
+    eventually!(run(&team, &["verify", "api", token]).1.contains("Revoked"));
     expect(&team, &["inspect", token], 1, &["invalid (Revoked)", "as compromised"]);
     expect(&team, &["inspect", "junk"], 1, &["Malformed"]);
 
@@ -158,6 +160,7 @@ fn the_verbs_tell_the_truth_about_imported_and_leftover_keys() {
         )
         .unwrap(),
     );
+    eventually_eq!(run(&team, &["verify", "leak", &without_kid]).0, 0);
     expect(&team, &["inspect", &without_kid], 0, &["team/leak"]);
     expect(&team, &["inspect", &without_kid, "--profile", "typo"], 3, &["no SigningProfile"]);
     expect(&team, &["decrypt", "another"], 1, &["Malformed"]);
@@ -256,6 +259,7 @@ fn doctor_finds_each_fault_and_says_its_fix() {
     team.patch(KEY_OBJECTS, "api", json!({"spec": {"revoke": [{"kid": team.signing_kid("api")}]}}));
     team.delete("configmaps", "keywright-jwks");
     lab.kubectl(&["delete", "keyprovider/software", "clusterrolebinding/keywright-signer"]);
+    lab.kubectl(&["delete", "rolebinding/keywright-signer", "--namespace=keywright-system"]);
     let field = "/spec/versions/0/schema/openAPIV3Schema/properties/spec/properties/export";
     lab.kubectl(&[
         "patch",
@@ -270,6 +274,7 @@ fn doctor_finds_each_fault_and_says_its_fix() {
         "it lacks spec.export",
         "does not reach the webhook",
         "keywright-signer may not list",
+        "update leases.coordination.k8s.io",
         "there is no KeyProvider",
         "team/api-jwks still has the revoked key",
         "team/keywright-jwks is missing",

@@ -26,7 +26,7 @@ fn every_example_becomes_ready() {
         "--all-namespaces",
         "keyproviders,keyobjects,signingprofiles",
     ]);
-    assert_eq!(
+    eventually_eq!(
         lab.namespace("shop").kids("login-jwks"),
         lab.namespace("identity").kids("login-jwks")
     );

@@ -24,6 +24,8 @@ fn kill_9_during_rotations_leaves_one_successor_and_the_same_bytes() {
         lab.start_operator();
         eventually_eq!(lab.namespace("team").active("api"), format!("es256 v{}", round + 1));
     }
+    // Until the last operator has the Lease, it is quiet even with a version left to publish.
+    eventually_eq!(items(&lab.namespace("team").get(PROFILES, "api")["status"]["keys"]).len(), 6);
     lab.settle();
     let before = lab.namespace("team").get("configmaps", "api-jwks");
     assert_eq!(
@@ -63,6 +65,29 @@ fn a_leader_that_wakes_after_its_lease_changes_nothing() {
     lab.settle();
     assert_eq!((team.file("api-jwks", "jwks.json"), team.versions("api").len()), (jwks, 3));
     assert!(team.ledgers("api") == ledgers);
+}
+
+#[test]
+fn an_edit_that_was_undone_before_the_operator_saw_it_takes_no_key_away() {
+    let lab = Lab::new();
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    lab.settle();
+    let histories = || lab.system().list("secrets", "keywright.dev/kind%3Dhistory");
+    let before = histories();
+    assert_eq!(before.len(), 1);
+
+    let operator = &lab.operator.as_ref().unwrap().process;
+    operator.signal("STOP").unwrap();
+    // The webhook is paused too, and each edit would wait for it.
+    lab.kubectl(&["delete", "validatingwebhookconfiguration", "--all"]);
+    for name in (0..40).map(|n| format!("other-{n}")).chain(["api".into()]) {
+        team.patch(PROFILES, "api", json!({"spec": {"keyObjects": [{"name": name}]}}));
+    }
+    operator.signal("CONT").unwrap();
+    eventually_eq!(team.get(PROFILES, "api")["status"]["observedGeneration"], 42);
+    lab.settle();
+    assert_eq!(histories(), before);
 }
 
 #[test]

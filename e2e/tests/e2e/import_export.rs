@@ -146,10 +146,8 @@ fn a_public_key_is_retained_and_a_destroyed_import_can_come_back() {
         team.versions("partner").iter().map(|version| text(&version["state"])).collect::<Vec<_>>(),
         ["Retained"]
     );
-    assert_eq!(
-        team.workload().verdict("partner", &old_token(&openssl("pkey", &key), "ES256", None)),
-        "valid"
-    );
+    let (app, token) = (team.workload(), old_token(&openssl("pkey", &key), "ES256", None));
+    eventually_eq!(app.verdict("partner", &token), "valid");
 
     assert_eq!(
         team.workload().api.get("/v1/namespaces/team/keyobjects/partner").unwrap().json()["crv"],

@@ -46,7 +46,8 @@ fn tokens_of_every_algorithm_verify_in_other_libraries() {
     let algorithms: Vec<Algorithm> = Algorithm::ALL
         .iter()
         .copied()
-        .filter(|algorithm| algorithm.usage() == Usage::Sig)
+        // No JOSE library has SM2 or GOST. They meet OpenSSL, in `compliance`.
+        .filter(|algorithm| algorithm.usage() == Usage::Sig && !algorithm.is_national())
         .collect();
     let name = |algorithm: &Algorithm| algorithm.name().to_lowercase();
     let manifests = algorithms.iter().map(|algorithm| {
@@ -67,6 +68,8 @@ fn tokens_of_every_algorithm_verify_in_other_libraries() {
             algorithm.is_symmetric()
         );
         let jwks = if algorithm.is_symmetric() {
+            let kid = text(&part(&token, 0)["kid"]);
+            eventually!(kids(&exported(&team, &name, "keys.json")).contains(&kid));
             exported(&team, &name, "keys.json")
         } else {
             team.file(&format!("{name}-jwks"), "jwks.json")
@@ -131,6 +134,7 @@ fn ciphertexts_open_in_jwcrypto_and_the_reverse() {
 
 #[test]
 fn envoy_rejects_no_valid_token_through_ten_rotations_and_then_a_revoked_one() {
+    LazyLock::force(&TOOLS);
     let lab = Lab::with_signer(&[]);
     let team = lab.namespace("team");
     team.pair(
@@ -142,6 +146,8 @@ fn envoy_rejects_no_valid_token_through_ten_rotations_and_then_a_revoked_one() {
     let (_envoy, gateway) = start_envoy(&lab);
     let status = |token: &str| gateway.with_token(token).get("/").unwrap().status;
 
+    // The ring has been rotating while Envoy started.
+    let standby = team.versions("api").len() as u64;
     let stop = AtomicBool::new(false);
     let statuses = thread::scope(|scope| {
         let traffic = scope.spawn(|| {
@@ -154,7 +160,7 @@ fn envoy_rejects_no_valid_token_through_ten_rotations_and_then_a_revoked_one() {
             statuses
         });
         let rotated = std::panic::catch_unwind(std::panic::AssertUnwindSafe(|| {
-            (1..=11).for_each(|number| {
+            (standby..=standby + 10).for_each(|number| {
                 eventually_eq!(team.version("api", number)["state"], "Retained")
             });
         }));
@@ -256,6 +262,8 @@ fn the_client_examples_work() {
     let (team, examples) = (lab.namespace("team"), repository().join("examples/clients"));
     team.pair("api", ES256);
     team.apply(&fs::read_to_string(examples.join("workload.yaml")).unwrap());
+    let app = team.workload();
+    app.sign("api");
     // What the kubelet would mount.
     let mount = tempfile::tempdir().unwrap();
     fs::write(
@@ -266,6 +274,7 @@ fn the_client_examples_work() {
     for (map, file) in
         [("keywright-ca", "ca.crt"), ("keywright-ca", "url"), ("api-jwks", "jwks.json")]
     {
+        eventually!(!team.file(map, file).is_empty());
         fs::write(mount.path().join(file), team.file(map, file)).unwrap();
     }
     let run = |program: &std::ffi::OsStr, arguments: &[&str]| {
@@ -280,7 +289,6 @@ fn the_client_examples_work() {
         .unwrap()
     };
     assert_has(run(TOOLS.join("python").as_ref(), &["client.py"]), r#""sub": "alice""#);
-    let app = team.workload();
     assert_eq!(app.verdict("api", run("go".as_ref(), &["run", "client.go"]).trim()), "valid");
     assert_eq!(
         app.verdict(

@@ -189,7 +189,8 @@ fn a_ring_rotates_together_and_keeps_what_data_depends_on() {
 fn an_expired_ring_is_not_replaced_and_is_then_destroyed() {
     let lab = Lab::new();
     let team = lab.namespace("team");
-    team.pair("job", "keys: [{algorithm: A256GCM}, {algorithm: ES256}], rotation: {retainFor: 1s}, expireAfter: 6s, deleteAfter: 4s");
+    team.pair("job", "keys: [{algorithm: A256GCM}, {algorithm: ES256}], rotation: {retainFor: 1s}");
+    team.patch(KEY_OBJECTS, "job", json!({"spec": {"expireAfter": "6s", "deleteAfter": "4s"}}));
     team.await_condition(KEY_OBJECTS, "job", "Stalled", "Expired");
     eventually_eq!(team.signing_kid("job"), "");
     eventually!(team.versions("job").iter().all(|version| version["privatePart"] == "Destroyed"));
@@ -211,6 +212,7 @@ fn destroy_removes_the_keys_and_leaves_tokens_their_time() {
     team.apply(&key_object("api", &format!("{ES256}, deletionPolicy: Destroy")));
     team.await_ready(PROFILES, "api");
     assert!(!kids.contains(&team.signing_kid("api")));
+    team.await_ready(KEY_OBJECTS, "api");
     team.patch(KEY_OBJECTS, "api", json!({"spec": {"deletionPolicy": "Retain"}}));
     eventually!(team.get(KEY_OBJECTS, "api")["metadata"]["finalizers"].is_null());
 }

@@ -4,18 +4,29 @@
 #[macro_use]
 mod lab;
 
+mod accounts;
 mod admission;
+mod application_secrets;
 mod backends;
+mod backup;
+mod backup_sealed;
 mod cli;
+mod compliance;
+mod devices;
 mod edits;
 mod examples;
 mod faults;
+mod floods;
 mod gitops;
 mod import_export;
 mod interop;
+mod kit;
 mod lifecycle;
+mod limits;
 mod publishing;
 mod restore;
+mod sealing;
 mod signer;
 mod signer_access;
+mod soak;
 mod workload;

@@ -100,6 +100,7 @@ fn an_old_ledger_put_back_does_not_revive_a_revoked_key() {
         &text(&backup["metadata"]["name"]),
         json!({"data": backup["data"]}),
     );
+    eventually_eq!(team.ledgers("api")[0]["versions"][0]["state"], "Revoked");
     lab.settle();
     assert_eq!(team.ledgers("api")[0]["versions"][0]["state"], "Revoked");
     assert!(!team.kids("api-jwks").contains(&leaked));
@@ -189,6 +190,7 @@ fn wiped_status_and_stamps_come_back_from_the_records() {
     let lab = Lab::new();
     let team = lab.namespace("team");
     team.pair("api", ES256);
+    lab.settle();
     let before = (team.versions("api"), team.signing_kid("api"));
     team.kubectl(
         &["replace", "-f", "-"],

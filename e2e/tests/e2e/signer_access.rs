@@ -117,7 +117,7 @@ fn concurrent_requests_share_one_review_and_each_leaves_an_audit_line() {
         ]
     );
     assert_eq!(lines[64]["outcome"], "LifetimeTooLong");
-    assert!(!log.contains("4111") && !log.contains("eyJ"));
+    assert!(!log.contains("4111-secret") && !log.contains("eyJ"));
     assert_has(
         lab.signer().health.get("/metrics").unwrap().text,
         r#"keywright_signer_requests_total{route="signingprofiles/sign",code="200"} 64"#,

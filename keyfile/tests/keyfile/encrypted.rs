@@ -64,6 +64,7 @@ fn a_costly_derivation_is_refused_before_it_starts() {
     });
     assert_refused(iterations, Reason::InvalidKey, "2000001 PBKDF2 iterations");
     for (n, r, p, words) in [
+        (1 << 15, 9, 1, "scrypt memory"),
         (1 << 16, 8, 1, "scrypt memory"),
         (1 << 63, 8, 1, "scrypt memory"),
         (2, 33, 1, "scrypt's r"),

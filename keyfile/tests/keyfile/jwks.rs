@@ -90,5 +90,27 @@ fn a_set_gives_the_key_that_fits_or_is_named() {
 #[test]
 fn deep_json_is_refused() {
     let deep = format!(r#"{{"kty": "EC", "x": {}"#, "[".repeat(100_000));
-    assert_refused(read(deep, Es256), InvalidKey, "128 deep");
+    assert_refused(read(deep, Es256), InvalidKey, "127 deep");
+    let nested = |levels: usize| {
+        let (open, close) = ("[".repeat(levels - 1), "]".repeat(levels - 1));
+        read(format!(r#"{{"kty": "oct", "k": "{}", "a": {open}{close}}}"#, b64(&[9; 32])), Hs256)
+    };
+    assert_eq!(handle(nested(127)), [9; 32]);
+    assert_refused(nested(128), InvalidKey, "127 deep");
+}
+
+#[test]
+fn an_rsa_keys_numbers_are_bounded() {
+    let ones = |bits: usize| {
+        let mut number = vec![0xff_u8; bits.div_ceil(8)];
+        number[0] >>= bits.next_multiple_of(8) - bits;
+        b64(&number)
+    };
+    let public = |n: usize, e: usize| {
+        read(json!({"kty": "RSA", "n": ones(n), "e": ones(e)}).to_string(), Rs256)
+    };
+    assert_eq!(public(8192, 33).unwrap().spec.bits, Some(8192));
+    assert_refused(public(2047, 17), WeakKey, "2047 bits; use one of at least 2048");
+    assert_refused(public(8193, 17), InvalidKey, "8193 bits; use one of at most 8192");
+    assert_refused(public(2048, 34), InvalidKey, "over 33 bits");
 }

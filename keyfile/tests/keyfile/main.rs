@@ -5,6 +5,7 @@ mod encrypted;
 mod forms;
 mod jwks;
 mod mutations;
+mod national;
 mod refusals;
 mod secrets;
 mod workshop;

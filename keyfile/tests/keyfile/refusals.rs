@@ -39,6 +39,13 @@ fn the_wrong_key_or_file_is_named() {
         assert_refused(read(workshop.run(script), Es256), reason, words);
     }
     assert_refused(read(vec![b' '; MAX_BYTES + 1], Es256), InvalidKey, "the limit is 262144");
+
+    let mut largest = workshop.run("cat key");
+    let expected = handle(read(&largest, Es256));
+    largest.resize(MAX_BYTES, b' ');
+    for file in [largest, workshop.run("base64 key | base64 | base64")] {
+        assert_eq!(handle(read(file, Es256)), expected);
+    }
 }
 
 #[test]

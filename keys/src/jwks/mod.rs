@@ -1,5 +1,6 @@
 //! The files that verifiers read. The same keys always give the same bytes.
 
+mod search;
 mod union;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -7,7 +8,9 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
-pub use union::{Union, union_file};
+use search::kids_in;
+pub use search::set_has;
+pub use union::{Share, Union, union_file};
 
 use crate::{
     Timestamp, Usage,
@@ -74,8 +77,13 @@ pub fn parse_set(text: &str) -> BTreeMap<String, String> {
 }
 
 /// A set of keys that are canonical and in order already.
-fn set<'a>(keys: impl Iterator<Item = &'a String>) -> String {
-    format!(r#"{{"keys":[{}]}}"#, keys.map(String::as_str).collect::<Vec<_>>().join(","))
+fn set(keys: impl Iterator<Item = impl AsRef<str>>) -> String {
+    let mut set = String::from(r#"{"keys":["#);
+    for (index, key) in keys.enumerate() {
+        set.extend((index > 0).then_some(','));
+        set.push_str(key.as_ref());
+    }
+    set + "]}"
 }
 
 fn revocations(history: &History) -> String {

@@ -1,63 +1,84 @@
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    borrow::Cow,
+    collections::{BTreeMap, BTreeSet},
+};
 
-use super::{Files, JWKS, canonical, parse_set, set};
+use super::{Files, JWKS, canonical, kids_in, parse_set, set, set_has};
 use crate::profile::History;
 
-/// The keys of all the profiles of a namespace, by file and kid.
-#[derive(Clone, Debug, Default, PartialEq, Eq)]
-pub struct Union {
-    files: BTreeMap<String, BTreeMap<String, String>>,
+/// One profile's keys, as the union has them.
+#[derive(Clone, Debug, PartialEq, Eq)]
+pub struct Share {
+    tenant: Option<String>,
+    members: Box<[Member]>,
 }
 
-impl Union {
-    /// The most that is written. A ConfigMap takes 1 MiB.
-    pub const MAX_BYTES: usize = 1000 * 1024;
+#[derive(Clone, Debug, PartialEq, Eq)]
+struct Member {
+    tenant: Option<String>,
+    is_novel: bool,
+    kid: String,
+    jwk: Box<str>,
+}
 
-    /// Adds a profile's keys.
-    pub fn add(&mut self, history: &History) {
-        let mut is_empty = true;
-        for entry in &history.entries {
-            let Some(jwk) = entry.jwk().map(|jwk| canonical(&jwk)) else { continue };
-            is_empty = false;
-            for all in [true, false].into_iter().filter(|all| *all || !entry.algorithm.is_novel()) {
-                let keys = self.files.entry(union_file(entry.tenant.as_deref(), all)).or_default();
-                keys.entry(entry.kid.clone()).or_insert_with(|| jwk.clone());
-            }
-        }
-        // Readers must see that the last key has gone, rather than keep a file that has vanished.
-        if is_empty && history.publishes {
-            for all in [true, false] {
-                self.files.entry(union_file(history.tenant.as_deref(), all)).or_default();
-            }
-        }
-    }
-
-    /// Adds the keys of another union. Of two keys with one kid, the first stays.
-    pub fn extend(&mut self, other: &Self) {
-        for (file, theirs) in &other.files {
-            let ours = self.files.entry(file.clone()).or_default();
-            for (kid, jwk) in theirs {
-                ours.entry(kid.clone()).or_insert_with(|| jwk.clone());
-            }
-        }
+impl Share {
+    /// A history that has never had a public key has none.
+    pub fn of(history: &History) -> Option<Self> {
+        let members = history.entries.iter().filter_map(|entry| {
+            Some(Member {
+                jwk: canonical(&entry.jwk()?).as_str().into(),
+                tenant: entry.tenant.clone(),
+                is_novel: entry.algorithm.is_novel(),
+                kid: entry.kid.clone(),
+            })
+        });
+        history
+            .publishes
+            .then(|| Self { tenant: history.tenant.clone(), members: members.collect() })
     }
 
     /// Whether it has every key of `other`.
     pub fn includes(&self, other: &Self) -> bool {
-        other
-            .keys()
-            .all(|(file, kid, _)| self.files.get(file).is_some_and(|ours| ours.contains_key(kid)))
+        other.members.iter().all(|member| self.members.contains(member))
     }
 
     /// Whether each of its keys is in `files`.
     pub fn stands_in(&self, files: &Files) -> bool {
-        self.keys().all(|(file, _, jwk)| files.get(file).is_some_and(|set| set.contains(jwk)))
+        self.places().all(|(file, member)| {
+            files.get(&file).is_some_and(|set| set_has(set, &member.kid, &member.jwk))
+        })
     }
 
-    fn keys(&self) -> impl Iterator<Item = (&String, &String, &String)> {
-        self.files
-            .iter()
-            .flat_map(|(file, keys)| keys.iter().map(move |(kid, jwk)| (file, kid, jwk)))
+    fn places(&self) -> impl Iterator<Item = (String, &Member)> {
+        self.members.iter().flat_map(|member| {
+            let kinds = [true, false].into_iter().filter(|all| *all || !member.is_novel);
+            kinds.map(move |all| (union_file(member.tenant.as_deref(), all), member))
+        })
+    }
+}
+
+/// The keys of all the profiles of a namespace, by file and kid.
+#[derive(Debug, Default)]
+pub struct Union<'a> {
+    files: BTreeMap<String, BTreeMap<Cow<'a, str>, Cow<'a, str>>>,
+}
+
+impl<'a> Union<'a> {
+    /// The most that is written. A ConfigMap takes 1 MiB.
+    pub const MAX_BYTES: usize = 1000 * 1024;
+
+    /// Adds a profile's keys. Of two keys with one kid, the first stays.
+    pub fn add(&mut self, share: &'a Share) {
+        for (file, member) in share.places() {
+            let keys = self.files.entry(file).or_default();
+            keys.entry(member.kid.as_str().into()).or_insert(Cow::Borrowed(&member.jwk));
+        }
+        // Readers must see that the last key has gone, rather than keep a file that has vanished.
+        if share.members.is_empty() {
+            for all in [true, false] {
+                self.files.entry(union_file(share.tenant.as_deref(), all)).or_default();
+            }
+        }
     }
 
     /// Keeps these kids where `current` has them: those of profiles whose history is not at hand.
@@ -67,7 +88,7 @@ impl Union {
         }
         for (file, text) in current {
             for (kid, jwk) in parse_set(text).into_iter().filter(|(kid, _)| kids.contains(kid)) {
-                self.files.entry(file.clone()).or_default().entry(kid).or_insert(jwk);
+                self.files.entry(file.clone()).or_default().entry(kid.into()).or_insert(jwk.into());
             }
         }
     }
@@ -75,23 +96,21 @@ impl Union {
     /// The files, and whether they have every key. If not all fit, no key is added to `current`,
     /// while revoked and expired ones still leave it.
     pub fn render(mut self, current: &Files) -> (Files, bool) {
-        let size = |(file, keys): (&String, &BTreeMap<String, String>)| {
+        let sizes = self.files.iter().map(|(file, keys)| {
             file.len() + 11 + keys.values().map(|jwk| jwk.len() + 1).sum::<usize>()
-        };
-        let is_complete = self.files.iter().map(size).sum::<usize>() <= Self::MAX_BYTES;
+        });
+        let is_complete = sizes.sum::<usize>() <= Self::MAX_BYTES;
         if !is_complete {
             self.files.retain(|file, keys| {
-                let Some(present) = current.get(file).map(|text| parse_set(text)) else {
+                let Some(present) = current.get(file).map(|text| kids_in(text)) else {
                     return false;
                 };
-                keys.retain(|kid, _| present.contains_key(kid));
+                keys.retain(|kid, _| present.contains(&**kid));
                 true
             });
         }
-        (
-            self.files.into_iter().map(|(file, keys)| (file, set(keys.values()))).collect(),
-            is_complete,
-        )
+        let files = self.files.into_iter();
+        (files.map(|(file, keys)| (file, set(keys.values()))).collect(), is_complete)
     }
 }
 

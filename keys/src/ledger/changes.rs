@@ -1,3 +1,5 @@
+use std::mem::discriminant;
+
 use super::{Ledger, Material, State, Version};
 
 /// A step in one version's life.
@@ -42,7 +44,7 @@ impl Ledger {
                     note(ChangeKind::Imported)
                 }
                 None if version.state == State::Valid => note(ChangeKind::Created),
-                Some(before) if before.valid_from.is_none() && version.valid_from.is_some() => {
+                Some(before) if before.valid_from < version.valid_from => {
                     note(ChangeKind::Activated);
                 }
                 _ => {}
@@ -55,7 +57,9 @@ impl Ledger {
                     State::Revoked => note(ChangeKind::Revoked),
                 }
             }
-            if before.is_some_and(|before| before.material != version.material) {
+            if before.is_some_and(|before| {
+                discriminant(&before.material) != discriminant(&version.material)
+            }) {
                 match version.material {
                     Material::Live(_) => {}
                     Material::Disabled(_) => note(ChangeKind::Disabled),

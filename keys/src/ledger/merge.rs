@@ -18,6 +18,7 @@ impl Ledger {
             ours.sources.extend(theirs.sources.iter().cloned());
             ours.fingerprints.extend(theirs.fingerprints.iter().cloned());
         }
+        other.seals.iter().for_each(|seal| self.add_seal(seal));
         for version in &other.versions {
             self.take_in(version);
         }
@@ -30,6 +31,7 @@ impl Ledger {
         let versions = &self.versions;
         self.intents
             .retain(|intent| versions.iter().all(|version| version.key.id != intent.key.id));
+        self.drop_unused_seals();
         self.sort();
     }
 
@@ -41,13 +43,22 @@ impl Ledger {
                 self.take_in(record);
             }
         }
+        self.drop_unused_seals();
     }
 
     fn take_in(&mut self, theirs: &Version) {
-        match self.version_mut(&theirs.key.id) {
-            Some(ours) if precedence(ours, theirs).is_lt() => *ours = theirs.clone(),
-            Some(_) => {}
-            None => self.versions.push(theirs.clone()),
+        let sealed = self.version(&theirs.key.id).and_then(|ours| self.better_sealed(ours, theirs));
+        let Some(ours) = self.version_mut(&theirs.key.id) else {
+            return self.versions.push(theirs.clone());
+        };
+        if precedence(ours, theirs).is_lt() {
+            *ours = theirs.clone();
+        }
+        // An old copy brings back neither a plain key nor a KEK that has been replaced.
+        if let (Some(sealed), Material::Live(handle) | Material::Disabled(handle)) =
+            (sealed, &mut ours.material)
+        {
+            *handle = sealed;
         }
     }
 }

@@ -2,21 +2,28 @@
 
 mod archive;
 mod changes;
+mod handle;
 mod merge;
 mod migration;
+mod sealed;
 mod version;
 
-use std::collections::{BTreeMap, BTreeSet};
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
 
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 pub use archive::Segment;
 pub use changes::{Change, ChangeKind};
+pub use handle::Handle;
 pub use migration::{Migration, MigrationPhase};
-pub use version::{Blueprint, Exported, Handle, Intent, Loss, Made, Material, State, Version};
+pub use sealed::{SealedBy, SealedKey};
+pub use version::{Blueprint, Exported, Intent, Loss, Made, Material, State, Version};
 
-use crate::{Duration, Header, KidRule, Record};
+use crate::{Duration, Header, KidRule, Owned, Record, sealing::Seal};
 
 /// Every version of every key of one ring.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -53,6 +60,9 @@ pub struct Ledger {
     /// Keys that a backend may have been asked for.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub intents: Vec<Intent>,
+    /// The seals that its versions are under, in order of id.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub seals: Vec<Arc<Seal>>,
     /// Ordered by name, number and id.
     pub versions: Vec<Version>,
     /// How many archive segments have been written.
@@ -113,6 +123,7 @@ impl Ledger {
             imports: BTreeMap::new(),
             export_names: BTreeMap::new(),
             intents: Vec::new(),
+            seals: Vec::new(),
             versions: Vec::new(),
             segments: 0,
         }
@@ -177,6 +188,16 @@ impl Ledger {
         let order = |key: &Blueprint| (key.name.clone(), key.number, key.id.clone());
         self.versions.sort_by_cached_key(|version| order(&version.key));
         self.intents.sort_by_cached_key(|intent| order(&intent.key));
+    }
+}
+
+impl Owned for Ledger {
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
+    fn header_mut(&mut self) -> &mut Header {
+        &mut self.header
     }
 }
 

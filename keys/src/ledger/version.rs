@@ -1,13 +1,11 @@
 use std::{collections::BTreeSet, fmt};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
-use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
-use sha2::{Digest, Sha256};
-use zeroize::Zeroizing;
+use serde::{Deserialize, Serialize};
 
+use super::Handle;
 use crate::{
-    Algorithm, Backend, Duration, Identity, KeySpec, Period, PublicKey, Revocation, hex, sha256_hex,
+    Algorithm, Backend, Duration, Identity, KeySpec, Period, PublicKey, Revocation, sha256_hex,
 };
 
 /// One key, from its creation on.
@@ -30,6 +28,9 @@ pub struct Version {
     /// What someone else has done to it in its backend.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub lost: Option<Loss>,
+    /// It has been under a KEK that was revoked, and is to be replaced.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub exposed: bool,
     /// It only moves forward.
     pub state: State,
     /// When the backend made it.
@@ -78,6 +79,7 @@ impl Version {
             material,
             device: None,
             lost: None,
+            exposed: false,
             state: State::Valid,
             created_at: now,
             valid_from: None,
@@ -222,7 +224,8 @@ pub struct Intent {
 }
 
 /// What a backend returns for a new key.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase")]
 pub struct Made {
     /// How that backend finds the key again.
     pub handle: Handle,
@@ -281,50 +284,5 @@ pub enum Loss {
 impl fmt::Display for Loss {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         f.write_str(&format!("{self:?}").to_ascii_lowercase())
-    }
-}
-
-/// Bytes that only a version's provider reads. They may be the key itself.
-#[derive(Clone, PartialEq, Eq)]
-pub struct Handle(Zeroizing<Vec<u8>>);
-
-impl Handle {
-    /// Takes the bytes over, to zeroize them when dropped.
-    pub fn new(bytes: Vec<u8>) -> Self {
-        Self(Zeroizing::new(bytes))
-    }
-
-    /// The bytes.
-    pub fn expose(&self) -> &[u8] {
-        &self.0
-    }
-
-    /// For a handle that is a symmetric key: a digest that serves nothing but telling it again.
-    pub fn digest(&self) -> String {
-        hex(&Sha256::new_with_prefix("keywright fingerprint\0")
-            .chain_update(self.expose())
-            .finalize())
-    }
-}
-
-impl fmt::Debug for Handle {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("Handle(..)")
-    }
-}
-
-impl Serialize for Handle {
-    fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        serializer.serialize_str(&Zeroizing::new(STANDARD.encode(self.expose())))
-    }
-}
-
-impl<'de> Deserialize<'de> for Handle {
-    fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
-        let text = Zeroizing::<String>::deserialize(deserializer)?;
-        STANDARD
-            .decode(&*text)
-            .map(Self::new)
-            .map_err(|_| de::Error::custom("a handle is not base64"))
     }
 }

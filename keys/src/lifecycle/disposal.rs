@@ -1,6 +1,6 @@
 use super::{Action, Outcome, Planner, Wish};
 use crate::{
-    Problem, Reason,
+    Duration, Problem, Reason,
     ledger::{Material, State, Version},
 };
 
@@ -9,7 +9,8 @@ impl Planner<'_> {
     pub(super) fn actions(&mut self) -> Vec<Action> {
         let mut actions = Vec::new();
         if self.spec().is_some() {
-            let wanted = self.ledger.intents.iter().filter(|intent| !intent.abandoned);
+            let intents = self.ledger.intents.iter();
+            let wanted = intents.filter(|intent| !intent.abandoned && !intent.key.imported);
             actions.extend(wanted.map(|intent| Action::Create(intent.key.clone())));
         }
         if self.ledger.header.site.cluster != self.input.cluster {
@@ -28,7 +29,9 @@ impl Planner<'_> {
         for version in self.ledger.versions.clone() {
             let Some(handle) = version.material.handle().cloned() else { continue };
             let Some(outcome) = self.fate(&version) else { continue };
-            if version.key.backend.keeps_keys_in_ledger() {
+            if self.input.requests.keks_in_use.contains(&version.key.id) {
+                self.spare(&version);
+            } else if version.key.backend.keeps_keys_in_ledger() {
                 self.ledger.record(&version.key.id, outcome, self.input.now);
             } else if outcome == Outcome::Disabled {
                 actions.push(Action::Disable(version.key, handle));
@@ -37,6 +40,17 @@ impl Planner<'_> {
             }
         }
         actions
+    }
+
+    /// Nothing in this ledger says when a KEK's last use ends, so it is looked at again soon.
+    fn spare(&mut self, version: &Version) {
+        let message = format!(
+            "the private part of {} is kept while it is a KEK that seals other keys; give their \
+             KeyProvider another KEK, and they are sealed anew",
+            version.key
+        );
+        self.problems.push(Problem::new(Reason::KekInUse, message));
+        self.wake.reached(self.input.now + Duration::seconds(2));
     }
 
     fn fate(&mut self, version: &Version) -> Option<Outcome> {

@@ -2,10 +2,10 @@
 
 use jiff::Timestamp;
 
-use super::{Cause, Hold, Planner, RingKey, RingSpec, Rotation};
+use super::{Cause, Hold, Planner, Publication, RingKey, RingSpec, Rotation};
 use crate::{
-    KeySpec, Margins, Problem, PublicKey, Reason,
-    ledger::{Blueprint, Handle, Ledger, Material, State, Version},
+    Backend, KeySpec, Margins, Problem, PublicKey, Reason,
+    ledger::{Blueprint, Handle, Ledger, Made, Material, State, Version},
     quoted, sha256_hex,
 };
 
@@ -102,6 +102,27 @@ impl Ledger {
         Some(Problem::new(Reason::ImportIgnored, message))
     }
 
+    /// Passes over the Key IDs that profiles have for other keys, as they may after a restore. One
+    /// that they know only as revoked is not passed over, since it may have been this very key.
+    pub fn make_way(
+        &mut self,
+        spec: &RingSpec,
+        name: &str,
+        import: &Import,
+        publication: &Publication<'_>,
+    ) {
+        let is_taken = |number: u64| {
+            let key_id = spec.key_id.of_version(name, number);
+            publication
+                .entries()
+                .any(|entry| entry.kid == key_id && entry.public_key != import.public_key)
+        };
+        let number = self.numbers.entry(name.into()).or_default();
+        while is_taken(number.wrapping_add(1)) {
+            *number = number.wrapping_add(1);
+        }
+    }
+
     /// Adds an import as a standby, or as retained if it has no private part.
     pub fn import(
         &mut self,
@@ -154,9 +175,18 @@ impl Ledger {
         Ok(())
     }
 
+    /// Swaps the material of an import that is not yet stored for its handle on a device.
+    pub fn transferred(&mut self, id: &str, made: Made) {
+        self.intents.retain(|intent| intent.key.id != id);
+        if let Some(version) = self.version_mut(id) {
+            (version.material, version.device) = (Material::Live(made.handle), made.device);
+        }
+    }
+
     fn check(&self, spec: &RingSpec, import: &Import) -> Result<(), Problem> {
         let backend = spec.key_id.backend();
-        if import.private.is_some() && !import.adopted && !backend.keeps_keys_in_ledger() {
+        let takes_keys = backend.keeps_keys_in_ledger() || backend == Backend::Pkcs11;
+        if import.private.is_some() && !import.adopted && !takes_keys {
             let message = format!(
                 "a key cannot be put into {backend}; import it on a software provider, and then \
                  change the provider"

@@ -5,6 +5,7 @@
 
 mod disposal;
 mod export;
+mod handover;
 mod import;
 mod loss;
 mod outcome;
@@ -18,6 +19,7 @@ mod supply;
 use jiff::Timestamp;
 
 pub use export::Offer;
+pub use handover::Reach;
 pub use import::Import;
 pub use outcome::{Action, Outcome};
 pub use publication::{Audience, Hold, Publication};
@@ -96,9 +98,16 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
             if let Some(import) = import.filter(|_| !matches!(rotation, Rotation::Done(_))) {
                 rotation = import;
             }
+        }
+        if planner.hand_over() && !matches!(rotation, Rotation::Done(_)) {
+            rotation = Rotation::Done(Cause::DeviceAway);
+        }
+        if let Some(spec) = spec {
+            planner.retire_reserves(spec);
             planner.retire_leftovers(spec);
             planner.supply(spec, new_id);
         }
+        planner.report_absent();
     }
     planner.expire();
     let actions = planner.actions();

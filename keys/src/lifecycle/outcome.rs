@@ -78,6 +78,7 @@ impl Ledger {
                     _ => return,
                 };
                 version.written_at = version.written_at.max(now);
+                self.drop_unused_seals();
             }
         }
     }

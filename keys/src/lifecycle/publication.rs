@@ -117,7 +117,7 @@ impl Publication<'_> {
         self.audiences.iter().filter_map(|audience| audience.history)
     }
 
-    fn entries(&self) -> impl Iterator<Item = &Entry> {
+    pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.histories().flat_map(|history| &history.entries)
     }
 }
@@ -159,9 +159,12 @@ impl Audience<'_> {
                 return None;
             }
             // Another of the profile's keys takes over, so the wait is that key's.
-            let others = in_use().filter(|entry| !is_outgoing_key(entry));
-            if let Some(since) = others.filter_map(|entry| entry.published_at).min() {
-                let at = since + margins.lead(ledger.publish_ahead);
+            let others = in_use().filter(|entry| !entry.standby && !is_outgoing_key(entry));
+            let ready_at = |entry: &Entry| {
+                let publish_ahead = entry.publish_ahead.unwrap_or(ledger.publish_ahead);
+                Some(entry.published_at? + margins.lead(publish_ahead))
+            };
+            if let Some(at) = others.filter_map(ready_at).min() {
                 return Some(Hold::Until { at, profile: spec.object.clone() });
             }
             let obstacle = match is_dropped {

@@ -33,10 +33,14 @@ pub enum Cause {
     Triggered,
     /// An active version's algorithm, size or provider is not the spec's.
     SpecChanged,
+    /// An active version has been under a KEK that was revoked.
+    Exposed,
     /// The import has changed.
     Imported,
     /// `rotation.every` has passed.
     Schedule,
+    /// The active version's device is out of reach.
+    DeviceAway,
 }
 
 impl fmt::Display for Cause {
@@ -46,8 +50,10 @@ impl fmt::Display for Cause {
             Self::Requested => "keywright.dev/rotate asked for it",
             Self::Triggered => "rotation.trigger changed",
             Self::SpecChanged => "the algorithm, size or provider changed",
+            Self::Exposed => "a KEK that sealed it was revoked",
             Self::Imported => "the import changed",
             Self::Schedule => "rotation.every has passed",
+            Self::DeviceAway => "the device of the version before it cannot be used",
         })
     }
 }
@@ -57,12 +63,15 @@ impl Planner<'_> {
     pub(super) fn settle_actives(&mut self) {
         let now = self.input.now;
         for name in self.ledger.live_names() {
+            self.retire_stranded(&name);
             if let Some(active) = self.ledger.active(&name, now) {
-                // Only a merge leaves several dated versions.
+                // Only a merge leaves several dated versions, or a handover between devices.
                 let mut superseded = Vec::new();
                 for other in self.ledger.valid(&name).filter(|other| other.key.id != active.key.id)
                 {
-                    if other.valid_from.is_some_and(|from| self.wake.reached(from)) {
+                    if other.valid_from.is_some_and(|from| self.wake.reached(from))
+                        && !other.key.backend.is_device()
+                    {
                         superseded.push(other.key.id.clone());
                     }
                 }
@@ -72,6 +81,7 @@ impl Planner<'_> {
                 let heir = self
                     .ledger
                     .standbys(&name)
+                    .filter(|version| !self.is_away(version))
                     .min_by_key(|version| (version.created_at, version.key.number));
                 if let Some(id) = heir.map(|version| version.key.id.clone()) {
                     self.activate(&id, false);
@@ -99,7 +109,7 @@ impl Planner<'_> {
         for key in spec.keys.iter().filter(|key| key.rotate) {
             let pair =
                 self.ledger.active(&key.name, self.input.now).zip(self.successor(spec, &key.name));
-            let Some((active, successor)) = pair else {
+            let Some((active, successor)) = pair.filter(|(_, next)| self.is_at_hand(next)) else {
                 return Rotation::Preparing(cause);
             };
             let hold = self.hold(successor, Some(active));
@@ -136,6 +146,8 @@ impl Planner<'_> {
             Some(Cause::Triggered)
         } else if self.rotating(spec).any(|active| !spec.describes(&active.key)) {
             Some(Cause::SpecChanged)
+        } else if self.rotating(spec).any(|active| active.exposed) {
+            Some(Cause::Exposed)
         } else {
             self.due_at(spec).is_some_and(|due| self.wake.reached(due)).then_some(Cause::Schedule)
         }
@@ -154,7 +166,8 @@ impl Planner<'_> {
         let fitting = self
             .ledger
             .standbys(name)
-            .filter(|version| !version.key.imported && spec.describes(&version.key));
+            .filter(|version| !version.key.imported && spec.describes(&version.key))
+            .filter(|version| !version.exposed && !self.is_away(version));
         fitting.max_by_key(|version| (version.created_at, &version.key.id))
     }
 
@@ -178,6 +191,8 @@ impl Planner<'_> {
         if let Some(version) = self.ledger.version_mut(id) {
             version.valid_from = Some(now);
             version.hurried = hurried;
+            let key = version.key.clone();
+            self.passed_over(&key).iter().for_each(|other| self.retire(other));
         }
     }
 

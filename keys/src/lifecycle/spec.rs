@@ -1,3 +1,6 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use super::Reach;
 use crate::{
     Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest, Timestamp,
     ledger::{Blueprint, Ledger},
@@ -127,7 +130,7 @@ pub struct RingKey {
     pub imported: bool,
 }
 
-/// What people have asked of particular versions. Asking twice changes nothing.
+/// What people and outages ask of particular versions. Asking twice changes nothing.
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 pub struct Requests {
     /// From `spec.revoke` and the annotation.
@@ -136,4 +139,8 @@ pub struct Requests {
     pub rotate: Option<String>,
     /// The id of a version to replace without waiting.
     pub rotate_now: Option<String>,
+    /// The ids of the versions that seal other keys. They are neither disabled nor destroyed.
+    pub keks_in_use: BTreeSet<String>,
+    /// The devices of versions, by version id. One that is in doubt has no entry.
+    pub reach: BTreeMap<String, Reach>,
 }

@@ -12,8 +12,9 @@ impl Planner<'_> {
             let wanted = self.versions_lacking(spec, key, wants_standby);
             let mut pending = 0;
             self.abandon_intents(|made| {
-                if made.name != key.name || !spec.describes(made) {
-                    return !spec.describes(made);
+                // An import's intent is kept for as long as its Secret asks for it.
+                if made.imported || made.name != key.name || !spec.describes(made) {
+                    return !made.imported && !spec.describes(made);
                 }
                 pending += 1;
                 pending > wanted
@@ -64,6 +65,10 @@ impl Planner<'_> {
                     {
                         standbys.clear();
                     }
+                    standbys.retain(|version| {
+                        !self.is_away(version)
+                            || successor.is_some_and(|next| next.key.number > version.key.number)
+                    });
                 }
                 Some(_) => {}
                 None => {
@@ -134,8 +139,10 @@ impl Planner<'_> {
             self.problems.push(Problem::new(Reason::NoValidVersion, message));
             return 0;
         }
-        let lacks_standby =
-            key.rotate && wants_standby && self.successor(spec, &key.name).is_none();
+        let lacks_standby = key.rotate
+            && wants_standby
+            && self.successor(spec, &key.name).is_none()
+            && (!self.awaits_device(&key.name) || self.rotation_is_near(spec));
         usize::from(lacks_active) + usize::from(lacks_standby)
     }
 

@@ -5,7 +5,7 @@ use serde::{Deserialize, Serialize};
 
 use super::{Entry, History};
 use crate::{
-    ObjectRef,
+    Duration, Margins, ObjectRef,
     jwks::{self, Files},
 };
 
@@ -57,7 +57,7 @@ impl Copy {
             Role::Own | Role::Other => jwks::JWKS.to_owned(),
         };
         let set = observed.get(&self.config_map).and_then(|files| files.get(&file));
-        set.is_some_and(|set| set.contains(&jwks::canonical(&jwk)))
+        set.is_some_and(|set| jwks::set_has(set, &entry.kid, &jwks::canonical(&jwk)))
     }
 }
 
@@ -103,8 +103,14 @@ impl History {
         signing: Option<&str>,
         before: &Observed,
         observed: &Observed,
+        margins: Margins,
         now: Timestamp,
     ) {
+        // The key that was published first signs, so a leader whose clock is behind must not put a
+        // new key ahead of an old one. A time beyond the skew is wrong, and is not handed on.
+        let earlier = self.entries.iter().filter_map(|entry| entry.first_published_at);
+        let in_order = (earlier.filter(|at| *at <= now + margins.clock_skew))
+            .fold(now, |latest, at| latest.max(at + Duration::millis(1)));
         for entry in &mut self.entries {
             let holds = |copy: &Copy| copy.holds(entry, observed);
             let reached_own = self.copies.iter().any(|copy| copy.role == Role::Own && holds(copy));
@@ -115,7 +121,7 @@ impl History {
                 before.contains_key(&copy.config_map) && !copy.holds(entry, before) && holds(copy)
             });
             if reached_own {
-                entry.first_published_at.get_or_insert(now);
+                entry.first_published_at.get_or_insert(in_order);
             }
             if reached_all
                 && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid))
@@ -145,6 +151,10 @@ impl History {
             copy.config_map,
             copy.failure.as_ref()?.message
         ))
+    }
+
+    pub(super) fn is_in_own_copy(&self, entry: &Entry, observed: &Observed) -> bool {
+        self.copies.iter().any(|copy| copy.role == Role::Own && copy.holds(entry, observed))
     }
 
     /// Whether some verifier may be reading a copy without this key.

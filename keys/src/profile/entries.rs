@@ -62,18 +62,28 @@ impl Planner<'_> {
 
     fn follow(&mut self, entry: &mut Entry, candidate: &Candidate<'_>) {
         self.fence |= !entry.selected;
+        // A crash may have come between deleting the ConfigMap and deleting the history.
+        if !entry.selected && !self.history.is_in_own_copy(entry, self.input.observed) {
+            entry.first_published_at = None;
+        }
         entry.selected = true;
         entry.key_object.clone_from(&candidate.ledger.header.owner);
         entry.version.clone_from(&candidate.version.key.id);
         entry.key_id.clone_from(&candidate.version.key.key_id);
+        let is_valid = candidate.version.state == State::Valid;
+        if entry.signs && !candidate.signs && is_valid {
+            self.withdrawn.insert(entry.key_object.clone());
+        }
         entry.signs = candidate.signs;
-        self.set_max_ttl(
-            entry,
-            (candidate.version.state == State::Valid).then_some(candidate.max_ttl),
-        );
+        entry.standby = is_valid && candidate.version.valid_from.is_none();
+        entry.publish_ahead = Some(candidate.ledger.publish_ahead);
+        self.set_max_ttl(entry, is_valid.then_some(candidate.max_ttl));
     }
 
-    fn deselect(&self, entry: &mut Entry, state: Option<State>) {
+    fn deselect(&mut self, entry: &mut Entry, state: Option<State>) {
+        if entry.signs {
+            self.withdrawn.insert(entry.key_object.clone());
+        }
         // A moment's grace keeps the set still while objects are pruned and applied again.
         if entry.selected && state != Some(State::Expired) {
             entry.keep_until =
@@ -123,10 +133,12 @@ impl Planner<'_> {
             public_key: version.public_key.clone(),
             selected: false,
             signs: false,
+            standby: false,
             max_ttl: None,
             keep_until: version
                 .retained_at
                 .map(|since| since + candidate.max_ttl + self.input.margins.total()),
+            publish_ahead: None,
             first_published_at: None,
             published_at: None,
         };

@@ -2,7 +2,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Copy;
-use crate::{Algorithm, Duration, Header, Identity, Jwk, ObjectRef, PublicKey, Record, Revocation};
+use crate::{
+    Algorithm, Duration, Header, Identity, Jwk, ObjectRef, Owned, PublicKey, Record, Revocation,
+};
 
 /// What a profile has published, and until when its tokens may live. It holds no secret.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -92,6 +94,16 @@ impl History {
     }
 }
 
+impl Owned for History {
+    fn header(&self) -> &Header {
+        &self.header
+    }
+
+    fn header_mut(&mut self) -> &mut Header {
+        &mut self.header
+    }
+}
+
 impl Record for History {
     const FORMAT: u32 = 1;
 }
@@ -120,13 +132,19 @@ pub struct Entry {
     pub selected: bool,
     /// Whether the profile may sign with it while it is active.
     pub signs: bool,
+    /// Whether its ring has yet to make it active.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub standby: bool,
     /// The longest life of a new token. `None` once no new token can be made.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub max_ttl: Option<Duration>,
     /// Until when the tokens made under earlier settings may live.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub keep_until: Option<Timestamp>,
-    /// When it first reached the profile's own ConfigMap.
+    /// Its ring's `publishAhead`, for another ring that leaves the signing to it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub publish_ahead: Option<Duration>,
+    /// When it first reached the profile's own ConfigMap. Within the skew, a later key's is later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first_published_at: Option<Timestamp>,
     /// Since when it has stood in every copy.

@@ -4,6 +4,7 @@
 //! [`History::note_published`], and only then stores the history. Signers follow the stored one,
 //! so no key signs on the strength of a write that did not happen.
 
+mod compliance;
 mod copies;
 mod entries;
 mod history;
@@ -12,14 +13,17 @@ mod selection;
 mod signing;
 mod spec;
 
+use std::collections::BTreeSet;
+
 use jiff::Timestamp;
 
+pub use compliance::Compliance;
 pub use copies::{Copy, Failure, FailureKind, Observed, Role};
 pub use history::{Entry, History, Revoked};
 pub use revoke::Owner;
 pub use selection::{Candidate, Selection, Source, SourceState};
 pub use signing::SigningKey;
-pub use spec::{Access, Compliance, ProfileSpec, Sharing};
+pub use spec::{Access, ProfileSpec, Sharing};
 
 use crate::{Algorithm, Margins, ObjectRef, Problem, Reason, RevokeRequest, Wake, jwks};
 
@@ -68,6 +72,9 @@ pub struct Plan {
     /// Write the ConfigMaps even if their contents are right, so that a second writer's stale
     /// write of them fails.
     pub fence: bool,
+    /// The KeyObjects whose keys the profile stops signing with. The caller first reads them and
+    /// the profile afresh: a former leader's view may be out of date while its history is not.
+    pub withdrawn: BTreeSet<ObjectRef>,
     /// The kid that signs before this plan is carried out.
     pub signing: Option<String>,
     /// Keys that cannot be published.
@@ -93,7 +100,7 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
     planner.update_entries();
     planner.place_copies();
 
-    let Planner { mut history, wake, problems, fence, .. } = planner;
+    let Planner { mut history, wake, problems, fence, withdrawn, .. } = planner;
     history.sort();
     let missing: Vec<bool> = (history.entries.iter())
         .map(|entry| {
@@ -109,6 +116,7 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
         history,
         store_first: missing.contains(&true),
         fence,
+        withdrawn,
         signing,
         problems,
         unmatched,
@@ -149,6 +157,7 @@ struct Planner<'a> {
     wake: Wake,
     problems: Vec<Problem>,
     fence: bool,
+    withdrawn: BTreeSet<ObjectRef>,
 }
 
 impl<'a> Planner<'a> {
@@ -159,6 +168,7 @@ impl<'a> Planner<'a> {
             wake: Wake::new(input.now),
             problems: Vec::new(),
             fence: false,
+            withdrawn: BTreeSet::new(),
         }
     }
 
@@ -168,7 +178,7 @@ impl<'a> Planner<'a> {
         let mut earlier = std::mem::take(&mut self.history.copies);
         earlier.retain(|copy| match copy.config_map.namespace == home {
             true => at_home,
-            false => copy_to.contains(&copy.config_map.namespace),
+            false => copy_to.iter().any(|name| *name == copy.config_map.namespace),
         });
         let mut wanted = Vec::new();
         match self.input.wish {

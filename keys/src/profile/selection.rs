@@ -114,6 +114,17 @@ impl<'a> Selection<'a> {
             if spec.rank(version.algorithm(), &version.key.provider).is_none() {
                 continue;
             }
+            if !spec.admits(version) {
+                if version.state == State::Valid {
+                    let message = format!(
+                        "the RSA key {} has an odd length or an exponent under 65537, which \
+                         spec.compliance rules out; rotate it with --now",
+                        version.key.key_id
+                    );
+                    self.refused.push(Problem::new(Reason::WeakKey, message));
+                }
+                continue;
+            }
             let fitting = spec.max_ttl_for(version.retain_for);
             if fitting.is_none() && version.state == State::Valid {
                 let problem = spec.retention_too_short(

@@ -1,6 +1,5 @@
-use serde::{Deserialize, Serialize};
-
-use crate::{Algorithm, Duration, Family, KidRule, ObjectRef, Period, Usage, ledger::Version};
+use super::Compliance;
+use crate::{Algorithm, Duration, KidRule, ObjectRef, Period, Usage, ledger::Version};
 
 /// A SigningProfile's spec, checked and with its defaults filled in.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +12,8 @@ pub struct ProfileSpec {
     pub kid: KidRule,
     /// The allowed algorithms in order of precedence, after defaults and the compliance preset.
     pub algorithms: Vec<Algorithm>,
+    /// The preset, which may also refuse a key for its size.
+    pub compliance: Option<Compliance>,
     /// The allowed providers in order of precedence. Empty allows any.
     pub providers: Vec<String>,
     /// Without one, it sees only platform-wide keys.
@@ -50,36 +51,18 @@ impl ProfileSpec {
         Some((self.algorithms.iter().position(|allowed| *allowed == algorithm)?, by_provider))
     }
 
+    /// Whether its preset approves of a version's size.
+    pub(crate) fn admits(&self, version: &Version) -> bool {
+        self.compliance
+            .zip(version.public_key.as_ref())
+            .is_none_or(|(preset, key)| preset.admits(key))
+    }
+
     pub(crate) fn signs_with(&self, version: &Version) -> bool {
         version.algorithm().usage() == Usage::Sig
             && self.rank(version.algorithm(), &version.key.provider).is_some()
+            && self.admits(version)
             && self.max_ttl_for(version.retain_for).is_some()
-    }
-}
-
-/// A preset that narrows a profile's algorithms.
-#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
-#[serde(rename_all = "lowercase")]
-pub enum Compliance {
-    /// The algorithms that NIST approves.
-    Fips,
-    /// ML-DSA.
-    Pq,
-}
-
-impl Compliance {
-    /// The algorithms that a profile takes, given its allowlist and its preset.
-    pub fn narrow(preset: Option<Self>, allowlist: &[Algorithm]) -> Vec<Algorithm> {
-        let is_default = |algorithm: &Algorithm| preset == Some(Self::Pq) || algorithm.is_usual();
-        let is_approved = |algorithm: &Algorithm| match preset {
-            None => true,
-            Some(Self::Fips) => *algorithm != Algorithm::Es256k,
-            Some(Self::Pq) => algorithm.family() == Family::MlDsa,
-        };
-        match allowlist {
-            [] => Algorithm::ALL.iter().copied().filter(is_default).filter(is_approved).collect(),
-            named => named.iter().copied().filter(is_approved).collect(),
-        }
     }
 }
 

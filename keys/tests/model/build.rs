@@ -55,9 +55,10 @@ pub fn ring(name: &str) -> RingSpec {
 pub fn profile(object: &ObjectRef) -> ProfileSpec {
     ProfileSpec {
         object: object.clone(),
-        profile_id: object.name.clone(),
+        profile_id: object.name.to_string(),
         kid: KidRule::ProfileHash,
         algorithms: vec![Algorithm::Es256, Algorithm::EdDsa],
+        compliance: None,
         providers: Vec::new(),
         tenant: None,
         issuer: None,
@@ -151,9 +152,20 @@ pub fn select<'a>(spec: &ProfileSpec, ledger: &'a Ledger) -> Selection<'a> {
 
 /// The first history of a profile that names this ledger's object.
 pub fn history(spec: &ProfileSpec, ledger: &Ledger) -> History {
-    let selection = select(spec, ledger);
+    first_plan(spec, ledger).history
+}
+
+pub fn first_plan(spec: &ProfileSpec, ledger: &Ledger) -> profile::Plan {
+    profile_plan(&History::new(header("history", &spec.object)), spec, &select(spec, ledger))
+}
+
+pub fn profile_plan(
+    history: &History,
+    spec: &ProfileSpec,
+    selection: &Selection<'_>,
+) -> profile::Plan {
     let input = profile::Input {
-        wish: profile::Wish::Publish(spec, &selection),
+        wish: profile::Wish::Publish(spec, selection),
         owners: &[],
         revoke: &[],
         neighbours: &[],
@@ -163,7 +175,7 @@ pub fn history(spec: &ProfileSpec, ledger: &Ledger) -> History {
         margins: MARGINS,
         now: at(0),
     };
-    profile::plan(&History::new(header("history", &spec.object)), input).history
+    profile::plan(history, input)
 }
 
 const P256_PREFIX: &[u8] =

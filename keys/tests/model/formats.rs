@@ -6,6 +6,7 @@ use keywright_keys::{
     FormatError, Record,
     ledger::{Ledger, Material, Segment, State},
     profile::History,
+    sealing::Keyring,
 };
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -13,8 +14,11 @@ use serde_json::{Value, json};
 use crate::build;
 
 const LEDGER: &str = include_str!("../fixtures/ledger-1.json");
+const SEALED: &str = include_str!("../fixtures/ledger-1-sealed.json");
+const KEYRING: &str = include_str!("../fixtures/keyring-1.json");
 const SEGMENT: &str = include_str!("../fixtures/segment-1.json");
 const HISTORY: &str = include_str!("../fixtures/history-1.json");
+const STANDBY: &str = include_str!("../fixtures/history-1-standby.json");
 
 #[test]
 fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
@@ -24,6 +28,10 @@ fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
     assert_eq!(ledger.publish_ahead.to_string(), "1h");
     assert!(ledger.header.answers_to("ledger0"));
 
+    let (sealed, keyring): (Ledger, Keyring) = (reopened(SEALED), reopened(KEYRING));
+    assert_eq!(sealed.seal_of(&sealed.versions[0]), keyring.current.as_ref());
+    assert!(keyring.has_revoked("k0"));
+
     let segment: Segment = reopened(SEGMENT);
     let version = &segment.versions[0];
     assert_eq!((version.state, &version.material), (State::Expired, &Material::Destroyed));
@@ -31,6 +39,9 @@ fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
     let history: History = reopened(HISTORY);
     assert_eq!(history.entries[0].jwk().unwrap()["crv"], "P-256");
     assert!(history.has_revoked("r2"));
+    let history: History = reopened(STANDBY);
+    assert_eq!(history.entries[0].publish_ahead.unwrap().to_string(), "1h");
+    assert!(history.entries[0].standby);
 }
 
 #[test]
@@ -38,6 +49,7 @@ fn a_newer_format_is_refused_whatever_it_holds() {
     let newer = br#"{"format":2,"record":["something else"]}"#;
     let refusal = FormatError::Newer { found: 2, known: 1 };
     assert_eq!(Ledger::decode(newer).unwrap_err(), refusal);
+    assert_eq!(Keyring::decode(newer).unwrap_err(), refusal);
     assert_eq!(Segment::decode(newer).unwrap_err(), refusal);
     assert_eq!(History::decode(newer).unwrap_err(), refusal);
     assert!(refusal.to_string().contains("upgrade Keywright"));
@@ -46,6 +58,8 @@ fn a_newer_format_is_refused_whatever_it_holds() {
 #[test]
 fn an_unknown_field_is_refused_at_any_depth() {
     assert_refuses_unknown_fields::<Ledger>(LEDGER);
+    assert_refuses_unknown_fields::<Ledger>(SEALED);
+    assert_refuses_unknown_fields::<Keyring>(KEYRING);
     assert_refuses_unknown_fields::<Segment>(SEGMENT);
     assert_refuses_unknown_fields::<History>(HISTORY);
 }
@@ -84,6 +98,8 @@ proptest! {
             [start, &noise, end.get(cut..).unwrap_or_default()].concat()
         };
         assert_stable::<Ledger>(&damaged(LEDGER));
+        assert_stable::<Ledger>(&damaged(SEALED));
+        assert_stable::<Keyring>(&damaged(KEYRING));
         assert_stable::<Segment>(&damaged(SEGMENT));
         assert_stable::<History>(&damaged(HISTORY));
     }

@@ -3,7 +3,7 @@
 
 use keywright_keys::{
     Algorithm, KidRule, ObjectRef,
-    jwks::{self, Files, Union},
+    jwks::{self, Files, Share, Union},
     ledger::{Ledger, Version},
     profile::ProfileSpec,
 };
@@ -55,10 +55,10 @@ proptest! {
 
     #[test]
     fn so_has_the_union_however_profiles_share_the_keys(versions in Just(versions()).prop_shuffle(), cut in 0..3usize) {
+        let shares = [&versions[cut..], &versions[..=cut]]
+            .map(|some| Share::of(&build::history(&profile(), &ledger_of(some.to_vec()))).unwrap());
         let mut union = Union::default();
-        for share in [&versions[cut..], &versions[..=cut]] {
-            union.add(&build::history(&profile(), &ledger_of(share.to_vec())));
-        }
+        shares.iter().for_each(|share| union.add(share));
         prop_assert_eq!(&union.render(&Files::new()).0[jwks::JWKS], EXPECTED);
     }
 }

@@ -4,10 +4,13 @@
 
 mod build;
 mod formats;
+mod handover;
 mod jwks;
 mod ledger;
+mod limits;
 mod loss;
 mod parsing;
 mod promises;
 mod regressions;
+mod sealing;
 mod sim;

@@ -6,7 +6,9 @@ use keywright_keys::{
     Algorithm, Duration, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake, jwks,
     ledger::Ledger,
     lifecycle::{self, Audience, Cause, Hold, Publication, Requests, Rotation},
-    profile::{Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role},
+    profile::{
+        Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role, Selection,
+    },
 };
 
 use crate::build::{self, MARGINS, at};
@@ -52,8 +54,14 @@ fn a_rotation_that_a_profile_cannot_follow_waits_until_its_other_key_may_sign() 
     let other = history.entries.iter_mut().find(|entry| entry.version == "standby").unwrap();
     other.version = "of another ring".into();
     (other.first_published_at, other.published_at) = (Some(added), Some(added));
+    assert_eq!(other.publish_ahead.replace(Duration::hours(5)), Some(Duration::hours(1)));
 
-    let ready = added + Duration::hours(1) + MARGINS.clock_skew;
+    // While it is that ring's standby, it takes nothing over.
+    let held = rotation(&ledger, &spec, &history, &Observed::new(), at(200 * 86_400));
+    assert!(matches!(held, Rotation::Held(_, Hold::Unpublished { .. })), "{held:?}");
+    history.entries.iter_mut().for_each(|entry| entry.standby = false);
+
+    let ready = added + Duration::hours(5) + MARGINS.clock_skew;
     let hold = Hold::Until { at: ready, profile: spec.object.clone() };
     assert_eq!(
         rotation(&ledger, &spec, &history, &Observed::new(), added),
@@ -75,7 +83,7 @@ fn a_crash_does_not_hide_that_a_copy_elsewhere_has_only_just_caught_up() {
     history.copies.push(Copy { config_map: elsewhere.clone(), role: Role::Other, failure, ..copy });
     let files = Arc::new(jwks::render(&history, &[]));
     let mut observed = Observed::from([(own, files.clone()), (elsewhere.clone(), Arc::default())]);
-    history.note_published(None, &observed, &observed, at(0));
+    history.note_published(None, &observed, &observed, MARGINS, at(0));
     let due = at(100 * 86_400);
     assert_eq!(rotation(&ledger, &spec, &history, &observed, due), Rotation::Done(Cause::Schedule));
 
@@ -83,6 +91,66 @@ fn a_crash_does_not_hide_that_a_copy_elsewhere_has_only_just_caught_up() {
     observed.insert(elsewhere, files);
     let rotation = rotation(&ledger, &spec, &history, &observed, due);
     assert!(matches!(rotation, Rotation::Held(..)), "{rotation:?}");
+}
+
+#[test]
+fn a_leader_whose_clock_is_behind_does_not_put_a_new_key_first() {
+    let now = at(100);
+    let (ahead, tick) = (now + MARGINS.clock_skew, Duration::millis(1));
+    for (old, new) in [(at(99), now), (now, now + tick), (ahead, ahead + tick), (ahead + tick, now)]
+    {
+        let (_, _, mut history) = published();
+        history.entries[0].first_published_at = Some(old);
+        history.entries[1].first_published_at = None;
+        let files = Arc::new(jwks::render(&history, &[]));
+        let observed = Observed::from([(ObjectRef::new("team", "api-jwks"), files)]);
+        history.note_published(None, &observed, &observed, MARGINS, now);
+        let times: Vec<_> = history.entries.iter().map(|it| it.first_published_at).collect();
+        assert_eq!(times, [Some(old), Some(new)]);
+    }
+}
+
+#[test]
+fn a_plan_names_the_rings_that_it_stops_signing_with() {
+    let (ledger, spec, history) = published();
+    let withdrawn = |selection: &Selection<'_>| {
+        Vec::from_iter(build::profile_plan(&history, &spec, selection).withdrawn)
+    };
+    let mut selection = build::select(&spec, &ledger);
+    assert_eq!(withdrawn(&selection), []);
+    selection.candidates.iter_mut().for_each(|candidate| candidate.signs = false);
+    assert_eq!(withdrawn(&selection), std::slice::from_ref(&ledger.header.owner));
+    assert_eq!(withdrawn(&Selection::default()), std::slice::from_ref(&ledger.header.owner));
+}
+
+#[test]
+fn a_profile_that_comes_back_does_not_sign_before_its_config_map_does() {
+    let (ledger, spec, mut history) = published();
+    history = build::profile_plan(&history, &spec, &Selection::default()).history;
+    assert_eq!(history.entries.len(), 2);
+    history.entries.iter_mut().for_each(|entry| entry.published_at = Some(at(0)));
+
+    // The ConfigMap is gone, so this history is stored before it is written again.
+    let selection = build::select(&spec, &ledger);
+    let plan = build::profile_plan(&history, &spec, &selection);
+    assert!(plan.store_first);
+    assert!(selection.signing_keys(&plan.history, MARGINS, &mut Wake::new(at(1))).is_empty());
+}
+
+#[test]
+fn an_import_into_an_old_ledger_takes_no_key_id_that_a_profile_has_for_another_key() {
+    let (_, _, mut history) = published();
+    history.entries.iter_mut().for_each(|entry| entry.kid.clone_from(&entry.key_id));
+    let observed = Observed::new();
+    let audience =
+        Audience { spec: None, may_sign: false, history: Some(&history), observed: &observed };
+    let (ring, publication) = (build::ring("api"), Publication { audiences: vec![audience] });
+    for (key, number) in [("new", 3), ("active", 1), ("standby", 2)] {
+        let (mut ledger, import) = (build::ledger(), build::import(key, Algorithm::Es256, None));
+        ledger.make_way(&ring, "main", &import, &publication);
+        ledger.import(&ring, &ring.keys[0], &import, "id".into(), MARGINS, at(0)).unwrap();
+        assert_eq!(ledger.versions[0].key.number, number, "{key}");
+    }
 }
 
 /// Where the rotation to the ledger's standby stands.

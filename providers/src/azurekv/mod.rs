@@ -17,9 +17,10 @@ use keywright_keys::{
 
 use crate::{
     Creation, Sealed, Settings,
+    number::unpadded,
     remote::{
         Description, Fault, KeyRef, MANAGED_BY, Plaintext, Service, Signable,
-        encoding::{ec_key, rsa_key, significant},
+        encoding::{ec_key, rsa_key},
         name_and_version, tags,
     },
 };
@@ -117,7 +118,7 @@ impl Service for KeyVault {
         let is_disabled = attributes.enabled == Some(false)
             || attributes.expires.is_some_and(|end| end <= now)
             || attributes.not_before.is_some_and(|start| start > now);
-        let bits = jwk.n.as_ref().map(|modulus| significant(modulus).len() as u32 * 8);
+        let bits = jwk.n.as_ref().map(|modulus| unpadded(modulus).len() as u32 * 8);
         let has_type =
             [false, true].into_iter().any(|hsm| jwk.kty == Some(key_type(key.spec, hsm)));
         let owner = found.tags.unwrap_or_default().remove(MANAGED_BY.0);

@@ -1,14 +1,11 @@
 //! From the forms that services use to SPKI and JOSE's.
 
 use base64::{Engine, engine::general_purpose::STANDARD};
-use der::{
-    Decode, Encode,
-    asn1::{AnyRef, BitStringRef, UintRef},
-};
+use der::{Decode, asn1::UintRef};
 use keywright_keys::{Algorithm, PublicKey};
-use spki::{AlgorithmIdentifierRef, ObjectIdentifier, SubjectPublicKeyInfoRef};
 
 use super::Fault;
+use crate::number::pair;
 
 pub(crate) fn base64(bytes: &[u8]) -> String {
     STANDARD.encode(bytes)
@@ -28,8 +25,7 @@ pub(crate) fn jose_signature(algorithm: Algorithm, signature: Vec<u8>) -> Result
 }
 
 pub(crate) fn spki_key(spki: Option<Vec<u8>>) -> Result<PublicKey, Fault> {
-    spki.and_then(|spki| PublicKey::from_spki(spki).ok())
-        .ok_or_else(|| Fault::garbled("public key"))
+    valid(spki.and_then(|spki| PublicKey::from_spki(spki).ok()))
 }
 
 pub(crate) fn pem_key(pem: &str) -> Result<PublicKey, Fault> {
@@ -38,51 +34,20 @@ pub(crate) fn pem_key(pem: &str) -> Result<PublicKey, Fault> {
 
 /// An Ed25519 or ML-DSA key from its bare bytes.
 pub(crate) fn raw_key(algorithm: Algorithm, key: &[u8]) -> Result<PublicKey, Fault> {
-    let oid = match algorithm {
-        Algorithm::MlDsa44 => "2.16.840.1.101.3.4.3.17",
-        Algorithm::MlDsa65 => "2.16.840.1.101.3.4.3.18",
-        Algorithm::MlDsa87 => "2.16.840.1.101.3.4.3.19",
-        _ => "1.3.101.112",
-    };
-    spki_key(spki(oid, None, key))
+    valid(PublicKey::from_bare(algorithm, key))
 }
 
 pub(crate) fn ec_key(algorithm: Algorithm, x: &[u8], y: &[u8]) -> Result<PublicKey, Fault> {
-    let curve = ObjectIdentifier::new(match algorithm {
-        Algorithm::Es384 => "1.3.132.0.34",
-        Algorithm::Es512 => "1.3.132.0.35",
-        Algorithm::Es256k => "1.3.132.0.10",
-        _ => "1.2.840.10045.3.1.7",
-    });
-    spki_key(curve.ok().and_then(|curve| {
-        let uncompressed = [vec![4], pair(x, y, width(algorithm)?)?].concat();
-        spki("1.2.840.10045.2.1", Some((&curve).into()), &uncompressed)
-    }))
+    let point = width(algorithm).and_then(|width| pair(x, y, width));
+    valid(point.and_then(|point| PublicKey::from_bare(algorithm, &[vec![4], point].concat())))
 }
 
 pub(crate) fn rsa_key(n: &[u8], e: &[u8]) -> Result<PublicKey, Fault> {
-    let key = UintRef::new(n).and_then(|n| [n, UintRef::new(e)?].to_der());
-    spki_key(key.ok().and_then(|key| spki("1.2.840.113549.1.1.1", Some(AnyRef::NULL), &key)))
+    valid(PublicKey::from_rsa(n, e))
 }
 
-/// A number without its leading zeros.
-pub(crate) fn significant(number: &[u8]) -> &[u8] {
-    &number[number.iter().take_while(|byte| **byte == 0).count()..]
-}
-
-fn spki(oid: &str, parameters: Option<AnyRef<'_>>, key: &[u8]) -> Option<Vec<u8>> {
-    let algorithm = AlgorithmIdentifierRef { oid: oid.parse().ok()?, parameters };
-    let subject_public_key = BitStringRef::from_bytes(key).ok()?;
-    SubjectPublicKeyInfoRef { algorithm, subject_public_key }.to_der().ok()
-}
-
-/// Two numbers side by side, each padded on the left.
-fn pair(first: &[u8], second: &[u8], width: usize) -> Option<Vec<u8>> {
-    let padded = |number| {
-        let number = significant(number);
-        Some([&vec![0; width.checked_sub(number.len())?], number].concat())
-    };
-    Some([padded(first)?, padded(second)?].concat())
+fn valid(key: Option<PublicKey>) -> Result<PublicKey, Fault> {
+    key.ok_or_else(|| Fault::garbled("public key"))
 }
 
 /// The bytes in a coordinate of the algorithm's curve.
@@ -97,6 +62,8 @@ fn width(algorithm: Algorithm) -> Option<usize> {
 
 #[cfg(test)]
 mod tests {
+    use der::Encode;
+
     use super::*;
 
     #[test]

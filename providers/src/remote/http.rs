@@ -120,3 +120,38 @@ fn certificates(bundle: &str) -> Result<Vec<Certificate>, Problem> {
 }
 
 const MAX_REPLY: usize = 8 << 20;
+
+#[cfg(test)]
+mod tests {
+    use std::{
+        io::{BufRead, BufReader, Write},
+        net::TcpListener,
+        thread,
+    };
+
+    use super::*;
+
+    /// The length of a reply that does not state it, as it is read.
+    async fn fetch(length: usize) -> Result<usize, Fault> {
+        let listener = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("http://{}", listener.local_addr().unwrap());
+        thread::spawn(move || {
+            let (mut stream, _) = listener.accept().unwrap();
+            BufReader::new(&stream).lines().map_while(Result::ok).find(String::is_empty).unwrap();
+            stream.write_all(b"HTTP/1.1 200 OK\r\nconnection: close\r\n\r\n").unwrap();
+            stream.write_all(&vec![b' '; length]).unwrap();
+        });
+        let http = Http::new(None).unwrap();
+        http.send(http.request(Method::GET, &url)).await.map(|reply| reply.body.len())
+    }
+
+    #[tokio::test]
+    async fn a_reply_is_read_only_up_to_its_limit() {
+        assert_eq!(fetch(MAX_REPLY).await.unwrap(), MAX_REPLY);
+        let fault = fetch(MAX_REPLY + 1).await.unwrap_err();
+        assert!(
+            matches!(&fault, Fault::Down(why) if why == "its reply is over 8 MiB"),
+            "{fault:?}"
+        );
+    }
+}

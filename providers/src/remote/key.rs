@@ -49,7 +49,7 @@ impl Key for RemoteKey {
 
     async fn decrypt(&self, sealed: &Sealed, aad: &[u8]) -> Result<Plaintext, Error> {
         self.require(self.algorithm().family() == Family::Aes, "decrypt")?;
-        if !is_gcm(sealed) {
+        if !sealed.is_gcm() {
             return Err(Error::undecryptable());
         }
         in_service!(self.decrypt(sealed, aad))
@@ -134,7 +134,7 @@ impl Opened {
         aad: &[u8],
     ) -> Result<Sealed, Fault> {
         let sealed = service.encrypt(self.pin.key(self.spec), text, aad).await?;
-        let is_sound = is_gcm(&sealed) && sealed.ciphertext.len() == text.len();
+        let is_sound = sealed.is_gcm() && sealed.ciphertext.len() == text.len();
         is_sound.then_some(sealed).ok_or_else(|| Fault::garbled("ciphertext"))
     }
 
@@ -150,11 +150,6 @@ impl Opened {
     async fn unwrap(&self, service: &dyn Service, wrapped: &[u8]) -> Result<Plaintext, Fault> {
         service.unwrap(self.pin.key(self.spec), wrapped).await.map_err(no_oracle)
     }
-}
-
-/// Whether the parts have the lengths of RFC 7518, section 5.3.
-fn is_gcm(sealed: &Sealed) -> bool {
-    (sealed.iv.len(), sealed.tag.len()) == (12, 16)
 }
 
 fn no_oracle(fault: Fault) -> Fault {

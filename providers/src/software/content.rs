@@ -1,7 +1,7 @@
 //! JWE content encryption, RFC 7518 sections 5.2 and 5.3.
 
 use aws_lc_rs::{
-    aead::{self, Aad, LessSafeKey, Nonce, UnboundKey},
+    aead::{self, Aad, Nonce, RandomizedNonceKey},
     cipher::{
         self, DecryptionContext, PaddedBlockDecryptingKey, PaddedBlockEncryptingKey,
         UnboundCipherKey,
@@ -13,12 +13,17 @@ use aws_lc_rs::{
 use keywright_keys::{Algorithm, KeySpec};
 use zeroize::Zeroizing;
 
-use crate::{Error, Sealed, random_bytes};
+use crate::{Error, Sealed};
 
 /// A key for AES-GCM, or for AES-CBC with HMAC.
 pub(crate) enum ContentKey {
-    Gcm(LessSafeKey),
-    Cbc { cipher: &'static cipher::Algorithm, key: Zeroizing<Vec<u8>>, mac: Box<hmac::Key> },
+    /// The library draws each nonce itself, as FIPS 140-3 asks.
+    Gcm(RandomizedNonceKey),
+    Cbc {
+        cipher: &'static cipher::Algorithm,
+        key: Zeroizing<Vec<u8>>,
+        mac: Box<hmac::Key>,
+    },
 }
 
 impl ContentKey {
@@ -29,7 +34,7 @@ impl ContentKey {
                 secret.len()
             )));
         }
-        let gcm = |cipher| Ok(Self::Gcm(LessSafeKey::new(UnboundKey::new(cipher, secret)?)));
+        let gcm = |cipher| Ok(Self::Gcm(RandomizedNonceKey::new(cipher, secret)?));
         let cbc = |cipher, digest| {
             let (mac, key) = secret.split_at(secret.len() / 2);
             Ok(Self::Cbc {
@@ -53,14 +58,9 @@ impl ContentKey {
         ciphertext.extend_from_slice(plaintext);
         let (iv, tag) = match self {
             Self::Gcm(key) => {
-                let iv = random_bytes(aead::NONCE_LEN).to_vec();
-                let nonce = Nonce::try_assume_unique_for_key(&iv)?;
-                (
-                    iv,
-                    key.seal_in_place_separate_tag(nonce, Aad::from(aad), &mut ciphertext)?
-                        .as_ref()
-                        .to_vec(),
-                )
+                let (nonce, tag) =
+                    key.seal_in_place_separate_tag(Aad::from(aad), &mut ciphertext)?;
+                (nonce.as_ref().to_vec(), tag.as_ref().to_vec())
             }
             Self::Cbc { cipher, key, mac } => {
                 let context =

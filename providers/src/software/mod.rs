@@ -79,6 +79,10 @@ impl Provider for Software {
         handle: &Handle,
         _: Option<&PublicKey>,
     ) -> Result<Arc<dyn Key>, Error> {
+        // A ciphertext would pass for an HMAC key.
+        if handle.sealed_by().is_some() {
+            return Err(Error::Retry(format!("{key} is still sealed")));
+        }
         Self::open_bytes(key.spec.algorithm, handle.expose())
     }
 

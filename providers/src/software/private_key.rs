@@ -13,7 +13,7 @@ use keywright_keys::{Algorithm, KeySpec, PublicKey, ledger::Handle};
 use zeroize::Zeroizing;
 
 use super::content::ContentKey;
-use crate::{Error, Key, Sealed, random_bytes};
+use crate::{Error, Key, Sealed, national, random_bytes};
 
 /// A parsed software key.
 pub(super) struct PrivateKey {
@@ -26,6 +26,7 @@ enum Inner {
     Rsa(rsa::KeyPair, &'static dyn RsaEncoding),
     Ed25519(Ed25519KeyPair),
     MlDsa(PqdsaKeyPair),
+    National(Box<dyn national::Private>),
     Hmac(Box<hmac::Key>),
     Oaep(OaepPrivateDecryptingKey, rsa::PublicEncryptingKey),
     Content(ContentKey),
@@ -39,6 +40,10 @@ impl PrivateKey {
             Scheme::Rsa(padding) => Inner::Rsa(rsa::KeyPair::from_pkcs8(stored)?, padding),
             Scheme::Ed25519 => Inner::Ed25519(Ed25519KeyPair::from_pkcs8(stored)?),
             Scheme::MlDsa(level) => Inner::MlDsa(PqdsaKeyPair::from_pkcs8(level, stored)?),
+            Scheme::National => {
+                let key = national::scheme(algorithm).map_err(Error::Stall)?.private(stored);
+                Inner::National(key.ok_or_else(|| Error::unusable(algorithm))?)
+            }
             Scheme::Hmac(digest) => Inner::Hmac(Box::new(hmac::Key::new(digest, stored))),
             Scheme::Oaep => {
                 let key = PrivateDecryptingKey::from_pkcs8(stored)?;
@@ -57,6 +62,7 @@ impl PrivateKey {
             Inner::Rsa(key, _) => key.public_key().as_der()?,
             Inner::Ed25519(key) => key.public_key().as_der()?,
             Inner::MlDsa(key) => key.public_key().as_der()?,
+            Inner::National(key) => return key.public_key().map(Some).ok_or_else(Error::library),
             Inner::Oaep(_, public_key) => public_key.as_der()?,
             Inner::Hmac(_) | Inner::Content(_) | Inner::Bytes => return Ok(None),
         };
@@ -72,6 +78,7 @@ impl Key for PrivateKey {
         Ok(match &self.inner {
             Inner::Ecdsa(key) => key.sign(&SystemRandom::new(), message)?.as_ref().to_vec(),
             Inner::Ed25519(key) => key.try_sign(message)?.as_ref().to_vec(),
+            Inner::National(key) => key.sign(message)?,
             Inner::Hmac(key) => hmac::sign(key, message).as_ref().to_vec(),
             Inner::Rsa(key, padding) => {
                 let mut signature = vec![0; key.public_modulus_len()];
@@ -131,6 +138,9 @@ pub(super) fn generate(spec: KeySpec) -> Result<Handle, Error> {
         Scheme::Ecdsa(curve) => EcdsaKeyPair::generate(curve)?.to_pkcs8v1()?.as_ref().to_vec(),
         Scheme::Ed25519 => Ed25519KeyPair::generate()?.to_pkcs8v1()?.as_ref().to_vec(),
         Scheme::MlDsa(level) => PqdsaKeyPair::generate(level)?.to_pkcs8v1()?.as_ref().to_vec(),
+        Scheme::National => {
+            return national::scheme(spec.algorithm).map_err(Error::Stall)?.generate();
+        }
         Scheme::Rsa(_) | Scheme::Oaep => {
             let size = match spec.bits {
                 Some(4096) => KeySize::Rsa4096,
@@ -153,6 +163,7 @@ enum Scheme {
     Rsa(&'static dyn RsaEncoding),
     Ed25519,
     MlDsa(&'static PqdsaSigningAlgorithm),
+    National,
     Hmac(hmac::Algorithm),
     Oaep,
     Content,
@@ -176,6 +187,7 @@ impl Scheme {
             Algorithm::MlDsa44 => Self::MlDsa(&signature::ML_DSA_44_SIGNING),
             Algorithm::MlDsa65 => Self::MlDsa(&signature::ML_DSA_65_SIGNING),
             Algorithm::MlDsa87 => Self::MlDsa(&signature::ML_DSA_87_SIGNING),
+            Algorithm::Sm2 | Algorithm::Gost256 | Algorithm::Gost512 => Self::National,
             Algorithm::Hs256 => Self::Hmac(hmac::HMAC_SHA256),
             Algorithm::Hs384 => Self::Hmac(hmac::HMAC_SHA384),
             Algorithm::Hs512 => Self::Hmac(hmac::HMAC_SHA512),

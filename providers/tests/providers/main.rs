@@ -5,6 +5,7 @@
 mod openssl;
 #[cfg(feature = "default")]
 mod remote;
+mod sealing;
 mod software;
 mod suite;
 mod uses;

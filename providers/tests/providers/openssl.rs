@@ -8,15 +8,22 @@ use keywright_keys::{Algorithm, Family, PublicKey, hex};
 /// Whether this is a JWS signature by the key.
 pub fn verifies(algorithm: Algorithm, key: &PublicKey, message: &[u8], signature: &[u8]) -> bool {
     let signature = match algorithm.family() {
-        Family::Ec => {
+        Family::Ec | Family::Sm2 => {
             let (r, s) = signature.split_at(signature.len() / 2);
             [UintRef::new(r).unwrap(), UintRef::new(s).unwrap()].to_der().unwrap()
         }
         _ => signature.to_vec(),
     };
     let mut arguments = "pkeyutl -verify -pubin -inkey key -rawin -in in -sigfile sig".to_owned();
-    if algorithm != Algorithm::EdDsa {
-        arguments += &format!(" -digest {}", hash(algorithm));
+    match algorithm {
+        Algorithm::EdDsa => {}
+        Algorithm::Sm2 => arguments += " -digest sm3 -pkeyopt distid:1234567812345678",
+        Algorithm::Gost256 | Algorithm::Gost512 => {
+            let bits = &algorithm.name()[4..];
+            arguments =
+                format!("dgst -engine gost -md_gost12_{bits} -verify key -signature sig in");
+        }
+        _ => arguments += &format!(" -digest {}", hash(algorithm)),
     }
     if algorithm.name().starts_with("PS") {
         arguments += " -pkeyopt rsa_padding_mode:pss -pkeyopt rsa_pss_saltlen:digest";

@@ -8,7 +8,7 @@ use keywright_keys::{
 };
 use keywright_providers::{Creation, Error, Key, Provider, random_id};
 
-use crate::uses::Specimen;
+use super::uses::Specimen;
 
 /// A provider under test.
 pub struct Subject {
@@ -111,8 +111,11 @@ impl Subject {
         let again = self.create(&key).await.expect("a second create");
         assert!(self.works(&key, &made).await, "a second create replaced the key");
         // Where the handle is the key, it is the ledger that forgets or disables it.
-        let holds_state = !self.provider.is_instant(key.spec);
-        if holds_state {
+        let holds_state = self.holds_state(key.spec);
+        if self.backend == Backend::SmartCardHsm {
+            // Its handle has a backup, which a card wraps differently each time.
+            assert_eq!(again.public_key, made.public_key, "a second create made a second key");
+        } else if holds_state {
             assert_eq!(again, made, "a second create made a second key");
         }
         for _ in 0..2 {
@@ -134,9 +137,14 @@ impl Subject {
         for _ in 0..2 {
             self.provider.abandon(&key).await.expect("abandon");
         }
-        if !self.provider.is_instant(key.spec) {
+        if self.holds_state(key.spec) {
             assert!(self.stops_working(&key, &made).await, "an abandoned key works");
         }
+    }
+
+    /// A TPM's key is the blob in its handle.
+    fn holds_state(&self, spec: KeySpec) -> bool {
+        !self.provider.is_instant(spec) && self.backend != Backend::Tpm2
     }
 
     /// A cloud service takes up to minutes to carry a change to all its servers.

@@ -6,7 +6,7 @@ use keywright_keys::{
 };
 use keywright_providers::{Error, Key, Sealed, Verifier};
 
-use crate::openssl;
+use super::openssl;
 
 /// A key that a provider has made and opened.
 pub struct Specimen<'a> {
@@ -48,6 +48,11 @@ impl Specimen<'_> {
             let signature = self.open.sign(message).await.expect("sign");
             assert!(self.verifies(message, &signature), "the signature does not verify");
             assert!(!self.verifies(b"another message", &signature));
+            let (first, second) = signature.split_at(signature.len() / 2);
+            let verifier = Verifier::new(algorithm, self.public_key()).unwrap();
+            for altered in [&[&[0], first, &[0], second].concat()[..], first, &[]] {
+                assert!(!verifier.verifies(message, altered), "a signature has one length");
+            }
         }
         if self.takes_digests() {
             let digest = openssl::digest(algorithm, MESSAGE);

@@ -1,5 +1,6 @@
 //! Who is calling, and what it may do. Both are for the API server to say.
 
+mod issuer;
 mod remembered;
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
@@ -12,17 +13,21 @@ use k8s_openapi::api::{
     authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec},
 };
 use keywright_crds::names;
-use keywright_keys::{ObjectRef, Timestamp};
+use keywright_keys::{ObjectRef, Timestamp, token::Jws};
 use keywright_store::api;
 use kube::{Api, Client, api::PostParams};
 use moka::future::Cache;
 use tokio::sync::Semaphore;
 
-use self::remembered::Remembered;
-use crate::{Refusal, Settings, jose::Jws, routes::Route};
+use self::{
+    issuer::{Issuer, Origin},
+    remembered::Remembered,
+};
+use crate::{Accounts, Refusal, Settings, routes::Route};
 
 pub(crate) struct Access {
     client: Client,
+    accounts: Arc<Accounts>,
     callers: Remembered<TokenDigest, Arc<Caller>>,
     grants: Remembered<(TokenDigest, Route, ObjectRef), ()>,
     /// By user name, so that a second token buys no second allowance.
@@ -30,6 +35,9 @@ pub(crate) struct Access {
     rate_limit: Option<NonZeroU32>,
     /// Reviews of tokens that have never passed one. Known callers do not wait behind them.
     strangers: Semaphore,
+    issuer: Issuer,
+    /// For tokens that only the API server can judge, of which anyone can make up any number.
+    foreign_reviews: DefaultDirectRateLimiter,
 }
 
 type TokenDigest = [u8; 32];
@@ -49,10 +57,13 @@ pub(crate) struct Allowance {
 }
 
 impl Access {
-    pub(crate) fn new(client: Client, settings: Settings) -> Self {
+    pub(crate) fn new(client: Client, accounts: Arc<Accounts>, settings: Settings) -> Self {
         let grace = settings.margins.signer_staleness.into();
         Self {
+            issuer: Issuer::new(client.clone()),
+            foreign_reviews: RateLimiter::direct(Quota::per_second(FOREIGN_REVIEWS)),
             client,
+            accounts,
             callers: Remembered::new(settings.auth_cache, grace),
             grants: Remembered::new(settings.auth_cache, grace),
             allowances: Cache::builder()
@@ -65,17 +76,13 @@ impl Access {
     }
 
     pub(crate) async fn authenticate(&self, headers: &HeaderMap) -> Result<Arc<Caller>, Refusal> {
-        let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-        let bearer = text(header::AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
-        let bearer = bearer
-            .filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer"))
-            .map(|(_, token)| token);
-        let token = text(names::TOKEN_HEADER)
-            .or(bearer)
-            .map(str::trim)
-            .ok_or_else(|| unauthenticated("there is no bearer token"))?;
+        let token =
+            bearer_token(headers).ok_or_else(|| unauthenticated("there is no bearer token"))?;
         let mut key = TokenDigest::default();
         key.copy_from_slice(digest(&SHA256, token.as_bytes()).as_ref());
+        if let Some(user) = self.accounts.holder(token)? {
+            return Ok(self.caller(user, key, None).await);
+        }
         let caller = self
             .callers
             .get(key, |is_known| Box::pin(self.review_token(token, key, is_known)))
@@ -109,11 +116,14 @@ impl Access {
         is_known: bool,
     ) -> Result<Arc<Caller>, Refusal> {
         // What cannot be a token for us costs the API server nothing.
-        let claims = Jws::parse(token)
-            .and_then(|jws| jws.claims())
+        let (claims, jws) = Jws::parse(token)
+            .and_then(|jws| Some((jws.claims()?, jws)))
             .ok_or_else(|| unauthenticated("the token is not a JWT"))?;
         if !claims.audiences().any(|audience| audience == names::AUDIENCE) {
             return Err(unauthenticated("the token is for another audience"));
+        }
+        if !is_known {
+            self.screen(&jws).await?;
         }
         let _turn = match is_known {
             true => None,
@@ -139,13 +149,33 @@ impl Access {
         let user = status.user.filter(|_| status.authenticated == Some(true) && is_for_us);
         let user =
             user.ok_or_else(|| unauthenticated("the API server does not accept the token"))?;
+        Ok(self.caller(user, key, claims.exp).await)
+    }
+
+    async fn caller(
+        &self,
+        user: UserInfo,
+        token: TokenDigest,
+        expires_at: Option<f64>,
+    ) -> Arc<Caller> {
         let name = user.username.clone().unwrap_or_default();
         let fresh = async {
             let limiter = self.rate_limit.map(|rate| RateLimiter::direct(Quota::per_second(rate)));
             Arc::new(Allowance { limiter, large_body: Semaphore::new(1) })
         };
         let allowance = self.allowances.get_with_by_ref(&name, fresh).await;
-        Ok(Arc::new(Caller { name, user, token: key, expires_at: claims.exp, allowance }))
+        Arc::new(Caller { name, user, token, expires_at, allowance })
+    }
+
+    /// Keeps a flood of made-up tokens from the API server, and from the line that new callers wait in.
+    async fn screen(&self, jws: &Jws<'_>) -> Result<(), Refusal> {
+        match self.issuer.origin(jws).await {
+            Origin::Cluster => Ok(()),
+            Origin::Forged => Err(unauthenticated("the token's signature is not the cluster's")),
+            Origin::Unknown => self.foreign_reviews.check().map_err(|_| {
+                Refusal::rate_limited("too many new tokens of issuers other than the cluster")
+            }),
+        }
     }
 
     async fn review_access(
@@ -162,8 +192,8 @@ impl Access {
             verb: Some(verb.into()),
             resource: Some(resource.into()),
             subresource: subresource.map(str::to_owned),
-            namespace: Some(object.namespace.clone()),
-            name: Some(object.name.clone()),
+            namespace: Some(object.namespace.to_string()),
+            name: Some(object.name.to_string()),
             ..ResourceAttributes::default()
         };
         let spec = SubjectAccessReviewSpec {
@@ -197,6 +227,14 @@ impl Caller {
     }
 }
 
+pub(crate) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
+    let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
+    let bearer = text(header::AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
+    let bearer =
+        bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token);
+    text(names::TOKEN_HEADER).or(bearer).map(str::trim)
+}
+
 async fn ask<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Refusal> {
     let failure = match tokio::time::timeout(DEADLINE, api::call(request)).await {
         Ok(Ok(reply)) => return Ok(reply),
@@ -209,10 +247,12 @@ async fn ask<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Ref
 
 fn unauthenticated(why: &str) -> Refusal {
     let detail = format!(
-        "{why}. Send Authorization: Bearer and a ServiceAccount token with the audience {}",
+        "{why}. Send Authorization: Bearer and a ServiceAccount token with the audience {}, or \
+         an account's token",
         names::AUDIENCE
     );
     Refusal::new(StatusCode::UNAUTHORIZED, "Unauthenticated", detail)
 }
 
 const DEADLINE: Duration = Duration::from_secs(3);
+const FOREIGN_REVIEWS: NonZeroU32 = NonZeroU32::new(20).unwrap();

@@ -103,3 +103,20 @@ impl<V: Clone> Slot<V> {
 const CAPACITY: u64 = 20_000;
 /// A no is kept only this long, so that a new grant is soon felt.
 const RETRY: Duration = Duration::from_secs(1);
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test]
+    async fn one_answer_too_many_makes_it_forget_one() {
+        let remembered = Remembered::new(Duration::from_secs(3600), Duration::ZERO);
+        for keys in [0..20_000, 20_000..20_001] {
+            for key in keys {
+                assert_eq!(remembered.get(key, async |_| Ok(key)).await.ok(), Some(key));
+            }
+            remembered.slots.run_pending_tasks().await;
+            assert_eq!(remembered.slots.entry_count(), 20_000);
+        }
+    }
+}

@@ -1,13 +1,15 @@
-//! The rules for a token's claims, when it is made and when it is checked.
+//! The rules for a token's claims when it is made.
 
 use std::collections::BTreeMap;
 
 use axum::http::StatusCode;
-use keywright_keys::{Duration, Timestamp, quoted};
-use serde::{Deserialize, Serialize};
+use keywright_keys::{
+    Duration, Timestamp, quoted,
+    token::{Expected, Registered, object},
+};
+use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use super::{Invalid, object};
 use crate::Refusal;
 
 /// What a profile says of its tokens.
@@ -18,54 +20,13 @@ pub(crate) struct Rules {
     pub subject_is_caller: bool,
 }
 
-/// The claims of RFC 7519 that are checked.
-#[derive(Deserialize)]
-pub(crate) struct Registered {
-    iss: Option<String>,
-    aud: Option<Audience>,
-    pub exp: Option<f64>,
-    nbf: Option<f64>,
-}
-
-#[derive(Deserialize)]
-#[serde(untagged)]
-enum Audience {
-    One(String),
-    Many(Vec<String>),
-}
-
-impl Registered {
-    pub(crate) fn audiences(&self) -> impl Iterator<Item = &String> {
-        self.aud.iter().flat_map(|audience| match audience {
-            Audience::One(one) => std::slice::from_ref(one),
-            Audience::Many(many) => many,
-        })
-    }
-
-    /// With no `audience` asked for, one of the profile's will do.
-    pub(crate) fn check(
-        &self,
-        rules: &Rules,
-        audience: Option<&str>,
+impl Rules {
+    pub(crate) fn expected<'a>(
+        &'a self,
+        audience: Option<&'a str>,
         skew: Duration,
-        now: Timestamp,
-    ) -> Result<(), Invalid> {
-        let is_for_us = match audience {
-            Some(wanted) => self.audiences().any(|given| given == wanted),
-            None => {
-                rules.audiences.is_empty()
-                    || self.audiences().any(|given| rules.audiences.contains(given))
-            }
-        };
-        match () {
-            () if self.exp.is_some_and(|exp| exp <= seconds(now)) => Err(Invalid::Expired),
-            () if self.nbf.is_some_and(|nbf| nbf > seconds(now + skew)) => {
-                Err(Invalid::NotYetValid)
-            }
-            () if rules.issuer.is_some() && self.iss != rules.issuer => Err(Invalid::WrongIssuer),
-            () if !is_for_us => Err(Invalid::WrongAudience),
-            () => Ok(()),
-        }
+    ) -> Expected<'a> {
+        Expected { issuer: self.issuer.as_deref(), audiences: &self.audiences, audience, skew }
     }
 }
 
@@ -214,10 +175,6 @@ fn set(claims: &mut BTreeMap<String, Box<RawValue>>, name: &str, value: &impl Se
 
 fn forbidden(detail: String) -> Refusal {
     Refusal::new(StatusCode::BAD_REQUEST, "ClaimNotAllowed", detail)
-}
-
-fn seconds(at: Timestamp) -> f64 {
-    at.as_millisecond() as f64 / 1000.0
 }
 
 const MAX_DEPTH: usize = 32;

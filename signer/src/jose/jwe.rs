@@ -1,11 +1,11 @@
 //! Compact and flattened JWE, RFC 7516.
 
-use keywright_keys::Algorithm;
+use keywright_keys::{Algorithm, token::object};
 use keywright_providers::Sealed;
 use serde::{Deserialize, de::IgnoredAny};
-use serde_json::{Value, json};
+use serde_json::{json, value::RawValue};
 
-use super::{append, decode, encode, object};
+use super::{append, decode, encode};
 
 pub(crate) struct Jwe {
     pub header: Header,
@@ -25,6 +25,17 @@ pub(crate) struct Header {
     zip: Option<IgnoredAny>,
 }
 
+/// Other members are skipped. As a tree, a body of them would take many times its size.
+#[derive(Deserialize)]
+struct Flattened {
+    protected: Option<String>,
+    encrypted_key: Option<String>,
+    iv: Option<String>,
+    ciphertext: Option<String>,
+    tag: Option<String>,
+    aad: Option<String>,
+}
+
 impl Jwe {
     /// With nothing encrypted yet.
     pub(crate) fn begin(alg: &str, enc: Algorithm, kid: &str, aad: &[u8]) -> Self {
@@ -37,27 +48,22 @@ impl Jwe {
         }
     }
 
-    pub(crate) fn parse(given: &Value) -> Result<Self, &'static str> {
+    /// Takes a string in either form, or a flattened JWE as an object.
+    pub(crate) fn parse(given: &RawValue) -> Result<Self, &'static str> {
         const MALFORMED: &str = "it is not a compact or flattened JWE";
-        let parsed: Value;
-        let flattened = match given.as_str().map(str::trim) {
-            Some(text) if !text.starts_with('{') => {
-                let parts: Vec<&str> = text.splitn(6, '.').collect();
-                let [protected, encrypted_key, iv, ciphertext, tag] = parts[..] else {
-                    return Err(MALFORMED);
-                };
-                return Self::from_parts([protected, encrypted_key, iv, ciphertext, tag, ""]);
-            }
-            Some(text) => {
-                parsed = serde_json::from_str(text).map_err(|_| MALFORMED)?;
-                &parsed
-            }
-            None => given,
+        let string = serde_json::from_str::<String>(given.get()).ok();
+        let text = string.as_deref().map_or(given.get(), str::trim);
+        if text.starts_with('{') {
+            let Flattened { protected, encrypted_key, iv, ciphertext, tag, aad } =
+                serde_json::from_str(text).map_err(|_| MALFORMED)?;
+            let parts = [protected, encrypted_key, iv, ciphertext, tag, aad];
+            return Self::from_parts(parts.each_ref().map(|it| it.as_deref().unwrap_or_default()));
+        }
+        let parts: Vec<&str> = text.splitn(6, '.').collect();
+        let [protected, encrypted_key, iv, ciphertext, tag] = parts[..] else {
+            return Err(MALFORMED);
         };
-        Self::from_parts(
-            ["protected", "encrypted_key", "iv", "ciphertext", "tag", "aad"]
-                .map(|name| flattened[name].as_str().unwrap_or_default()),
-        )
+        Self::from_parts([protected, encrypted_key, iv, ciphertext, tag, ""])
     }
 
     /// The additional authenticated data of the content encryption.

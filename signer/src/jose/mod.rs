@@ -10,7 +10,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 pub(crate) use self::{
     claims::{Issue, Rules},
     jwe::Jwe,
-    jws::{Invalid, Jws, append, signing_input},
+    jws::{append, signing_input},
 };
 
 pub(crate) fn encode(bytes: &[u8]) -> String {
@@ -18,7 +18,7 @@ pub(crate) fn encode(bytes: &[u8]) -> String {
 }
 
 /// For what is signed, which has only one spelling.
-fn decode(text: &str) -> Option<Vec<u8>> {
+pub(crate) fn decode(text: &str) -> Option<Vec<u8>> {
     URL_SAFE_NO_PAD.decode(text).ok()
 }
 
@@ -32,9 +32,4 @@ pub(crate) fn decode_leniently(text: &str) -> Option<Vec<u8>> {
                 .trim_end_matches('='),
         )
     })
-}
-
-/// Reads a JSON object. serde would take an array for a struct too.
-fn object<'a, T: serde::Deserialize<'a>>(json: &'a [u8]) -> Option<T> {
-    serde_json::from_slice(json).ok().filter(|_| json.trim_ascii_start().starts_with(b"{"))
 }

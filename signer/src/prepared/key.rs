@@ -2,8 +2,8 @@ use std::sync::{Arc, OnceLock};
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;
 use keywright_keys::{
-    Algorithm, PublicKey,
-    ledger::{Blueprint, Handle, Material, Version},
+    Algorithm, Problem, PublicKey,
+    ledger::{Blueprint, Handle, Ledger, Material, SealedKey, Version},
 };
 use keywright_providers::{Error, Key, Verifier, digest_of};
 use keywright_store::World;
@@ -15,18 +15,20 @@ pub(crate) struct LazyKey {
     algorithm: Algorithm,
     public_key: Option<PublicKey>,
     private: Option<(Arc<World>, Blueprint, Handle)>,
+    sealed: Option<Box<Result<SealedKey, Problem>>>,
     verifier: OnceLock<Result<Verifier, Error>>,
     opened: OnceCell<Arc<dyn Key>>,
 }
 
 impl LazyKey {
-    pub(super) fn new(world: &Arc<World>, version: &Version) -> Self {
+    pub(super) fn new(world: &Arc<World>, ledger: &Ledger, version: &Version) -> Self {
         let private = match &version.material {
             Material::Live(handle) => Some((world.clone(), version.key.clone(), handle.clone())),
             Material::Disabled(_) | Material::Destroyed => None,
         };
         Self {
             private,
+            sealed: ledger.sealed_key(version).map(Box::new),
             ..Self::public(&version.key.id, version.algorithm(), version.public_key.clone())
         }
     }
@@ -37,6 +39,7 @@ impl LazyKey {
             algorithm,
             public_key,
             private: None,
+            sealed: None,
             verifier: OnceLock::new(),
             opened: OnceCell::new(),
         }
@@ -56,6 +59,10 @@ impl LazyKey {
             .as_ref()
             .ok_or_else(|| Error::Rejected("the key's private part is gone".into()))?;
         let open = async || {
+            let handle = match &self.sealed {
+                Some(sealed) => &world.unseal(sealed).await.map_err(Error::Stall)?,
+                None => handle,
+            };
             world
                 .provider_of(blueprint)
                 .map_err(Error::Stall)?

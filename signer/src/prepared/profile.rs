@@ -7,7 +7,7 @@ use axum::body::Bytes;
 use keywright_crds::Subject;
 use keywright_keys::{
     Duration, Header, Margins, ObjectRef, Timestamp, Wake, jwks,
-    ledger::Version,
+    ledger::{Ledger, Version},
     profile::{self, Entry, History, Input, Observed, Wish},
     sha256_hex,
 };
@@ -84,7 +84,7 @@ impl Profile {
             SigningKey {
                 kid: key.candidate.kid.clone(),
                 max_ttl: key.max_ttl,
-                key: LazyKey::new(world, key.candidate.version),
+                key: LazyKey::new(world, key.candidate.ledger, key.candidate.version),
             }
         });
         let signing = signing.collect();
@@ -94,7 +94,7 @@ impl Profile {
         let verifying = history.entries.iter().map(|entry| {
             let version = sources.version(&entry.key_object, &entry.version);
             version
-                .and_then(|version| version.valid_from)
+                .and_then(|(_, version)| version.valid_from)
                 .into_iter()
                 .for_each(|from| _ = wake.reached(from));
             (entry.kid.clone(), VerifyingKey::new(world, entry, version, margins, now))
@@ -151,17 +151,17 @@ impl VerifyingKey {
     fn new(
         world: &Arc<World>,
         entry: &Entry,
-        version: Option<&Version>,
+        version: Option<(&Ledger, &Version)>,
         margins: Margins,
         now: Timestamp,
     ) -> Self {
         Self {
             kid: entry.kid.clone(),
             owner: entry.key_object.clone(),
-            is_standby: version.is_some_and(|version| is_standby(version, margins, now)),
-            may_lack_kid: version.is_some_and(|version| version.key.imported),
+            is_standby: version.is_some_and(|(_, version)| is_standby(version, margins, now)),
+            may_lack_kid: version.is_some_and(|(_, version)| version.key.imported),
             key: match version.filter(|_| entry.public_key.is_none()) {
-                Some(secret) => LazyKey::new(world, secret),
+                Some((ledger, secret)) => LazyKey::new(world, ledger, secret),
                 None => LazyKey::public(&entry.version, entry.algorithm, entry.public_key.clone()),
             },
         }

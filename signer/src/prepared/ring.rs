@@ -74,7 +74,7 @@ impl Ring {
         let ledger = lifecycle::with_revocations(stored.record.as_ref().ok()?, input);
         let held = ledger.versions.iter().map(|version| Held {
             version: version.clone(),
-            key: LazyKey::new(world, version),
+            key: LazyKey::new(world, &ledger, version),
             aliases: OnceLock::new(),
         });
         Some(Self {

@@ -6,7 +6,7 @@ use axum::http::StatusCode;
 use keywright_keys::{Algorithm, Family, KidRule, Timestamp, ledger::State};
 use keywright_providers::{Error, Software, random_bytes, wrap_key};
 use serde::Deserialize;
-use serde_json::{Value, json};
+use serde_json::{json, value::RawValue};
 use zeroize::Zeroizing;
 
 use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, binary};
@@ -29,7 +29,7 @@ struct EncryptRequest<'a> {
 #[serde(deny_unknown_fields)]
 struct DecryptRequest {
     /// Text, or a flattened JWE as an object.
-    ciphertext: Value,
+    ciphertext: Box<RawValue>,
     aad: Option<String>,
     key: Option<String>,
 }

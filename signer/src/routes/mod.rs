@@ -1,5 +1,6 @@
 //! What each route does, once its caller is let in.
 
+mod attest;
 mod ciphers;
 pub(crate) mod public;
 mod raw;
@@ -23,12 +24,13 @@ pub(crate) enum Route {
     Verify,
     Mac,
     VerifyMac,
+    Attest,
     PublicKey,
     Random,
 }
 
 impl Route {
-    const POSTED: [Self; 10] = [
+    const POSTED: [Self; 11] = [
         Self::SignToken,
         Self::SignPayload,
         Self::VerifyToken,
@@ -39,6 +41,7 @@ impl Route {
         Self::Verify,
         Self::Mac,
         Self::VerifyMac,
+        Self::Attest,
     ];
 
     pub(crate) fn parse(resource: &str, verb: &str) -> Option<Self> {
@@ -60,6 +63,7 @@ impl Route {
             Self::Verify => "keyobjects/verify",
             Self::Mac => "keyobjects/mac",
             Self::VerifyMac => "keyobjects/verify-mac",
+            Self::Attest => "keyobjects/attest",
             Self::PublicKey => "keyobjects",
             Self::Random => "random",
         }
@@ -76,7 +80,7 @@ impl Route {
     pub(crate) fn body_limit(self) -> usize {
         match self {
             Self::PublicKey | Self::Random => 0,
-            Self::SignToken | Self::VerifyToken => 2 * MAX_CLAIMS_BYTES,
+            Self::SignToken | Self::VerifyToken | Self::Attest => 2 * MAX_CLAIMS_BYTES,
             _ => MAX_PAYLOAD_BYTES / 3 * 4 + 4 * MAX_CLAIMS_BYTES,
         }
     }
@@ -138,6 +142,7 @@ pub(crate) async fn answer(route: Route, call: Call<'_>) -> Result<Answer, Refus
         Route::Verify | Route::VerifyMac => {
             Box::pin(raw::verify(call, route == Route::VerifyMac)).await
         }
+        Route::Attest => Box::pin(attest::attest(call)).await,
         Route::PublicKey => raw::public_key(&call),
         Route::Random => random(call.query),
     }
@@ -191,7 +196,7 @@ mod tests {
             .as_object()
             .unwrap()
             .iter()
-            .filter(|(_, item)| item["post"].is_object());
+            .filter(|(path, item)| item["post"].is_object() && !path.starts_with("/v1/login/"));
         let mut documented: Vec<String> = posted
             .map(|(path, _)| path.replace("/v1/namespaces/{namespace}/", "").replace("/{name}", ""))
             .collect();

@@ -25,7 +25,7 @@ pub(crate) fn router() -> Router<Arc<Signer>> {
                                   headers: HeaderMap| {
             let began = Instant::now();
             let object = path
-                .map(|Path((namespace, name))| ObjectRef { namespace, name })
+                .map(|Path((namespace, name))| ObjectRef::new(namespace, name))
                 .unwrap_or_default();
             let response = serve(&signer, &object, file, &headers).into_response();
             signer.metrics.count(file, response.status(), began.elapsed());

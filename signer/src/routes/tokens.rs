@@ -2,14 +2,16 @@
 
 use std::{borrow::Cow, sync::Arc};
 
-use keywright_keys::{Algorithm, Duration, Timestamp, quoted};
+use keywright_keys::{
+    Algorithm, Duration, Timestamp, quoted,
+    token::{Invalid, Jws},
+};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 
 use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, binary};
 use crate::{
-    Refusal,
-    jose::{self, Invalid, Jws},
+    Refusal, jose,
     prepared::{Profile, SigningKey},
 };
 
@@ -117,19 +119,9 @@ pub(super) async fn verify(call: Call<'_>) -> Result<Answer, Refusal> {
     let (kid, invalid) = match jws.as_ref().and_then(|jws| Some((jws, jws.claims()?))) {
         Some((jws, claims)) => {
             let (kid, invalid) = check_signature(&call, &profile, jws).await?;
-            (
-                kid,
-                invalid.or_else(|| {
-                    claims
-                        .check(
-                            &profile.rules,
-                            request.audience.as_deref(),
-                            call.signer.margins.clock_skew,
-                            Timestamp::now(),
-                        )
-                        .err()
-                }),
-            )
+            let skew = call.signer.margins.clock_skew;
+            let expected = profile.rules.expected(request.audience.as_deref(), skew);
+            (kid, invalid.or_else(|| claims.check(expected, Timestamp::now()).err()))
         }
         None => (None, Some(Invalid::Malformed)),
     };

@@ -72,14 +72,14 @@ fn fifty_failed_ledger_writes_end_with_the_keys_that_the_ledgers_name() {
         || lab.operator.as_ref().unwrap().process.log().matches("frozen by policy").count();
     for remote in &remotes {
         eventually_eq!(remote.held().len(), 2);
-        let before = failures();
-        // Each change wakes the operator sooner than its backoff would.
-        let mut round = 0;
-        eventually!({
-            round += 1;
-            team.annotate(KEY_OBJECTS, remote.name, "example.com/round", round.to_string());
-            failures() >= before + 50
-        });
+        let enough = failures() + 50;
+        while let seen = failures()
+            && seen < enough
+        {
+            // Each change wakes the operator sooner than its backoff would.
+            team.annotate(KEY_OBJECTS, remote.name, "example.com/round", seen.to_string());
+            eventually!(failures() > seen);
+        }
     }
     lab.system().allow_writes();
     for remote in &remotes {

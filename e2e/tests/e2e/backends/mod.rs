@@ -11,6 +11,7 @@ use std::{collections::BTreeSet, thread};
 use keywright_test_backends::{Account, BACKENDS, Server};
 use serde_json::{Value, json};
 
+pub use self::moving::assert_verified;
 use crate::lab::*;
 
 /// A backend that a lab has a KeyProvider for, under the backend's name.
@@ -110,7 +111,7 @@ impl Remote {
 }
 
 /// A KeyProvider's condition of this type, if it is true.
-fn provider_condition(lab: &Lab, name: &str, type_: &str) -> Value {
+pub fn provider_condition(lab: &Lab, name: &str, type_: &str) -> Value {
     let provider =
         lab.cluster.api.get(&format!("/apis/keywright.dev/v1/keyproviders/{name}")).unwrap().json();
     let is_it = |condition: &&Value| condition["type"] == type_ && condition["status"] == "True";

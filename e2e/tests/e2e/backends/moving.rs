@@ -117,7 +117,7 @@ fn a_restored_cluster_rotates_and_every_key_of_the_first_still_signs() {
 }
 
 /// Has PyJWT check each token against its set.
-fn assert_verified(lab: &Lab, signed: &[(String, String)]) {
+pub fn assert_verified(lab: &Lab, signed: &[(String, String)]) {
     let script = "import json, sys, jwt\n\
                   for keys, token in json.load(sys.stdin):\n    \
                   key = jwt.PyJWKSet.from_json(keys)[jwt.get_unverified_header(token)['kid']]\n    \

@@ -69,7 +69,7 @@ fn admission_refuses_what_a_backend_lacks_and_settings_that_do_not_fit() {
 }
 
 #[test]
-fn openbao_takes_a_service_account_token_and_a_revoked_login_is_replaced() {
+fn vault_takes_a_service_account_token_and_a_revoked_login_is_replaced() {
     let lab = Lab::new();
     let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
     let config: Value =

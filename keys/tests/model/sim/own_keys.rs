@@ -3,17 +3,24 @@
 use keywright_keys::{
     Timestamp,
     ledger::{Ledger, State},
-    lifecycle::Publication,
+    lifecycle::{Audience, Publication},
+    profile::Observed,
 };
 
 use super::{
     Sim, Stop,
-    store::{Export, KeyObject, Life, Store, revision},
+    store::{BOTH, Export, KeyObject, Life, Store, revision},
 };
 use crate::build::MARGINS;
 
 impl Sim {
-    pub(super) fn take_import(&mut self, object: &KeyObject, ledger: &mut Ledger, now: Timestamp) {
+    pub(super) fn take_import(
+        &mut self,
+        view: &Store,
+        object: &KeyObject,
+        ledger: &mut Ledger,
+        now: Timestamp,
+    ) {
         let key = &object.spec.keys[0];
         let is_wanted = key.imported && object.life == Life::Present && !object.is_broken;
         let Some(import) =
@@ -27,8 +34,24 @@ impl Sim {
             None if !self.oracle.knows(&import.source) => import.source.clone(),
             _ => return,
         };
-        if let Err(problem) = ledger.import(&object.spec, key, import, id, MARGINS, now) {
-            self.log(format_args!("import refused: {problem}"));
+        let (mut imported, observed) = (ledger.clone(), Observed::new());
+        if ledger.lacks(&key.name, import) {
+            let audiences = BOTH.map(|index| Audience {
+                spec: None,
+                may_sign: false,
+                history: view.history(index),
+                observed: &observed,
+            });
+            imported.make_way(
+                &object.spec,
+                &key.name,
+                import,
+                &Publication { audiences: audiences.into() },
+            );
+        }
+        match imported.import(&object.spec, key, import, id, MARGINS, now) {
+            Ok(()) => *ledger = imported,
+            Err(problem) => self.log(format_args!("import refused: {problem}")),
         }
     }
 

@@ -4,7 +4,7 @@ use std::rc::Rc;
 
 use keywright_keys::{
     ObjectRef, Timestamp, Wake,
-    jwks::{self, Files, Union},
+    jwks::{self, Files, Share, Union},
     profile::{self, Failure, FailureKind, History, Input, Owner, Plan, Role, Wish},
 };
 
@@ -61,6 +61,16 @@ impl Sim {
             now,
         };
         let mut plan = profile::plan(&history, input);
+        let is_stale = |ring: usize| {
+            !Rc::ptr_eq(&seen.objects[ring], &self.store.objects[ring])
+                || !Rc::ptr_eq(profile, &self.store.profiles[index])
+        };
+        if BOTH
+            .into_iter()
+            .any(|ring| plan.withdrawn.contains(&seen.ring_names[ring]) && is_stale(ring))
+        {
+            return Err(Stop::Conflict);
+        }
         if self.sabotage == Some(Sabotage::DropDeselectedKeys) {
             plan.history.entries.retain(|entry| entry.selected);
         }
@@ -73,7 +83,7 @@ impl Sim {
         let files = self.render(&plan.history, &first);
         self.write_copies(index, view, &mut plan, &files)?;
         let after = view.observe(&plan.history);
-        plan.history.note_published(plan.signing.as_deref(), &before, &after, now);
+        plan.history.note_published(plan.signing.as_deref(), &before, &after, MARGINS, now);
         self.remove_strays(index, view, &plan.history)?;
 
         let planned = &plan.history;
@@ -107,8 +117,8 @@ impl Sim {
         if !plan.history.publishes {
             return Ok(());
         }
-        let mut union = Union::default();
-        union.add(&plan.history);
+        let (share, mut union) = (Share::of(&plan.history), Union::default());
+        share.iter().for_each(|share| union.add(share));
         let (union, _) = union.render(&Files::new());
         // They are in order: its own, the union, the others.
         for copy in &mut plan.history.copies {
@@ -184,8 +194,9 @@ impl Sim {
         }
         let is_current = revision(view.histories[index].as_ref())
             == revision(self.store.histories[index].as_ref());
-        view.histories[index] = history.map(|history| self.stored(history));
+        let history = history.map(|history| self.stored(history));
         self.write(is_current, |sim| {
+            view.histories[index] = history;
             sim.store.histories[index].clone_from(&view.histories[index]);
             sim.history_written(index);
             sim.wake(&[Task::Ring(0), Task::Ring(1), Task::Profile(index)]);

@@ -41,7 +41,7 @@ impl Sim {
         for (id, outcome) in operator.outcomes[ring].clone() {
             ledger.record(&id, outcome, now);
         }
-        self.take_import(&object, &mut ledger, now);
+        self.take_import(view, &object, &mut ledger, now);
         let mut plan = self.plan_ring(ring, view, ledger, CLUSTER, now);
         if self.sabotage == Some(Sabotage::CreateBeforeIntent) {
             self.call_backend(&plan.actions);
@@ -149,8 +149,9 @@ impl Sim {
             }
             return Ok(());
         }
-        view.ledgers[ring] = Some(self.stored(ledger));
+        let ledger = self.stored(ledger);
         self.write(is_current, |sim| {
+            view.ledgers[ring] = Some(ledger);
             let before =
                 std::mem::replace(&mut sim.store.ledgers[ring], view.ledgers[ring].clone());
             let object = is_planned.then_some(&*view.objects[ring]);

@@ -6,14 +6,16 @@ use super::{Rig, assert_stalls};
 pub async fn a_disabled_or_deleted_key_is_noticed(rig: &Rig) {
     let (key, made) = rig.key().await;
     assert_eq!(rig.provider().inspect(&key, &made.handle).await, Ok(None));
-    for (deed, loss) in [("disable_key", Loss::Disabled), ("delete_key", Loss::Deleted)] {
+    // HashiCorp Vault cannot disable a key.
+    let deeds = [("disable_key", Loss::Disabled), ("delete_key", Loss::Deleted)];
+    for (deed, loss) in deeds.into_iter().skip(rig.is_hashicorp().into()) {
         rig.admin(deed, &key.backend_name());
         assert_eq!(rig.provider().inspect(&key, &made.handle).await, Ok(Some(loss)));
         assert!(!rig.subject.works(&key, &made).await);
     }
     let (key, made) = rig.key().await;
     rig.provider().disable(&key, &made.handle).await.unwrap();
-    assert!(!rig.subject.works(&key, &made).await);
+    assert_eq!(rig.subject.works(&key, &made).await, rig.is_hashicorp());
     assert_eq!(rig.live_keys(), [key.backend_name()]);
     rig.provider().destroy(&key, &made.handle).await.unwrap();
 }

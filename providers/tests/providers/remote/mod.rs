@@ -5,6 +5,7 @@ mod creation;
 mod logins;
 mod losses;
 mod outages;
+mod sizes;
 
 use std::{collections::BTreeMap, fmt::Debug, fs, sync::Arc, time::Duration};
 
@@ -101,8 +102,8 @@ impl Rig {
     }
 
     async fn conforms(mut self) {
-        if self.subject.backend == Backend::AwsKms {
-            // ministack has no ML-DSA.
+        if self.subject.backend == Backend::AwsKms || self.is_hashicorp() {
+            // Neither ministack nor Vault's free edition has ML-DSA.
             self.subject.specs.retain(|spec| spec.algorithm.family() != Family::MlDsa);
         }
         self.subject.specs.push(KeySpec::new(Algorithm::Rs256, Some(3072), None).unwrap());
@@ -114,6 +115,11 @@ impl Rig {
             assert_eq!(tags["keywright-namespace"], "team-a");
             assert!(tags["keywright-key-object"].as_str().unwrap().starts_with("conformance"));
         }
+    }
+
+    /// As under `make test-vault`.
+    fn is_hashicorp(&self) -> bool {
+        self.subject.backend == Backend::Vault && std::env::var_os("KEYWRIGHT_VAULT").is_some()
     }
 
     fn provider(&self) -> &dyn Provider {

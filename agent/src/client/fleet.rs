@@ -1,0 +1,195 @@
+//! Every agent's devices, kept current by asking each agent once a second.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, OnceLock},
+    time::{Duration, Instant},
+};
+
+use keywright_crds::{KeyProviderSpec, rules::selects};
+use keywright_providers::Error;
+use keywright_store::World;
+use parking_lot::{Mutex, RwLock};
+use tokio::{sync::watch, task::JoinSet, time::sleep};
+use tokio_rustls::TlsConnector;
+
+use super::{
+    directory::{Directory, Post},
+    garbled,
+    link::{Dialer, Link},
+    records::Records,
+    spot::{AWAY_AFTER, Spot},
+};
+use crate::wire::{Inventory, MAX_DEVICES, Reply, Request, plain};
+
+pub(super) struct Fleet {
+    pub records: Records,
+    dialer: Dialer,
+    directory: Directory,
+    spots: RwLock<Vec<Arc<Spot>>>,
+    /// How each agent's last poll went. `None` during its first.
+    polls: Mutex<HashMap<Post, Option<Result<(), String>>>>,
+    /// When the agents were first listed.
+    listed_at: OnceLock<Instant>,
+}
+
+impl Fleet {
+    pub(super) fn new(world: &World, connector: TlsConnector) -> Self {
+        let (client, namespace) = (world.client.clone(), world.namespace.clone());
+        Self {
+            records: Records::new(world),
+            dialer: Dialer { connector, client, namespace },
+            directory: Directory::default(),
+            spots: RwLock::default(),
+            polls: Mutex::default(),
+            listed_at: OnceLock::new(),
+        }
+    }
+
+    pub(super) async fn follow(self: Arc<Self>, changed: &watch::Sender<()>) {
+        let Dialer { client, namespace, .. } = &self.dialer;
+        tokio::join!(self.directory.follow(client, namespace), self.supervise(changed));
+    }
+
+    /// The devices that a KeyProvider selects, among those that are `wanted`. No other gets its PIN.
+    pub(super) fn spots(
+        &self,
+        spec: &KeyProviderSpec,
+        wanted: impl Fn(&Spot) -> bool,
+    ) -> Vec<Arc<Spot>> {
+        let is_it = |spot: &&Arc<Spot>| {
+            wanted(spot) && spot.serves(spec) && self.selects(spec, spot.node())
+        };
+        self.spots.read().iter().filter(is_it).cloned().collect()
+    }
+
+    /// Whether a device that has not been seen has had its time to show.
+    pub(super) fn has_waited(&self) -> bool {
+        self.listed_at.get().is_some_and(|at| at.elapsed() >= AWAY_AFTER)
+    }
+
+    /// Waits a short while for each agent's first answer, so that a choice is among them all.
+    pub(super) async fn met(&self) {
+        let began = Instant::now();
+        let is_met =
+            || self.listed_at.get().is_some() && self.polls.lock().values().all(Option::is_some);
+        while !is_met() && began.elapsed() < POLL_DEADLINE {
+            sleep(Duration::from_millis(20)).await;
+        }
+    }
+
+    /// The error for when no agent offers `what`, with the likeliest cause.
+    pub(super) fn lacks(&self, spec: &KeyProviderSpec, what: &str) -> Error {
+        let polls = self.polls.lock();
+        let selected = polls.iter().filter(|(post, _)| self.selects(spec, &post.node));
+        let selected: BTreeMap<_, _> = selected.map(|(post, poll)| (&post.node, poll)).collect();
+        let why = match selected.values().find_map(|poll| poll.as_ref()?.as_ref().err()) {
+            Some(fault) => fault,
+            None if polls.is_empty() => "no agent runs; set agent.enabled in the chart",
+            None if selected.is_empty() => "spec.nodeSelector selects no node that has an agent",
+            None => "compare the KeyProvider with the devices in the agents' logs",
+        };
+        Error::Retry(format!("no agent offers {what}: {why}"))
+    }
+
+    fn selects(&self, spec: &KeyProviderSpec, node: &str) -> bool {
+        let selector = spec.node_selector.as_ref();
+        self.directory.node(node, |labels| selector.is_none_or(|it| selects(it, labels)))
+            == Some(true)
+    }
+
+    async fn supervise(self: &Arc<Self>, changed: &watch::Sender<()>) {
+        self.directory.synced().await;
+        // A set ends its task when it is dropped.
+        let (mut tasks, mut told) = (HashMap::<Post, JoinSet<()>>::new(), None);
+        loop {
+            let posts = self.directory.posts();
+            for post in posts.iter().filter(|post| !tasks.contains_key(post)).collect::<Vec<_>>() {
+                self.polls.lock().insert(post.clone(), None);
+                let link = Arc::new(Link::new(post.clone(), self.dialer.clone()));
+                tasks.entry(post.clone()).or_default().spawn(self.clone().poll(link));
+            }
+            if tasks.len() > posts.len() {
+                tasks.retain(|post, _| posts.contains(post));
+                self.polls.lock().retain(|post, _| tasks.contains_key(post));
+            }
+            self.listed_at.get_or_init(Instant::now);
+            self.spots.write().retain(|spot| {
+                if !tasks.contains_key(&spot.link.post) {
+                    spot.note(Err("its agent's pod is gone"), Instant::now());
+                }
+                self.directory.node(spot.node(), |_| ()).is_some()
+            });
+            let spots = self.spots.read().clone();
+            let view = spots.iter().map(|spot| {
+                (spot.status(), spot.reach(), self.directory.node(spot.node(), Clone::clone))
+            });
+            let view = Some((self.has_waited(), view.collect::<Vec<_>>()));
+            if told != view {
+                told = view;
+                changed.send_replace(());
+            }
+            sleep(TICK).await;
+        }
+    }
+
+    async fn poll(self: Arc<Self>, link: Arc<Link>) {
+        loop {
+            let asked_at = Instant::now();
+            let found = match link.call(&Request::Inventory, POLL_DEADLINE).await {
+                Ok(Reply::Inventory(inventory)) => Ok(inventory),
+                Ok(_) => Err(garbled().to_string()),
+                Err(failure) => Err(Error::from(failure).to_string()),
+            };
+            self.take_in(&link, &found, asked_at);
+            let poll = found.and_then(|inventory| match inventory.fault {
+                Some(fault) => Err(format!("on {}, {}", link.post.node, plain(&fault))),
+                None => Ok(()),
+            });
+            let earlier = self.polls.lock().get_mut(&link.post).map(|it| it.replace(poll.clone()));
+            if let (Err(why), Some(None | Some(Ok(())))) = (poll, earlier) {
+                tracing::warn!("{why}");
+            }
+            sleep(POLL_EVERY).await;
+        }
+    }
+
+    fn take_in(&self, link: &Arc<Link>, found: &Result<Inventory, String>, asked_at: Instant) {
+        let is_here = |spot: &Spot| spot.node() == link.post.node;
+        let mut here: Vec<_> = self.spots.read().iter().filter(|it| is_here(it)).cloned().collect();
+        let reports = found.iter().flat_map(|inventory| &inventory.devices).take(MAX_DEVICES);
+        for report in reports.filter(|report| is_fit_id(&report.identity.id)) {
+            let is_it = |spot: &Arc<Spot>| is_here(spot) && spot.id() == report.identity.id;
+            // A node's next pod takes a device over once the last one has fallen silent.
+            let is_taken = here.iter().find(|spot| is_it(spot)).map(|spot| {
+                match Arc::ptr_eq(&spot.link, link) {
+                    true => spot.identity == report.identity,
+                    false => spot.state.lock().silence.is_none(),
+                }
+            });
+            if !is_taken.unwrap_or(here.len() >= MAX_DEVICES) {
+                let spot = Arc::new(Spot::new(link.clone(), report.clone()));
+                for spots in [&mut here, &mut *self.spots.write()] {
+                    spots.retain(|spot| !is_it(spot));
+                    spots.push(spot.clone());
+                }
+            }
+        }
+        for spot in here.iter().filter(|spot| Arc::ptr_eq(&spot.link, link)) {
+            let report = found.as_ref().map_err(String::as_str).and_then(|inventory| {
+                let report = inventory.devices.iter().find(|it| it.identity.id == spot.id());
+                report.ok_or("its agent does not find it")
+            });
+            spot.note(report, asked_at);
+        }
+    }
+}
+
+/// An id goes into ledgers, statuses and messages as it is.
+fn is_fit_id(id: &str) -> bool {
+    (1..=256).contains(&id.len()) && !id.contains(char::is_control)
+}
+
+const TICK: Duration = Duration::from_millis(250);
+const POLL_EVERY: Duration = Duration::from_secs(1);
+const POLL_DEADLINE: Duration = Duration::from_secs(4);

@@ -1,0 +1,131 @@
+//! The agent: it admits callers, and hands their work to each device's thread.
+
+mod job;
+mod rack;
+mod worker;
+
+use std::{fs, path::PathBuf, sync::Arc, time::Duration};
+
+use anyhow::Context;
+use keywright_devices::Driver;
+use keywright_serve::Listener;
+use rustls::{ServerConfig, server::ResolvesServerCert};
+use tokio::{
+    io::AsyncReadExt,
+    net::TcpStream,
+    sync::{OwnedSemaphorePermit, Semaphore},
+    time::{sleep, timeout},
+};
+use tokio_rustls::TlsAcceptor;
+use zeroize::Zeroizing;
+
+use self::rack::Rack;
+use crate::{
+    tls,
+    wire::{self, Failure, Reply, Request},
+};
+
+/// Offers a node's devices.
+pub struct Agent {
+    rack: Arc<Rack>,
+    certificate: Arc<dyn ResolvesServerCert>,
+    ca_file: PathBuf,
+    token_file: PathBuf,
+}
+
+impl Agent {
+    /// Begins to look for devices. The two files are read anew at each use, as the kubelet renews them.
+    pub fn start(
+        drivers: Vec<Box<dyn Driver>>,
+        ca_file: PathBuf,
+        token_file: PathBuf,
+    ) -> anyhow::Result<Arc<Self>> {
+        let (rack, certificate) = (Rack::start(drivers)?, tls::own_certificate()?);
+        let agent = Self { rack, certificate, ca_file, token_file };
+        agent.tls()?;
+        agent.token()?;
+        Ok(Arc::new(agent))
+    }
+
+    /// A node without a device is ready too, so that it holds up no rollout.
+    pub fn readiness(&self) -> Result<(), &'static str> {
+        self.rack.has_looked().then_some(()).ok_or("still looking for devices")
+    }
+
+    /// Serves until `stop`.
+    pub async fn serve(
+        self: Arc<Self>,
+        listener: Listener,
+        stop: impl Future<Output = ()>,
+    ) -> anyhow::Result<()> {
+        let (socket, strangers) =
+            (listener.into_socket()?, Arc::new(Semaphore::new(MAX_STRANGERS)));
+        let accepting = async {
+            loop {
+                let Ok((stream, peer)) = socket.accept().await else {
+                    sleep(Duration::from_millis(100)).await;
+                    continue;
+                };
+                let Ok(turn) = strangers.clone().try_acquire_owned() else { continue };
+                let agent = self.clone();
+                tokio::spawn(async move {
+                    if let Err(error) = agent.converse(stream, turn).await {
+                        tracing::warn!(%peer, "a caller was refused: {error:#}");
+                    }
+                });
+            }
+        };
+        tokio::select! {
+            () = stop => Ok(()),
+            never = accepting => never,
+        }
+    }
+
+    async fn converse(&self, stream: TcpStream, turn: OwnedSemaphorePermit) -> anyhow::Result<()> {
+        stream.set_nodelay(true)?;
+        let handshake = TlsAcceptor::from(Arc::new(self.tls()?)).accept(stream);
+        let mut stream = timeout(PATIENCE, handshake).await??;
+        drop(turn);
+        while let Ok(Ok(request)) = timeout(IDLE, wire::receive(&mut stream)).await {
+            let reply = tokio::select! {
+                reply = self.answer(request) => reply,
+                // The caller has given up, so its work leaves the queue.
+                _ = stream.read_u8() => break,
+            };
+            let Ok(Ok(())) = timeout(PATIENCE, wire::send(&mut stream, &reply)).await else {
+                break;
+            };
+        }
+        Ok(())
+    }
+
+    async fn answer(&self, request: Request) -> Result<Reply, Failure> {
+        match request {
+            Request::Introduce => {
+                self.token().map(Reply::Token).map_err(|error| Failure::Retry(format!("{error:#}")))
+            }
+            Request::Inventory => {
+                while !self.rack.has_looked() {
+                    sleep(Duration::from_millis(20)).await;
+                }
+                Ok(Reply::Inventory(self.rack.inventory()))
+            }
+            Request::Work(work) => self.rack.worker(&work.device)?.run(work).await,
+        }
+    }
+
+    fn tls(&self) -> anyhow::Result<ServerConfig> {
+        let config = || tls::server(self.certificate.clone(), &fs::read(&self.ca_file)?);
+        config().with_context(|| format!("--ca-file {} is unusable", self.ca_file.display()))
+    }
+
+    fn token(&self) -> anyhow::Result<Zeroizing<String>> {
+        let text = fs::read_to_string(&self.token_file).map(Zeroizing::new);
+        text.with_context(|| format!("--token-file {} is unusable", self.token_file.display()))
+    }
+}
+
+/// Connections that have yet to show a certificate.
+const MAX_STRANGERS: usize = 256;
+const PATIENCE: Duration = Duration::from_secs(5);
+const IDLE: Duration = Duration::from_secs(120);

@@ -1,0 +1,162 @@
+//! The devices that an agent has found. Each driver looks for more on a thread of its own.
+
+use std::{
+    collections::{BTreeMap, btree_map::Entry},
+    sync::{Arc, Weak},
+    thread,
+    time::{Duration, Instant},
+};
+
+use keywright_devices::{Driver, Identity};
+use parking_lot::Mutex;
+
+use super::worker::Worker;
+use crate::wire::{Failure, Inventory, MAX_DEVICES};
+
+pub(super) struct Rack {
+    /// By device id. One that is unplugged stays, and is asked until it is back.
+    workers: Mutex<BTreeMap<String, Arc<Worker>>>,
+    /// How each driver's last look went.
+    looks: Mutex<Vec<Option<Result<(), String>>>>,
+    started_at: Instant,
+}
+
+impl Rack {
+    pub(super) fn start(drivers: Vec<Box<dyn Driver>>) -> std::io::Result<Arc<Self>> {
+        let looks = Mutex::new(vec![None; drivers.len()]);
+        let rack = Arc::new(Self { workers: Mutex::default(), looks, started_at: Instant::now() });
+        for (index, mut driver) in drivers.into_iter().enumerate() {
+            let rack = Arc::downgrade(&rack);
+            thread::Builder::new().name("discovery".into()).spawn(move || {
+                while let Some(()) = Weak::upgrade(&rack).map(|it| it.look(index, &mut *driver)) {
+                    thread::sleep(LOOK_EVERY);
+                }
+            })?;
+        }
+        Ok(rack)
+    }
+
+    /// Whether each driver has had a first look and each device a first check, or too long for it.
+    pub(super) fn has_looked(&self) -> bool {
+        let has_searched = self.looks.lock().iter().all(Option::is_some);
+        self.started_at.elapsed() > FIRST_LOOK
+            || has_searched && self.workers.lock().values().all(|worker| worker.report().is_some())
+    }
+
+    pub(super) fn inventory(&self) -> Inventory {
+        let fault = self.looks.lock().iter().flatten().find_map(|look| look.clone().err());
+        let devices = self.workers.lock().values().filter_map(|worker| worker.report()).collect();
+        Inventory { devices, fault }
+    }
+
+    pub(super) fn worker(&self, device: &str) -> Result<Arc<Worker>, Failure> {
+        let worker = self.workers.lock().get(device).cloned();
+        worker.ok_or_else(|| Failure::NotTried("the agent has not found the device".into()))
+    }
+
+    fn look(&self, index: usize, driver: &mut dyn Driver) {
+        self.workers.lock().retain(|_, worker| worker.is_alive());
+        let known: Vec<String> = self.workers.lock().keys().cloned().collect();
+        let look = driver.discover(&known).map_err(|error| error.to_string()).and_then(|found| {
+            let mut workers = self.workers.lock();
+            for device in found {
+                let id = device.identity().id.clone();
+                if workers.len() >= MAX_DEVICES {
+                    return Err(format!("an agent offers at most {MAX_DEVICES} devices"));
+                }
+                if let Entry::Vacant(entry) = workers.entry(id) {
+                    let Identity { id, model, serial, label, .. } = device.identity();
+                    tracing::info!(device = id, model, serial, label, "found a device");
+                    entry.insert(Worker::start(device).map_err(|error| error.to_string())?);
+                }
+            }
+            Ok(())
+        });
+        let earlier = self.looks.lock()[index].replace(look.clone());
+        if let Err(error) = &look
+            && earlier.as_ref() != Some(&look)
+        {
+            tracing::warn!(error, "looking for devices fails and is tried again");
+        }
+    }
+}
+
+const LOOK_EVERY: Duration = Duration::from_secs(1);
+const FIRST_LOOK: Duration = Duration::from_secs(3);
+
+#[cfg(test)]
+mod tests {
+    use keywright_devices::{Access, Device, Fault, Health, Held, Login, Use};
+    use keywright_keys::{
+        Backend, KeySpec,
+        ledger::{Blueprint, Loss, Made},
+    };
+    use keywright_providers::{Error, Sealed};
+    use zeroize::Zeroizing;
+
+    use super::*;
+
+    /// A driver that finds so many devices.
+    struct Shelf(usize);
+
+    /// A device that is never there to answer.
+    struct Unplugged(Identity);
+
+    impl Driver for Shelf {
+        fn discover(&mut self, known: &[String]) -> Result<Vec<Box<dyn Device>>, Error> {
+            let device = |number: usize| -> Box<dyn Device> {
+                Box::new(Unplugged(Identity {
+                    backend: Backend::Pkcs11,
+                    id: number.to_string(),
+                    serial: None,
+                    module: None,
+                    label: None,
+                    model: String::new(),
+                    algorithms: Vec::new(),
+                }))
+            };
+            Ok((known.len()..self.0).map(device).collect())
+        }
+    }
+
+    macro_rules! absent {
+        ($($method:ident($($argument:ty),*) -> $result:ty;)*) => {$(
+            fn $method(&mut self $(, _: $argument)*) -> Result<$result, Fault> {
+                Err(Fault::Absent("unplugged".into()))
+            }
+        )*};
+    }
+
+    impl Device for Unplugged {
+        fn identity(&self) -> &Identity {
+            &self.0
+        }
+
+        absent! {
+            health() -> Health;
+            login_state() -> Login;
+            login(&[u8]) -> ();
+            create(Access<'_>, &Blueprint) -> Made;
+            find(Access<'_>, &Blueprint) -> Option<Made>;
+            abandon(Access<'_>, &Blueprint) -> ();
+            adopt(Access<'_>, KeySpec, &str) -> Made;
+            import(Access<'_>, &Blueprint, &Made) -> Made;
+            apply(Access<'_>, Held<'_>, Use<'_>) -> Zeroizing<Vec<u8>>;
+            encrypt(Access<'_>, Held<'_>, &[u8], &[u8]) -> Sealed;
+            inspect(Access<'_>, Held<'_>) -> Option<Loss>;
+            destroy(Access<'_>, Held<'_>) -> ();
+            attest(Access<'_>, Held<'_>, &[u8]) -> serde_json::Value;
+        }
+    }
+
+    #[test]
+    fn one_device_too_many_is_left_out_and_reported() {
+        let looks = Mutex::new(vec![None]);
+        let rack = Rack { workers: Mutex::default(), looks, started_at: Instant::now() };
+        rack.look(0, &mut Shelf(MAX_DEVICES));
+        assert_eq!(rack.inventory().fault, None);
+        rack.look(0, &mut Shelf(MAX_DEVICES + 1));
+        assert_eq!(rack.inventory().fault.unwrap(), "an agent offers at most 64 devices");
+        assert_eq!(rack.workers.lock().len(), MAX_DEVICES);
+    }
+}

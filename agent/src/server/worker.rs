@@ -1,0 +1,131 @@
+//! One device's queue and thread. A slow device holds up nothing but its own work.
+
+use std::{
+    sync::{
+        Arc,
+        mpsc::{self, Receiver, RecvTimeoutError, SyncSender},
+    },
+    thread::{self, JoinHandle},
+    time::{Duration, Instant},
+};
+
+use keywright_devices::{Device, Login};
+use keywright_keys::Timestamp;
+use parking_lot::Mutex;
+use tokio::sync::oneshot;
+
+use super::job;
+use crate::wire::{Failure, Job, Reply, Report, Work};
+
+pub(super) struct Worker {
+    queue: SyncSender<Task>,
+    state: Arc<Mutex<State>>,
+    thread: JoinHandle<()>,
+}
+
+type Task = (Box<Work>, oneshot::Sender<Result<Reply, Failure>>);
+
+#[derive(Default)]
+struct State {
+    report: Option<Report>,
+    /// When the call in progress counts as hung.
+    due_at: Option<Instant>,
+}
+
+impl Worker {
+    pub(super) fn start(device: Box<dyn Device>) -> std::io::Result<Arc<Self>> {
+        let ((queue, tasks), state) = (mpsc::sync_channel(QUEUE_LENGTH), Arc::default());
+        let runner = Runner { device, state: Arc::clone(&state), opened_by: None };
+        let thread = thread::Builder::new().name("device".into()).spawn(|| runner.run(tasks))?;
+        Ok(Arc::new(Self { queue, state, thread }))
+    }
+
+    /// Waits for the work's turn and its result. Dropping this takes it out of the queue.
+    pub(super) async fn run(&self, work: Box<Work>) -> Result<Reply, Failure> {
+        let (sender, result) = oneshot::channel();
+        self.queue.try_send((work, sender)).map_err(|_| {
+            Failure::NotTried(format!("the device has {QUEUE_LENGTH} requests waiting; try again"))
+        })?;
+        result.await.map_err(|_| Failure::Retry("the device's driver has failed".into()))?
+    }
+
+    pub(super) fn report(&self) -> Option<Report> {
+        let state = self.state.lock();
+        let mut report = state.report.clone()?;
+        if state.due_at.is_some_and(|due| due < Instant::now()) {
+            report.health = Err("the device has not returned from a call".into());
+        }
+        Some(report)
+    }
+
+    pub(super) fn is_alive(&self) -> bool {
+        !self.thread.is_finished()
+    }
+}
+
+struct Runner {
+    device: Box<dyn Device>,
+    state: Arc<Mutex<State>>,
+    opened_by: Option<Timestamp>,
+}
+
+impl Runner {
+    fn run(mut self, tasks: Receiver<Task>) {
+        let mut check_at = Instant::now();
+        loop {
+            if check_at <= Instant::now() {
+                self.check();
+                check_at = Instant::now() + CHECK_EVERY;
+            }
+            match tasks.recv_timeout(check_at.saturating_duration_since(Instant::now())) {
+                Ok((work, reply)) if !reply.is_closed() => drop(reply.send(self.perform(&work))),
+                Ok(_) | Err(RecvTimeoutError::Timeout) => {}
+                Err(RecvTimeoutError::Disconnected) => return,
+            }
+        }
+    }
+
+    fn perform(&mut self, work: &Work) -> Result<Reply, Failure> {
+        let patience = if work.job.is_change() { SLOW_CALL } else { CALL };
+        let result = self.timed(patience, |device| job::perform(device, work));
+        if let Job::Login { attempt, .. } = work.job {
+            if matches!(result, Ok(Reply::Done)) {
+                self.opened_by = Some(attempt);
+            }
+            self.check();
+        }
+        result
+    }
+
+    fn check(&mut self) {
+        let found = self.timed(CALL, |device| {
+            device.health().and_then(|health| Ok((health, device.login_state()?)))
+        });
+        let report = Report {
+            identity: self.device.identity().clone(),
+            wants_pin: matches!(found, Ok((_, Login::Needed { .. }))),
+            health: found.map(|(health, _)| health).map_err(|fault| fault.to_string()),
+            opened_by: self.opened_by,
+        };
+        let earlier = self.state.lock().report.replace(report.clone());
+        let (device, was_well) = (report.identity.id, earlier.is_none_or(|it| it.health.is_ok()));
+        match report.health {
+            Err(error) if was_well => tracing::warn!(device, error, "a device does not answer"),
+            Ok(_) if !was_well => tracing::info!(device, "a device answers again"),
+            _ => {}
+        }
+    }
+
+    fn timed<T>(&mut self, patience: Duration, call: impl FnOnce(&mut dyn Device) -> T) -> T {
+        self.state.lock().due_at = Some(Instant::now() + patience);
+        let result = call(&mut *self.device);
+        self.state.lock().due_at = None;
+        result
+    }
+}
+
+const QUEUE_LENGTH: usize = 64;
+const CHECK_EVERY: Duration = Duration::from_secs(1);
+const CALL: Duration = Duration::from_secs(6);
+/// A card may take minutes over a 4096-bit key.
+const SLOW_CALL: Duration = Duration::from_secs(600);

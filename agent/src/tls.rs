@@ -1,0 +1,103 @@
+//! A caller shows a certificate of Keywright's authority, whose key only the operator and the
+//! signer have. An agent shows one of its own making, and then vouches for it with its pod's token.
+//! Neither credential is of use to the end that sees it in posing as the other.
+
+use std::{sync::Arc, time::Duration};
+
+use keywright_serve::Authority;
+use rustls::{
+    ClientConfig, DigitallySignedStruct, RootCertStore, ServerConfig, SignatureScheme,
+    client::{
+        Resumption,
+        danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
+    },
+    crypto::{WebPkiSupportedAlgorithms, aws_lc_rs::default_provider, verify_tls13_signature},
+    pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime, pem::PemObject},
+    server::{ResolvesServerCert, WebPkiClientVerifier},
+    sign::{CertifiedKey, SingleCertAndKey},
+    version::TLS13,
+};
+
+use crate::wire::PROTOCOL;
+
+/// A certificate whose key lasts as long as the process.
+pub(crate) fn own_certificate() -> anyhow::Result<Arc<dyn ResolvesServerCert>> {
+    let key = rcgen::KeyPair::generate()?;
+    let chain = vec![rcgen::CertificateParams::default().self_signed(&key)?.der().clone()];
+    let private = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
+    let certified = CertifiedKey::from_der(chain, private, &default_provider())?;
+    Ok(Arc::new(SingleCertAndKey::from(certified)))
+}
+
+/// An agent's end, which admits only the clients of the authority in `ca_pem`.
+pub(crate) fn server(
+    certificate: Arc<dyn ResolvesServerCert>,
+    ca_pem: &[u8],
+) -> anyhow::Result<ServerConfig> {
+    let (provider, mut roots) = (Arc::new(default_provider()), RootCertStore::empty());
+    roots.add(CertificateDer::from_pem_slice(ca_pem)?)?;
+    let callers =
+        WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
+    let mut config = ServerConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&TLS13])?
+        .with_client_cert_verifier(callers)
+        .with_cert_resolver(certificate);
+    config.alpn_protocols = vec![PROTOCOL.to_vec()];
+    config.send_tls13_tickets = 0;
+    Ok(config)
+}
+
+/// A caller's end. The handshake proves only that the peer has the key of its certificate: `Link`
+/// sends nothing until it knows whose that is.
+pub(crate) fn client(authority: &Authority) -> anyhow::Result<ClientConfig> {
+    let provider = Arc::new(default_provider());
+    let verifier = Arc::new(Possession(provider.signature_verification_algorithms));
+    let mut config = ClientConfig::builder_with_provider(provider)
+        .with_protocol_versions(&[&TLS13])?
+        .dangerous()
+        .with_custom_certificate_verifier(verifier)
+        .with_client_cert_resolver(keywright_serve::client_certificate(authority, LIFETIME));
+    config.alpn_protocols = vec![PROTOCOL.to_vec()];
+    config.resumption = Resumption::disabled();
+    Ok(config)
+}
+
+#[derive(Debug)]
+struct Possession(WebPkiSupportedAlgorithms);
+
+impl ServerCertVerifier for Possession {
+    fn verify_server_cert(
+        &self,
+        _: &CertificateDer<'_>,
+        _: &[CertificateDer<'_>],
+        _: &ServerName<'_>,
+        _: &[u8],
+        _: UnixTime,
+    ) -> Result<ServerCertVerified, rustls::Error> {
+        Ok(ServerCertVerified::assertion())
+    }
+
+    fn verify_tls12_signature(
+        &self,
+        _: &[u8],
+        _: &CertificateDer<'_>,
+        _: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        Err(rustls::Error::General("agents speak only TLS 1.3".into()))
+    }
+
+    fn verify_tls13_signature(
+        &self,
+        message: &[u8],
+        certificate: &CertificateDer<'_>,
+        signature: &DigitallySignedStruct,
+    ) -> Result<HandshakeSignatureValid, rustls::Error> {
+        verify_tls13_signature(message, certificate, signature, &self.0)
+    }
+
+    fn supported_verify_schemes(&self) -> Vec<SignatureScheme> {
+        self.0.supported_schemes()
+    }
+}
+
+const LIFETIME: Duration = Duration::from_secs(24 * 3600);

@@ -1,0 +1,112 @@
+use std::collections::{BTreeMap, BTreeSet};
+
+use keywright_keys::{Record, Timestamp, sealing::Keyring, sha256_hex};
+use serde::{Deserialize, Serialize};
+
+use super::{Planner, Stage, Write};
+use crate::backup::Secret;
+
+impl Planner<'_> {
+    /// Creates the Secrets that are not merged here, where they are absent or know less.
+    pub(super) fn secrets(&mut self) {
+        let (saved, input) = (self.saved, self.input);
+        let headers = saved.ledgers.iter().map(|(_, ledger)| &ledger.header);
+        let ledgers: BTreeSet<&String> = headers
+            .filter(|header| self.is_wanted(&header.owner.namespace))
+            .flat_map(|header| header.ids())
+            .collect();
+        let segments =
+            saved.segments.iter().filter(|(_, segment)| ledgers.contains(&segment.ledger));
+        let present: BTreeMap<_, _> =
+            input.live.secrets.iter().map(|secret| (&secret.name, secret)).collect();
+        let headers = self.live.others.iter().filter_map(|secret| secret.header());
+        let absorbed: BTreeSet<String> = headers.flat_map(|header| header.absorbed).collect();
+        // Where life has gone on, an account is absent because someone has deleted it.
+        let is_lost = !self.is_in_use && input.backup.cluster != input.live.cluster;
+
+        for secret in segments.map(|(secret, _)| *secret).chain(saved.others.iter().copied()) {
+            let subject = format!("Secret {}", secret.name);
+            match present.get(&secret.name) {
+                Some(live) if live.data == secret.data => {}
+                Some(live)
+                    if password_set_at(live)
+                        .zip(password_set_at(secret))
+                        .is_some_and(|(live, saved)| live < saved) =>
+                {
+                    let resource_version = live.resource_version.clone();
+                    let write = Write::Secret(Secret { resource_version, ..secret.clone() });
+                    self.step(Stage::Secrets, subject, "set its later password", write);
+                }
+                // The operator merges a provider's keyrings.
+                Some(_) if self.has_unknown_incident(secret) => {
+                    let digest = sha256_hex(
+                        &secret.data.values().flat_map(|it| it.0.to_vec()).collect::<Vec<_>>(),
+                    );
+                    let copy =
+                        Secret { name: format!("keyring-{}", &digest[..32]), ..secret.clone() };
+                    self.step(Stage::Secrets, subject, "add its revoked KEKs", Write::Secret(copy));
+                }
+                Some(_) => {
+                    self.plan
+                        .notes
+                        .insert(format!("{subject} is not as in the backup, and is kept"));
+                }
+                None if self.is_unsaved(&secret.name) => {
+                    let finding =
+                        format!("{subject} is not Keywright's; delete it and restore again");
+                    self.plan.findings.insert(finding);
+                }
+                None if secret.header().is_some_and(|header| absorbed.contains(&header.id))
+                    && !self.has_unknown_incident(secret) => {}
+                None if self.places_a_destroyed_key(secret) => {}
+                None if secret.kind() == ACCOUNT && !is_lost && !input.accounts => {
+                    let note = format!(
+                        "{subject} is an account that this cluster has deleted or never had; --accounts restores it"
+                    );
+                    self.plan.notes.insert(note);
+                }
+                None => self.step(Stage::Secrets, subject, "create", Write::Secret(secret.clone())),
+            }
+        }
+        for live in &self.live.others {
+            if password_set_at(live).is_some_and(|at| at < input.backup.taken_at)
+                && saved.others.iter().all(|secret| secret.name != live.name)
+            {
+                self.plan.notes.insert(format!(
+                    "Secret {} is an older account that the backup lacks; delete it if it came from an earlier backup",
+                    live.name
+                ));
+            }
+        }
+    }
+
+    fn places_a_destroyed_key(&self, secret: &Secret) -> bool {
+        let Some(id) = secret.name.strip_prefix("placement-") else { return false };
+        let archived = self.live.segments.iter().flat_map(|(_, segment)| &segment.versions);
+        let mut all = self.live.ledgers.iter().flat_map(|(_, it)| &it.versions).chain(archived);
+        all.any(|version| version.key.id == id && version.material.handle().is_none())
+    }
+
+    /// Whether this is a keyring that has revoked a KEK which the cluster would still take.
+    fn has_unknown_incident(&self, secret: &Secret) -> bool {
+        let Ok(saved) = secret.record::<Keyring>() else { return false };
+        let live = self.live.others.iter().flat_map(|secret| secret.record::<Keyring>());
+        let live: Vec<_> = live.filter(|live| live.header.owner == saved.header.owner).collect();
+        saved.incidents.iter().any(|incident| !live.iter().any(|it| it.has_revoked(&incident.kek)))
+    }
+}
+
+fn password_set_at(secret: &Secret) -> Option<Timestamp> {
+    #[derive(Serialize, Deserialize)]
+    #[serde(rename_all = "camelCase")]
+    struct Account {
+        changed_at: Timestamp,
+    }
+    impl Record for Account {
+        const FORMAT: u32 = 1;
+    }
+    let account = secret.record::<Account>().ok().filter(|_| secret.kind() == ACCOUNT);
+    account.map(|account| account.changed_at)
+}
+
+const ACCOUNT: &str = "account";

@@ -1,0 +1,54 @@
+//! Gets a key from a backend in the background, so that a slow backend holds up no pass.
+
+use std::sync::Arc;
+
+use keywright_keys::{ObjectRef, Problem, Reason, ledger::Made};
+use keywright_providers::Error;
+use keywright_store::World;
+use tokio::{sync::watch, task::JoinSet};
+
+use super::backend_problem;
+use crate::{
+    Context,
+    queue::{Urgency, backoff},
+};
+
+pub(super) struct Errand {
+    result: watch::Receiver<Result<Made, Problem>>,
+    /// The set ends the work when it is dropped.
+    _work: JoinSet<()>,
+}
+
+impl Errand {
+    /// Repeats `attempt` until it succeeds, and wakes `owner` with each result. An attempt that
+    /// gives `None` was not made. Until there is a result, `doing` says what is awaited.
+    pub(super) fn start<F: Future<Output = Option<Result<Made, Error>>> + Send>(
+        context: &Arc<Context>,
+        owner: ObjectRef,
+        doing: String,
+        attempt: impl Fn(Arc<World>) -> F + Send + 'static,
+    ) -> Self {
+        let (report, result) = watch::channel(Err(Problem::new(Reason::Creating, doing)));
+        let (world, context) = (context.world.clone(), Arc::downgrade(context));
+        let mut work = JoinSet::new();
+        work.spawn(async move {
+            for delay in backoff() {
+                if let Some(result) = attempt(world.clone()).await {
+                    let is_done = result.is_ok();
+                    drop(report.send_replace(result.map_err(backend_problem)));
+                    let Some(context) = context.upgrade() else { return };
+                    context.key_objects.push(&owner, Urgency::Routine);
+                    if is_done {
+                        return;
+                    }
+                }
+                tokio::time::sleep(delay).await;
+            }
+        });
+        Self { result, _work: work }
+    }
+
+    pub(super) fn result(&self) -> Result<Made, Problem> {
+        self.result.borrow().clone()
+    }
+}

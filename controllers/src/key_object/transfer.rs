@@ -1,0 +1,85 @@
+//! Puts imported keys on devices. The ledger gets an intent first, and then a handle. It never
+//! holds the key itself.
+
+use std::{collections::HashMap, sync::Arc};
+
+use keywright_keys::{
+    ObjectRef, Problem, Reason,
+    ledger::{Blueprint, Intent, Ledger, Made, Version},
+    lifecycle::{Import, RingKey, RingSpec},
+    sha256_hex,
+};
+use keywright_providers::Error;
+use keywright_store::World;
+use parking_lot::Mutex;
+
+use super::{Pass, errand::Errand};
+
+/// The transfers that no stored ledger has the result of, by KeyObject and version id.
+#[derive(Default)]
+pub(super) struct Transfers(Mutex<HashMap<(ObjectRef, String), Errand>>);
+
+impl Transfers {
+    pub(super) fn keep_only(&self, owner: &ObjectRef, ids: &[String]) {
+        self.0.lock().retain(|(object, id), _| object != owner || ids.contains(id));
+    }
+}
+
+/// The id of the version that an import becomes, if it is to go on a device. It is derived, so
+/// that an intent is found again after a restart, and is never used for another key.
+pub(super) fn id(ring: &RingSpec, key: &RingKey, import: &Import, own: &Ledger) -> Option<String> {
+    let is_due = ring.key_id.backend().is_device() && import.private.is_some() && !import.adopted;
+    is_due.then(|| {
+        let place = (&own.header.id, &key.name, &ring.provider, &import.source, &import.kid);
+        sha256_hex(format!("{place:?} {}", import.fingerprint()).as_bytes())[..24].to_owned()
+    })
+}
+
+impl Pass<'_> {
+    /// The handle of `version` on its devices. Until there is one, `ledger` holds the intent.
+    pub(super) fn transfer(&self, version: &Version, ledger: &mut Ledger) -> Result<Made, Problem> {
+        let message = format!("{} is taking in the key", version.key.provider);
+        let waiting = Problem::new(Reason::Creating, message.clone());
+        let key = match ledger.intents.iter().find(|intent| intent.key.id == version.key.id) {
+            Some(intent) if intent.abandoned => return Err(waiting),
+            Some(intent) => intent.key.clone(),
+            None => {
+                ledger.intents.push(Intent { key: version.key.clone(), abandoned: false });
+                version.key.clone()
+            }
+        };
+        let handle = version.material.handle().cloned().ok_or(waiting)?;
+        let material = Made { handle, public_key: version.public_key.clone(), device: None };
+        let owner = self.view.object.clone();
+        let mut all = self.context.rings.transfers.0.lock();
+        let transfer = all.entry((owner.clone(), key.id.clone())).or_insert_with(|| {
+            Errand::start(self.context, owner.clone(), message, move |world| {
+                send(world, owner.clone(), key.clone(), material.clone())
+            })
+        });
+        transfer.result()
+    }
+
+    /// Gives up the transfers that no import asks for any more.
+    pub(super) fn keep_transfers(&self, ids: &[String], ledger: &mut Ledger) {
+        self.context.rings.transfers.keep_only(&self.view.object, ids);
+        for intent in ledger.intents.iter_mut().filter(|intent| intent.key.imported) {
+            intent.abandoned |= !ids.contains(&intent.key.id);
+        }
+    }
+}
+
+/// `None` unless the stored ledger has the intent.
+async fn send(
+    world: Arc<World>,
+    owner: ObjectRef,
+    key: Blueprint,
+    material: Made,
+) -> Option<Result<Made, Error>> {
+    if world.still_wants(&owner, &key.id).await != Ok(true) {
+        return None;
+    }
+    let attempt =
+        async { world.provider_of(&key).map_err(Error::Stall)?.import(&key, &material).await };
+    Some(attempt.await)
+}

@@ -1,0 +1,38 @@
+//! What a backend's devices mean for status, and who must hear when they change.
+
+use keywright_crds::DeviceStatus;
+use keywright_keys::{Algorithm, Problem, Reason};
+
+use crate::{Context, queue::Urgency};
+
+/// A handover waits for this, so it passes the line.
+pub(crate) async fn wake_on_devices(context: &Context) {
+    let mut changes = context.world.backends.devices_changed.subscribe();
+    while changes.changed().await.is_ok() {
+        for view in context.world.catalog.providers.all() {
+            if view.spec.as_ref().is_ok_and(|spec| spec.backend.is_device()) {
+                context.providers.push(&view.object, Urgency::Routine);
+            }
+        }
+        context.world.each_ledger(|ledger| {
+            if ledger.versions.iter().any(|version| version.key.backend.is_device()) {
+                context.key_objects.push(&ledger.header.owner, Urgency::Urgent);
+            }
+        });
+    }
+}
+
+/// The warning for the first device that is not ready.
+pub(super) fn trouble(devices: &[DeviceStatus]) -> Option<Problem> {
+    let DeviceStatus { id, node, message, .. } = devices.iter().find(|device| !device.ready)?;
+    let message = format!("{id} on {node}: {}", message.as_deref().unwrap_or_default());
+    Some(Problem::new(Reason::DeviceUnreachable, message))
+}
+
+/// The backend's algorithms, less those that none of its devices has.
+pub(super) fn narrow(algorithms: &[Algorithm], devices: &[DeviceStatus]) -> Vec<String> {
+    let is_there = |name: &String| {
+        devices.is_empty() || devices.iter().any(|device| device.algorithms.contains(name))
+    };
+    algorithms.iter().map(Algorithm::to_string).filter(is_there).collect()
+}

@@ -1,0 +1,203 @@
+//! Keeps a provider's keys under its KEKs.
+//!
+//! A new seal is stored in the keyring before any ledger uses it, and each ledger moves to it in
+//! one write of its own. So a crash leaves every ledger whole under one seal or the other.
+
+mod offers;
+mod renewal;
+mod report;
+
+use std::{sync::Arc, time::Duration};
+
+use futures::{StreamExt, future::ready, stream};
+use keywright_crds::{KeyProviderSpec, SealingRequests, names};
+use keywright_keys::{
+    Problem, Reason, Wake,
+    ledger::State,
+    quoted,
+    sealing::{Census, KekRevocation, Keyring, Source},
+};
+use keywright_store::{Error, Link, ProviderView, Stored, World, api};
+
+pub(super) use self::report::Report;
+use self::{offers::Offers, report::Findings};
+use crate::{Context, queue::Urgency};
+
+impl Context {
+    /// Wakes the providers that seal. Any ledger, Secret or KeyObject may concern them.
+    pub(crate) fn wake_sealers(&self) {
+        for keyring in self.world.keyrings.all().iter().filter(|stored| stored.record.is_ok()) {
+            self.providers.push(&keyring.owner, Urgency::Routine);
+        }
+    }
+}
+
+/// Does what is due. `None` for a provider that has never had KEKs.
+pub(super) async fn tend(context: &Context, view: &ProviderView) -> Result<Option<Report>, Error> {
+    let (world, name) = (&*context.world, &view.object.name);
+    let Some(spec) = view.spec.as_ref().ok().filter(|spec| spec.backend.keeps_keys_in_ledger())
+    else {
+        return Ok(None);
+    };
+    if spec.keks.is_empty() && view.sealing.is_none() && world.keyrings_of(name).is_empty() {
+        return Ok(None);
+    }
+    let requests = view.sealing.as_deref().cloned().unwrap_or_default();
+    // Each write of a ledger wakes this, so a burst of them is counted once.
+    tokio::time::sleep(PAUSE).await;
+    let tended = Tending { context, world, view, spec, requests }.run().await;
+    match tended {
+        Ok(report) => Ok(Some(report)),
+        Err(Error::Conflict) => Err(Error::Conflict),
+        Err(error) => Ok(Some(Report::of_failure(view, error))),
+    }
+}
+
+struct Tending<'a> {
+    context: &'a Context,
+    world: &'a World,
+    view: &'a ProviderView,
+    spec: &'a KeyProviderSpec,
+    requests: SealingRequests,
+}
+
+impl Tending<'_> {
+    async fn run(&self) -> Result<Report, Error> {
+        let (world, name) = (self.world, &self.view.object.name);
+        let is_sealing = !self.spec.keks.is_empty();
+        let mut stored = world.open_keyring(name).await?;
+        let mut keyring = stored.record.clone().map_err(Error::Record)?;
+        let (census, mut wake) = (self.census(), Wake::new(api::now()));
+        if !is_sealing && self.requests.unseal {
+            keyring.current = None;
+        }
+        keyring.observe(&census, is_sealing, wake.now);
+        let mut warnings = self.revoke(&mut keyring, &census);
+        // A revocation is stored before any backend is waited for.
+        stored = self.save(&stored, &keyring).await?;
+
+        let mut offers = Offers::gather(world, name, self.spec, &keyring, &mut wake).await;
+        if let Some((seal, key)) = offers.renew(world, &keyring).await {
+            keyring.current = Some(Arc::new(seal));
+            stored = self.save(&stored, &keyring).await?;
+            world.data_keys.learn(key);
+        }
+        let mut locked = Vec::new();
+        let unused = keyring.current.iter().filter(|seal| !census.seals.contains_key(&seal.id));
+        for seal in unused.chain(census.seals.values().map(|(seal, _)| seal)) {
+            let failure = world.data_keys.reopen(seal).await.err();
+            locked.extend(failure.map(|problem| (seal.id.clone(), problem)));
+        }
+        let is_urgent = census.count(|seal| keyring.is_compromised(seal)) > 0;
+        let failure = self.sweep(if is_urgent { AT_ONCE } else { IN_THE_BACKGROUND }).await;
+
+        let census = self.census();
+        keyring.observe(&census, is_sealing, api::now());
+        self.save(&stored, &keyring).await?;
+        world.data_keys.forget_unused();
+        warnings.extend(failure.clone().map(Problem::from));
+        let findings = Findings { keyring: &keyring, census: &census, offers: &offers, locked };
+        let mut report = findings.report(self.requests.unseal, warnings);
+        report.next.wake_at = wake.next();
+        report.next.retry |= failure.is_some();
+        Ok(report)
+    }
+
+    /// The ledgers of deleted objects count too.
+    fn census(&self) -> Census {
+        let ledgers = self.world.ledgers.all();
+        Census::of(&self.view.object.name, ledgers.iter().flat_map(|stored| &stored.record))
+    }
+
+    /// Records the KEKs that the annotation or their own KeyObject revokes, and returns warnings.
+    fn revoke(&self, keyring: &mut Keyring, census: &Census) -> Vec<Problem> {
+        let revoked_at_home = keyring.keks.iter().filter(|tenure| {
+            let Source::KeyObject(object) = &tenure.kek.source else { return false };
+            let stored = self.world.ledgers.linked(Link::owner(object));
+            let ledgers = stored.iter().flat_map(|stored| &stored.record);
+            ledgers.filter_map(|it| it.version(&tenure.kek.id)).any(|it| it.state == State::Revoked)
+        });
+        let implied: Vec<KekRevocation> = revoked_at_home
+            .map(|tenure| KekRevocation { id: tenure.kek.id.clone(), ..KekRevocation::default() })
+            .collect();
+        let mut warnings: Vec<Problem> = self.requests.fault.iter().cloned().collect();
+        for request in self.requests.revoke.iter().chain(&implied) {
+            if !keyring.revoke(request, census, api::now()) {
+                let message = format!(
+                    "{} names {}, which is no KEK; use an id from status.keks",
+                    names::REVOKE_KEKS,
+                    quoted(&request.id)
+                );
+                warnings.push(Problem::new(Reason::KeyNotFound, message));
+            }
+        }
+        warnings
+    }
+
+    /// Moves some ledgers to the current seal, and returns a failure. The writes wake the next run.
+    async fn sweep(&self, pace: Pace) -> Option<Error> {
+        let (world, name) = (self.world, &self.view.object.name);
+        let due = world.ledgers.all().into_iter().filter_map(|stored| {
+            let before = stored.record.as_ref().ok()?;
+            before.held_by(name).next()?;
+            let mut ledger = before.clone();
+            world.reseal(&mut ledger, before).ok()?;
+            (ledger != *before).then_some((stored, ledger))
+        });
+        let (mut written, mut failure) = (0, None);
+        let mut due = due.peekable();
+        // Failures do not count, so a few ledgers that cannot be written hold up no other.
+        while written < pace.batch && due.peek().is_some() {
+            let writes: Vec<_> = (due.by_ref().take(pace.batch))
+                .map(|(stored, ledger)| async move { world.save(Some(&stored), &ledger).await })
+                .collect();
+            let results = stream::iter(writes).buffer_unordered(pace.writers);
+            results
+                .for_each(|result| {
+                    match result {
+                        Ok(_) => written += 1,
+                        Err(Error::Conflict) => {}
+                        Err(error) => failure = Some(error),
+                    }
+                    ready(())
+                })
+                .await;
+        }
+        failure
+    }
+
+    /// Stores the keyring, and tells of what is new in it.
+    async fn save(
+        &self,
+        stored: &Arc<Stored<Keyring>>,
+        keyring: &Keyring,
+    ) -> Result<Arc<Stored<Keyring>>, Error> {
+        let saved = self.world.save(Some(stored), keyring).await?;
+        let (events, Ok(before)) = (&self.context.events, &stored.record) else { return Ok(saved) };
+        for incident in keyring.incidents.iter().filter(|it| !before.has_revoked(&it.kek)) {
+            let note =
+                format!("the KEK {} is revoked; it sealed {} keys", incident.kek, incident.keys);
+            events.warning(self.view, "EmergencyRotation", &note);
+        }
+        if let Some(seal) = keyring.current.as_ref().filter(|_| keyring.current != before.current) {
+            let keks: Vec<String> =
+                seal.keks().map(|it| format!("{} ({})", it.name, it.id)).collect();
+            events.normal(
+                self.view,
+                "Sealed",
+                &format!("keys are sealed under {}", keks.join(", ")),
+            );
+        }
+        Ok(saved)
+    }
+}
+
+/// How many ledgers one run writes, and how many of them at a time.
+struct Pace {
+    batch: usize,
+    writers: usize,
+}
+
+const IN_THE_BACKGROUND: Pace = Pace { batch: 32, writers: 2 };
+const AT_ONCE: Pace = Pace { batch: 512, writers: 16 };
+const PAUSE: Duration = Duration::from_millis(200);

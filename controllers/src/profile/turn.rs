@@ -1,0 +1,49 @@
+//! Few passes talk to the API server at a time, while many may wait for a write of the union.
+
+use tokio::sync::{Semaphore, SemaphorePermit};
+
+use crate::queue::{Urgency, WORKERS};
+
+/// How many passes may be under way, and so how many can share one write of a union.
+pub(crate) const UNDER_WAY: usize = 96;
+
+pub(crate) struct Turns(Semaphore);
+
+/// A routine pass's right to work. An urgent one needs none, and never waits for others.
+#[derive(Default)]
+pub(super) struct Turn<'a>(Option<SemaphorePermit<'a>>);
+
+impl Turns {
+    pub(super) async fn take(&self, urgency: Urgency) -> Turn<'_> {
+        match urgency {
+            Urgency::Routine => Turn(self.0.acquire().await.ok()),
+            Urgency::Urgent => Turn(None),
+        }
+    }
+
+    /// Gives a turn to others until `wait` is over.
+    pub(super) async fn step_aside<'a, T>(
+        &'a self,
+        turn: &mut Turn<'a>,
+        wait: impl Future<Output = T>,
+    ) -> T {
+        let had_turn = turn.0.take().is_some();
+        let result = wait.await;
+        if had_turn {
+            *turn = self.take(Urgency::Routine).await;
+        }
+        result
+    }
+}
+
+impl Turn<'_> {
+    pub(super) fn can_wait(&self) -> bool {
+        self.0.is_some()
+    }
+}
+
+impl Default for Turns {
+    fn default() -> Self {
+        Self(Semaphore::new(WORKERS))
+    }
+}

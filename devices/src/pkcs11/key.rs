@@ -1,0 +1,200 @@
+//! What a key on a token does.
+
+use aws_lc_rs::digest::{self, Digest};
+use cryptoki::{
+    context::Function,
+    error::{Error as CallError, RvError},
+    mechanism::{
+        Mechanism, MechanismType,
+        aead::GcmParams,
+        eddsa::{EddsaParams, EddsaSignatureScheme},
+        rsa::{PkcsMgfType, PkcsOaepParams, PkcsOaepSource, PkcsPssParams},
+    },
+    object::ObjectHandle,
+};
+use keywright_keys::{Algorithm, Family, KeySpec, PublicKey, Reason, Usage};
+use keywright_providers::{Error, Sealed, Verifier, digest_of, hash_of, random_bytes, wrap_key};
+use zeroize::Zeroizing;
+
+use super::{
+    link::Open,
+    trouble::{Trouble, stall},
+};
+use crate::{Use, oaep};
+
+#[derive(Clone, Copy)]
+pub(super) struct Key<'a> {
+    pub open: &'a Open,
+    pub object: ObjectHandle,
+    pub spec: KeySpec,
+    /// What its signatures must verify with.
+    pub public_key: Option<&'a PublicKey>,
+}
+
+/// What keys are tried on. Its spaces keep it from ever being a token.
+pub(super) const TRIAL: &[u8] = b"a test of a new Keywright key";
+
+impl Key<'_> {
+    pub fn apply(&self, what: Use<'_>) -> Result<Zeroizing<Vec<u8>>, Trouble> {
+        let algorithm = self.spec.algorithm;
+        let signature = match what {
+            Use::Sign(message) => self.sign(message)?,
+            Use::SignDigest(digest) => self.sign_digest(&digest_of(algorithm, digest)?)?,
+            Use::Unwrap(wrapped) => return self.unwrap(wrapped),
+            Use::Decrypt(sealed, aad) => return self.decrypt(sealed, aad),
+        };
+        let message =
+            "the token's signature does not verify: another key has taken this one's name";
+        Ok(signature.ok_or_else(|| stall(Reason::KeyMismatch, message))?.into())
+    }
+
+    pub fn encrypt(&self, plaintext: &[u8], aad: &[u8]) -> Result<Sealed, Trouble> {
+        self.require(self.spec.algorithm.family() == Family::Aes, "encrypt")?;
+        self.encrypt_from(random_bytes(IV).to_vec(), plaintext, aad)
+    }
+
+    /// Has the key do its job once, and checks the result here.
+    pub fn works(&self) -> Result<bool, Trouble> {
+        let returned = match (self.spec.algorithm.usage(), self.public_key) {
+            (Usage::Sig, _) => return Ok(self.sign(TRIAL)?.is_some()),
+            (Usage::Enc, Some(key)) => self.unwrap(&wrap_key(key, TRIAL)?),
+            (Usage::Enc, None) => self.decrypt(&self.encrypt(TRIAL, TRIAL)?, TRIAL),
+        };
+        match returned {
+            // This ciphertext is sound, so the fault is the token's.
+            Err(Trouble::Decryption(error)) => Err(error.into()),
+            other => Ok(*other? == TRIAL),
+        }
+    }
+
+    /// Tells this key from any other, and gives nothing away. An AES key has none on a token that
+    /// chooses the IV.
+    pub fn fingerprint(&self) -> Result<Option<String>, Trouble> {
+        let answer = match (self.public_key, self.spec.algorithm.family()) {
+            (Some(key), _) => Some(key.spki().to_vec()),
+            (None, Family::Aes) => {
+                // The same IV again is harmless with the same text.
+                let sealed = self.encrypt_from(vec![0; IV], TRIAL, TRIAL)?;
+                (sealed.iv == [0; IV]).then_some(sealed.tag)
+            }
+            (None, _) => self.sign(TRIAL)?,
+        };
+        Ok(answer.as_deref().map(keywright_keys::sha256_hex))
+    }
+
+    /// A signature that does not verify is never handed out.
+    fn sign(&self, message: &[u8]) -> Result<Option<Vec<u8>>, Trouble> {
+        let algorithm = self.spec.algorithm;
+        // Hashing here works on every token, and spares a card the message.
+        if let Some(hash) = hash_of(algorithm) {
+            return self.sign_digest(&digest::digest(hash, message));
+        }
+        let mechanism = match algorithm {
+            Algorithm::EdDsa => Mechanism::Eddsa(EddsaParams::new(EddsaSignatureScheme::Pure)),
+            Algorithm::Hs256 => Mechanism::Sha256Hmac,
+            Algorithm::Hs384 => Mechanism::Sha384Hmac,
+            Algorithm::Hs512 => Mechanism::Sha512Hmac,
+            _ => return Err(Error::wrong_use(algorithm, "sign").into()),
+        };
+        let signature = self.open.session.sign(&mechanism, self.object, message)?;
+        let is_sound = self.verifier()?.is_none_or(|key| key.verifies(message, &signature));
+        Ok(is_sound.then_some(signature))
+    }
+
+    fn sign_digest(&self, digest: &Digest) -> Result<Option<Vec<u8>>, Trouble> {
+        use Algorithm::*;
+        let bytes = digest.as_ref();
+        let (hash_alg, mgf, oid_end) = match bytes.len() {
+            32 => (MechanismType::SHA256, PkcsMgfType::MGF1_SHA256, 1),
+            48 => (MechanismType::SHA384, PkcsMgfType::MGF1_SHA384, 2),
+            _ => (MechanismType::SHA512, PkcsMgfType::MGF1_SHA512, 3),
+        };
+        let (mechanism, prefix) = match self.spec.algorithm {
+            Rs256 | Rs384 | Rs512 => {
+                // The DigestInfo of RFC 8017, section 9.2.
+                let length = bytes.len() as u8;
+                let sha2 = [0x30, 13, 6, 9, 0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2, oid_end, 5, 0];
+                (Mechanism::RsaPkcs, [&[0x30, length + 17][..], &sha2, &[4, length]].concat())
+            }
+            Ps256 | Ps384 | Ps512 => {
+                let s_len = bytes.len().try_into()?;
+                (Mechanism::RsaPkcsPss(PkcsPssParams { hash_alg, mgf, s_len }), Vec::new())
+            }
+            _ => (Mechanism::Ecdsa, Vec::new()),
+        };
+        let signature =
+            self.open.session.sign(&mechanism, self.object, &[&prefix, bytes].concat())?;
+        let is_sound = self.verifier()?.is_none_or(|key| key.verifies_digest(digest, &signature));
+        Ok(is_sound.then_some(signature))
+    }
+
+    fn unwrap(&self, wrapped: &[u8]) -> Result<Zeroizing<Vec<u8>>, Trouble> {
+        self.require(self.spec.algorithm == Algorithm::RsaOaep256, "unwrap keys")?;
+        if u32::try_from(wrapped.len() * 8).ok() != self.spec.bits {
+            return Err(Error::undecryptable().into());
+        }
+        let decrypt = |how: &Mechanism<'_>| {
+            self.open.session.decrypt(how, self.object, wrapped).map(Zeroizing::new)
+        };
+        let source = PkcsOaepSource::empty();
+        let oaep = PkcsOaepParams::new(MechanismType::SHA256, PkcsMgfType::MGF1_SHA256, source);
+        match decrypt(&Mechanism::RsaPkcsOaep(oaep)) {
+            // It has not seen the ciphertext yet, so this choice tells nothing about that.
+            Err(CallError::Pkcs11(
+                RvError::ArgumentsBad | RvError::MechanismInvalid | RvError::MechanismParamInvalid,
+                Function::DecryptInit,
+            )) => {}
+            other => return other.map_err(decryption),
+        }
+        let number = decrypt(&Mechanism::RsaX509).map_err(decryption)?;
+        let zeros = vec![0; wrapped.len().saturating_sub(number.len())];
+        let block = Zeroizing::new([&zeros[..], &number].concat());
+        Ok(oaep::unpad(&block).ok_or_else(Error::undecryptable)?)
+    }
+
+    fn encrypt_from(&self, mut iv: Vec<u8>, text: &[u8], aad: &[u8]) -> Result<Sealed, Trouble> {
+        // Some tokens write an IV of their own over this one.
+        let mut ciphertext = self.open.session.encrypt(&gcm(&mut iv, aad)?, self.object, text)?;
+        if ciphertext.len() != text.len() + TAG {
+            let message =
+                "the token's AES-GCM is not in the standard's form; use another algorithm";
+            return Err(stall(Reason::UnsupportedAlgorithm, message).into());
+        }
+        let tag = ciphertext.split_off(text.len());
+        Ok(Sealed { iv, ciphertext, tag })
+    }
+
+    fn decrypt(&self, sealed: &Sealed, aad: &[u8]) -> Result<Zeroizing<Vec<u8>>, Trouble> {
+        self.require(self.spec.algorithm.family() == Family::Aes, "decrypt")?;
+        if !sealed.is_gcm() {
+            return Err(Error::undecryptable().into());
+        }
+        let (mut iv, input) = (sealed.iv.clone(), [&sealed.ciphertext[..], &sealed.tag].concat());
+        let plaintext = self.open.session.decrypt(&gcm(&mut iv, aad)?, self.object, &input);
+        plaintext.map(Zeroizing::new).map_err(decryption)
+    }
+
+    fn verifier(&self) -> Result<Option<Verifier>, Error> {
+        self.public_key.map(|key| Verifier::new(self.spec.algorithm, key)).transpose()
+    }
+
+    fn require(&self, is_its_job: bool, verb: &str) -> Result<(), Error> {
+        is_its_job.then_some(()).ok_or_else(|| Error::wrong_use(self.spec.algorithm, verb))
+    }
+}
+
+fn gcm<'a>(iv: &'a mut [u8], aad: &'a [u8]) -> Result<Mechanism<'a>, CallError> {
+    Ok(Mechanism::AesGcm(GcmParams::new(iv, aad, (TAG * 8).try_into()?)?))
+}
+
+/// Only a call that was given the ciphertext can have failed because of it.
+fn decryption(error: CallError) -> Trouble {
+    match error {
+        CallError::Pkcs11(_, Function::Decrypt) => Trouble::Decryption(error),
+        _ => Trouble::Call(error),
+    }
+}
+
+/// The lengths of RFC 7518, section 5.3.
+pub(super) const IV: usize = 12;
+const TAG: usize = 16;

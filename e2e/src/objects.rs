@@ -1,0 +1,62 @@
+//! Objects in bulk, for the benchmarks and the soak.
+
+use serde_json::{Value, json};
+
+use crate::Cluster;
+
+impl Cluster {
+    pub(crate) fn create_namespace(&self, name: &str) -> anyhow::Result<()> {
+        self.api.post("/api/v1/namespaces", &json!({"metadata": {"name": name}}))?.ok().map(drop)
+    }
+
+    /// A KeyObject, and a profile of the same name over it.
+    pub(crate) fn create_pair(
+        &self,
+        namespace: &str,
+        name: &str,
+        key_object: Value,
+        mut profile: Value,
+    ) -> anyhow::Result<()> {
+        profile["keyObjects"] = json!([{"name": name}]);
+        for (kind, spec) in [("KeyObject", key_object), ("SigningProfile", profile)] {
+            let object = json!({"apiVersion": "keywright.dev/v1", "kind": kind, "metadata": {"name": name}, "spec": spec});
+            let path =
+                format!("/apis/keywright.dev/v1/namespaces/{namespace}/{}s", kind.to_lowercase());
+            self.api.post(&path, &object)?.ok()?;
+        }
+        Ok(())
+    }
+
+    /// The token of a ServiceAccount that may sign, verify, encrypt and decrypt in every namespace.
+    pub(crate) fn caller(&self, name: &str) -> anyhow::Result<String> {
+        const RBAC: &str = "/apis/rbac.authorization.k8s.io/v1";
+        let metadata = json!({"name": name});
+        let resources = [
+            "signingprofiles/sign",
+            "signingprofiles/verify",
+            "keyobjects/encrypt",
+            "keyobjects/decrypt",
+        ];
+        let rules =
+            json!([{"apiGroups": ["keywright.dev"], "resources": resources, "verbs": ["create"]}]);
+        let binding = json!({
+            "metadata": metadata,
+            "roleRef": {"kind": "ClusterRole", "name": name},
+            "subjects": [{"kind": "ServiceAccount", "namespace": "default", "name": name}],
+        });
+        for (path, object) in [
+            (
+                "/api/v1/namespaces/default/serviceaccounts".to_owned(),
+                json!({"metadata": metadata}),
+            ),
+            (format!("{RBAC}/clusterroles"), json!({"metadata": metadata, "rules": rules})),
+            (format!("{RBAC}/clusterrolebindings"), binding),
+        ] {
+            let reply = self.api.post(&path, &object)?;
+            if reply.status != 409 {
+                reply.ok()?;
+            }
+        }
+        self.token("default", name, &["keywright"])
+    }
+}

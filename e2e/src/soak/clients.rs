@@ -1,0 +1,278 @@
+//! Workloads that sign, verify and encrypt, and a user who revokes.
+
+use std::{
+    collections::BTreeMap,
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::{Context, ensure};
+use jiff::{SignedDuration, Timestamp};
+use parking_lot::Mutex;
+use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
+use serde_json::{Value, json};
+
+use super::{
+    CLOCK_SKEW, STALENESS,
+    rings::Ring,
+    stage::Stage,
+    tally::{Breach, SIGNED, Tally, UNSIGNED},
+    verifier::Verifier,
+};
+use crate::{Http, patiently};
+
+/// How often each client signs.
+pub(super) const PACE: Duration = Duration::from_millis(100);
+
+pub(super) struct Clients<'a> {
+    pub rings: &'a [Ring],
+    tally: &'a Tally,
+    api: Http,
+    signers: Vec<Http>,
+    verifiers: Vec<Verifier>,
+    /// By when each is tried once more, shortly before it expires.
+    waiting: Mutex<BTreeMap<Timestamp, Token>>,
+    revoked: Mutex<Vec<Revoked>>,
+    ciphertexts: Mutex<Vec<(usize, Value)>>,
+    /// How long the operators and the control plane have been left alone.
+    calm: Mutex<Duration>,
+}
+
+#[derive(Clone)]
+struct Token {
+    ring: usize,
+    text: String,
+    kid: String,
+    /// Every clock agrees that it has not expired until then.
+    good_until: Timestamp,
+}
+
+#[derive(Clone)]
+struct Revoked {
+    token: Token,
+    /// When the API server took the revocation, by the clock and in calm time.
+    at: Option<(Instant, Duration)>,
+    is_settled: bool,
+}
+
+impl<'a> Clients<'a> {
+    pub(super) fn new(stage: &Stage, rings: &'a [Ring], tally: &'a Tally) -> anyhow::Result<Self> {
+        let (token, patience) = (stage.cluster.caller("app")?, Duration::from_secs(2));
+        let signers = stage.signers.iter().flatten();
+        let api = stage.cluster.api.with_deadline(patience);
+        Ok(Self {
+            rings,
+            tally,
+            signers: signers
+                .map(|signer| signer.api.with_token(&token).with_deadline(patience))
+                .collect(),
+            verifiers: rings
+                .iter()
+                .map(|ring| Verifier::new(api.clone(), ring.config_map_path()))
+                .collect(),
+            api,
+            waiting: Mutex::default(),
+            revoked: Mutex::default(),
+            ciphertexts: Mutex::default(),
+            calm: Mutex::default(),
+        })
+    }
+
+    pub(super) fn step(&self, random: &mut StdRng) {
+        let (ring, replica) =
+            (random.random_range(..self.rings.len()), random.random_range(..2usize));
+        let began = Instant::now();
+        match self.sign(ring, replica) {
+            Ok(token) => {
+                self.tally.add(SIGNED, 1);
+                self.check_new(&token, began);
+                self.check(&token, 1 - replica);
+                let again =
+                    token.good_until - SignedDuration::from_millis(random.random_range(500..2000));
+                self.waiting.lock().insert(again + began.elapsed(), token);
+            }
+            // A client that waits has not made the requests that fell due meanwhile.
+            Err(_) => self.tally.add(UNSIGNED, 1 + began.elapsed().div_duration_f64(PACE) as u64),
+        }
+        while let Some(token) = self.due() {
+            self.check(&token, replica);
+        }
+        if self.rings[ring].encrypts
+            && let Ok(reply) =
+                self.ask(ring, replica, "keyobjects", "encrypt", &json!({"plaintext": DATA}))
+        {
+            self.ciphertexts.lock().push((ring, json!({"ciphertext": reply["ciphertext"]})));
+        }
+    }
+
+    /// Revokes the key that one of the rings signs with.
+    pub(super) fn revoke(&self, random: &mut StdRng) -> anyhow::Result<()> {
+        let rings: Vec<usize> =
+            (0..self.rings.len()).filter(|ring| self.rings[*ring].gets_revoked).collect();
+        let token = patiently(|| self.sign(*rings.choose(random).context("too few keys")?, 0))?;
+        let path = self.rings[token.ring].api_path("keyobjects");
+        let mut revoked = self.revoked.lock();
+        revoked.push(Revoked { token: token.clone(), at: None, is_settled: false });
+        let of_ring = revoked.iter().filter(|other| other.token.ring == token.ring);
+        let kids: std::collections::BTreeSet<&String> =
+            of_ring.map(|other| &other.token.kid).collect();
+        let list: Vec<Value> =
+            kids.iter().map(|kid| json!({"kid": kid, "reason": "compromised"})).collect();
+        drop(revoked);
+        patiently(|| self.api.patch(&path, &json!({"spec": {"revoke": list}}))?.ok())?;
+        let at = Some((Instant::now(), *self.calm.lock()));
+        self.revoked.lock().last_mut().context("no revocation")?.at = at;
+        self.tally.add("revocations", 1);
+        Ok(())
+    }
+
+    /// Lets time pass in which a leader can work.
+    pub(super) fn rest(&self, length: Duration) {
+        thread::sleep(length);
+        *self.calm.lock() += length;
+    }
+
+    pub(super) fn check_revoked(&self) {
+        let all = self.revoked.lock().clone();
+        for (index, Revoked { token, at, is_settled }) in all.into_iter().enumerate() {
+            let Some((at, calm)) = at.filter(|_| !is_settled) else { continue };
+            let mut accepted_by = Vec::new();
+            if at.elapsed() > Duration::from_secs(STALENESS) {
+                for verdict in (0..2).flat_map(|replica| self.verdict(&token, replica)) {
+                    self.tally.add("revoked keys tried", 1);
+                    accepted_by.extend(verdict.is_none().then_some("a signer"));
+                }
+            }
+            let is_due = *self.calm.lock() - calm >= CONFIG_MAP_BOUND;
+            let accepts = is_due.then(|| self.verifiers[token.ring].accepts_afresh(&token.text));
+            accepted_by.extend(matches!(accepts, Some(Ok(true))).then_some("the ConfigMap"));
+            self.revoked.lock()[index].is_settled = matches!(accepts, Some(Ok(_)));
+            for who in accepted_by {
+                let words = format!("{who} has {} after {:.1?}", self.name(&token), at.elapsed());
+                self.tally.breach(Breach::RevokedKeyAccepted, words);
+            }
+        }
+    }
+
+    /// Once all is healed: each ring signs, each revoked key is gone, and each ciphertext opens.
+    pub(super) fn finish(&self) {
+        let must = |kind: Breach, attempt: &dyn Fn() -> anyhow::Result<()>| {
+            // One failure is enough, and each costs a long wait.
+            let result = if self.tally.breaches().is_empty() { patiently(attempt) } else { Ok(()) };
+            result
+                .unwrap_or_else(|error| self.tally.breach(kind, format!("at the end: {error:#}")));
+        };
+        for ring in 0..self.rings.len() {
+            must(Breach::KeyLost, &|| self.sign(ring, 0).map(drop));
+        }
+        for Revoked { token, .. } in self.revoked.lock().iter() {
+            must(Breach::RevokedKeyAccepted, &|| {
+                ensure!(
+                    !self.verifiers[token.ring].accepts_afresh(&token.text)?,
+                    "{}",
+                    self.name(token)
+                );
+                Ok(())
+            });
+        }
+        for (ring, body) in self.ciphertexts.lock().iter() {
+            self.tally.add("ciphertexts opened at the end", 1);
+            must(Breach::KeyLost, &|| {
+                let reply = self.ask(*ring, 0, "keyobjects", "decrypt", body)?;
+                ensure!(reply["plaintext"] == DATA, "another plaintext: {reply}");
+                Ok(())
+            });
+        }
+    }
+
+    fn check_new(&self, token: &Token, asked_at: Instant) {
+        let is_late = |revoked: &Revoked| {
+            revoked.token.kid == token.kid
+                && revoked.at.is_some_and(|(at, _)| asked_at > at + Duration::from_secs(STALENESS))
+        };
+        if self.revoked.lock().iter().any(is_late) {
+            self.tally
+                .breach(Breach::RevokedKeyAccepted, format!("it signs with {}", self.name(token)));
+        }
+    }
+
+    fn check(&self, token: &Token, replica: usize) {
+        let (verifier, gets_revoked) =
+            (&self.verifiers[token.ring], self.rings[token.ring].gets_revoked);
+        let by_cache = match verifier.accepts(&token.text) {
+            Ok(false) if gets_revoked => verifier.accepts_afresh(&token.text),
+            verdict => verdict,
+        };
+        let by_cache =
+            by_cache.map(|accepts| (!accepts).then(|| "the key is not in the set".to_owned()));
+        self.judge(token, "a cache", by_cache);
+        let by_signer = self.verdict(token, replica);
+        // A replica that lags has no way to read again.
+        if !(gets_revoked
+            && by_signer.as_ref().is_ok_and(|reason| reason.as_deref() == Some("UnknownKid")))
+        {
+            self.judge(token, "a signer", by_signer);
+        }
+    }
+
+    fn judge(&self, token: &Token, who: &str, rejection: anyhow::Result<Option<String>>) {
+        let is_valid = Timestamp::now() < token.good_until
+            && self.revoked.lock().iter().all(|revoked| revoked.token.kid != token.kid);
+        match rejection {
+            _ if !is_valid => {}
+            Ok(None) => self.tally.add(&format!("verifying: accepted by {who}"), 1),
+            Ok(Some(reason)) => {
+                let words = format!("{who} rejects {}: {reason}", self.name(token));
+                self.tally.breach(Breach::ValidTokenRejected, words);
+            }
+            Err(_) => self.tally.add(&format!("verifying: no answer from {who}"), 1),
+        }
+    }
+
+    fn due(&self) -> Option<Token> {
+        let mut waiting = self.waiting.lock();
+        waiting
+            .first_entry()
+            .filter(|entry| *entry.key() <= Timestamp::now())
+            .map(|entry| entry.remove())
+    }
+
+    fn sign(&self, ring: usize, replica: usize) -> anyhow::Result<Token> {
+        let reply = self.ask(ring, replica, "signingprofiles", "sign", &json!({"claims": {}}))?;
+        let field =
+            |name: &str| reply[name].as_str().map(str::to_owned).context("a field is missing");
+        let expires_at: Timestamp = field("expiresAt")?.parse()?;
+        let good_until = expires_at - Duration::from_secs(CLOCK_SKEW) / 2;
+        Ok(Token { ring, text: field("token")?, kid: field("kid")?, good_until })
+    }
+
+    /// Why one signer finds a token not valid.
+    fn verdict(&self, token: &Token, replica: usize) -> anyhow::Result<Option<String>> {
+        let path = self.rings[token.ring].signer_path("signingprofiles", "verify");
+        let reply = self.signers[replica].post(&path, &json!({"token": token.text}))?.ok()?;
+        Ok((reply["valid"] != true)
+            .then(|| reply["reason"].as_str().unwrap_or_default().to_owned()))
+    }
+
+    /// As through a Service: if one replica fails, the other is tried.
+    fn ask(
+        &self,
+        ring: usize,
+        replica: usize,
+        resource: &str,
+        verb: &str,
+        body: &Value,
+    ) -> anyhow::Result<Value> {
+        let path = self.rings[ring].signer_path(resource, verb);
+        let ask = |replica: usize| self.signers[replica].post(&path, body)?.ok();
+        ask(replica).or_else(|_| ask(1 - replica))
+    }
+
+    fn name(&self, token: &Token) -> String {
+        format!("the key {} of {}", token.kid, self.rings[token.ring].name)
+    }
+}
+
+const DATA: &str = "a2VlcCB0aGlz";
+/// A lapsed Lease, and the longest pause between tries.
+const CONFIG_MAP_BOUND: Duration = Duration::from_secs(super::LEASE + 30);

@@ -1,0 +1,160 @@
+//! What goes wrong. The kinds come in seeded rounds, and each round has them all.
+
+use std::{
+    thread,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use rand::{
+    Rng, SeedableRng,
+    rngs::StdRng,
+    seq::{IndexedRandom, SliceRandom},
+};
+use serde_json::json;
+
+use super::{CLOCK_SKEW, LEASE, Plan, STALENESS, clients::Clients, stage::Stage, tally::Tally};
+use crate::Process;
+
+#[derive(Clone, Copy, Debug)]
+enum Fault {
+    KillOperator,
+    PauseOperator,
+    KillSigner,
+    PauseSigner,
+    KillAgent,
+    PauseAgent,
+    RestartApiServer,
+    RestartEtcd,
+    CutBackendOff,
+    DeleteConfigMaps,
+    WipeStatus,
+    SkewClocks,
+}
+
+pub(super) fn inflict(
+    stage: &mut Stage,
+    clients: &Clients<'_>,
+    plan: Plan,
+    tally: &Tally,
+) -> anyhow::Result<()> {
+    use Fault::*;
+    let (began, mut random) = (Instant::now(), StdRng::seed_from_u64(plan.seed));
+    let mut faults = [
+        KillOperator,
+        PauseOperator,
+        KillSigner,
+        PauseSigner,
+        KillAgent,
+        PauseAgent,
+        RestartApiServer,
+        RestartEtcd,
+        CutBackendOff,
+        DeleteConfigMaps,
+        WipeStatus,
+        SkewClocks,
+    ];
+    // A short run has short rests, so that one round fits.
+    let rest = plan.length / 60;
+    for round in 0.. {
+        faults.shuffle(&mut random);
+        for fault in faults {
+            if round > 0 && began.elapsed() > plan.length {
+                return stage.backends.iter().try_for_each(|(_, server)| server.heal());
+            }
+            // Its own generator keeps the order of faults apart from how long each takes.
+            let mut random = StdRng::seed_from_u64(random.random());
+            clients.revoke(&mut random)?;
+            eprintln!("{:.3} {fault:?}", jiff::Timestamp::now());
+            fault.inflict(stage, clients, &mut random).with_context(|| format!("{fault:?}"))?;
+            tally.add(&format!("fault: {fault:?}"), 1);
+            clients.rest(rest.min(Duration::from_secs(10)).mul_f64(random.random_range(0.5..1.5)));
+        }
+    }
+    Ok(())
+}
+
+impl Fault {
+    fn inflict(
+        self,
+        stage: &mut Stage,
+        clients: &Clients<'_>,
+        random: &mut StdRng,
+    ) -> anyhow::Result<()> {
+        let (replica, api) = (random.random_range(..2usize), stage.cluster.api.clone());
+        let some_rings = clients.rings.choose_multiple(random, 10);
+        let mut seconds =
+            |least: u64| Duration::from_secs_f64(least as f64 + random.random::<f64>() * 2.0);
+        match self {
+            Self::KillOperator => {
+                let leader = stage.leader();
+                stage.operators[leader] = None;
+                stage.start_operator(leader)
+            }
+            // It wakes as a former leader, in the middle of its work.
+            Self::PauseOperator => pause(
+                &stage.operators[stage.leader()].as_ref().context("gone")?.process,
+                seconds(LEASE + 1),
+            ),
+            Self::KillSigner => {
+                stage.signers[replica] = None;
+                stage.start_signer(replica)
+            }
+            Self::PauseSigner => pause(
+                &stage.signers[replica].as_ref().context("gone")?.process,
+                seconds(STALENESS - 1),
+            ),
+            Self::KillAgent => stage.nodes[replica].agent.restart(),
+            // Long enough for its keys to be handed over.
+            Self::PauseAgent => {
+                pause(stage.nodes[replica].agent.process.as_ref().context("gone")?, seconds(7))
+            }
+            Self::RestartApiServer => {
+                stage.cluster.stop_api_server();
+                stage.cluster.start_api_server()
+            }
+            Self::RestartEtcd => {
+                stage.cluster.stop_etcd();
+                thread::sleep(seconds(0));
+                stage.cluster.start_etcd()
+            }
+            Self::CutBackendOff => {
+                let length = seconds(3);
+                for (_, server) in stage.backends.choose_multiple(random, 2) {
+                    let fault =
+                        ["down", "hang", "lose", "late"].choose(random).context("no fault")?;
+                    server.inject("any", fault, u32::MAX)?;
+                }
+                clients.rest(length);
+                stage.backends.iter().try_for_each(|(_, server)| server.heal())
+            }
+            Self::DeleteConfigMaps => some_rings.into_iter().try_for_each(|ring| {
+                let union =
+                    format!("/api/v1/namespaces/{}/configmaps/keywright-jwks", ring.namespace);
+                [ring.config_map_path(), union].iter().try_for_each(|path| {
+                    crate::patiently(|| {
+                        let reply = api.send("DELETE", path, &[], Vec::new())?;
+                        if reply.status == 404 { Ok(()) } else { reply.ok().map(drop) }
+                    })
+                })
+            }),
+            Self::WipeStatus => some_rings.into_iter().try_for_each(|ring| {
+                ["keyobjects", "signingprofiles"].iter().try_for_each(|resource| {
+                    let path = ring.api_path(resource) + "/status";
+                    crate::patiently(|| api.patch(&path, &json!({"status": null}))?.ok().map(drop))
+                })
+            }),
+            Self::SkewClocks => {
+                ["operator-0", "operator-1", "signer-0", "signer-1"].iter().try_for_each(|name| {
+                    stage.set_clock(name, random.random_range(-0.5..0.5) * CLOCK_SKEW as f64)
+                })
+            }
+        }
+    }
+}
+
+fn pause(process: &Process, length: Duration) -> anyhow::Result<()> {
+    process.signal("STOP")?;
+    thread::sleep(length);
+    process.signal("CONT")
+}

@@ -1,0 +1,152 @@
+//! The processes of a soak: two operators, two signers, two agents and their backends.
+
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
+
+use anyhow::ensure;
+use keywright_test_backends::{BACKENDS, Server, softhsm::SoftHsm, swtpm::Swtpm};
+use serde_json::json;
+
+use super::{CLOCK_SKEW, LEASE, STALENESS};
+use crate::{
+    Agent, Cluster, Operator, Ports, Signer, TOKEN_LABEL, device_account, free_port, output,
+    patiently,
+};
+
+pub(super) struct Stage {
+    pub operators: [Option<Operator>; 2],
+    pub signers: [Option<Signer>; 2],
+    pub backends: Vec<(&'static str, Server)>,
+    pub nodes: Vec<Node>,
+    pub cluster: Cluster,
+    ports: [Ports; 2],
+    fake_time: String,
+}
+
+pub(super) struct Node {
+    pub agent: Agent,
+    hsm: SoftHsm,
+    _tpm: Swtpm,
+}
+
+/// A card has too few slots for keys that rotate this often.
+pub(super) const DEVICES: [&str; 2] = ["pkcs11", "tpm2"];
+
+impl Stage {
+    pub(super) fn start(folder: &Path) -> anyhow::Result<Self> {
+        let cluster = Cluster::start(folder, &[])?;
+        let preload = output(
+            Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]),
+            "",
+        )?;
+        let mut stage = Self {
+            operators: [None, None],
+            signers: [None, None],
+            backends: Vec::new(),
+            nodes: Vec::new(),
+            ports: [cluster.install()?, Ports { webhook: free_port(), signer: free_port() }],
+            cluster,
+            fake_time: preload.trim().to_owned(),
+        };
+        for replica in 0..2 {
+            stage.start_operator(replica)?;
+            stage.start_signer(replica)?;
+        }
+        for backend in BACKENDS {
+            let server = Server::start(backend)?;
+            let mut account = server.access.account.clone();
+            account.spec["checkEvery"] = json!("10s");
+            stage.cluster.apply_provider(backend, &account)?;
+            stage.backends.push((backend, server));
+        }
+        for name in ["one", "two"] {
+            let (hsm, tpm) =
+                (SoftHsm::create(&folder.join(name), &[TOKEN_LABEL])?, Swtpm::start()?);
+            let agent = stage.cluster.agent(name)?.with_hsm(&hsm)?.with_tpm(&tpm).started()?;
+            stage.nodes.push(Node { agent, hsm, _tpm: tpm });
+        }
+        for backend in DEVICES {
+            let mut account = device_account(backend);
+            account.spec["checkEvery"] = json!("10s");
+            stage.cluster.apply_provider(backend, &account)?;
+            patiently(|| {
+                let path = format!("/apis/keywright.dev/v1/keyproviders/{backend}");
+                let status = stage.cluster.api.get(&path)?.ok()?["status"].take();
+                let is_ready = |node: usize| status["devices"][node]["ready"] == true;
+                ensure!(is_ready(0) && is_ready(1), "a device is not ready: {status}");
+                Ok(())
+            })?;
+        }
+        Ok(stage)
+    }
+
+    /// The names of the keys that each provider's backend has. A TPM keeps none.
+    pub(super) fn live_keys(&self) -> anyhow::Result<Vec<(&'static str, Vec<String>)>> {
+        let mut on_hsms = Vec::new();
+        for node in &self.nodes {
+            for class in ["privkey", "secrkey"] {
+                let listing = node.hsm.tool(TOKEN_LABEL, &["--list-objects", "--type", class])?;
+                let labels = listing.lines().filter_map(|line| line.trim().strip_prefix("label:"));
+                on_hsms.extend(labels.map(|label| label.trim().to_owned()));
+            }
+        }
+        let remote = self.backends.iter().map(|(name, server)| Ok((*name, server.live_keys()?)));
+        remote.chain([Ok(("pkcs11", on_hsms))]).collect()
+    }
+
+    pub(super) fn start_operator(&mut self, replica: usize) -> anyhow::Result<()> {
+        let name = format!("operator-{replica}");
+        let [skew, staleness] = self.prepare(&name)?;
+        // Both must name the same signer, or each new leader would rewrite every keywright-ca.
+        let ports = Ports { signer: self.ports[0].signer, ..self.ports[replica] };
+        let flags = [&*skew, &staleness, &format!("--lease-duration={LEASE}s")];
+        self.operators[replica] = Some(self.cluster.start_operator(&name, ports, &flags)?);
+        Ok(())
+    }
+
+    pub(super) fn start_signer(&mut self, replica: usize) -> anyhow::Result<()> {
+        let name = format!("signer-{replica}");
+        let [skew, staleness] = self.prepare(&name)?;
+        let port = self.ports[replica].signer;
+        self.signers[replica] =
+            Some(self.cluster.start_signer(&name, port, &[&skew, &staleness])?);
+        Ok(())
+    }
+
+    /// The replica that runs the controllers, or the first.
+    pub(super) fn leader(&self) -> usize {
+        let leads =
+            |operator: &Operator| operator.metric("keywright_leader").is_ok_and(|flag| flag > 0.0);
+        usize::from(self.operators[1].as_ref().is_some_and(leads))
+    }
+
+    /// Sets how far a process's clock is from ours, also while it runs.
+    pub(super) fn set_clock(&self, name: &str, seconds: f64) -> anyhow::Result<()> {
+        let draft = self.cluster.folder.join("clock");
+        fs::write(&draft, format!("{seconds:+.3}\n"))?;
+        Ok(fs::rename(draft, self.clock_file(name))?)
+    }
+
+    /// Gives the next process a clock of its own, and returns its margins as flags.
+    fn prepare(&mut self, name: &str) -> anyhow::Result<[String; 2]> {
+        let file = self.clock_file(name);
+        if !file.exists() {
+            self.set_clock(name, 0.0)?;
+        }
+        let variables = [
+            ("LD_PRELOAD", &*self.fake_time),
+            ("FAKETIME_TIMESTAMP_FILE", &file.to_string_lossy()),
+            ("FAKETIME_CACHE_DURATION", "1"),
+            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
+        ];
+        self.cluster.environment.extend(variables.map(|(name, value)| (name.into(), value.into())));
+        Ok([format!("--clock-skew={CLOCK_SKEW}s"), format!("--signer-staleness={STALENESS}s")])
+    }
+
+    fn clock_file(&self, name: &str) -> PathBuf {
+        self.cluster.folder.join(format!("{name}.clock"))
+    }
+}

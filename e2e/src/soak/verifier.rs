@@ -1,0 +1,58 @@
+//! A verifier that shares no code with Keywright, and reads a ConfigMap as seldom as it may.
+
+use std::{
+    sync::Arc,
+    time::{Duration, Instant},
+};
+
+use anyhow::Context;
+use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, UnparsedPublicKey};
+use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
+use parking_lot::Mutex;
+use serde_json::Value;
+
+use super::PUBLISH_AHEAD;
+use crate::Http;
+
+pub(super) struct Verifier {
+    api: Http,
+    path: String,
+    /// With when the reading began.
+    cached: Mutex<Option<(Instant, Arc<Value>)>>,
+}
+
+impl Verifier {
+    pub(super) fn new(api: Http, config_map_path: String) -> Self {
+        Self { api, path: config_map_path, cached: None.into() }
+    }
+
+    /// By its cache, which is as old as `publishAhead` allows. An error is no verdict.
+    pub(super) fn accepts(&self, token: &str) -> anyhow::Result<bool> {
+        let cached = self.cached.lock().clone();
+        match cached.filter(|(at, _)| at.elapsed() < Duration::from_secs(PUBLISH_AHEAD)) {
+            Some((_, set)) => Ok(verifies(&set, token).is_some()),
+            None => self.accepts_afresh(token),
+        }
+    }
+
+    /// By the ConfigMap as it is now.
+    pub(super) fn accepts_afresh(&self, token: &str) -> anyhow::Result<bool> {
+        let began = Instant::now();
+        let map = self.api.get(&self.path)?.ok()?;
+        let set: Arc<Value> =
+            serde_json::from_str(map["data"]["jwks.json"].as_str().context("no set")?)?;
+        *self.cached.lock() = Some((began, set.clone()));
+        Ok(verifies(&set, token).is_some())
+    }
+}
+
+fn verifies(set: &Value, token: &str) -> Option<()> {
+    let decode = |text: &str| URL_SAFE_NO_PAD.decode(text).ok();
+    let (signed, signature) = token.rsplit_once('.')?;
+    let header: Value = serde_json::from_slice(&decode(signed.split_once('.')?.0)?).ok()?;
+    let key = set["keys"].as_array()?.iter().find(|key| key["kid"] == header["kid"])?;
+    let point = [vec![4], decode(key["x"].as_str()?)?, decode(key["y"].as_str()?)?].concat();
+    UnparsedPublicKey::new(&ECDSA_P256_SHA256_FIXED, point)
+        .verify(signed.as_bytes(), &decode(signature)?)
+        .ok()
+}

@@ -1,0 +1,74 @@
+//! Keeps keys out of core dumps, out of other processes' reach, and out of swap.
+
+use clap::{Args, ValueEnum};
+use rustix::process::{Resource, Rlimit, setrlimit};
+
+#[derive(Args)]
+#[group(skip)]
+#[command(next_help_heading = "Process")]
+pub(crate) struct Options {
+    /// Whether memory is kept out of swap, which takes CAP_IPC_LOCK or no limit on locked memory
+    #[arg(
+        long,
+        global = true,
+        env = "KEYWRIGHT_LOCK_MEMORY",
+        default_value = "auto",
+        value_name = "WHEN",
+        hide_short_help = true
+    )]
+    lock_memory: When,
+}
+
+#[derive(Clone, Copy, PartialEq, ValueEnum)]
+enum When {
+    /// If the machine has swap, and it is allowed
+    Auto,
+    /// Fail if it is not allowed
+    Always,
+    Never,
+}
+
+/// Comes before any key is read. What the platform does not allow is done without.
+pub(crate) fn protect(options: &Options) -> anyhow::Result<()> {
+    let _ = setrlimit(Resource::Core, Rlimit { current: Some(0), maximum: Some(0) });
+    // The limit does not hold for a core that is piped to a program. This also refuses ptrace.
+    #[cfg(target_os = "linux")]
+    let _ = rustix::process::set_dumpable_behavior(rustix::process::DumpableBehavior::NotDumpable);
+    match options.lock_memory {
+        When::Always => anyhow::ensure!(
+            lock(),
+            "--lock-memory=always: memory cannot be locked; grant CAP_IPC_LOCK, or lift the limit \
+             with ulimit -l unlimited"
+        ),
+        // Locked pages are not handed back as readily, so without swap nothing is locked.
+        When::Auto if has_swap() => _ = lock(),
+        When::Auto | When::Never => {}
+    }
+    Ok(())
+}
+
+fn has_swap() -> bool {
+    std::fs::read_to_string("/proc/swaps").map_or(true, |table| table.lines().count() > 1)
+}
+
+/// Locks each page as it is first used, so resident memory does not grow. Under a limit, that would
+/// make a later allocation fail. So a finite limit is set to 0 for the call, which then succeeds
+/// only for a process that no limit applies to.
+#[cfg(target_os = "linux")]
+fn lock() -> bool {
+    use rustix::mm::{MlockAllFlags as Flags, mlockall};
+
+    let limit = rustix::process::getrlimit(Resource::Memlock);
+    let trial = Rlimit { current: limit.maximum.map(|_| 0), maximum: limit.maximum };
+    let is_locked = setrlimit(Resource::Memlock, trial).is_ok()
+        && mlockall(Flags::CURRENT | Flags::FUTURE | Flags::ONFAULT).is_ok();
+    if limit.maximum.is_some() {
+        let _ = setrlimit(Resource::Memlock, limit);
+    }
+    is_locked
+}
+
+#[cfg(not(target_os = "linux"))]
+fn lock() -> bool {
+    false
+}

@@ -1,0 +1,49 @@
+use keywright_crds::KeyProviderSpec;
+use keywright_keys::{Algorithm, KeySpec};
+use keywright_providers::{Error, check_key};
+use serde_json::json;
+
+use super::Rig;
+
+#[tokio::test(flavor = "multi_thread")]
+async fn aws_signs_only_short_messages() {
+    signs_up_to(&Rig::start("awskms"), 4096).await;
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn googles_inputs_are_bounded() {
+    let rig = Rig::start("gcpkms");
+    signs_up_to(&rig, 65_536).await;
+    for (hsm, most) in [(false, 65_536), (true, 8192 - 3)] {
+        rig.settings.lock().spec.gcpkms.as_mut().unwrap().hsm = hsm;
+        let key = rig.subject.blueprint(Algorithm::A256Gcm);
+        let made = rig.subject.create(&key).await.unwrap();
+        let open = rig.subject.open(&key, &made).await.unwrap();
+        open.encrypt(&vec![7; most], b"aad").await.unwrap();
+        assert_takes_up_to(open.encrypt(&vec![7; most + 1], b"aad").await.err(), most);
+    }
+}
+
+#[test]
+fn vaults_secrets_are_bounded() {
+    let provider: KeyProviderSpec = serde_json::from_value(json!({"backend": "vault"})).unwrap();
+    let check = |bytes| check_key(&provider, KeySpec::new(Algorithm::Hs256, None, Some(bytes))?);
+    check(512).unwrap();
+    assert!(check(513).unwrap_err().message.contains("at most 512 bytes"));
+}
+
+async fn signs_up_to(rig: &Rig, most: usize) {
+    let key = rig.subject.blueprint(Algorithm::Hs256);
+    let made = rig.subject.create(&key).await.unwrap();
+    let open = rig.subject.open(&key, &made).await.unwrap();
+    open.sign(&vec![7; most]).await.unwrap();
+    for length in [0, most + 1] {
+        assert_takes_up_to(open.sign(&vec![7; length]).await.err(), most);
+    }
+}
+
+#[track_caller]
+fn assert_takes_up_to(error: Option<Error>, most: usize) {
+    let words = format!("1 to {most} bytes");
+    assert!(matches!(&error, Some(Error::Rejected(why)) if why.contains(&words)), "{error:?}");
+}

@@ -1,0 +1,110 @@
+//! Callers outside the cluster, who log in with a password.
+//!
+//! ```text
+//! /v1/login/start --> challenge --> /v1/login/finish --> token --> any route
+//! ```
+//!
+//! Each step may reach another replica. So the client carries the challenge and the token, both
+//! sealed, and all that replicas share is the accounts and a Lease of the challenges used.
+
+mod attempts;
+pub(crate) mod login;
+mod scram;
+mod token;
+mod used;
+
+use std::{sync::Arc, time::Duration};
+
+use axum::http::StatusCode;
+use k8s_openapi::api::authentication::v1::UserInfo;
+use keywright_crds::names;
+use keywright_keys::{Margins, Timestamp};
+use keywright_serve::Root;
+use keywright_store::{Account, Cache, StoredAccount, Watch, World};
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use self::{attempts::Attempts, token::Token, used::Used};
+use crate::Refusal;
+
+/// The accounts, as one replica knows them.
+pub struct Accounts {
+    world: Arc<World>,
+    stored: Cache<StoredAccount>,
+    /// Every replica has it, so keys that they must agree on are derived from it.
+    root: watch::Receiver<Option<Arc<Root>>>,
+    staleness: Duration,
+    token_lifetime: keywright_keys::Duration,
+    attempts: Mutex<Attempts>,
+    used: Used,
+}
+
+impl Accounts {
+    /// It knows none until [`Accounts::follow`] is polled.
+    pub fn new(
+        world: Arc<World>,
+        root: watch::Receiver<Option<Arc<Root>>>,
+        margins: Margins,
+        token_lifetime: keywright_keys::Duration,
+    ) -> Arc<Self> {
+        let stored = Cache::<StoredAccount>::default();
+        stored.listen(|_, new| {
+            if let Some(StoredAccount { name, record: Err(fault), .. }) = new {
+                tracing::warn!(account = name.as_deref(), %fault, "an account cannot log in");
+            }
+        });
+        Arc::new(Self {
+            used: Used::new(&world, margins.clock_skew),
+            world,
+            stored,
+            root,
+            staleness: margins.signer_staleness.into(),
+            token_lifetime,
+            attempts: Mutex::default(),
+        })
+    }
+
+    /// Follows their Secrets for as long as it is polled.
+    pub async fn follow(self: Arc<Self>) {
+        let watch = Watch::of_kinds(Account::KIND).renewed_every(self.staleness / 3);
+        self.stored.follow("accounts", self.world.secrets(), watch).await;
+    }
+
+    /// Whether it has heard from the API server recently enough to know of a changed password.
+    pub fn is_current(&self) -> bool {
+        self.stored.current_at().is_some_and(|at| at.elapsed() < self.staleness)
+    }
+
+    /// Who holds a token, or `None` if it is not an account's. The answer must not be kept: this
+    /// check is what makes a new password or a deletion end a token.
+    pub(crate) fn holder(&self, text: &str) -> Result<Option<UserInfo>, Refusal> {
+        let Some(token) = Token::parse(text) else { return Ok(None) };
+        let why = match self.find(token.account)?.and_then(|stored| token.open(&stored)) {
+            Some(expires_at) if Timestamp::now() < expires_at => {
+                let username = Some(user_name(token.account));
+                return Ok(Some(UserInfo { username, ..UserInfo::default() }));
+            }
+            Some(_) => "the token has expired",
+            None => "the token is damaged, or its account has a new password or is gone",
+        };
+        Err(Refusal::new(
+            StatusCode::UNAUTHORIZED,
+            "Unauthenticated",
+            format!("{why}; log in again"),
+        ))
+    }
+
+    fn find(&self, name: &str) -> Result<Option<Arc<StoredAccount>>, Refusal> {
+        match self.is_current() {
+            true => Ok(self.stored.get(&Account::place(&self.world.namespace, name))),
+            false => Err(Refusal::unavailable(
+                "SignerStale",
+                "this signer is cut off from the API server, and may have missed a new password",
+            )),
+        }
+    }
+}
+
+fn user_name(account: &str) -> String {
+    format!("{}{account}", names::ACCOUNT_USER_PREFIX)
+}

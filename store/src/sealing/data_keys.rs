@@ -1,0 +1,111 @@
+//! The data keys that a process has unwrapped. All who want one share a single attempt.
+
+use std::{
+    collections::HashMap,
+    sync::{Arc, Weak},
+    time::{Duration, Instant},
+};
+
+use keywright_keys::{Problem, Reason, sealing::Seal};
+use keywright_providers::DataKey;
+use parking_lot::Mutex;
+use tokio::sync::watch;
+
+use crate::{Link, World};
+
+/// By the id of their seal.
+pub struct DataKeys {
+    world: Weak<World>,
+    slots: Mutex<HashMap<String, watch::Sender<Slot>>>,
+}
+
+#[derive(Default)]
+struct Slot {
+    /// What the last attempt came to, and when.
+    last: Option<(Opened, Instant)>,
+    is_trying: bool,
+}
+
+type Opened = Result<Arc<DataKey>, Problem>;
+
+impl DataKeys {
+    pub(crate) fn new(world: Weak<World>) -> Self {
+        Self { world, slots: Mutex::default() }
+    }
+
+    /// What is known now. A seal that is not open is tried in the background.
+    pub fn peek(&self, seal: &Arc<Seal>) -> Option<Opened> {
+        self.attempt(seal, PAUSE).borrow().last.as_ref().map(|(opened, _)| opened.clone())
+    }
+
+    /// Waits only for the first attempt, so that requests do not pile up before a KMS that hangs.
+    pub async fn open(&self, seal: &Arc<Seal>) -> Opened {
+        outcome(self.attempt(seal, PAUSE), |slot| slot.last.is_some()).await
+    }
+
+    /// The same, but after a failure it tries again at once, and waits a little for that.
+    pub async fn reopen(&self, seal: &Arc<Seal>) -> Opened {
+        let slot = self.attempt(seal, Duration::ZERO);
+        let fresh = outcome(slot.clone(), |slot| !slot.is_trying);
+        match tokio::time::timeout(PAUSE, fresh).await {
+            Ok(opened) => opened,
+            Err(_) => outcome(slot, |slot| slot.last.is_some()).await,
+        }
+    }
+
+    /// Takes in the key of a seal that was made here.
+    pub fn learn(&self, key: DataKey) {
+        let id = key.id();
+        let slot = Slot { last: Some((Ok(Arc::new(key)), Instant::now())), is_trying: false };
+        self.slots.lock().insert(id, watch::Sender::new(slot));
+    }
+
+    /// Zeroizes the keys that no ledger and no keyring has a use for.
+    pub fn forget_unused(&self) {
+        let Some(world) = self.world.upgrade() else { return };
+        let keyrings = world.keyrings.all();
+        let current = || keyrings.iter().flat_map(|it| &it.record).flat_map(|it| &it.current);
+        self.slots.lock().retain(|id, _| {
+            current().any(|seal| seal.id == *id) || !world.ledgers.linked(Link::Seal(id)).is_empty()
+        });
+    }
+
+    fn attempt(&self, seal: &Arc<Seal>, pause: Duration) -> watch::Receiver<Slot> {
+        let sender = self.slots.lock().entry(seal.id.clone()).or_default().clone();
+        let begins = sender.send_if_modified(|slot| {
+            let is_due =
+                |(opened, at): &(Opened, Instant)| opened.is_err() && at.elapsed() >= pause;
+            let begins = !slot.is_trying && slot.last.as_ref().is_none_or(is_due);
+            slot.is_trying |= begins;
+            begins
+        });
+        let receiver = sender.subscribe();
+        if let Some(world) = self.world.upgrade().filter(|_| begins) {
+            let seal = seal.clone();
+            tokio::spawn(async move {
+                let opened = tokio::time::timeout(DEADLINE, world.unwrap_data_key(&seal)).await;
+                let opened = opened.unwrap_or_else(|_| Err(no_answer())).map(Arc::new);
+                sender
+                    .send_replace(Slot { last: Some((opened, Instant::now())), is_trying: false });
+                world.data_keys.forget_unused();
+            });
+        }
+        receiver
+    }
+}
+
+async fn outcome(mut slot: watch::Receiver<Slot>, is_there: fn(&Slot) -> bool) -> Opened {
+    let slot = slot.wait_for(is_there).await.map_err(|_| no_answer())?;
+    slot.last.as_ref().map_or_else(|| Err(no_answer()), |(opened, _)| opened.clone())
+}
+
+fn no_answer() -> Problem {
+    Problem::new(
+        Reason::KekUnavailable,
+        "no KEK has answered in time; see the KeyProvider's status",
+    )
+}
+
+/// The least time between two attempts at one seal.
+const PAUSE: Duration = Duration::from_secs(2);
+const DEADLINE: Duration = Duration::from_secs(60);

@@ -1,0 +1,186 @@
+//! Sealing and opening the private parts in ledgers. What writes a ledger never waits for a KEK.
+
+mod data_keys;
+mod keyring;
+mod passphrases;
+mod unwrap;
+
+use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
+
+use keywright_crds::names;
+use keywright_keys::{
+    ObjectRef, Problem, Reason,
+    ledger::{Handle, Ledger, Material, SealedKey, Version},
+    sealing::Seal,
+};
+use keywright_providers::DataKey;
+
+pub use self::{
+    data_keys::DataKeys,
+    passphrases::{Passphrase, Passphrases},
+};
+use crate::{Link, World, api};
+
+/// How a provider's private parts are written now.
+pub enum Sealing {
+    /// Plain.
+    Off,
+    /// Under this seal.
+    On(Arc<Seal>, Arc<DataKey>),
+    /// Not at all: new keys wait, and the others stay as they are.
+    Waiting(Problem),
+}
+
+impl World {
+    /// How `provider` writes its private parts to a ledger.
+    pub fn sealing(&self, provider: &str, ledger: &Ledger) -> Sealing {
+        let view = self.catalog.providers.get(&ObjectRef::cluster(provider));
+        let keyrings = self.keyrings_of(provider);
+        if view.iter().flat_map(|view| &view.spec).all(|spec| spec.keks.is_empty()) {
+            let was_on = ledger.seals.iter().any(|seal| seal.provider == provider)
+                || keyrings.iter().flat_map(|it| &it.record).any(|it| it.current.is_some());
+            let unseals = view.iter().flat_map(|view| &view.sealing).any(|asked| asked.unseal);
+            return match was_on && !unseals {
+                true => Sealing::Waiting(keks_removed(provider)),
+                false => Sealing::Off,
+            };
+        }
+        let keyring = self.keyring_of(provider);
+        let keyring = keyring.as_ref().and_then(|stored| stored.record.as_ref().ok());
+        let Some(seal) = keyring.and_then(|keyring| {
+            keyring.current.clone().filter(|seal| !keyring.is_compromised(seal))
+        }) else {
+            let message = format!(
+                "the KeyProvider {provider} has no KEK to seal new keys with yet; see its status"
+            );
+            return Sealing::Waiting(Problem::new(Reason::KekUnavailable, message));
+        };
+        match self.data_keys.peek(&seal) {
+            Some(Ok(key)) => Sealing::On(seal, key),
+            Some(Err(problem)) => Sealing::Waiting(problem),
+            None => Sealing::Waiting(Problem::new(Reason::Creating, "its KEK is being opened")),
+        }
+    }
+
+    /// Brings each private part into the form that its provider asks for, as far as the data keys
+    /// are open. It fails if one that `stored` lacks would be written plain against that wish.
+    pub fn reseal(&self, ledger: &mut Ledger, stored: &Ledger) -> Result<(), Problem> {
+        let providers: BTreeSet<&str> = ledger.held().map(|it| it.key.provider.as_str()).collect();
+        let providers: Vec<String> = providers.into_iter().map(str::to_owned).collect();
+        for provider in &providers {
+            for keyring in self.keyrings_of(provider).iter().flat_map(|stored| &stored.record) {
+                keyring.mark_exposed(ledger, api::now());
+            }
+            let target = match self.sealing(provider, ledger) {
+                Sealing::On(seal, key) => Some((seal, key)),
+                Sealing::Off => None,
+                Sealing::Waiting(problem) => {
+                    let mut plain = ledger.held_by(provider).filter(|it| it.sealed_by().is_none());
+                    match plain.all(|version| stored.version(&version.key.id).is_some()) {
+                        true => continue,
+                        false => return Err(problem),
+                    }
+                }
+            };
+            let is_due = |version: &&Version| match (ledger.seal_of(version), &target) {
+                // A former leader may not know of the newest seal.
+                (Some(own), Some((seal, _))) => own.id != seal.id && !own.follows(seal),
+                (own, target) => own.is_some() != target.is_some(),
+            };
+            let due = ledger.held_by(provider).filter(is_due);
+            let due: Vec<(String, Handle)> = due
+                .filter_map(|it| Some((it.key.id.clone(), self.plain_now(ledger, it)?)))
+                .collect();
+            for (id, plain) in due {
+                match &target {
+                    Some((seal, key)) => ledger
+                        .seal(&id, seal, |binding| key.seal(&plain, binding))
+                        .map_err(|error| Problem::new(Reason::KekUnavailable, error.to_string()))?,
+                    None => ledger.replace_handle(&id, plain),
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The plain handle of a sealed key. Only the first key of each seal costs a call to a KEK.
+    pub async fn unseal(&self, key: &Result<SealedKey, Problem>) -> Result<Handle, Problem> {
+        let key = key.as_ref().map_err(Clone::clone)?;
+        self.data_keys.open(&key.seal).await?.open(key)
+    }
+
+    /// A ledger to read keys from, and never to store. It has no sealed handle: those that are
+    /// still of use are plain, and the others are gone.
+    pub async fn unsealed<'a>(&self, ledger: &'a Ledger) -> Result<Cow<'a, Ledger>, Problem> {
+        let mut plain = Cow::Borrowed(ledger);
+        for (index, version) in ledger.versions.iter().enumerate() {
+            let Some(key) = ledger.sealed_key(version) else { continue };
+            plain.to_mut().versions[index].material = match version.needs_private_part() {
+                true => Material::Live(self.unseal(&key).await?),
+                false => Material::Destroyed,
+            };
+        }
+        Ok(plain)
+    }
+
+    /// Why a private part that is still of use is known not to open.
+    pub fn why_locked(&self, ledger: &Ledger) -> Option<Problem> {
+        let mut needed = ledger.versions.iter().filter(|version| version.needs_private_part());
+        needed.find_map(|version| {
+            let key = match ledger.sealed_key(version)? {
+                Ok(key) => key,
+                Err(problem) => return Some(problem),
+            };
+            let opened = self.data_keys.peek(&key.seal)?.and_then(|data_key| data_key.open(&key));
+            opened.err().map(|problem| problem.at(&version.key))
+        })
+    }
+
+    /// Whether the first attempt at one of a ledger's seals is still under way.
+    pub fn is_opening(&self, ledger: &Ledger) -> bool {
+        ledger.seals.iter().any(|seal| self.data_keys.peek(seal).is_none())
+    }
+
+    /// The versions of a ledger that must stay as they are, because they are KEKs in use.
+    pub fn keks_in_use(&self, ledger: &Ledger) -> BTreeSet<String> {
+        let owner = &ledger.header.owner;
+        let is_listed = !self.catalog.providers.linked(Link::key_object(owner)).is_empty();
+        let is_leaving = self.catalog.key_objects.get(owner).is_none_or(|view| view.deleting);
+        let is_in_use = |id: &str| {
+            let keyrings = self.keyrings.linked(Link::Kek(id));
+            let is_current = keyrings.iter().flat_map(|stored| &stored.record).any(|keyring| {
+                keyring.current.as_ref().is_some_and(|seal| seal.is_under(id))
+                    && self.catalog.providers.get(&keyring.header.owner).is_some()
+            });
+            is_current
+                || !self.ledgers.linked(Link::Kek(id)).is_empty()
+                // Nobody knows what an unreadable ledger is sealed with.
+                || !keyrings.is_empty() && self.ledgers.all().iter().any(|it| it.record.is_err())
+        };
+        let kept = ledger.versions.iter().filter(|version| {
+            version.algorithm().guards_data() && version.material.handle().is_some()
+        });
+        // A provider that lists the object may be about to use any version.
+        let in_use = kept.filter(|version| is_listed && is_leaving || is_in_use(&version.key.id));
+        in_use.map(|version| version.key.id.clone()).collect()
+    }
+
+    fn plain_now(&self, ledger: &Ledger, version: &Version) -> Option<Handle> {
+        let Some(key) = ledger.sealed_key(version) else {
+            return version.material.handle().cloned();
+        };
+        let key = key.ok()?;
+        self.data_keys.peek(&key.seal)?.ok()?.open(&key).ok()
+    }
+}
+
+/// What is said of a provider that has sealed its keys and now has no `keks`.
+pub fn keks_removed(provider: &str) -> Problem {
+    let message = format!(
+        "the KeyProvider {provider} has sealed its keys and now has no keks, so new keys wait; put \
+         spec.keks back, or have every key stored plain with: kubectl annotate keyprovider \
+         {provider} {}=true",
+        names::UNSEAL
+    );
+    Problem::new(Reason::KeksRemoved, message)
+}

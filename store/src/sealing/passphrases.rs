@@ -1,0 +1,148 @@
+//! Passphrases in Secrets, and what they derive.
+
+use std::sync::{Arc, Weak};
+
+use keywright_keys::{
+    ObjectRef, Problem, Reason,
+    sealing::{Bytes, Derivation},
+};
+use keywright_providers::{Error, PassphraseKey, random_bytes};
+use parking_lot::Mutex;
+use zeroize::Zeroizing;
+
+use crate::{Credentials, World};
+
+/// Which passphrase has given which public key, since finding out takes long. Nothing secret is
+/// kept, and nothing outlives the Secret's present contents.
+#[derive(Default)]
+pub struct Passphrases(Mutex<Vec<Verdict>>);
+
+struct Verdict {
+    secret: Weak<Credentials>,
+    entry: String,
+    salt: Bytes,
+    iterations: u32,
+    public_key: Vec<u8>,
+}
+
+/// An entry of a Secret.
+#[derive(Clone)]
+pub struct Passphrase {
+    secret: Arc<Credentials>,
+    entry: String,
+}
+
+impl Passphrase {
+    /// The fewest bytes of a new one.
+    pub const MIN_BYTES: usize = 12;
+
+    /// The entry that holds the passphrase which the one in `entry` is replacing.
+    pub fn previous_entry(entry: &str) -> String {
+        format!("{entry}.previous")
+    }
+
+    /// Whether it is too short to begin using.
+    pub fn is_short(&self) -> bool {
+        self.bytes().len() < Self::MIN_BYTES
+    }
+
+    /// The passphrase in a file, whichever editor or shell has saved it.
+    pub fn read(file: &[u8]) -> Zeroizing<Vec<u8>> {
+        Zeroizing::new(match file {
+            [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
+                keywright_keyfile::decode_text(file).trim_ascii().into()
+            }
+            _ => file.trim_ascii().into(),
+        })
+    }
+
+    fn bytes(&self) -> Zeroizing<Vec<u8>> {
+        Self::read(self.secret.entry(&self.entry).unwrap_or_default())
+    }
+}
+
+impl World {
+    /// The passphrase in an entry of a Secret of the operator's namespace.
+    pub fn passphrase(&self, secret: &str, entry: &str) -> Option<Passphrase> {
+        let secret = self.backends.secrets.get(&ObjectRef::new(&self.namespace, secret))?;
+        secret.entry(entry)?;
+        Some(Passphrase { secret, entry: entry.to_owned() })
+    }
+}
+
+impl Passphrases {
+    /// Derives a new KEK, with a new salt.
+    pub async fn begin(&self, from: &Passphrase, iterations: u32) -> Result<Derivation, Problem> {
+        let salt = Bytes(random_bytes(PassphraseKey::SALT_BYTES).to_vec());
+        let derived = self.derive(from, &salt, iterations).await;
+        let (_, public_key) =
+            derived.map_err(|error| Problem::new(Reason::InvalidKek, error.to_string()))?;
+        let (secret, entry) = (from.secret.name.clone(), from.entry.clone());
+        Ok(Derivation { secret, entry, salt, iterations, public_key: Bytes(public_key) })
+    }
+
+    /// Whether a KEK was derived from this passphrase.
+    pub async fn gives(&self, passphrase: &Passphrase, kek: &Derivation) -> bool {
+        match self.recall(passphrase, kek) {
+            Some(gives) => gives,
+            None => self.key(passphrase, kek).await.is_some(),
+        }
+    }
+
+    /// A KEK's private half, if this is its passphrase.
+    pub(super) async fn key(&self, from: &Passphrase, kek: &Derivation) -> Option<PassphraseKey> {
+        if self.recall(from, kek) == Some(false) {
+            return None;
+        }
+        let (key, public_key) = self.derive(from, &kek.salt, kek.iterations).await.ok()?;
+        (public_key == kek.public_key.0).then_some(key)
+    }
+
+    fn recall(&self, passphrase: &Passphrase, kek: &Derivation) -> Option<bool> {
+        let verdicts = self.0.lock();
+        let verdict = verdicts.iter().find(|verdict| {
+            verdict.secret.as_ptr() == Arc::as_ptr(&passphrase.secret)
+                && verdict.entry == passphrase.entry
+                && (&verdict.salt, verdict.iterations) == (&kek.salt, kek.iterations)
+        });
+        verdict.map(|verdict| verdict.public_key == kek.public_key.0)
+    }
+
+    async fn derive(
+        &self,
+        from: &Passphrase,
+        salt: &Bytes,
+        iterations: u32,
+    ) -> Result<(PassphraseKey, Vec<u8>), Error> {
+        let (passphrase, own_salt) = (from.clone(), salt.clone());
+        let derive = move || PassphraseKey::derive(&passphrase.bytes(), &own_salt.0, iterations);
+        let key = tokio::task::spawn_blocking(derive).await;
+        let key = key.map_err(|error| Error::Retry(error.to_string()))??;
+        let public_key = key.public_key()?;
+        let mut verdicts = self.0.lock();
+        verdicts.retain(|verdict| verdict.secret.strong_count() > 0);
+        if verdicts.len() == REMEMBERED {
+            verdicts.remove(0);
+        }
+        verdicts.push(Verdict {
+            secret: Arc::downgrade(&from.secret),
+            entry: from.entry.clone(),
+            salt: salt.clone(),
+            iterations,
+            public_key: public_key.clone(),
+        });
+        Ok((key, public_key))
+    }
+}
+
+const REMEMBERED: usize = 1024;
+
+#[cfg(test)]
+mod tests {
+    #[test]
+    fn a_passphrase_is_the_same_however_it_was_saved() {
+        for file in [&b"a b\r\n"[..], b"\xef\xbb\xbfa b\n", b"\xff\xfea\0 \0b\0\r\0\n\0"] {
+            assert_eq!(*super::Passphrase::read(file), b"a b");
+        }
+    }
+}

@@ -1,0 +1,132 @@
+//! From a seal to its data key, by whichever of its KEKs is at hand.
+
+use std::sync::Arc;
+
+use futures::{StreamExt, stream::FuturesUnordered};
+use keywright_keys::{
+    ObjectRef, Problem, Reason,
+    ledger::{Ledger, Version},
+    sealing::{Derivation, Seal, Source, Wrap},
+};
+use keywright_providers::{DataKey, Key};
+
+use super::Passphrase;
+use crate::{Link, World};
+
+impl World {
+    /// Opens a version's key, in its backend or from under its seal, whatever its state.
+    pub async fn open_key(
+        &self,
+        ledger: &Ledger,
+        version: &Version,
+    ) -> Result<Arc<dyn Key>, Problem> {
+        let handle = match ledger.sealed_key(version) {
+            Some(sealed) => Some(self.unseal(&sealed).await?),
+            None => version.material.handle().cloned(),
+        };
+        let handle = handle.ok_or_else(|| unavailable(format!("{} is destroyed", version.key)))?;
+        let provider = self.provider_of(&version.key)?;
+        provider.open(&version.key, &handle, version.public_key.as_ref()).await.map_err(unavailable)
+    }
+
+    /// All KEKs are tried at once, so one that hangs delays nothing.
+    pub(super) async fn unwrap_data_key(&self, seal: &Seal) -> Result<DataKey, Problem> {
+        let attempts = seal.wraps.iter().map(async |wrap| {
+            let opened = match &wrap.kek.source {
+                Source::Passphrase(derivation) => self.by_passphrase(seal, wrap, derivation).await,
+                Source::KeyObject(object) => self.by_key_object(seal, wrap, object).await,
+            };
+            opened.map_err(|problem| problem.at(&wrap.kek.name))
+        });
+        let mut attempts: FuturesUnordered<_> = attempts.collect();
+        let mut failures = Vec::new();
+        while let Some(attempt) = attempts.next().await {
+            match attempt {
+                Ok(key) => return Ok(key),
+                Err(problem) => failures.push(problem),
+            }
+        }
+        let is_wrong = failures.iter().any(|problem| problem.reason == Reason::WrongPassphrase);
+        let mut words: Vec<String> = failures.into_iter().map(|problem| problem.message).collect();
+        words.sort();
+        let (provider, words) = (&seal.provider, words.join(". "));
+        let message = format!("no KEK of the KeyProvider {provider} opens it. {words}");
+        Err(Problem::new(
+            if is_wrong { Reason::WrongPassphrase } else { Reason::KekUnavailable },
+            message,
+        ))
+    }
+
+    /// The passphrase may be where it was, or wherever the provider's spec looks for one now.
+    async fn by_passphrase(
+        &self,
+        seal: &Seal,
+        wrap: &Wrap,
+        derivation: &Derivation,
+    ) -> Result<DataKey, Problem> {
+        let Derivation { secret, entry, .. } = derivation;
+        let mut places = vec![(secret.clone(), entry.clone())];
+        if let Some(view) = self.catalog.providers.get(&ObjectRef::cluster(&seal.provider)) {
+            let listed =
+                view.spec.iter().flat_map(|spec| &spec.keks).flat_map(|kek| &kek.passphrase);
+            places.extend(
+                listed.map(|kek| (kek.secret_ref.name.clone(), kek.secret_ref.key.clone())),
+            );
+        }
+        for (secret, entry) in places {
+            for entry in [entry.clone(), Passphrase::previous_entry(&entry)] {
+                let Some(passphrase) = self.passphrase(&secret, &entry) else { continue };
+                if let Some(key) = self.passphrases.key(&passphrase, derivation).await {
+                    return key.unwrap_key(&wrap.wrapped.0, &seal.id).map_err(unavailable);
+                }
+            }
+        }
+        Err(match self.passphrase(secret, entry) {
+            Some(_) => Passphrase::wrong(secret, entry),
+            None => Passphrase::absent(secret, entry),
+        })
+    }
+
+    /// The KeyObject itself need not exist any more.
+    async fn by_key_object(
+        &self,
+        seal: &Seal,
+        wrap: &Wrap,
+        object: &ObjectRef,
+    ) -> Result<DataKey, Problem> {
+        let id = &wrap.kek.id;
+        let stored = self.ledgers.linked(Link::owner(object));
+        let mut ledgers = stored.iter().flat_map(|stored| &stored.record);
+        let (ledger, version) =
+            ledgers.find_map(|ledger| Some((ledger, ledger.version(id)?))).ok_or_else(|| {
+                unavailable(format!("no ledger of {object} has the version {id}; restore it"))
+            })?;
+        let key = self.open_key(ledger, version).await?;
+        DataKey::unwrap_with(&*key, version.public_key.is_some(), &wrap.wrapped.0, &seal.id)
+            .await
+            .map_err(unavailable)
+    }
+}
+
+impl Passphrase {
+    /// What is said of an entry that holds another passphrase than its KEK's.
+    pub fn wrong(secret: &str, entry: &str) -> Problem {
+        let message = format!(
+            "the entry {entry} of the Secret {secret} is not the passphrase that the keys are \
+             sealed with; correct it, or to change it, keep the old one in the entry {}",
+            Self::previous_entry(entry)
+        );
+        Problem::new(Reason::WrongPassphrase, message)
+    }
+
+    /// What is said of one that is not there.
+    pub fn absent(secret: &str, entry: &str) -> Problem {
+        unavailable(format!(
+            "the operator's namespace has no Opaque Secret {secret} with the entry {entry}"
+        ))
+    }
+}
+
+fn unavailable(why: impl ToString) -> Problem {
+    Problem::new(Reason::KekUnavailable, why.to_string())
+}
