@@ -35,13 +35,17 @@ impl Sim {
             None if !profile.exists || selection.candidates.is_empty() => return Ok(None),
             None => History::new(build::header("history", &profile.spec.object)),
         };
+        let profile_ids = BOTH.map(|ring| {
+            let users = seen.profiles.iter().filter(|it| it.exists && it.rings.contains(&ring));
+            users.map(|it| it.spec.profile_id.clone()).collect::<Vec<_>>()
+        });
         let owners = BOTH.map(|ring| Owner {
             object: &seen.ring_names[ring],
             revoke: match seen.objects[ring].life {
                 Life::Gone => &[],
                 _ => &seen.objects[ring].requests.revoke,
             },
-            profile_ids: &[],
+            profile_ids: &profile_ids[ring],
             ledgers: seen.ledger(ring).into_iter().collect(),
         });
         let (before, now) = (seen.observe(&history), self.now + operator.clock_ahead);
