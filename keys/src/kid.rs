@@ -2,7 +2,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::PublicKey;
+use crate::{PublicKey, sha256_hex};
 
 /// How a profile names the keys that it publishes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -50,6 +50,11 @@ impl Identity<'_> {
             KidRule::SPKIHash => Sha256::digest(key.spki()),
         };
         URL_SAFE_NO_PAD.encode(digest)
+    }
+
+    /// The key's fingerprint if `kid` is its Key ID, which does not tell which key it is.
+    pub(crate) fn fingerprint_behind(self, kid: &str) -> Option<String> {
+        self.public_key.filter(|_| kid == self.key_id).map(|key| sha256_hex(key.spki()))
     }
 
     /// Every name that a revocation may know this version by.

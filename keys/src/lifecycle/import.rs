@@ -103,7 +103,7 @@ impl Ledger {
     }
 
     /// Passes over the Key IDs that profiles have for other keys, as they may after a restore. One
-    /// that they know only as revoked is not passed over, since it may have been this very key.
+    /// that was revoked as this very key is not passed over, so the revocation still names it.
     pub fn make_way(
         &mut self,
         spec: &RingSpec,
@@ -111,11 +111,16 @@ impl Ledger {
         import: &Import,
         publication: &Publication<'_>,
     ) {
+        let fingerprint = import.fingerprint();
         let is_taken = |number: u64| {
             let key_id = spec.key_id.of_version(name, number);
             publication
                 .entries()
                 .any(|entry| entry.kid == key_id && entry.public_key != import.public_key)
+                || publication.revoked().any(|revoked| {
+                    revoked.kid == key_id
+                        && revoked.fingerprint.as_ref().is_some_and(|it| *it != fingerprint)
+                })
         };
         let number = self.numbers.entry(name.into()).or_default();
         while is_taken(number.wrapping_add(1)) {

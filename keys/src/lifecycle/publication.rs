@@ -3,7 +3,7 @@ use jiff::Timestamp;
 use crate::{
     Margins, ObjectRef, Revocation, Wake,
     ledger::{Ledger, Version},
-    profile::{Entry, History, Observed, ProfileSpec},
+    profile::{Entry, History, Observed, ProfileSpec, Revoked},
 };
 
 /// What the profiles that use a ring, or once did, have made of its versions.
@@ -82,10 +82,7 @@ impl Publication<'_> {
 
     /// The revocations that profiles have learned from this ring's owner.
     pub(super) fn revocations(&self) -> impl Iterator<Item = (&str, &Revocation)> {
-        let revoked = self
-            .histories()
-            .flat_map(|history| &history.revoked)
-            .filter(|revoked| revoked.by_owner);
+        let revoked = self.revoked().filter(|revoked| revoked.by_owner);
         revoked.map(|revoked| (revoked.version.as_str(), &revoked.revocation))
     }
 
@@ -97,20 +94,14 @@ impl Publication<'_> {
     }
 
     pub(super) fn kids_of(&self, id: &str) -> impl Iterator<Item = &str> {
-        let revoked = self
-            .histories()
-            .flat_map(|history| &history.revoked)
-            .filter(move |revoked| revoked.version == id);
+        let revoked = self.revoked().filter(move |revoked| revoked.version == id);
         let published = self.entries().filter(move |entry| entry.version == id);
         published.map(|entry| entry.kid.as_str()).chain(revoked.map(|revoked| revoked.kid.as_str()))
     }
 
     pub(super) fn knows_key_id(&self, key_id: &str) -> bool {
         self.entries().any(|entry| entry.key_id == key_id)
-            || self
-                .histories()
-                .flat_map(|history| &history.revoked)
-                .any(|revoked| revoked.kid == key_id)
+            || self.revoked().any(|revoked| revoked.kid == key_id)
     }
 
     fn histories(&self) -> impl Iterator<Item = &History> {
@@ -119,6 +110,10 @@ impl Publication<'_> {
 
     pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
         self.histories().flat_map(|history| &history.entries)
+    }
+
+    pub(super) fn revoked(&self) -> impl Iterator<Item = &Revoked> {
+        self.histories().flat_map(|history| &history.revoked)
     }
 }
 

@@ -164,6 +164,16 @@ impl Planner<'_> {
             );
             return Some(Problem::new(Reason::DuplicateKid, message));
         }
+        if let Some(fingerprint) = new.identity().fingerprint_behind(&new.kid)
+            && let Some(same) =
+                self.history.revoked.iter().find(|it| it.fingerprint.as_ref() == Some(&fingerprint))
+        {
+            let message = format!(
+                "{} is the key that was revoked as {}; revoke it on {} too, and import another",
+                new.kid, same.kid, new.key_object
+            );
+            return Some(Problem::new(Reason::DuplicateKid, message));
+        }
         let weight = |entry: &Entry| {
             ENTRY_BYTES + entry.public_key.as_ref().map_or(0, |key| 3 * key.spki().len())
         };

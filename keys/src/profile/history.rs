@@ -186,4 +186,7 @@ pub struct Revoked {
     pub revocation: Revocation,
     /// Whether the KeyObject revoked it. If not, only this profile has dropped it.
     pub by_owner: bool,
+    /// Which key it was, if the kid is a Key ID: a restored ledger can give that out again.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub fingerprint: Option<String>,
 }

@@ -43,6 +43,7 @@ impl<'a> Planner<'a> {
                     version: identity.id.to_owned(),
                     revocation,
                     by_owner,
+                    fingerprint: identity.fingerprint_behind(kid),
                 });
             }
         }

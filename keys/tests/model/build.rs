@@ -164,18 +164,25 @@ pub fn profile_plan(
     spec: &ProfileSpec,
     selection: &Selection<'_>,
 ) -> profile::Plan {
-    let input = profile::Input {
+    profile::plan(history, profile_input(spec, selection))
+}
+
+pub fn profile_input<'a>(
+    spec: &'a ProfileSpec,
+    selection: &'a Selection<'a>,
+) -> profile::Input<'a> {
+    static NOTHING: Observed = Observed::new();
+    profile::Input {
         wish: profile::Wish::Publish(spec, selection),
         owners: &[],
         revoke: &[],
         neighbours: &[],
         copy_to: &[],
         at_home: true,
-        observed: &Observed::new(),
+        observed: &NOTHING,
         margins: MARGINS,
         now: at(0),
-    };
-    profile::plan(history, input)
+    }
 }
 
 const P256_PREFIX: &[u8] =

@@ -19,6 +19,7 @@ const KEYRING: &str = include_str!("../fixtures/keyring-1.json");
 const SEGMENT: &str = include_str!("../fixtures/segment-1.json");
 const HISTORY: &str = include_str!("../fixtures/history-1.json");
 const STANDBY: &str = include_str!("../fixtures/history-1-standby.json");
+const KEY_ID: &str = include_str!("../fixtures/history-1-key-id.json");
 
 #[test]
 fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
@@ -42,6 +43,8 @@ fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
     let history: History = reopened(STANDBY);
     assert_eq!(history.entries[0].publish_ahead.unwrap().to_string(), "1h");
     assert!(history.entries[0].standby);
+    let history: History = reopened(KEY_ID);
+    assert!(history.revoked[0].fingerprint.as_ref().unwrap().starts_with("3f296e20"));
 }
 
 #[test]

@@ -3,11 +3,12 @@
 use std::sync::Arc;
 
 use keywright_keys::{
-    Algorithm, Duration, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake, jwks,
+    Algorithm, Duration, KidRule, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake,
+    jwks,
     ledger::Ledger,
     lifecycle::{self, Audience, Cause, Hold, Publication, Requests, Rotation},
     profile::{
-        Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role, Selection,
+        self, Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role, Selection,
     },
 };
 
@@ -25,6 +26,7 @@ fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropp
         version: entry.version,
         revocation: request.granted(at(1)),
         by_owner: false,
+        fingerprint: None,
     });
 
     let rotation = rotation(&ledger, &spec, &history, &Observed::new(), at(100 * 86_400));
@@ -150,6 +152,36 @@ fn an_import_into_an_old_ledger_takes_no_key_id_that_a_profile_has_for_another_k
         ledger.make_way(&ring, "main", &import, &publication);
         ledger.import(&ring, &ring.keys[0], &import, "id".into(), MARGINS, at(0)).unwrap();
         assert_eq!(ledger.versions[0].key.number, number, "{key}");
+    }
+}
+
+#[test]
+fn a_revoked_key_id_bars_the_key_that_it_named_and_no_other() {
+    let ((ledger, mut spec, _), ring) = (published(), build::ring("api"));
+    spec.kid = KidRule::KeyID;
+    let kid = "software:api-main-v1";
+    let revoke = &[RevokeRequest { kid: kid.into(), reason: RevocationReason::Compromised }];
+    let selection = build::select(&spec, &ledger);
+    let input = profile::Input { revoke, ..build::profile_input(&spec, &selection) };
+    let history = profile::plan(&build::history(&spec, &ledger), input).history;
+    assert_eq!(history.revoked[0].kid, kid);
+
+    let observed = Observed::new();
+    let audience =
+        Audience { spec: None, may_sign: false, history: Some(&history), observed: &observed };
+    let publication = Publication { audiences: vec![audience] };
+    // The key of v1 was `active`. Each goes into a ledger that knows of no revocation.
+    for (key, last, number, is_published) in
+        [("new", 0, 3, true), ("active", 0, 1, false), ("active", 7, 8, false)]
+    {
+        let (mut ledger, import) = (build::ledger(), build::import(key, Algorithm::Es256, None));
+        ledger.numbers.insert("main".into(), last);
+        ledger.make_way(&ring, "main", &import, &publication);
+        ledger.import(&ring, &ring.keys[0], &import, "id".into(), MARGINS, at(2)).unwrap();
+        assert_eq!(ledger.versions[0].key.number, number, "{key}");
+        let plan = build::profile_plan(&history, &spec, &build::select(&spec, &ledger));
+        let has_it = plan.history.entries.iter().any(|entry| entry.version == "id");
+        assert_eq!((has_it, plan.problems.is_empty()), (is_published, is_published), "v{number}");
     }
 }
 
