@@ -2,7 +2,7 @@
 
 use anyhow::{Context, ensure};
 use keywright_crds::VersionStatus;
-use keywright_keys::{KeyId, quoted};
+use keywright_keys::{KeyId, Reason, quoted};
 use keywright_store::{KeyObjectView, ProfileView};
 
 /// The KeyObject and its versions that are meant. A named one may know kids that status does not show.
@@ -91,6 +91,7 @@ pub(super) fn consequences(
     if view.status.versions.iter().filter(is_spared).any(is_in_ledger) {
         lines.push(format!("Warning: a leaked ledger or etcd backup holds the standby too. If that is what leaked, run: keywright revoke {} --all", view.object.name));
     }
+    lines.extend(stranded_export(view));
     if kid.is_none() && versions.iter().filter(|version| version.state == "Retained").count() >= 100
     {
         lines.push(
@@ -98,4 +99,20 @@ pub(super) fn consequences(
         );
     }
     lines.join("\n")
+}
+
+/// Without its ledger the operator leaves an exported Secret alone: it may be the keys' last copy.
+fn stranded_export(view: &KeyObjectView) -> Option<String> {
+    let secret = &view.spec.as_ref().ok()?.export.as_ref()?.secret_name;
+    let stalled = view.status.health.get("Stalled")?;
+    let lacks_ledger = [Reason::LedgerMissing, Reason::LedgerUnreadable]
+        .iter()
+        .any(|reason| reason.to_string() == stalled.reason);
+    lacks_ledger.then(|| {
+        format!(
+            "Warning: the exported Secret keeps the key while the ledger is missing or unreadable. \
+             To take it from pods, save the other keys in it and run: kubectl delete secret {secret} -n {}",
+            view.object.namespace
+        )
+    })
 }

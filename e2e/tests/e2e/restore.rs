@@ -83,6 +83,35 @@ fn an_export_gives_the_same_kids_in_an_empty_cluster_in_either_order() {
 }
 
 #[test]
+fn a_key_is_revoked_without_its_ledger_and_the_user_hears_of_its_export() {
+    let revoke = |lab: &Lab, kid: &str| {
+        let mut command = lab.cluster.keywright().unwrap();
+        command.args(["-n", "team", "revoke", "api", kid, "--reason=compromised", "--wait"]);
+        let done = command.output().unwrap();
+        assert!(done.status.success(), "{done:?}");
+        String::from_utf8(done.stderr).unwrap()
+    };
+    let advice = "kubectl delete secret api-key -n team";
+    let mut lab = Lab::new();
+    let team = lab.namespace("team");
+    team.pair("api", &format!("{ES256}, export: {{secretName: api-key}}"));
+    let said = revoke(&lab, &team.signing_kid("api"));
+    assert!(said.contains("This revokes") && !said.contains(advice), "{said}");
+    lab.settle();
+    let (leaked, exported) = (team.signing_kid("api"), team.get("secrets", "api-key"));
+
+    lab.kill_operator();
+    lab.kubectl(&["delete", "secret", "-n", "keywright-system", "-l", "keywright.dev/kind=ledger"]);
+    lab.start_operator();
+    let team = lab.namespace("team");
+    team.await_condition(KEY_OBJECTS, "api", "Stalled", "LedgerMissing");
+    assert_has(revoke(&lab, &leaked), advice);
+    assert!(team.revoked("api-jwks").contains(&leaked) && !team.kids("api-jwks").contains(&leaked));
+    lab.settle();
+    assert_eq!(team.get("secrets", "api-key"), exported);
+}
+
+#[test]
 fn an_old_ledger_put_back_does_not_revive_a_revoked_key() {
     let lab = Lab::new();
     let team = lab.namespace("team");
