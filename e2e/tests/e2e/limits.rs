@@ -4,7 +4,8 @@ use std::{
     io::{Read, Write},
     net::TcpStream,
     process::Command,
-    time::Duration,
+    thread,
+    time::{Duration, Instant},
 };
 
 use keywright_e2e::{Http, output};
@@ -55,6 +56,71 @@ fn the_signer_and_the_webhook_hold_their_limits() {
     heads_are_bounded(&lab);
     only_so_many_versions_are_tried(&team, &app);
     passwords_and_logins_are_bounded(&lab);
+}
+
+#[test]
+fn a_client_that_falls_silent_gets_its_time_and_is_then_sent_away() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    let (app, signer) = (team.workload(), lab.signer());
+    app.sign("api");
+    let (api, public, ca) = (&signer.url, &signer.public_url, &signer.ca);
+    let after_sending = |url: &str, bytes: &str| {
+        let mut client = TcpStream::connect(url.split_once("://").unwrap().1).unwrap();
+        client.set_read_timeout(Some(Duration::from_secs(240))).unwrap();
+        client.write_all(bytes.as_bytes()).unwrap();
+        let mut heard = String::new();
+        client.read_to_string(&mut heard).expect("it was not closed");
+        format!("closed after: {heard}")
+    };
+    let without_its_body = |path: &str| {
+        let mut curl = Command::new("curl");
+        curl.args(["-sSi", "--max-time", "240", "-d", "", "-H", "content-length: 2"])
+            .args(["--oauth2-bearer", &app.token, &format!("{api}{path}"), "--cacert"])
+            .arg(ca);
+        output(&mut curl, "").unwrap()
+    };
+    let (sign, whole) = (format!("/v1/namespaces/team/{SIGN}"), format!("{REQUEST_LINE}\r\n"));
+    let clients: [(&str, u64, &str, &(dyn Fn() -> String + Sync)); 6] = [
+        ("no handshake", 10, "closed", &|| after_sending(api, "")),
+        ("no request", 10, "closed", &|| after_sending(public, "")),
+        ("half a head", 10, "closed", &|| after_sending(public, REQUEST_LINE)),
+        ("no login", 10, "HTTP/1.1 408", &|| without_its_body("/v1/login/start")),
+        ("no claims", 30, "HTTP/1.1 408", &|| without_its_body(&sign)),
+        ("no second request", 120, "HTTP/1.1 200", &|| after_sending(public, &whole)),
+    ];
+    // Only the least time is checked, which a slow machine cannot undercut.
+    thread::scope(|scope| {
+        for (what, seconds, words, client) in clients {
+            scope.spawn(move || {
+                let start = Instant::now();
+                assert_has(client(), words);
+                assert!(start.elapsed() >= Duration::from_secs(seconds), "{what} ended early");
+            });
+        }
+    });
+}
+
+#[test]
+fn a_profiles_status_shows_200_keys_and_its_set_has_them_all() {
+    let lab = Lab::new();
+    let team = lab.namespace("team");
+    // Each key has an active version and a standby.
+    let ring = |number: usize, count: usize| {
+        let keys: Vec<String> =
+            (0..count).map(|key| format!("{{name: k{key}, algorithm: ES256}}")).collect();
+        team.apply(&key_object(&format!("r{number}"), &format!("keys: [{}]", keys.join(", "))));
+    };
+    let rings: Vec<String> = (0..11).map(|number| format!("{{name: r{number}}}")).collect();
+    (0..10).for_each(|number| ring(number, 10));
+    team.apply(&profile("api", &format!("keyObjects: [{}]", rings.join(", "))));
+    let shown = || items(&team.get(PROFILES, "api")["status"]["keys"]).len();
+    eventually_eq!(shown(), 200);
+    ring(10, 1);
+    eventually_eq!(team.kids("api-jwks").len(), 202);
+    lab.settle();
+    assert_eq!(shown(), 200);
 }
 
 /// One bound of a schema.
