@@ -89,7 +89,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         let thumbprint = key
             .public_key
             .as_ref()
-            .map(|key| format!(", SHA-256 of its SPKI {}", keywright_keys::sha256_hex(key.spki())));
+            .map(|key| format!(", SHA-256 of its SPKI {}", key.fingerprint()));
         note(format!(
             "Read a {} {algorithm} key{}.",
             if key.private.is_some() { "private" } else { "public" },

@@ -8,7 +8,7 @@ use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{CredentialRef, KekStatus, KeyObjectSpec, KeyProviderSpec, names};
 use keywright_keys::{ObjectRef, RevocationReason, RevokeRequest, quoted, sealing::KekRevocation};
 use keywright_store::{Passphrase, ProviderView, api};
-use kube::{Api, Client, api::PostParams};
+use kube::{Api, Client};
 use serde_json::{Value, json};
 use zeroize::Zeroize;
 
@@ -138,7 +138,7 @@ async fn revoke(client: &Client, home: &str, options: &Revoke) -> anyhow::Result
     };
     objects::annotate::<KeyProviderSpec>(client, &object, names::REVOKE_KEKS, with_ours).await?;
     if let Some(mut secret) = successor {
-        let written = write(&Api::namespaced(client.clone(), home), &secret).await;
+        let written = api::put(&Api::namespaced(client.clone(), home), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         written.context("the KEK is revoked, but its Secret cannot be written")?;
         note(
@@ -185,15 +185,6 @@ async fn changed_secret(
         data.insert(Passphrase::previous_entry(&place.key), old);
     }
     Ok(secret)
-}
-
-async fn write(secrets: &Api<Secret>, secret: &Secret) -> Result<(), keywright_store::Error> {
-    let (name, params) =
-        (secret.metadata.name.as_deref().unwrap_or_default(), PostParams::default());
-    match secret.metadata.resource_version {
-        Some(_) => api::call(secrets.replace(name, &params, secret)).await.map(drop),
-        None => api::call(secrets.create(&params, secret)).await.map(drop),
-    }
 }
 
 fn sealing(view: &ProviderView) -> &keywright_crds::SealingStatus {

@@ -3,6 +3,8 @@
 mod drivers;
 #[cfg(any(feature = "pkcs11", feature = "yubikey"))]
 mod oaep;
+#[cfg(any(feature = "pkcs11", feature = "yubikey"))]
+mod pkcs1;
 #[cfg(feature = "pkcs11")]
 pub mod pkcs11;
 #[cfg(any(feature = "tpm2", feature = "yubikey"))]
@@ -83,6 +85,15 @@ pub enum Fault {
     /// Anything else.
     #[error(transparent)]
     Other(#[from] Error),
+}
+
+impl From<Fault> for Error {
+    fn from(fault: Fault) -> Self {
+        match fault {
+            Fault::Other(error) => error,
+            fault => Self::Retry(fault.to_string()),
+        }
+    }
 }
 
 /// What a caller brings to each request.

@@ -147,12 +147,8 @@ impl Cluster {
         });
         let pod = json!({"metadata": {"name": name, "labels": labels}, "spec": spec});
         patiently(|| self.api.post(&format!("{SYSTEM}/pods"), &pod)?.ok())?;
-        let status = json!({"status": {"phase": "Running", "podIP": "127.0.0.1"}}).to_string();
-        let (path, headers) = (
-            format!("{SYSTEM}/pods/{name}/status"),
-            [("content-type", "application/merge-patch+json")],
-        );
-        self.api.send("PATCH", &path, &headers, status.into_bytes())?.ok()?;
+        let status = json!({"status": {"phase": "Running", "podIP": "127.0.0.1"}});
+        self.api.patch(&format!("{SYSTEM}/pods/{name}/status"), &status)?.ok()?;
         let request = json!({"spec": {
             "audiences": ["keywright-agent"],
             "expirationSeconds": 365 * 86_400,

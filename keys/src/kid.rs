@@ -2,7 +2,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::{PublicKey, sha256_hex};
+use crate::PublicKey;
 
 /// How a profile names the keys that it publishes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -54,7 +54,7 @@ impl Identity<'_> {
 
     /// The key's fingerprint if `kid` is its Key ID, which does not tell which key it is.
     pub(crate) fn fingerprint_behind(self, kid: &str) -> Option<String> {
-        self.public_key.filter(|_| kid == self.key_id).map(|key| sha256_hex(key.spki()))
+        self.public_key.filter(|_| kid == self.key_id).map(PublicKey::fingerprint)
     }
 
     /// Every name that a revocation may know this version by.

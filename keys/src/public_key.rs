@@ -97,6 +97,11 @@ impl PublicKey {
         URL_SAFE_NO_PAD.encode(Sha256::digest(crate::jwks::canonical(&self.jwk())))
     }
 
+    /// The SHA-256 of its SPKI in hex, by which records know a key again.
+    pub fn fingerprint(&self) -> String {
+        crate::sha256_hex(&self.spki)
+    }
+
     /// The lengths of an RSA key's modulus and exponent.
     pub fn rsa_bits(&self) -> Option<(u32, u32)> {
         let info = SubjectPublicKeyInfoRef::from_der(&self.spki).ok()?;

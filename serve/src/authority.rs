@@ -4,7 +4,6 @@ use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::names;
 use keywright_keys::{ObjectRef, Problem, Reason};
 use keywright_store::{Cache, Cached, Error, Watch, World, api, own_metadata};
-use kube::api::PostParams;
 use rcgen::{
     BasicConstraints, CertificateParams, DistinguishedName, DnType, IsCa, Issuer, KeyPair,
     KeyUsagePurpose,
@@ -93,13 +92,7 @@ impl Authority {
         };
         secret.metadata.resource_version =
             current.as_ref().and_then(|stored| stored.resource_version.clone());
-        let written = match current {
-            Some(_) => {
-                api::call(self.world.secrets().replace(names::CA, &PostParams::default(), &secret))
-                    .await
-            }
-            None => api::call(self.world.secrets().create(&PostParams::default(), &secret)).await,
-        };
+        let written = api::put(&self.world.secrets(), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         self.secrets.put(written?);
         tracing::info!(secret = %object, "made a certificate authority");

@@ -166,13 +166,7 @@ impl Signer {
             }
             Ok((bytes, room))
         };
-        let late = |_| {
-            Refusal::new(
-                StatusCode::REQUEST_TIMEOUT,
-                "Timeout",
-                format!("the body was not read within {}s", BODY_DEADLINE.as_secs()),
-            )
-        };
+        let late = |_| Refusal::late_body(BODY_DEADLINE);
         tokio::time::timeout(BODY_DEADLINE, reading).await.map_err(late)?
     }
 }

@@ -1,10 +1,12 @@
 //! Errors, as RFC 9457.
 
+use std::time::Duration;
+
 use axum::{
     http::{HeaderValue, StatusCode, header},
     response::{IntoResponse, Response},
 };
-use keywright_keys::Problem;
+use keywright_keys::{Problem, shortened};
 use serde_json::json;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -26,6 +28,16 @@ impl Refusal {
 
     pub(crate) fn invalid(detail: impl Into<String>) -> Self {
         Self::new(StatusCode::BAD_REQUEST, "InvalidRequest", detail)
+    }
+
+    pub(crate) fn unfit_body(error: impl ToString) -> Self {
+        let why = shortened(&error.to_string(), 300);
+        Self::invalid(format!("the body does not fit this route: {why}"))
+    }
+
+    pub(crate) fn late_body(deadline: Duration) -> Self {
+        let detail = format!("the body was not read within {}s", deadline.as_secs());
+        Self::new(StatusCode::REQUEST_TIMEOUT, "Timeout", detail)
     }
 
     pub(crate) fn not_found(detail: impl Into<String>) -> Self {

@@ -96,6 +96,11 @@ impl Account {
         }
     }
 
+    /// What RBAC calls the account with this name.
+    pub fn user(name: &str) -> String {
+        format!("{}{name}", names::ACCOUNT_USER_PREFIX)
+    }
+
     /// The Secret of the account with this name, given the operator's namespace.
     pub fn place(namespace: &str, name: &str) -> ObjectRef {
         ObjectRef::new(namespace, format!("{PREFIX}{name}"))

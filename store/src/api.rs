@@ -3,7 +3,9 @@
 use std::time::Duration;
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
+use k8s_openapi::api::core::v1::Secret;
 use keywright_keys::{Problem, Reason, Timestamp};
+use kube::{Api, api::PostParams};
 
 /// How long one call may take.
 pub const DEADLINE: Duration = Duration::from_secs(10);
@@ -77,6 +79,16 @@ pub async fn find<T>(request: impl Future<Output = kube::Result<T>>) -> Result<O
     match call(request).await {
         Err(error) if error.is_not_found() => Ok(None),
         other => other.map(Some),
+    }
+}
+
+/// Creates a Secret, or replaces by compare-and-swap one that has a resource version.
+pub async fn put(secrets: &Api<Secret>, secret: &Secret) -> Result<Secret, Error> {
+    let (name, params) =
+        (secret.metadata.name.as_deref().unwrap_or_default(), PostParams::default());
+    match secret.metadata.resource_version {
+        Some(_) => call(secrets.replace(name, &params, secret)).await,
+        None => call(secrets.create(&params, secret)).await,
     }
 }
 

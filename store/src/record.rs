@@ -26,7 +26,9 @@ pub trait Kept: Owned + Clone + PartialEq + Send + Sync + 'static {
     /// Takes in another of the same object.
     fn absorb(&mut self, other: &Self);
     /// The KeyObjects whose keys it has.
-    fn key_objects(&self) -> Vec<&ObjectRef>;
+    fn key_objects(&self) -> Vec<&ObjectRef> {
+        Vec::new()
+    }
     /// What else it is found by.
     fn key_links(&self) -> Vec<Link<'_>> {
         Vec::new()
@@ -109,10 +111,6 @@ impl Kept for Ledger {
 
     fn absorb(&mut self, other: &Self) {
         self.merge(other);
-    }
-
-    fn key_objects(&self) -> Vec<&ObjectRef> {
-        Vec::new()
     }
 
     fn key_links(&self) -> Vec<Link<'_>> {

@@ -32,12 +32,7 @@ impl World {
         let mut secret =
             record::secret(&ObjectRef::new(&self.namespace, &name), R::KIND, header, record);
         secret.metadata.resource_version = earlier.map(|earlier| earlier.resource_version.clone());
-        let written = match earlier {
-            Some(_) => {
-                api::call(self.secrets().replace(&name, &PostParams::default(), &secret)).await
-            }
-            None => api::call(self.secrets().create(&PostParams::default(), &secret)).await,
-        };
+        let written = api::put(&self.secrets(), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         match written {
             Ok(secret) => Ok(R::cache(self).put(secret)),

@@ -5,11 +5,10 @@ use std::{
     time::{Duration, Instant},
 };
 
-use aws_lc_rs::hmac;
 use keywright_crds::names::PIN_ATTEMPTS;
 use keywright_keys::{Backend, Problem, Reason, hex, ledger::Handle};
 use keywright_providers::Error;
-use keywright_store::api;
+use keywright_store::{api, mac};
 
 use super::{
     attempts::{self, Attempt, Attempts},
@@ -114,9 +113,8 @@ impl Session {
             return Err(Error::Stall(Problem::new(Reason::PinWithheld, message)));
         }
         let retry = self.settings.credential(RETRY).unwrap_or_default();
-        let key = hmac::Key::new(hmac::HMAC_SHA256, pin);
-        let mark = hmac::sign(&key, format!("{:?}", (spot.id(), retry)).as_bytes());
-        Ok((Handle::new(pin.to_vec()), hex(mark.as_ref())))
+        let mark = mac(pin, format!("{:?}", (spot.id(), retry)).as_bytes());
+        Ok((Handle::new(pin.to_vec()), hex(&*mark)))
     }
 }
 

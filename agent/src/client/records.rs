@@ -6,10 +6,7 @@ use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_keys::{ObjectRef, Problem, Reason, Record};
 use keywright_providers::Error;
 use keywright_store::{self as store, World, api, own_metadata};
-use kube::{
-    Api,
-    api::{DeleteParams, PostParams},
-};
+use kube::{Api, api::DeleteParams};
 
 /// A record with a Secret of its own. A missing one is empty.
 pub(super) trait Note: Record + Clone + Default + PartialEq {
@@ -50,12 +47,7 @@ impl Records {
                 ..Secret::default()
             };
             secret.metadata.resource_version = resource_version;
-            let params = PostParams::default();
-            let written = match secret.metadata.resource_version {
-                Some(_) => api::call(self.secrets.replace(name, &params, &secret)).await,
-                None => api::call(self.secrets.create(&params, &secret)).await,
-            };
-            match written {
+            match api::put(&self.secrets, &secret).await {
                 Err(store::Error::Conflict) => {}
                 other => return other.map(|_| result).map_err(|error| failed(name, error)),
             }

@@ -75,14 +75,12 @@ impl Session {
     pub(super) async fn spread(&self, key: &Blueprint, address: &Address) -> Result<bool, Error> {
         let (placement, mut is_held) = (self.placement(key).await?, Ok(false));
         for spot in self.answering().await? {
+            let is_home = address.leads_to(&spot, &self.settings.spec);
             // A twin has the key's name, and must go first.
-            if placement.asked.contains(spot.id()) && !address.leads_to(&spot, &self.settings.spec)
-            {
+            if placement.asked.contains(spot.id()) && !is_home {
                 continue;
             }
-            if !address.leads_to(&spot, &self.settings.spec)
-                && !placement.copies.contains(spot.id())
-            {
+            if !is_home && !placement.copies.contains(spot.id()) {
                 self.enter(key, |placement| placement.copies.insert(spot.id().into())).await?;
             }
             let restored = match self.ask(&spot, address.job(key, Step::Inspect)).await {

@@ -63,7 +63,7 @@ pub(crate) async fn login(connection: &Connection, options: Options) -> anyhow::
     let session = Session { account, signer: url.to_string(), ca, namespace, token, expires_at };
     session.save()?;
 
-    let user = super::user(&session.account);
+    let user = Account::user(&session.account);
     let text = format!(
         "sign, verify, encrypt and decrypt now call as {user}. The login expires {}.",
         output::relative(expires_at, Timestamp::now())

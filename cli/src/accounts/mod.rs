@@ -7,7 +7,6 @@ pub(crate) mod session;
 use anyhow::{Context, bail};
 use clap::{Args, Subcommand};
 use k8s_openapi::api::core::v1::Secret;
-use keywright_crds::names;
 use keywright_keys::{FormatError, ObjectRef, Timestamp};
 use keywright_store::{Account, Cache, Error, StoredAccount, Watch, api};
 use kube::{
@@ -106,7 +105,7 @@ impl<'a> Accounts<'a> {
         say(format!(
             "The account {name} is made. It may do nothing until it is given a role, such as:\n  \
              kubectl -n NAMESPACE create rolebinding {name}-sign --clusterrole keywright-sign --user {}",
-            user(&name)
+            Account::user(&name)
         ))?;
         Ok(Exit::Yes)
     }
@@ -121,8 +120,8 @@ impl<'a> Accounts<'a> {
                 |fault| format!("unreadable: {fault}"),
                 |at| output::relative(at, Timestamp::now()),
             );
-            items.push(json!({"name": name, "user": user(name), "passwordChangedAt": changed_at.ok(), "problem": problem}));
-            rows.push(vec![name.clone(), user(name), age]);
+            items.push(json!({"name": name, "user": Account::user(name), "passwordChangedAt": changed_at.ok(), "problem": problem}));
+            rows.push(vec![name.clone(), Account::user(name), age]);
         }
         output.print(&items, output::table(&["NAME", "USER", "PASSWORD SET"], &rows))?;
         Ok(Exit::Yes)
@@ -151,7 +150,7 @@ impl<'a> Accounts<'a> {
         say(format!(
             "The account {name} is deleted, and its tokens have ended. Remove {} from RoleBindings, \
              or the next account of that name gets its rights.",
-            user(&name)
+            Account::user(&name)
         ))?;
         Ok(Exit::Yes)
     }
@@ -168,8 +167,4 @@ impl<'a> Accounts<'a> {
 
 fn name(text: &str) -> Result<String, String> {
     Account::check_name(text).map(|()| text.to_owned())
-}
-
-fn user(name: &str) -> String {
-    format!("{}{name}", names::ACCOUNT_USER_PREFIX)
 }

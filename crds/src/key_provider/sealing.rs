@@ -2,7 +2,7 @@
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::ObjectMeta;
 use keywright_keys::{
-    Duration, ObjectRef, Period, Problem, Reason,
+    ObjectRef, Period, Problem, Reason,
     sealing::{Derivation, KekRevocation},
 };
 use schemars::JsonSchema;
@@ -56,15 +56,9 @@ impl PassphraseKek {
         self.iterations.unwrap_or(Derivation::DEFAULT_ITERATIONS)
     }
 
-    /// How long one derivation is used.
-    pub fn rotate_every(&self) -> Result<Period, Problem> {
-        match Period::parse(self.rotate_every.as_deref().unwrap_or("90d"), "never")? {
-            Period::Finite(every) if every < Duration::seconds(1) => {
-                let message = format!("{every} is too short; the least is 1s");
-                Err(Problem::new(Reason::InvalidDuration, message))
-            }
-            period => Ok(period),
-        }
+    /// How long one derivation is used. `field` is where a problem is said to be.
+    pub fn rotate_every(&self, field: &str) -> Result<Period, Problem> {
+        rules::period(self.rotate_every.as_deref().unwrap_or("90d"), "never", field)
     }
 }
 
@@ -116,8 +110,8 @@ impl KeyProviderSpec {
                 let message = "an earlier entry has this name or this keyObject; remove one";
                 return Err(Problem::new(Reason::InvalidSpec, message).at(field));
             }
-            if let Some(Err(problem)) = kek.passphrase.as_ref().map(PassphraseKek::rotate_every) {
-                return Err(problem.at(format!("{field}.passphrase.rotateEvery")));
+            if let Some(passphrase) = &kek.passphrase {
+                passphrase.rotate_every(&format!("{field}.passphrase.rotateEvery"))?;
             }
         }
         Ok(())

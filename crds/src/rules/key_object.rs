@@ -4,7 +4,7 @@ use keywright_keys::{
     profile::Sharing,
 };
 
-use super::{at_least_a_second, duration};
+use super::{at_least_a_second, duration, period};
 use crate::{KeyEntry, KeyObjectSpec, names};
 
 impl KeyObjectSpec {
@@ -37,10 +37,6 @@ impl KeyObjectSpec {
 
     /// The model's view of it.
     pub fn ring(&self, key_id: KeyId) -> Result<RingSpec, Problem> {
-        let period = |text, endless, field: &str| match Period::parse(text, endless) {
-            Ok(Period::Finite(duration)) => at_least_a_second(duration, field).map(Period::Finite),
-            other => other.map_err(|problem| problem.at(field)),
-        };
         let retain_for = period(&self.rotation.retain_for, "forever", "spec.rotation.retainFor")?;
         let mut keys: Vec<RingKey> = Vec::new();
         for (index, entry) in self.keys.iter().enumerate() {

@@ -8,7 +8,7 @@ mod signing_profile;
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
-use keywright_keys::{Duration, Problem, Reason, RevokeRequest};
+use keywright_keys::{Duration, Period, Problem, Reason, RevokeRequest};
 use kube::core::{Selector, SelectorExt};
 
 pub use key_object::duplicate_key_id;
@@ -64,6 +64,14 @@ fn check_selector(selector: &LabelSelector, field: &str) -> Result<(), Problem> 
 
 fn duration(text: &str, field: &str) -> Result<Duration, Problem> {
     text.parse().map_err(|problem: Problem| problem.at(field))
+}
+
+/// At least a second, or the word `endless`.
+pub(crate) fn period(text: &str, endless: &str, field: &str) -> Result<Period, Problem> {
+    match Period::parse(text, endless) {
+        Ok(Period::Finite(duration)) => at_least_a_second(duration, field).map(Period::Finite),
+        other => other.map_err(|problem| problem.at(field)),
+    }
 }
 
 fn at_least_a_second(duration: Duration, field: &str) -> Result<Duration, Problem> {

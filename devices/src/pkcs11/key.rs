@@ -20,7 +20,7 @@ use super::{
     link::Open,
     trouble::{Trouble, stall},
 };
-use crate::{Use, oaep};
+use crate::{Use, oaep, pkcs1};
 
 #[derive(Clone, Copy)]
 pub(super) struct Key<'a> {
@@ -104,26 +104,20 @@ impl Key<'_> {
     fn sign_digest(&self, digest: &Digest) -> Result<Option<Vec<u8>>, Trouble> {
         use Algorithm::*;
         let bytes = digest.as_ref();
-        let (hash_alg, mgf, oid_end) = match bytes.len() {
-            32 => (MechanismType::SHA256, PkcsMgfType::MGF1_SHA256, 1),
-            48 => (MechanismType::SHA384, PkcsMgfType::MGF1_SHA384, 2),
-            _ => (MechanismType::SHA512, PkcsMgfType::MGF1_SHA512, 3),
+        let (hash_alg, mgf) = match bytes.len() {
+            32 => (MechanismType::SHA256, PkcsMgfType::MGF1_SHA256),
+            48 => (MechanismType::SHA384, PkcsMgfType::MGF1_SHA384),
+            _ => (MechanismType::SHA512, PkcsMgfType::MGF1_SHA512),
         };
-        let (mechanism, prefix) = match self.spec.algorithm {
-            Rs256 | Rs384 | Rs512 => {
-                // The DigestInfo of RFC 8017, section 9.2.
-                let length = bytes.len() as u8;
-                let sha2 = [0x30, 13, 6, 9, 0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2, oid_end, 5, 0];
-                (Mechanism::RsaPkcs, [&[0x30, length + 17][..], &sha2, &[4, length]].concat())
-            }
+        let (mechanism, input) = match self.spec.algorithm {
+            Rs256 | Rs384 | Rs512 => (Mechanism::RsaPkcs, pkcs1::digest_info(digest)),
             Ps256 | Ps384 | Ps512 => {
                 let s_len = bytes.len().try_into()?;
-                (Mechanism::RsaPkcsPss(PkcsPssParams { hash_alg, mgf, s_len }), Vec::new())
+                (Mechanism::RsaPkcsPss(PkcsPssParams { hash_alg, mgf, s_len }), bytes.to_vec())
             }
-            _ => (Mechanism::Ecdsa, Vec::new()),
+            _ => (Mechanism::Ecdsa, bytes.to_vec()),
         };
-        let signature =
-            self.open.session.sign(&mechanism, self.object, &[&prefix, bytes].concat())?;
+        let signature = self.open.session.sign(&mechanism, self.object, &input)?;
         let is_sound = self.verifier()?.is_none_or(|key| key.verifies_digest(digest, &signature));
         Ok(is_sound.then_some(signature))
     }

@@ -34,7 +34,7 @@ struct Cards(&'static Module);
 
 impl Driver for Cards {
     fn discover(&mut self, known: &[String]) -> Result<Vec<Box<dyn Device>>, Error> {
-        let readers = Reader::all().map_err(|fault| Error::Retry(fault.to_string()))?;
+        let readers = Reader::all()?;
         if readers.is_empty() {
             return Ok(Vec::new());
         }

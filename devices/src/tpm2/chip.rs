@@ -2,7 +2,7 @@
 
 use std::collections::HashMap;
 
-use keywright_keys::{Algorithm, KeySpec, Reason, sha256_hex};
+use keywright_keys::{Algorithm, KeySpec, Reason};
 use tss_esapi::{
     Context, Tcti,
     attributes::SessionAttributesBuilder,
@@ -66,7 +66,7 @@ impl<'a> Chip<'a> {
     /// The device id, which is taken from the endorsement key.
     pub(super) fn id(&mut self) -> Result<String> {
         let (key, _) = self.endorsement_key()?;
-        Ok(format!("tpm2-{}", &sha256_hex(key.spki())[..32]))
+        Ok(format!("tpm2-{}", &key.fingerprint()[..32]))
     }
 
     pub(super) fn endorsement_key(&mut self) -> Result<(keywright_keys::PublicKey, Public)> {

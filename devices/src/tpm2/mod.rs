@@ -45,8 +45,7 @@ impl Driver for Tpms {
                         found.push(Box::new(tpm));
                     }
                 }
-                Err(Fault::Other(error)) => trouble = Some(error),
-                Err(fault) => trouble = Some(Error::Retry(fault.to_string())),
+                Err(fault) => trouble = Some(fault.into()),
             }
         }
         // A TPM in trouble hides no other, and is reported by the next call.

@@ -38,13 +38,9 @@ impl Finder {
 
 impl Driver for Finder {
     fn discover(&mut self, known: &[String]) -> Result<Vec<Box<dyn Device>>, Error> {
-        let error = |fault| match fault {
-            Fault::Other(error) => error,
-            fault => Error::Retry(fault.to_string()),
-        };
         let is_known = |serial| known.contains(&super::id(serial));
         let (mut found, mut trouble) = (Vec::<Box<dyn Device>>::new(), None);
-        for reader in self.readers.names().map_err(error)? {
+        for reader in self.readers.names()? {
             // Its device notices when another card takes its place.
             if self.last_in(&reader).is_some_and(is_known) {
                 continue;
@@ -56,7 +52,7 @@ impl Driver for Finder {
                 }
                 Ok(Some(_)) | Err(Fault::Absent(_)) => {}
                 Ok(None) => trouble = Some(Error::Retry(IN_USE.into())),
-                Err(fault) => trouble = Some(error(fault)),
+                Err(fault) => trouble = Some(fault.into()),
             }
         }
         // A card in trouble hides no other, and is reported by the next call.

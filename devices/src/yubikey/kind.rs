@@ -6,7 +6,7 @@ use keywright_keys::{Algorithm, Family, KeySpec, PublicKey};
 use keywright_providers::{number, random_bytes};
 
 use super::apdu::field;
-use crate::{oaep, raw};
+use crate::{oaep, pkcs1::digest_info, raw};
 
 /// By PIV's algorithm identifier.
 #[derive(Clone, Copy, PartialEq, Eq)]
@@ -80,9 +80,7 @@ impl Kind {
     pub(super) fn input(self, algorithm: Algorithm, digest: &Digest) -> Vec<u8> {
         use Algorithm::*;
         match algorithm {
-            Rs256 => pkcs1(digest, 1, self.width()),
-            Rs384 => pkcs1(digest, 2, self.width()),
-            Rs512 => pkcs1(digest, 3, self.width()),
+            Rs256 | Rs384 | Rs512 => pkcs1(digest, self.width()),
             Ps256 | Ps384 | Ps512 => pss(digest, self.width()),
             _ => digest.as_ref().to_vec(),
         }
@@ -101,11 +99,9 @@ impl Kind {
     }
 }
 
-/// Section 9.2. The three hashes' identifiers differ only in their `last_arc`.
-fn pkcs1(digest: &Digest, last_arc: u8, width: usize) -> Vec<u8> {
-    let length = digest.as_ref().len() as u8;
-    let sha2 = [0x30, 13, 6, 9, 0x60, 0x86, 0x48, 1, 0x65, 3, 4, 2, last_arc, 5, 0];
-    let info = [&[0x30, 17 + length][..], &sha2, &[4, length], digest.as_ref()].concat();
+/// Section 9.2.
+fn pkcs1(digest: &Digest, width: usize) -> Vec<u8> {
+    let info = digest_info(digest);
     [&[0, 1][..], &vec![0xff; width - info.len() - 3], &[0], &info].concat()
 }
 

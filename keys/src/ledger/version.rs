@@ -4,9 +4,7 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Handle;
-use crate::{
-    Algorithm, Backend, Duration, Identity, KeySpec, Period, PublicKey, Revocation, sha256_hex,
-};
+use crate::{Algorithm, Backend, Duration, Identity, KeySpec, Period, PublicKey, Revocation};
 
 /// One key, from its creation on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -112,10 +110,7 @@ impl Version {
 
     /// The same for every version that has this key, in any ledger.
     pub fn fingerprint(&self) -> Option<String> {
-        self.public_key
-            .as_ref()
-            .map(|key| sha256_hex(key.spki()))
-            .or_else(|| self.secret_digest.clone())
+        self.public_key.as_ref().map(PublicKey::fingerprint).or_else(|| self.secret_digest.clone())
     }
 
     /// What the fingerprint is taken of, for lookups that need no digest.

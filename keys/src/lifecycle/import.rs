@@ -6,7 +6,7 @@ use super::{Cause, Hold, Planner, Publication, RingKey, RingSpec, Rotation};
 use crate::{
     Backend, KeySpec, Margins, Problem, PublicKey, Reason,
     ledger::{Blueprint, Handle, Ledger, Made, Material, State, Version},
-    quoted, sha256_hex,
+    quoted,
 };
 
 /// A key as it was read.
@@ -29,7 +29,7 @@ pub struct Import {
 impl Import {
     /// As [`Version::fingerprint`].
     pub fn fingerprint(&self) -> String {
-        let of_public = self.public_key.as_ref().map(|key| sha256_hex(key.spki()));
+        let of_public = self.public_key.as_ref().map(PublicKey::fingerprint);
         of_public.or_else(|| self.private.as_ref().map(Handle::digest)).unwrap_or_default()
     }
 

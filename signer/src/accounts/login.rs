@@ -15,9 +15,9 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use keywright_keys::{Timestamp, shortened};
+use keywright_keys::Timestamp;
 use keywright_providers::random_bytes;
-use keywright_store::StoredAccount;
+use keywright_store::{Account, StoredAccount};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
 use zeroize::Zeroizing;
@@ -27,7 +27,6 @@ use super::{
     attempts::{Attempt, LOGINS, Origin, Verdict, WINDOW},
     scram::{Challenge, decoy},
     token::Token,
-    user_name,
 };
 use crate::{AUDIT_TARGET, Refusal, Signer, jose};
 
@@ -86,7 +85,7 @@ impl Accounts {
         let life = self.token_lifetime.min(keywright_keys::Duration::seconds(WINDOW.as_secs()));
         let challenge =
             Challenge::new(&message, jose::encode(&random_bytes(18)), Timestamp::now() + life)?;
-        *caller = Some(user_name(&challenge.account));
+        *caller = Some(Account::user(&challenge.account));
         let stored = self.find(&challenge.account)?;
         let decoy = decoy(&challenge.account, &*self.shared_key(DECOYS)?);
         let account = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
@@ -104,7 +103,7 @@ impl Accounts {
     ) -> Result<Value, Refusal> {
         let Finish { challenge, message } = read(body).await?;
         let challenge = Challenge::open(&challenge, &*self.shared_key(CHALLENGES)?);
-        *caller = challenge.as_ref().map(|challenge| user_name(&challenge.account));
+        *caller = challenge.as_ref().map(|challenge| Account::user(&challenge.account));
         let challenge = challenge
             .filter(|challenge| Timestamp::now() < challenge.expires_at)
             .ok_or_else(spent)?;
@@ -158,18 +157,11 @@ fn peer(head: &Parts) -> Option<SocketAddr> {
 }
 
 async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Refusal> {
-    let late = |_| {
-        let detail = format!("the body was not read within {}s", BODY_DEADLINE.as_secs());
-        Refusal::new(StatusCode::REQUEST_TIMEOUT, "Timeout", detail)
-    };
     let bytes = tokio::time::timeout(BODY_DEADLINE, axum::body::to_bytes(body, MAX_BODY_BYTES))
         .await
-        .map_err(late)?
+        .map_err(|_| Refusal::late_body(BODY_DEADLINE))?
         .map_err(|_| Refusal::too_large("the body", MAX_BODY_BYTES))?;
-    serde_json::from_slice(&bytes).map_err(|error| {
-        let why = shortened(&error.to_string(), 300);
-        Refusal::invalid(format!("the body does not fit this route: {why}"))
-    })
+    serde_json::from_slice(&bytes).map_err(Refusal::unfit_body)
 }
 
 fn refusal(verdict: Verdict) -> Refusal {

@@ -17,7 +17,6 @@ use std::{sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
 use k8s_openapi::api::authentication::v1::UserInfo;
-use keywright_crds::names;
 use keywright_keys::{Margins, Timestamp};
 use keywright_serve::Root;
 use keywright_store::{Account, Cache, StoredAccount, Watch, World};
@@ -81,7 +80,7 @@ impl Accounts {
         let Some(token) = Token::parse(text) else { return Ok(None) };
         let why = match self.find(token.account)?.and_then(|stored| token.open(&stored)) {
             Some(expires_at) if Timestamp::now() < expires_at => {
-                let username = Some(user_name(token.account));
+                let username = Some(Account::user(token.account));
                 return Ok(Some(UserInfo { username, ..UserInfo::default() }));
             }
             Some(_) => "the token has expired",
@@ -103,8 +102,4 @@ impl Accounts {
             )),
         }
     }
-}
-
-fn user_name(account: &str) -> String {
-    format!("{}{account}", names::ACCOUNT_USER_PREFIX)
 }

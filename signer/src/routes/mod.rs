@@ -6,7 +6,7 @@ pub(crate) mod public;
 mod raw;
 mod tokens;
 
-use keywright_keys::{ObjectRef, quoted, shortened};
+use keywright_keys::{ObjectRef, quoted};
 use serde::{Deserialize, Serialize};
 use serde_json::json;
 
@@ -103,12 +103,7 @@ impl<'a> Call<'a> {
             return Err(Refusal::invalid("the body must be a JSON object"));
         }
         serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body))
-            .map_err(|error| {
-                Refusal::invalid(format!(
-                    "the body does not fit this route: {}",
-                    shortened(&error.to_string(), 300)
-                ))
-            })
+            .map_err(Refusal::unfit_body)
     }
 }
 

@@ -18,10 +18,6 @@ impl Kept for Keyring {
         self.merge(other);
     }
 
-    fn key_objects(&self) -> Vec<&ObjectRef> {
-        Vec::new()
-    }
-
     fn key_links(&self) -> Vec<Link<'_>> {
         self.keks.iter().map(|tenure| Link::Kek(&tenure.kek.id)).collect()
     }

@@ -36,10 +36,11 @@ impl Offers {
         wake: &mut Wake,
     ) -> Self {
         let mut offers = Self { entries: Vec::new(), warnings: Vec::new() };
+        let checked = spec.check();
         for (index, kek) in spec.keks.iter().enumerate() {
             let entry = Entry { world, provider, keyring, name: &kek.name };
-            let offer = match (spec.check(), &kek.passphrase, &kek.key_object) {
-                (Err(problem), ..) => Err(problem),
+            let offer = match (&checked, &kek.passphrase, &kek.key_object) {
+                (Err(problem), ..) => Err(problem.clone()),
                 (_, Some(passphrase), None) => entry.passphrase(passphrase, wake).await,
                 (_, None, Some(object)) => entry.key_object(object, wake, &mut offers.warnings),
                 _ => Err(Problem::new(Reason::InvalidKek, "give either passphrase or keyObject")),
@@ -85,7 +86,7 @@ impl Entry<'_> {
     async fn passphrase(&self, spec: &PassphraseKek, wake: &mut Wake) -> Result<Offer, Problem> {
         let (world, keyring) = (self.world, self.keyring);
         let (secret, entry) = (&spec.secret_ref.name, &spec.secret_ref.key);
-        let every = spec.rotate_every()?.finite();
+        let every = spec.rotate_every("passphrase.rotateEvery")?.finite();
         let mut current = keyring.current.iter().flat_map(|seal| seal.keks());
         let in_use = current.find(|kek| kek.name == self.name && !keyring.has_revoked(&kek.id));
         let in_use = in_use
