@@ -1,3 +1,6 @@
+# `enabled` and `global` are accepted too, for a parent chart. `enabled` has no default, since one
+# would overrule the parent's tags.
+
 image:
   # The image that you built from the Dockerfile and pushed or loaded.
   repository: keywright
@@ -8,6 +11,9 @@ image:
   pullPolicy: IfNotPresent
   # Names of Secrets in the release's namespace.
   pullSecrets: []
+
+# For the pods, and every object but the CRDs. They do not replace the chart's own.
+commonLabels: {}
 
 crds:
   # false: you apply deploy/crds.yaml yourself. Helm never deletes them either way.

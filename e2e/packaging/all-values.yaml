@@ -1,5 +1,6 @@
 # Every optional part of the chart, turned on.
 image: {repository: registry.example.com/keywright, pullSecrets: [registry]}
+commonLabels: {team: security}
 operator: &workload
   serviceAccountAnnotations: {eks.amazonaws.com/role-arn: "arn:aws:iam::111122223333:role/keywright"}
   podLabels: {azure.workload.identity/use: "true"}

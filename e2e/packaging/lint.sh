@@ -16,9 +16,18 @@ export KUBECONFIG=/dev/null
 
 render() { "$helm" template keywright "$chart" --namespace keywright-system "$@"; }
 
+# Drops the lines that name a template's file, and empty ones.
+bare() { sed -e '/^# Source: /d' -e '/^$/d'; }
+
+# Turns manifests into one JSON list.
+objects() { "$kubectl" patch --local --filename - --type merge --patch '{}' --output json | jq --slurp .; }
+
+# holds COMPLAINT FILTER [OPTION...]: jq's filter is true of the input.
+holds() { jq --exit-status "${@:2}" >/dev/null || die "$1"; }
+
 # refuses WORDS SETTING: the chart refuses the setting, and says the words.
 refuses() {
-  if render --set "$2" >/dev/null 2>"$scratch/refusal"; then die "the chart accepts $2"; fi
+  if "${renderer:-render}" --set "$2" >/dev/null 2>"$scratch/refusal"; then die "the chart accepts $2"; fi
   grep -qF "$1" "$scratch/refusal" || die "the refusal of $2 lacks '$1': $(<"$scratch/refusal")"
 }
 
@@ -37,6 +46,7 @@ render "${everything[@]}" >"$scratch/everything.yaml"
 render "${everything[@]}" --is-upgrade | diff "$scratch/everything.yaml" -
 
 step "Bad values are refused"
+refuses "parent chart" enabled=false
 refuses importExprot importExprot=false
 refuses clockSkew clockSkew=60
 refuses rateLimit signer.rateLimit=-1
@@ -45,6 +55,48 @@ refuses agent.tpm agent.enabled=true
 refuses tpm agent.tpm=tpmrm0
 refuses ingress.host ingress.enabled=true
 refuses httpRoute.parentRefs httpRoute.enabled=true
+
+step "The chart works as a dependency"
+# The parent is called keywright too, as a wrapper often is, and has templates of the usual names.
+parent=$scratch/parent
+mkdir -p "$parent"/{charts,templates}
+cat >"$parent/templates/_helpers.tpl" <<'END'
+{{- define "keywright.labels" }}from: the-parent{{ end }}
+{{- define "keywright.image" }}the-parent{{ end }}
+END
+echo 'global: {imageRegistry: the-parent, labels: {from: the-parent}}' >"$parent/values.yaml"
+# Flux adds such build metadata to a chart that it takes from Git.
+"$helm" package "$chart" --version "$version+0a1b2c3" --app-version "$version+0a1b2c3" --destination "$parent/charts" >/dev/null
+render_parent() { "$helm" template platform "$parent" --namespace keywright-system "$@" | bare; }
+for name in keywright keys; do
+  alias=${name#keywright}
+  cat >"$parent/Chart.yaml" <<END
+apiVersion: v2
+name: keywright
+version: 7.0.0+4d5e6f7
+appVersion: 7.0.0
+dependencies:
+  - {name: keywright, version: $version, ${alias:+alias: $alias,} condition: $name.enabled, tags: [security]}
+END
+  { echo "$name:" && sed 's/^/  /' e2e/packaging/all-values.yaml; } >"$scratch/nested.yaml"
+  render_parent --values "$scratch/nested.yaml" --set "$name.enabled=true" | diff <(bare <"$scratch/everything.yaml") -
+  render_parent --set tags.security=true | diff <(render | bare) -
+  for off in "$name.enabled=false" tags.security=false; do
+    render_parent --set "$off" | diff /dev/null -
+  done
+  # A null in the parent's values removes one of our defaults.
+  echo "$name: {signer: {replicas: null, podSecurityContext: {runAsUser: null}}}" >"$scratch/nested.yaml"
+  render_parent --values "$scratch/nested.yaml" |
+    diff <(render --set signer.replicas=null,signer.podSecurityContext.runAsUser=null | bare) -
+  renderer=render_parent refuses enabeld "$name.enabeld=true"
+  renderer=render_parent refuses replicsa "$name.signer.replicsa=3"
+done
+
+step "commonLabels reach all but the CRDs, and replace none of ours"
+render "${everything[@]}" --set=commonLabels.'app\.kubernetes\.io'/{name,component}=other |
+  diff "$scratch/everything.yaml" -
+objects <"$scratch/everything.yaml" | holds "an object or a pod lacks commonLabels" '
+  map(select(.kind != "CustomResourceDefinition") | ., .spec.template // empty) | all(.metadata.labels.team == "security")'
 
 step "kube-linter"
 "$kubectl" kustomize deploy >"$scratch/deploy.yaml"

@@ -1,8 +1,21 @@
-{{/* Names are fixed, not taken from the release: a cluster has one Keywright. */}}
+{{/*
+Names are fixed, not taken from the release or an alias: a cluster has one Keywright.
 
-{{- define "keywright.labels" -}}
-app.kubernetes.io/name: keywright
-app.kubernetes.io/version: {{ .Chart.AppVersion | quote }}
+A parent chart's templates replace ours of the same name. One that is called keywright too is
+likely to define keywright.labels and keywright.image, so those names are not used here.
+*/}}
+
+{{/* The appVersion without its build metadata, since neither a label nor a tag may hold a +. */}}
+{{- define "keywright.plainVersion" -}}
+{{ .Chart.AppVersion | splitList "+" | first }}
+{{- end }}
+
+{{/* Takes root, and the labels of one object, which win over commonLabels. */}}
+{{- define "keywright.allLabels" -}}
+{{- $own := dict "app.kubernetes.io/name" "keywright" "app.kubernetes.io/version" (include "keywright.plainVersion" .root) }}
+{{- /* The component tells our pods and Services apart, so it cannot be common to them. */}}
+{{- $common := omit (.root.Values.commonLabels | default dict) "app.kubernetes.io/component" }}
+{{- merge $own (.labels | default dict) $common | toYaml }}
 {{- end }}
 
 {{/* Takes the component's name. */}}
@@ -11,9 +24,9 @@ app.kubernetes.io/name: keywright
 app.kubernetes.io/component: {{ . }}
 {{- end }}
 
-{{- define "keywright.image" -}}
+{{- define "keywright.imageReference" -}}
 {{- with .Values.image -}}
-{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default $.Chart.AppVersion }}{{ end }}
+{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default (include "keywright.plainVersion" $) }}{{ end }}
 {{- end }}
 {{- end }}
 
@@ -25,7 +38,7 @@ metadata:
   namespace: {{ .root.Release.Namespace | quote }}
   {{- end }}
   labels:
-    {{- merge (include "keywright.labels" .root | fromYaml) (.labels | default dict) | toYaml | nindent 4 }}
+    {{- include "keywright.allLabels" . | nindent 4 }}
   {{- with .annotations }}
   annotations:
     {{- toYaml . | nindent 4 }}

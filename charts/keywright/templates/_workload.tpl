@@ -21,7 +21,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (fromYaml $selector) (include "keywright.labels" .root | fromYaml) $own.podLabels | toYaml | nindent 8 }}
+        {{- include "keywright.allLabels" (dict "root" .root "labels" (merge (fromYaml $selector) $own.podLabels)) | nindent 8 }}
       {{- with $own.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -34,7 +34,7 @@ spec:
         {{- toYaml $own.podSecurityContext | nindent 8 }}
       containers:
         - name: {{ .component }}
-          image: {{ include "keywright.image" .root | quote }}
+          image: {{ include "keywright.imageReference" .root | quote }}
           imagePullPolicy: {{ $all.image.pullPolicy }}
           args:
             - {{ .component }}

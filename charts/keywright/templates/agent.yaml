@@ -32,7 +32,7 @@ spec:
   template:
     metadata:
       labels:
-        {{- merge (fromYaml $selector) (include "keywright.labels" . | fromYaml) $own.podLabels | toYaml | nindent 8 }}
+        {{- include "keywright.allLabels" (dict "root" . "labels" (merge (fromYaml $selector) $own.podLabels)) | nindent 8 }}
       {{- with $own.podAnnotations }}
       annotations:
         {{- toYaml . | nindent 8 }}
@@ -45,7 +45,7 @@ spec:
         {{- toYaml $own.podSecurityContext | nindent 8 }}
       containers:
         - name: agent
-          image: {{ $own.image | default (include "keywright.image" .) | quote }}
+          image: {{ $own.image | default (include "keywright.imageReference" .) | quote }}
           imagePullPolicy: {{ .Values.image.pullPolicy }}
           args:
             - agent

@@ -1,3 +1,6 @@
+{{- if and .Chart.IsRoot (eq (toString .Values.enabled) "false") }}
+{{- fail "enabled=false is only for the condition of a parent chart; to remove Keywright, run helm uninstall" }}
+{{- end }}
 {{- $args := list
   "--webhook-listen=0.0.0.0:9443"
   (printf "--webhook-url=https://keywright-webhook.%s.svc" .Release.Namespace)
