@@ -84,8 +84,10 @@ signer:
   rateLimit: 1000
   # How long the token of an account's login lives, up to 24h.
   loginLifetime: 15m
-  # DNS names for its certificate, besides those of its Service.
+  # DNS names or IP addresses for its certificate, besides the names of its Service.
   extraHosts: []
+  # Of its Service. SingleStack gives it only the cluster's first IP family.
+  ipFamilyPolicy: PreferDualStack
   resources:
     requests: {cpu: 100m, memory: 128Mi}
     limits: {memory: 512Mi}
@@ -168,6 +170,7 @@ networkPolicy:
   enabled: false
   # Who may reach each port, as NetworkPolicy peers. Empty: anyone.
   # The API server calls the webhook, and for the CLI the signer.
+  # An ipBlock covers one IP family, so a dual-stack cluster needs one for each.
   webhookFrom: []
   signerFrom: []
   publicFrom: []

@@ -13,7 +13,7 @@ operator: &workload
   tolerations: [{key: dedicated, operator: Exists}]
 signer:
   <<: *workload
-  extraHosts: [signer.example.com]
+  extraHosts: [signer.example.com, 192.0.2.1, "2001:db8::1"]
   rateLimit: 1000000
 agent:
   enabled: true

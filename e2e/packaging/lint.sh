@@ -50,6 +50,7 @@ refuses "parent chart" enabled=false
 refuses importExprot importExprot=false
 refuses clockSkew clockSkew=60
 refuses rateLimit signer.rateLimit=-1
+refuses extraHosts 'signer.extraHosts={signer.example.com:443}'
 refuses maxUnavailable operator.disruptionBudget.maxUnavailable=0
 refuses agent.tpm agent.enabled=true
 refuses tpm agent.tpm=tpmrm0
@@ -97,6 +98,11 @@ render "${everything[@]}" --set=commonLabels.'app\.kubernetes\.io'/{name,compone
   diff "$scratch/everything.yaml" -
 objects <"$scratch/everything.yaml" | holds "an object or a pod lacks commonLabels" '
   map(select(.kind != "CustomResourceDefinition") | ., .spec.template // empty) | all(.metadata.labels.team == "security")'
+
+step "Every port is open to both IP families"
+objects <"$scratch/everything.yaml" | holds "a container has a port that it does not listen on at [::]" '
+  [.[].spec.template.spec.containers[]?] | length == 3 and all(
+    ([.ports[].containerPort | "[::]:\(.)"] | sort) == ([.args[] | capture("listen=(?<at>.*)").at] | sort))'
 
 step "kube-linter"
 "$kubectl" kustomize deploy >"$scratch/deploy.yaml"

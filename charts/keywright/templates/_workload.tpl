@@ -39,7 +39,7 @@ spec:
           args:
             - {{ .component }}
             {{- $shared := list
-              "--health-listen=0.0.0.0:8081"
+              "--health-listen=[::]:8081"
               (print "--clock-skew=" $all.clockSkew)
               (print "--signer-staleness=" $all.signerStaleness)
               (print "--mount-lag=" $all.mountLag)

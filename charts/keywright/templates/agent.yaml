@@ -50,8 +50,8 @@ spec:
           args:
             - agent
             {{- $shared := list
-              "--listen=0.0.0.0:7443"
-              "--health-listen=0.0.0.0:8081"
+              "--listen=[::]:7443"
+              "--health-listen=[::]:8081"
               "--ca-file=/keywright/ca.crt"
               "--token-file=/keywright/token"
               (print "--log-format=" .Values.log.format)

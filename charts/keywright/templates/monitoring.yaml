@@ -3,6 +3,7 @@ apiVersion: v1
 kind: Service
 {{ include "keywright.metadata" (dict "root" . "name" "keywright-metrics" "labels" $marker) }}
 spec:
+  {{- /* It has the cluster's first IP family only, so that no pod is scraped twice. */}}
   clusterIP: None
   # A replica that is not ready has the most to tell.
   publishNotReadyAddresses: true

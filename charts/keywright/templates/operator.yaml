@@ -2,7 +2,7 @@
 {{- fail "enabled=false is only for the condition of a parent chart; to remove Keywright, run helm uninstall" }}
 {{- end }}
 {{- $args := list
-  "--webhook-listen=0.0.0.0:9443"
+  "--webhook-listen=[::]:9443"
   (printf "--webhook-url=https://keywright-webhook.%s.svc" .Release.Namespace)
   (printf "--signer-url=https://keywright-signer.%s.svc" .Release.Namespace) }}
 {{- if .Values.defaultProvider }}

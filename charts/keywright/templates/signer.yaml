@@ -1,6 +1,6 @@
 {{- $args := list
-  "--listen=0.0.0.0:8443"
-  "--public-listen=0.0.0.0:8080"
+  "--listen=[::]:8443"
+  "--public-listen=[::]:8080"
   (print "--login-lifetime=" .Values.signer.loginLifetime)
   (printf "--rate-limit=%d" (int .Values.signer.rateLimit)) }}
 {{- $short := printf "keywright-signer.%s" .Release.Namespace }}
@@ -14,6 +14,9 @@ apiVersion: v1
 kind: Service
 {{ include "keywright.metadata" (dict "root" . "name" "keywright-signer") }}
 spec:
+  {{- with .Values.signer.ipFamilyPolicy }}
+  ipFamilyPolicy: {{ . }}
+  {{- end }}
   selector:
     {{- include "keywright.selector" "signer" | nindent 4 }}
   ports:
