@@ -25,6 +25,11 @@ importExport: true
 # Create the KeyProvider `software` if it is missing.
 defaultProvider: true
 
+gitOps:
+  # For writes by these field managers, a rule across objects that another object of the same
+  # commit could cure is a warning and not a refusal. []: for none. See docs/gitops.md.
+  fieldManagers: [kustomize-controller, helm-controller, argocd-controller, helm]
+
 # The most that any two clocks differ.
 clockSkew: 60s
 # How long a signer that is cut off from the API server goes on signing.

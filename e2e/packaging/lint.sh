@@ -51,6 +51,7 @@ refuses importExprot importExprot=false
 refuses clockSkew clockSkew=60
 refuses rateLimit signer.rateLimit=-1
 refuses extraHosts 'signer.extraHosts={signer.example.com:443}'
+refuses fieldManagers 'gitOps.fieldManagers={one\,two}'
 refuses maxUnavailable operator.disruptionBudget.maxUnavailable=0
 refuses agent.tpm agent.enabled=true
 refuses tpm agent.tpm=tpmrm0
@@ -103,6 +104,18 @@ step "Every port is open to both IP families"
 objects <"$scratch/everything.yaml" | holds "a container has a port that it does not listen on at [::]" '
   [.[].spec.template.spec.containers[]?] | length == 3 and all(
     ([.ports[].containerPort | "[::]:\(.)"] | sort) == ([.args[] | capture("listen=(?<at>.*)").at] | sort))'
+
+step "gitOps.fieldManagers reaches the operator"
+# passes_managers JSON OPTION...: the list of values that the variable has in all pods.
+passes_managers() {
+  render --set crds.install=false "${@:2}" | objects | holds "with '${*:2}', KEYWRIGHT_GITOPS_MANAGERS should be $1" '
+    [.[].spec.template.spec.containers[]?.env[] | select(.name == "KEYWRIGHT_GITOPS_MANAGERS").value] == '"$1"
+}
+passes_managers '["kustomize-controller,helm-controller,argocd-controller,helm"]'
+passes_managers '["fleet"]' --set 'gitOps.fieldManagers={fleet}'
+passes_managers '[""]' --set-json 'gitOps.fieldManagers=[]'
+# As after `helm upgrade --reuse-values` from a chart that lacked these values.
+passes_managers '[]' --set gitOps=null,commonLabels=null,signer.ipFamilyPolicy=null
 
 step "kube-linter"
 "$kubectl" kustomize deploy >"$scratch/deploy.yaml"

@@ -1,4 +1,4 @@
-{{/* A Deployment and its disruption budget. Takes root, component, args and ports. */}}
+{{/* A Deployment and its disruption budget. Takes root, component, args, ports and optionally env. */}}
 {{- define "keywright.workload" -}}
 {{- $all := .root.Values }}
 {{- $own := get $all .component }}
@@ -49,7 +49,7 @@ spec:
           env:
             - name: KEYWRIGHT_NAMESPACE
               value: {{ .root.Release.Namespace | quote }}
-            {{- with $own.extraEnv }}
+            {{- with concat (.env | default list) ($own.extraEnv | default list) }}
             {{- toYaml . | nindent 12 }}
             {{- end }}
           ports:

@@ -10,5 +10,11 @@
 {{- end }}
 {{- if not .Values.importExport }}
 {{- $args = append $args "--no-import-export" }}
+{{- end }}
+{{- $env := list }}
+{{- /* `helm upgrade --reuse-values` may bring no gitOps. The operator then has its own default. */}}
+{{- $managers := (.Values.gitOps).fieldManagers }}
+{{- if kindIs "slice" $managers }}
+{{- $env = append $env (dict "name" "KEYWRIGHT_GITOPS_MANAGERS" "value" (join "," $managers)) }}
 {{- end -}}
-{{ include "keywright.workload" (dict "root" . "component" "operator" "args" $args "ports" (dict "webhook" 9443)) }}
+{{ include "keywright.workload" (dict "root" . "component" "operator" "args" $args "env" $env "ports" (dict "webhook" 9443)) }}
