@@ -100,13 +100,9 @@ jobs:
           docker buildx imagetools create --tag "$IMAGE:$VERSION" "$IMAGE:$VERSION"-linux-{amd64,arm64}
       - name: Publish the chart and the manifests, which name that image
         run: |
-          sed -i "s|^  repository: keywright$|  repository: $IMAGE|" charts/keywright/values.yaml
-          helm package charts/keywright --destination dist
+          bash e2e/packaging/release.sh "$IMAGE" dist
           helm registry login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
           helm push "dist/keywright-$VERSION.tgz" "oci://$IMAGE/charts"
-          helm template keywright charts/keywright --namespace keywright-system --kube-version 1.37.0 >dist/keywright.yaml
-          grep -q "image: \"$IMAGE:$VERSION\"" dist/keywright.yaml
-          cp deploy/namespace.yaml dist
       - name: Make the release
         working-directory: dist
         run: |

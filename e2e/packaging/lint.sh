@@ -1,12 +1,14 @@
 #!/usr/bin/env bash
-# Checks the chart, the manifests, the alerts and the dashboard. It needs no cluster.
+# Checks the chart, the manifests, the release, the workflows, the alerts and the dashboard.
+# It needs no cluster.
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
-need_packages jq:jq
+need_packages jq:jq shellcheck:shellcheck
 helm=$(tool helm)
 kubectl=$(tool kubectl)
+actionlint=$(bash e2e/packaging/tools.sh actionlint)
 kube_linter=$(bash e2e/packaging/tools.sh kube-linter)
 promtool=$(bash e2e/packaging/tools.sh promtool)
 chart=charts/keywright
@@ -116,6 +118,24 @@ passes_managers '["fleet"]' --set 'gitOps.fieldManagers={fleet}'
 passes_managers '[""]' --set-json 'gitOps.fieldManagers=[]'
 # As after `helm upgrade --reuse-values` from a chart that lacked these values.
 passes_managers '[]' --set gitOps=null,commonLabels=null,signer.ipFamilyPolicy=null
+
+step "A release has the files of deploy/ and the chart, with its own image"
+image=registry.example.com:5000/team/keywright
+release=$scratch/release
+PATH=${helm%/*}:$PATH bash e2e/packaging/release.sh "$image" "$release"
+"$helm" template keywright "$release/keywright-$version.tgz" --namespace keywright-system |
+  diff <(render --set "image.repository=$image") -
+rm "$release/keywright-$version.tgz"
+"$kubectl" kustomize "$release" | objects | holds "the release's manifests name another image" '
+  [.[].spec.template.spec.containers[]?.image] | unique == ["'"$image:$version"'"]'
+diff --recursive --ignore-matching-lines '^ *image: ' deploy "$release"
+for file in keywright rbac; do
+  objects <"$release/$file.yaml" | holds "kubectl delete -f $file.yaml would delete keys or KeyObjects" '
+    length > 0 and all(.kind != "CustomResourceDefinition" and .kind != "Namespace")'
+done
+
+step "actionlint"
+"$actionlint" .github/workflows/*.yml
 
 step "kube-linter"
 "$kubectl" kustomize deploy >"$scratch/deploy.yaml"

@@ -1,12 +1,23 @@
 #!/usr/bin/env bash
-# Prints the path of kube-linter, promtool or cargo-deny. One that is not on PATH is fetched
-# once, and cached outside the checkout.
+# Prints the path of actionlint, kube-linter, promtool or cargo-deny. One that is not on PATH is
+# fetched once, and cached outside the checkout.
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 
+actionlint=1.7.12
 kube_linter=v0.6.4
 cargo_deny=0.20.2
+
+fetch_actionlint() {
+  if command -v micromamba >/dev/null; then
+    micromamba create --quiet --yes --prefix "$PWD/conda" --override-channels --channel conda-forge "actionlint=$actionlint"
+    cp conda/bin/actionlint .
+  else
+    command -v go >/dev/null || die "actionlint is missing. Install it, or Go so that it can be built."
+    CGO_ENABLED=0 GOBIN=$PWD go install "github.com/rhysd/actionlint/cmd/actionlint@v$actionlint"
+  fi
+}
 
 fetch_kube-linter() {
   command -v go >/dev/null || die "kube-linter is missing. Install it, or Go so that it can be built."
@@ -34,10 +45,11 @@ fetch_cargo-deny() {
 
 program=${1:-}
 case $program in
+  actionlint) path=$cache/actionlint-$actionlint ;;
   kube-linter) path=$cache/kube-linter-$kube_linter ;;
   cargo-deny) path=$cache/cargo-deny-$cargo_deny ;;
   promtool) path=$cache/promtool ;;
-  *) die "usage: $0 kube-linter|promtool|cargo-deny" ;;
+  *) die "usage: $0 actionlint|kube-linter|promtool|cargo-deny" ;;
 esac
 command -v "$program" && exit
 if [[ ! -x $path/$program ]]; then
