@@ -20,4 +20,7 @@ jobs:
           path: ~/.cache/keywright
           key: tools-${{ hashFiles('e2e/**/go.sum', 'e2e/**/requirements.txt', 'e2e/**/tools.sh') }}
       - run: rustup toolchain install 1.95 --profile minimal -c clippy -c rustfmt && rustup default 1.95
-      - run: .ci/run
+      # Only as root does it install the Debian packages that it lacks.
+      - run: sudo --preserve-env env "PATH=$PATH" "HOME=$HOME" .ci/run
+      - name: Let the cache be saved
+        run: sudo chown --recursive "$USER" ~/.cache/keywright
