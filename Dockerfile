@@ -26,7 +26,8 @@ RUN cargo install --locked --profile "${PROFILE}" --path operator --root /instal
 FROM scratch AS prebuilt
 COPY keywright /keywright
 
-FROM ${BINARY} AS binary
+# The defaults are repeated since Buildah 1.28 would otherwise skip the stages that they name.
+FROM ${BINARY:-compiled} AS binary
 
 FROM ${PACKAGES_IMAGE} AS packaged
 RUN apt-get update && apt-get install -y --no-install-recommends \
@@ -34,7 +35,7 @@ RUN apt-get update && apt-get install -y --no-install-recommends \
     && mkdir /libraries \
     && cp --archive --parents /usr/lib/*/libpcsclite.so.* /usr/lib/*/libtss2-*.so.* /libraries
 
-FROM ${LIBRARIES} AS libraries
+FROM ${LIBRARIES:-packaged} AS libraries
 
 FROM ${RUNTIME_IMAGE}
 LABEL org.opencontainers.image.title="Keywright" \
