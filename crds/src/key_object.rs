@@ -42,8 +42,10 @@ pub struct KeyObjectSpec {
     /// The ring: 1 to 16 keys that rotate together.
     #[schemars(length(min = 1, max = 16))]
     #[x_kube(validation = Rule::new(
-        "self.map(k, has(k.name) ? k.name : k.algorithm == 'Ed25519' ? 'eddsa' : \
-         k.algorithm.lowerAscii()).distinct().size() == self.size()"
+        // `distinct()` would be shorter, but came with Kubernetes 1.35.
+        "self.all(a, self.exists_one(b, \
+         (has(a.name) ? a.name : a.algorithm == 'Ed25519' ? 'eddsa' : a.algorithm.lowerAscii()) == \
+         (has(b.name) ? b.name : b.algorithm == 'Ed25519' ? 'eddsa' : b.algorithm.lowerAscii())))"
     ).message("two keys have the same name, which defaults to the algorithm in lower case; give each its own"))]
     pub keys: Vec<KeyEntry>,
     /// When versions are replaced, and how long they overlap.

@@ -32,6 +32,10 @@ pub(crate) fn duration_or_forever(_: &mut SchemaGenerator) -> Schema {
 }
 
 /// A bare number gets past the type, so that it is refused with advice.
+///
+/// Before 1.34, Kubernetes ignores `maxLength` when it estimates what a rule on such a field costs,
+/// and refuses `self.matches(…)` as too dear. It takes the same test written as `matches(self, …)`.
+/// `maxLength` is enforced on every version, and so bounds the real cost.
 fn duration_or(endless: Option<&str>) -> Schema {
     let pattern =
         endless.map(|word| format!("^ *(?i:{word}) *$|")).unwrap_or_default() + Duration::PATTERN;
@@ -40,7 +44,7 @@ fn duration_or(endless: Option<&str>) -> Schema {
         "x-kubernetes-int-or-string": true,
         "maxLength": 64,
         "x-kubernetes-validations": [{
-            "rule": format!("type(self) == string && self.matches('{pattern}')"),
+            "rule": format!("type(self) == string && matches(self, '{pattern}')"),
             "message": format!(
                 "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, \
                  2w or 90d (months and years in days: 30d, 365d){word}"

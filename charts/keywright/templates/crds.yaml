@@ -274,7 +274,7 @@ spec:
                 x-kubernetes-validations:
                 - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
                   rule: >-
-                    type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                     *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
               gcpkms:
                 description: The settings for Google Cloud KMS.
@@ -417,7 +417,7 @@ spec:
                           x-kubernetes-validations:
                           - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d), or never"
                             rule: >-
-                              type(self) == string && self.matches('^ *(?i:never) *$|^ *([0-9]+([.][0-9]+)?
+                              type(self) == string && matches(self, '^ *(?i:never) *$|^ *([0-9]+([.][0-9]+)?
                               *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
                         secretRef:
                           description: |-
@@ -1093,7 +1093,7 @@ spec:
                 x-kubernetes-validations:
                 - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
                   rule: >-
-                    type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                     *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
               deletionPolicy:
                 default: Retain
@@ -1114,7 +1114,7 @@ spec:
                 x-kubernetes-validations:
                 - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
                   rule: >-
-                    type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                     *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
               export:
                 description: |-
@@ -1286,8 +1286,8 @@ spec:
                       x-kubernetes-validations:
                       - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d), or forever"
                         rule: >-
-                          type(self) == string && self.matches('^ *(?i:forever) *$|^ *([0-9]+([.][0-9]+)?
-                          *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?))
+                          type(self) == string && matches(self, '^ *(?i:forever) *$|^
+                          *([0-9]+([.][0-9]+)? *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?))
                           *)+$')
                     rotate:
                       default: true
@@ -1310,7 +1310,7 @@ spec:
                 - message: >-
                     two keys have the same name, which defaults to the algorithm in lower case;
                     give each its own
-                  rule: "self.map(k, has(k.name) ? k.name : k.algorithm == 'Ed25519' ? 'eddsa' : k.algorithm.lowerAscii()).distinct().size() == self.size()"
+                  rule: "self.all(a, self.exists_one(b, (has(a.name) ? a.name : a.algorithm == 'Ed25519' ? 'eddsa' : a.algorithm.lowerAscii()) == (has(b.name) ? b.name : b.algorithm == 'Ed25519' ? 'eddsa' : b.algorithm.lowerAscii())))"
               providerRef:
                 description: |-
                   Where new versions are made. Changing it migrates the ring. Default: the provider named
@@ -1366,7 +1366,7 @@ spec:
                     x-kubernetes-validations:
                     - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d), or never"
                       rule: >-
-                        type(self) == string && self.matches('^ *(?i:never) *$|^ *([0-9]+([.][0-9]+)?
+                        type(self) == string && matches(self, '^ *(?i:never) *$|^ *([0-9]+([.][0-9]+)?
                         *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
                   publishAhead:
                     default: 1h
@@ -1379,7 +1379,7 @@ spec:
                     x-kubernetes-validations:
                     - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
                       rule: >-
-                        type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
+                        type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                         *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
                   retainFor:
                     default: 7d
@@ -1390,8 +1390,8 @@ spec:
                     x-kubernetes-validations:
                     - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d), or forever"
                       rule: >-
-                        type(self) == string && self.matches('^ *(?i:forever) *$|^ *([0-9]+([.][0-9]+)?
-                        *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?))
+                        type(self) == string && matches(self, '^ *(?i:forever) *$|^
+                        *([0-9]+([.][0-9]+)? *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?))
                         *)+$')
                   standby:
                     default: true
@@ -1932,7 +1932,7 @@ spec:
                     x-kubernetes-validations:
                     - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
                       rule: >-
-                        type(self) == string && self.matches('^ *([0-9]+([.][0-9]+)?
+                        type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                         *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
                   subject:
                     default: Any
