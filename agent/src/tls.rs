@@ -12,7 +12,7 @@ use rustls::{
         danger::{HandshakeSignatureValid, ServerCertVerified, ServerCertVerifier},
     },
     crypto::{WebPkiSupportedAlgorithms, aws_lc_rs::default_provider, verify_tls13_signature},
-    pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime, pem::PemObject},
+    pki_types::{CertificateDer, PrivatePkcs8KeyDer, ServerName, UnixTime},
     server::{ResolvesServerCert, WebPkiClientVerifier},
     sign::{CertifiedKey, SingleCertAndKey},
     version::TLS13,
@@ -29,13 +29,15 @@ pub(crate) fn own_certificate() -> anyhow::Result<Arc<dyn ResolvesServerCert>> {
     Ok(Arc::new(SingleCertAndKey::from(certified)))
 }
 
-/// An agent's end, which admits only the clients of the authority in `ca_pem`.
+/// An agent's end, which admits only the clients of the authorities in `ca_pem`.
 pub(crate) fn server(
     certificate: Arc<dyn ResolvesServerCert>,
     ca_pem: &[u8],
 ) -> anyhow::Result<ServerConfig> {
     let (provider, mut roots) = (Arc::new(default_provider()), RootCertStore::empty());
-    roots.add(CertificateDer::from_pem_slice(ca_pem)?)?;
+    for authority in keywright_serve::own_certificates(ca_pem)? {
+        roots.add(authority)?;
+    }
     let callers =
         WebPkiClientVerifier::builder_with_provider(roots.into(), provider.clone()).build()?;
     let mut config = ServerConfig::builder_with_provider(provider)

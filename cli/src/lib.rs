@@ -28,7 +28,7 @@ use std::process::ExitCode;
 
 use clap::Subcommand;
 
-pub use connection::Connection;
+pub use connection::{Connection, connect};
 
 /// A command that does one thing and exits.
 #[derive(Subcommand)]

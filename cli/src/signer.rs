@@ -6,7 +6,6 @@ use std::{
 };
 
 use anyhow::{Context, ensure};
-use base64::{Engine, engine::general_purpose::STANDARD};
 use clap::Args;
 use http::{Request, Uri, header};
 use http_body_util::{BodyExt, Limited};
@@ -145,9 +144,10 @@ impl Signer {
     ) -> anyhow::Result<Self> {
         check_scheme(&url)?;
         let mut config = Config::new(url);
-        config.root_cert = ca.map(certificates).transpose()?;
-        config.default_retry = false;
-        Ok(Self { client: Client::try_from(config)?, proxy: None, token })
+        config.proxy_url = connection::proxy::from_environment(&config.cluster_url)?;
+        let roots = ca.map(|pem| connection::certificates(pem.as_bytes())).transpose();
+        config.root_cert = roots.ok().context("the signer's CA is not a PEM certificate")?;
+        Ok(Self { client: connection::connect_trusting(config, "--ca")?, proxy: None, token })
     }
 
     /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
@@ -231,16 +231,6 @@ fn read_token(path: &Path) -> anyhow::Result<Zeroizing<String>> {
 fn check_scheme(url: &Uri) -> anyhow::Result<()> {
     ensure!(url.scheme_str() == Some("https"), "the signer's URL {url} must start with https://");
     Ok(())
-}
-
-fn certificates(pem: &str) -> anyhow::Result<Vec<Vec<u8>>> {
-    let blocks = pem.split("-----").collect::<Vec<_>>();
-    let blocks = blocks
-        .windows(2)
-        .filter(|pair| pair[0] == "BEGIN CERTIFICATE")
-        .map(|pair| STANDARD.decode(pair[1].split_whitespace().collect::<String>()));
-    let all = blocks.collect::<Result<Vec<_>, _>>().ok().filter(|all| !all.is_empty());
-    all.context("the signer's CA is not a PEM certificate")
 }
 
 async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<String>> {

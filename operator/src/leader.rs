@@ -8,7 +8,7 @@ use k8s_openapi::api::coordination::v1::Lease;
 use keywright_crds::names;
 use keywright_keys::Timestamp;
 use keywright_store::{Cache, Cached, Watch, World, api};
-use kube::{Api, Client, Config};
+use kube::{Api, Config};
 use kube_lease_manager::LeaseManagerBuilder;
 use tokio::sync::watch;
 
@@ -30,7 +30,7 @@ impl Election {
     ) -> anyhow::Result<()> {
         let mut config = self.config;
         config.read_timeout = Some(Duration::from_secs(self.lease_seconds));
-        let builder = LeaseManagerBuilder::new(Client::try_from(config)?, names::LEASE)
+        let builder = LeaseManagerBuilder::new(keywright_cli::connect(config)?, names::LEASE)
             .with_namespace(&self.world.namespace)
             .with_identity(&self.identity)
             .with_duration(self.lease_seconds)

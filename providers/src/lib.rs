@@ -20,6 +20,7 @@ mod remote;
 mod sealing;
 mod settings;
 mod software;
+mod trust;
 #[cfg(feature = "vault")]
 mod vault;
 mod verify;
@@ -42,6 +43,7 @@ pub use random::{random_bytes, random_id};
 pub use sealing::{DataKey, PassphraseKey};
 pub use settings::{SecretData, Settings, SettingsSource};
 pub use software::Software;
+pub use trust::{bundle_verifier, certificate_advice};
 pub use verify::{Verifier, digest_of, hash_of, wrap_key};
 
 /// A place that holds keys. It keeps no list of them: the ledger does.

@@ -75,11 +75,10 @@ impl Resolver {
         params.distinguished_name.push(DnType::CommonName, "Keywright");
         params.key_usages = vec![KeyUsagePurpose::DigitalSignature];
         params.extended_key_usages = vec![self.purpose.clone()];
-        params.use_authority_key_identifier_extension = true;
         params.not_before = now - Duration::from_secs(3600);
         params.not_after = now + self.lifetime;
         let key = KeyPair::generate()?;
-        let chain = vec![params.signed_by(&key, &root.issuer)?.der().clone()];
+        let chain = root.active.issue(params, &key)?;
         let signer = rustls::crypto::aws_lc_rs::sign::any_ecdsa_type(
             &PrivatePkcs8KeyDer::from(key.serialized_der()).into(),
         )?;

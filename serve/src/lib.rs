@@ -9,7 +9,7 @@ mod health;
 mod listener;
 mod room;
 
-pub use authority::{Authority, Root};
+pub use authority::{Authority, Root, own_certificates};
 pub use certificate::{client_certificate, tls_config};
 pub use health::Health;
 pub use listener::Listener;

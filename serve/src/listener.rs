@@ -1,5 +1,6 @@
 use std::{
-    net::{SocketAddr, TcpListener},
+    io,
+    net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener},
     num::NonZeroUsize,
     sync::Arc,
     time::Duration,
@@ -12,7 +13,9 @@ use axum_server::{
     tls_rustls::{RustlsAcceptor, RustlsConfig},
 };
 use hyper_util::rt::TokioTimer;
+use rustix::io::Errno;
 use rustls::ServerConfig;
+use socket2::{Domain, Socket, Type};
 
 use crate::room::Room;
 
@@ -23,9 +26,9 @@ impl Listener {
     /// Past this many connections, the one that has gone longest without an answer is closed.
     pub const CONNECTIONS: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
 
-    /// `flag` is how the user picks another address.
+    /// `flag` is how the user picks another address. `[::]` is every address of both IP families.
     pub fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Self> {
-        let socket = TcpListener::bind(address)
+        let socket = listen(address)
             .with_context(|| format!("cannot listen on {address}; give {flag} another address"))?;
         socket.set_nonblocking(true)?;
         Ok(Self(socket, Self::CONNECTIONS))
@@ -86,6 +89,26 @@ impl Listener {
     }
 }
 
+fn listen(address: SocketAddr) -> io::Result<TcpListener> {
+    if address.ip() != Ipv6Addr::UNSPECIFIED {
+        return TcpListener::bind(address);
+    }
+    let socket = match Socket::new(Domain::IPV6, Type::STREAM, None) {
+        // The kernel has no IPv6.
+        Err(error) if Errno::from_io_error(&error) == Some(Errno::AFNOSUPPORT) => {
+            return TcpListener::bind((Ipv4Addr::UNSPECIFIED, address.port()));
+        }
+        socket => socket?,
+    };
+    // Left alone, this follows the node's net.ipv6.bindv6only.
+    socket.set_only_v6(false)?;
+    socket.set_reuse_address(true)?;
+    socket.bind(&address.into())?;
+    socket.listen(BACKLOG)?;
+    Ok(socket.into())
+}
+
+const BACKLOG: i32 = 1024;
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Longer than Go's clients keep an idle connection, so that they are the ones to close it.
 const IDLE: Duration = Duration::from_secs(120);

@@ -120,6 +120,15 @@ pub(super) async fn webhook(world: &World) -> Findings {
     }
 }
 
+pub(super) async fn authority(world: &World) -> Findings {
+    let fix = format!(
+        "put another authority in the Secret {}, or delete it so that the operator makes one",
+        names::CA
+    );
+    let problem = keywright_serve::Authority::check(world).await?;
+    Ok(problem.map(|problem| Finding::new(problem.message, fix)).into_iter().collect())
+}
+
 /// Where, on what, and which verbs.
 type Right = (Place, &'static str, &'static str);
 

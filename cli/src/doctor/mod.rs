@@ -55,6 +55,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     match loaded {
         Ok(()) => {
             checks.push(Check::of("webhook", installation::webhook(&world).await));
+            checks.push(Check::of("authority", installation::authority(&world).await));
             checks.push(Check::of("providers", Ok(publication::providers(&world))));
             checks.push(Check::of("objects", Ok(publication::objects(&world))));
             checks.push(Check::of("JWKS", lasting_differences(&world).await));

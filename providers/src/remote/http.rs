@@ -5,7 +5,12 @@ use std::{net::IpAddr, time::Duration};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use http::HeaderMap;
 use keywright_keys::{Problem, Reason, quoted};
-use reqwest::{Certificate, Client, Method, Request, RequestBuilder, Url, redirect};
+use reqwest::{Client, Method, Request, RequestBuilder, Url, redirect};
+use rustls::{
+    ClientConfig,
+    crypto::aws_lc_rs::default_provider,
+    pki_types::{CertificateDer, pem::PemObject},
+};
 use serde::de::DeserializeOwned;
 use zeroize::Zeroizing;
 
@@ -28,14 +33,14 @@ pub(crate) struct Reply {
 
 impl Http {
     pub(crate) fn new(ca_bundle: Option<&str>) -> Result<Self, Problem> {
-        let roots = ca_bundle.map(certificates).transpose()?;
+        let tls = ca_bundle.map(trusting).transpose()?;
         let builder = || {
             let builder = Client::builder()
                 .user_agent(concat!("keywright/", env!("CARGO_PKG_VERSION")))
                 .redirect(redirect::Policy::none())
                 .connect_timeout(Duration::from_secs(2));
-            match roots.clone() {
-                Some(roots) => builder.tls_certs_only(roots),
+            match tls.clone() {
+                Some(tls) => builder.tls_backend_preconfigured(tls),
                 None => builder,
             }
         };
@@ -68,7 +73,10 @@ impl Http {
         };
         let is_direct = is_near || is_loopback(request.url());
         let client = if is_direct { &self.direct } else { &self.proxied };
-        let down = |error: reqwest::Error| Fault::Down(Fault::cause(&error.without_url()));
+        let down = |error: reqwest::Error| {
+            let advice = crate::certificate_advice(&error, "caBundle");
+            Fault::Down(advice.unwrap_or_else(|| Fault::cause(&error.without_url())))
+        };
         let mut response = client.execute(request).await.map_err(down)?;
         // Sized beforehand, because a growing buffer leaves copies of plaintext behind.
         let expected = response.content_length().unwrap_or(4096).min(MAX_REPLY as u64);
@@ -111,10 +119,16 @@ fn address(url: &Url) -> Option<IpAddr> {
     url.host_str()?.trim_matches(['[', ']']).parse().ok()
 }
 
-fn certificates(bundle: &str) -> Result<Vec<Certificate>, Problem> {
+fn trusting(bundle: &str) -> Result<ClientConfig, Problem> {
     let pem = STANDARD.decode(bundle.split_whitespace().collect::<String>());
-    let certificates = Certificate::from_pem_bundle(pem.as_deref().unwrap_or(bundle.as_bytes()));
-    certificates.ok().filter(|certificates| !certificates.is_empty()).ok_or_else(|| {
+    let certificates = CertificateDer::pem_slice_iter(pem.as_deref().unwrap_or(bundle.as_bytes()));
+    let config = || {
+        let verifier = crate::bundle_verifier(certificates.collect::<Result<_, _>>().ok()?).ok()?;
+        let builder = ClientConfig::builder_with_provider(default_provider().into());
+        let builder = builder.with_safe_default_protocol_versions().ok()?.dangerous();
+        Some(builder.with_custom_certificate_verifier(verifier).with_no_client_auth())
+    };
+    config().ok_or_else(|| {
         Problem::new(Reason::InvalidSpec, "caBundle holds no certificate; give PEM or its base64")
     })
 }
@@ -126,6 +140,8 @@ mod tests {
     use std::{
         io::{BufRead, BufReader, Write},
         net::TcpListener,
+        path::Path,
+        process::{Command, Stdio},
         thread,
     };
 
@@ -153,5 +169,55 @@ mod tests {
             matches!(&fault, Fault::Down(why) if why == "its reply is over 8 MiB"),
             "{fault:?}"
         );
+    }
+
+    /// Asks `openssl s_server` under the first certificate, trusting the second.
+    async fn ask_openssl(served: &str, trusted: &str, folder: &Path) -> Result<u16, String> {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap().local_addr().unwrap().port();
+        let arguments =
+            format!("s_server -www -naccept 1 -accept 127.0.0.1:{port} -key key -cert {served}");
+        let mut command = Command::new("openssl");
+        let mut server = command
+            .args(arguments.split(' '))
+            .current_dir(folder)
+            .stdout(Stdio::piped())
+            .spawn()
+            .unwrap();
+        let mut lines = BufReader::new(server.stdout.take().unwrap()).lines().map_while(Result::ok);
+        lines.find(|line| line.starts_with("ACCEPT")).unwrap();
+        let http =
+            Http::new(Some(&std::fs::read_to_string(folder.join(trusted)).unwrap())).unwrap();
+        let reply =
+            http.send(http.request(Method::GET, &format!("https://127.0.0.1:{port}/"))).await;
+        server.kill().and_then(|()| server.wait()).unwrap();
+        reply.map(|reply| reply.status).map_err(|fault| crate::Error::from(fault).to_string())
+    }
+
+    #[tokio::test]
+    async fn a_self_signed_certificate_is_trusted_if_it_is_in_the_bundle_in_date_and_for_the_host()
+    {
+        let folder = tempfile::tempdir().unwrap();
+        let script = "openssl ecparam -genkey -name prime256v1 -out key
+            new='openssl req -x509 -key key -subj /CN=127.0.0.1'
+            $new -out nameless
+            $new -out good -addext subjectAltName=IP:127.0.0.1
+            faketime 2020-01-01 $new -out ended -addext subjectAltName=IP:127.0.0.1";
+        assert!(
+            Command::new("sh")
+                .args(["-ec", script])
+                .current_dir(&folder)
+                .status()
+                .unwrap()
+                .success()
+        );
+        assert_eq!(ask_openssl("good", "good", folder.path()).await, Ok(200));
+        for (served, trusted, words) in [
+            ("good", "nameless", "in caBundle"),
+            ("nameless", "nameless", "subjectAltName"),
+            ("ended", "ended", "has expired"),
+        ] {
+            let refusal = ask_openssl(served, trusted, folder.path()).await.unwrap_err();
+            assert!(refusal.contains(words), "{refusal}");
+        }
     }
 }

@@ -17,6 +17,7 @@ use axum::{
 };
 use keywright_keys::Timestamp;
 use keywright_providers::random_bytes;
+use keywright_serve::Root;
 use keywright_store::{Account, StoredAccount};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
@@ -102,7 +103,8 @@ impl Accounts {
         caller: &mut Option<String>,
     ) -> Result<Value, Refusal> {
         let Finish { challenge, message } = read(body).await?;
-        let challenge = Challenge::open(&challenge, &*self.shared_key(CHALLENGES)?);
+        let keys = self.root()?.derive_keys(CHALLENGES);
+        let challenge = keys.iter().find_map(|key| Challenge::open(&challenge, &**key));
         *caller = challenge.as_ref().map(|challenge| Account::user(&challenge.account));
         let challenge = challenge
             .filter(|challenge| Timestamp::now() < challenge.expires_at)
@@ -138,8 +140,12 @@ impl Accounts {
     }
 
     fn shared_key(&self, purpose: &str) -> Result<Zeroizing<[u8; 32]>, Refusal> {
-        let key = self.root.borrow().as_ref().map(|root| root.derive_key(purpose));
-        key.ok_or_else(|| Refusal::unavailable("AuthUnavailable", "this signer is still starting"))
+        Ok(self.root()?.derive_key(purpose))
+    }
+
+    fn root(&self) -> Result<Arc<Root>, Refusal> {
+        let root = self.root.borrow().clone();
+        root.ok_or_else(|| Refusal::unavailable("AuthUnavailable", "this signer is still starting"))
     }
 }
 

@@ -1,3 +1,9 @@
+//! Which cluster to call, and how to reach it.
+
+mod client;
+mod kubeconfig;
+pub(crate) mod proxy;
+
 use std::{path::PathBuf, sync::Arc};
 
 use anyhow::Context;
@@ -5,10 +11,10 @@ use clap::Args;
 use keywright_crds::names;
 use keywright_keys::{ObjectRef, is_name, quoted};
 use keywright_store::{Error, World};
-use kube::{
-    Client, Config,
-    config::{KubeConfigOptions, Kubeconfig},
-};
+use kube::{Client, Config};
+
+pub use self::client::connect;
+pub(crate) use self::{client::connect_trusting, kubeconfig::certificates};
 
 /// Which cluster and namespace, chosen as with kubectl.
 #[derive(Args)]
@@ -31,20 +37,17 @@ pub struct Connection {
 impl Connection {
     /// The settings for a client.
     pub async fn config(&self) -> anyhow::Result<Config> {
-        let options =
-            KubeConfigOptions { context: self.context.clone(), ..KubeConfigOptions::default() };
-        let config = match (&self.kubeconfig, &self.context) {
-            (Some(path), _) => {
-                Config::from_custom_kubeconfig(Kubeconfig::read_from(path)?, &options)
-                    .await
-                    .map_err(anyhow::Error::from)
-            }
-            (None, Some(_)) => Config::from_kubeconfig(&options).await.map_err(anyhow::Error::from),
-            (None, None) => Config::infer().await.map_err(anyhow::Error::from),
-        };
-        let mut config = config
-            .map_err(|error| anyhow::anyhow!("{error}"))
-            .context("no cluster is configured; set KUBECONFIG or pass --kubeconfig")?;
+        let mut config =
+            match kubeconfig::load(self.kubeconfig.as_deref(), self.context.as_deref())? {
+                Some(config) => config,
+                None if self.kubeconfig.is_some() => {
+                    anyhow::bail!("the kubeconfig has no current-context; pass --context")
+                }
+                None => Config::incluster().ok().context(
+                    "no cluster is configured; set KUBECONFIG to a file with a current-context, or \
+                 pass --kubeconfig or --context",
+                )?,
+            };
         if let Some(namespace) = &self.namespace {
             config.default_namespace.clone_from(namespace);
         }
@@ -70,7 +73,7 @@ impl Connection {
 
     /// A client whose default namespace is the chosen one.
     pub async fn client(&self) -> anyhow::Result<Client> {
-        Ok(Client::try_from(self.config().await?)?)
+        connect(self.config().await?)
     }
 }
 
