@@ -16,7 +16,6 @@ spec:
     matchLabels:
       app.kubernetes.io/name: keywright
       app.kubernetes.io/component: operator
-
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -57,11 +56,11 @@ spec:
           imagePullPolicy: IfNotPresent
           args:
             - operator
-            - --webhook-listen=0.0.0.0:9443
+            - --webhook-listen=[::]:9443
             - --webhook-url=https://keywright-webhook.keywright-system.svc
             - --signer-url=https://keywright-signer.keywright-system.svc
             - --default-provider
-            - --health-listen=0.0.0.0:8081
+            - --health-listen=[::]:8081
             - --clock-skew=60s
             - --signer-staleness=5m
             - --mount-lag=2m
@@ -70,6 +69,8 @@ spec:
           env:
             - name: KEYWRIGHT_NAMESPACE
               value: "keywright-system"
+            - name: KEYWRIGHT_GITOPS_MANAGERS
+              value: kustomize-controller,helm-controller,argocd-controller,helm
           ports:
             - {name: webhook, containerPort: 9443, protocol: TCP}
             - {name: metrics, containerPort: 8081, protocol: TCP}
@@ -120,7 +121,6 @@ spec:
             matchLabels:
               app.kubernetes.io/name: keywright
               app.kubernetes.io/component: operator
-
 ---
 apiVersion: policy/v1
 kind: PodDisruptionBudget
@@ -138,7 +138,6 @@ spec:
     matchLabels:
       app.kubernetes.io/name: keywright
       app.kubernetes.io/component: signer
-
 ---
 apiVersion: v1
 kind: Service
@@ -149,13 +148,13 @@ metadata:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
 spec:
+  ipFamilyPolicy: PreferDualStack
   selector:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/component: signer
   ports:
     - {name: https, port: 443, targetPort: https, protocol: TCP}
     - {name: http, port: 80, targetPort: http, protocol: TCP}
-
 ---
 apiVersion: apps/v1
 kind: Deployment
@@ -196,15 +195,15 @@ spec:
           imagePullPolicy: IfNotPresent
           args:
             - signer
-            - --listen=0.0.0.0:8443
-            - --public-listen=0.0.0.0:8080
+            - --listen=[::]:8443
+            - --public-listen=[::]:8080
             - --login-lifetime=15m
             - --rate-limit=1000
             - --host=keywright-signer.keywright-system.svc
             - --host=keywright-signer.keywright-system.svc.cluster.local
             - --host=keywright-signer.keywright-system
             - --host=keywright-signer
-            - --health-listen=0.0.0.0:8081
+            - --health-listen=[::]:8081
             - --clock-skew=60s
             - --signer-staleness=5m
             - --mount-lag=2m
@@ -264,7 +263,6 @@ spec:
             matchLabels:
               app.kubernetes.io/name: keywright
               app.kubernetes.io/component: signer
-
 ---
 apiVersion: v1
 kind: Service
@@ -280,7 +278,6 @@ spec:
     app.kubernetes.io/component: operator
   ports:
     - {name: https, port: 443, targetPort: webhook, protocol: TCP}
-
 ---
 apiVersion: admissionregistration.k8s.io/v1
 kind: ValidatingWebhookConfiguration
@@ -317,6 +314,110 @@ webhooks:
     failurePolicy: Ignore
     sideEffects: None
     timeoutSeconds: 5
+---
+# Flux takes over, and then removes, whatever kubectl has added to an object. The API server runs
+# these two policies itself, so they work while the operator is down. See docs/gitops.md.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: keywright-hold-requests
+spec:
+  failurePolicy: Ignore
+  matchConstraints:
+    objectSelector:
+      matchExpressions: [{key: kustomize.toolkit.fluxcd.io/name, operator: Exists}]
+    resourceRules:
+      - apiGroups: [keywright.dev]
+        apiVersions: [v1]
+        operations: [UPDATE]
+        resources: [keyobjects, keyproviders, signingprofiles]
+  matchConditions:
+    - name: by-flux
+      expression: request.options.?fieldManager.orValue('') == 'kustomize-controller'
+  variables:
+    # The managers of each request's annotation, before and after this write.
+    - name: requests
+      expression: >-
+        ['rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
+          [[name]] + [oldObject, object].map(version,
+            dyn(version).metadata.managedFields.filter(entry,
+              entry.fieldsV1[?'f:metadata'][?'f:annotations'][?('f:keywright.dev/' + name)].hasValue()
+            ).map(entry, string(entry.manager))))
+    - name: lost
+      expression: >-
+        variables.requests.filter(request,
+          request[1].exists(manager, manager.startsWith('kubectl'))
+          && !request[1].exists(manager, manager.startsWith('keywright'))
+          && !request[2].exists(manager, manager.startsWith('kubectl'))
+        ).map(request, 'keywright.dev/' + request[0][0])
+  validations:
+    - expression: size(variables.lost) == 0
+      messageExpression: >-
+        'this sync would remove the request ' + variables.lost[0] + ', which was made with kubectl and which
+        the Keywright operator has not seen yet; start the operator, or take the annotation off and make
+        the request with the keywright CLI or in Git'
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: keywright-warn-of-flux
+spec:
+  failurePolicy: Ignore
+  matchConstraints:
+    objectSelector:
+      matchExpressions: [{key: kustomize.toolkit.fluxcd.io/name, operator: Exists}]
+    resourceRules:
+      - apiGroups: [keywright.dev]
+        apiVersions: [v1]
+        operations: [UPDATE]
+        resources: [keyobjects, keyproviders, signingprofiles]
+  matchConditions:
+    - name: not-by-flux
+      expression: request.options.?fieldManager.orValue('') != 'kustomize-controller'
+  variables:
+    - name: changed
+      expression: >-
+        ['rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
+          object.metadata.?annotations[?key].hasValue()
+          && object.metadata.?annotations[?key] != oldObject.metadata.?annotations[?key])
+    - name: inGit
+      expression: >-
+        variables.changed.filter(key, dyn(oldObject).metadata.managedFields.exists(entry,
+          entry.manager == 'kustomize-controller'
+          && entry.fieldsV1[?'f:metadata'][?'f:annotations'][?('f:' + key)].hasValue()))
+  validations:
+    - expression: size(variables.inGit) == 0
+      message: >-
+        Git has this annotation too, so Flux will put that value back and the request may be lost;
+        commit the request instead
+    - expression: >-
+        size(variables.changed) == size(variables.inGit)
+        || !request.options.?fieldManager.orValue('').startsWith('kubectl')
+      message: >-
+        Flux removes what kubectl adds, so it cannot sync this object until the operator has seen the
+        request; keywright rotate, keywright revoke and a commit need no such wait
+    - expression: >-
+        dyn(object).spec.?revoke.orValue([]) == dyn(oldObject).spec.?revoke.orValue([])
+        && dyn(object).spec.?rotation.?trigger == dyn(oldObject).spec.?rotation.?trigger
+      message: >-
+        Flux will undo this change to the spec, and an operator that is down until then never sees it;
+        commit it, or use keywright rotate or keywright revoke
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: keywright-hold-requests
+spec:
+  policyName: keywright-hold-requests
+  validationActions: [Deny]
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: keywright-warn-of-flux
+spec:
+  policyName: keywright-warn-of-flux
+  validationActions: [Warn]
 
 ---
 apiVersion: v1
@@ -336,4 +437,3 @@ spec:
     app.kubernetes.io/name: keywright
   ports:
     - {name: metrics, port: 8081, targetPort: metrics, protocol: TCP}
-

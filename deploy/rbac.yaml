@@ -8,7 +8,6 @@ metadata:
   labels:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -46,7 +45,6 @@ rules:
     resources: [validatingwebhookconfigurations]
     resourceNames: [keywright]
     verbs: [list, watch, update]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -58,7 +56,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-operator}
 subjects:
   - {kind: ServiceAccount, name: keywright-operator, namespace: "keywright-system"}
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -75,7 +72,6 @@ rules:
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
     verbs: [get, list, watch, create, patch]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -88,7 +84,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: keywright-operator}
 subjects:
   - {kind: ServiceAccount, name: keywright-operator, namespace: "keywright-system"}
-
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -98,7 +93,6 @@ metadata:
   labels:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -125,7 +119,6 @@ rules:
   - apiGroups: [authorization.k8s.io]
     resources: [subjectaccessreviews]
     verbs: [create]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -137,7 +130,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-signer}
 subjects:
   - {kind: ServiceAccount, name: keywright-signer, namespace: "keywright-system"}
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
@@ -156,7 +148,6 @@ rules:
     resources: [leases]
     resourceNames: [keywright-logins]
     verbs: [get, create, update]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -169,7 +160,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: keywright-signer}
 subjects:
   - {kind: ServiceAccount, name: keywright-signer, namespace: "keywright-system"}
-
 ---
 apiVersion: v1
 kind: ServiceAccount
@@ -180,7 +170,6 @@ metadata:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
 automountServiceAccountToken: false
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -193,7 +182,6 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [keyobjects/attest]
     verbs: [create]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -206,7 +194,6 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [keyobjects/encrypt, keyobjects/decrypt, keyobjects/rewrap]
     verbs: [create]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -219,7 +206,6 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [signingprofiles/sign, signingprofiles/verify]
     verbs: [create]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -232,7 +218,6 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [signingprofiles/verify]
     verbs: [create]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -244,7 +229,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-attest}
 subjects:
   - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -256,7 +240,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-encrypt}
 subjects:
   - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -268,7 +251,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-sign}
 subjects:
   - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -280,7 +262,6 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-verify}
 subjects:
   - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -294,7 +275,6 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [keyproviders, keyobjects, signingprofiles]
     verbs: [get, list, watch]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -308,7 +288,6 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [signingprofiles]
     verbs: [create, update, patch, delete, deletecollection]
-
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -327,4 +306,3 @@ rules:
     resources: [clusterroles]
     resourceNames: [keywright-sign, keywright-verify, keywright-encrypt, keywright-attest]
     verbs: [bind]
-

@@ -105,15 +105,16 @@ impl Context {
                 created => return Ok(Ok(self.config_maps.put(created?))),
             },
         };
-        if !target.is_ours(&current) {
+        let has_passed_on = target.owner.is_some_and(|owner| self.has_passed_on(&current, owner));
+        if !target.is_ours(&current) || has_passed_on {
             let message = match current
                 .owner
                 .as_ref()
                 .filter(|owner| owner.namespace == current.object.namespace)
             {
                 Some(owner) => format!(
-                    "the SigningProfile {owner} has it, even once deleted, until its last token \
-                     has expired; wait, or choose another name"
+                    "the SigningProfile {owner} has it, or still owes it to tokens that it has \
+                     signed; wait for those to expire, or choose another name"
                 ),
                 None => "Keywright did not make it for this; delete it or choose another name"
                     .to_owned(),

@@ -14,7 +14,9 @@ use keywright_keys::Backend;
 use keywright_store::{Error, api};
 use kube::{
     Api, Client, ResourceExt,
-    api::{ObjectMeta, Patch, PatchParams, PostParams},
+    api::{
+        ApiResource, DynamicObject, GroupVersionKind, ObjectMeta, Patch, PatchParams, PostParams,
+    },
     runtime::wait::{await_condition, conditions},
 };
 
@@ -68,6 +70,16 @@ pub(crate) async fn apply(
     unless_present(created).with_context(|| format!("cannot create the namespace {namespace}"))?;
 
     default_provider(client).await?;
+
+    for policy in serde_saphyr::from_multiple::<DynamicObject>(keywright_webhook::POLICIES)? {
+        let kind = GroupVersionKind::try_from(policy.types.clone().unwrap_or_default())?;
+        let policies =
+            Api::<DynamicObject>::all_with(client.clone(), &ApiResource::from_gvk(&kind));
+        let name = policy.name_any();
+        api::call(policies.patch(&name, &params, &Patch::Apply(&policy)))
+            .await
+            .with_context(|| format!("cannot apply the {} {name}", kind.kind))?;
+    }
 
     let webhook = Patch::Apply(keywright_webhook::configuration(webhook_url));
     let applied = api::call(Api::<ValidatingWebhookConfiguration>::all(client.clone()).patch(

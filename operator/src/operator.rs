@@ -9,7 +9,6 @@ use keywright_controllers::{Metrics, Settings};
 use keywright_keys::{Duration, jwks::Files};
 use keywright_serve::{Authority, Health, Listener};
 use keywright_store::{Watch, World};
-use kube::Client;
 use prometheus_client::registry::Registry;
 use tokio::sync::watch;
 
@@ -39,6 +38,9 @@ pub(crate) struct Options {
     /// Where the API server reaches the webhook [default: https:// and --webhook-listen]
     #[arg(long, value_name = "URL")]
     webhook_url: Option<axum::http::Uri>,
+    /// The field managers of tools that apply whole commits, separated by commas. A rule across objects only warns them
+    #[arg(long, env = "KEYWRIGHT_GITOPS_MANAGERS", default_value = keywright_webhook::GITOPS_MANAGERS, value_name = "NAMES")]
+    gitops_managers: String,
     /// Where /healthz, /readyz and /metrics listen
     #[arg(long, default_value = "127.0.0.1:8081", value_name = "ADDRESS")]
     health_listen: SocketAddr,
@@ -63,7 +65,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let host = url.host().context("--webhook-url has no host")?.trim_matches(['[', ']']).to_owned();
 
     let config = connection.config().await?;
-    let client = Client::try_from(config.clone())?;
+    let client = keywright_cli::connect(config.clone())?;
     let connect = process::when_reachable(async || {
         World::new(client.clone(), &connection.operator_namespace).await
     });
@@ -85,6 +87,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     tokio::spawn(world.clone().follow(Watch::RENEWAL));
     tokio::spawn(authority.clone().follow());
     tokio::spawn(authority.clone().provide());
+    tokio::spawn(keywright_webhook::keep_requests(client.clone()));
     tokio::spawn(keywright_webhook::keep_ca_bundle(client, authority.clone()));
 
     let readiness = {
@@ -102,7 +105,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             Some(()) => {
                 webhook
                     .serve(
-                        keywright_webhook::router(world.clone()),
+                        keywright_webhook::router_with(world.clone(), &options.gitops_managers),
                         Some(tls),
                         stop.clone().comes(),
                     )

@@ -46,14 +46,7 @@ impl Catalog {
             &view.object.namespace,
             &namespace.map(|namespace| namespace.labels.clone()).unwrap_or_default(),
         )?;
-        for (index, key) in ring.keys.iter().enumerate() {
-            check_build(&[key.spec.algorithm])
-                .map_err(|problem| problem.at(format!("spec.keys[{index}].algorithm")))?;
-        }
-        spec.check_algorithms(
-            settings.backend,
-            &keywright_providers::algorithms(settings.backend)?,
-        )?;
+        check_algorithms(spec, Some(settings.backend))?;
         for (index, key) in ring.keys.iter().enumerate() {
             keywright_providers::check_key(settings, key.spec)
                 .map_err(|problem| problem.at(format!("spec.keys[{index}]")))?;
@@ -168,6 +161,18 @@ impl Catalog {
         review
     }
 
+    /// The first rule that a KeyObject breaks whatever the other objects say.
+    pub fn own_fault(view: &KeyObjectView) -> Option<Problem> {
+        let check = || {
+            let spec = view.spec.as_ref().map_err(Clone::clone)?;
+            let key_id = spec.key_id(&view.object.name, None)?;
+            let stated = spec.key_id.is_some().then(|| key_id.backend());
+            spec.ring(key_id)?;
+            check_algorithms(spec, stated)
+        };
+        check().err()
+    }
+
     /// Judges a SigningProfile that is being created or changed.
     pub fn review_profile(&self, view: &ProfileView) -> Review {
         let mut warnings = view.revoke_fault.iter().cloned().collect();
@@ -248,6 +253,16 @@ impl Catalog {
         warnings.extend(profile::warnings(&algorithms, count));
         Ok(())
     }
+}
+
+/// Checks that this build has each algorithm, and the backend too if it is known.
+fn check_algorithms(spec: &KeyObjectSpec, backend: Option<Backend>) -> Result<(), Problem> {
+    for (index, key) in spec.keys.iter().enumerate() {
+        check_build(&[key.algorithm])
+            .map_err(|problem| problem.at(format!("spec.keys[{index}].algorithm")))?;
+    }
+    let Some(backend) = backend else { return Ok(()) };
+    spec.check_algorithms(backend, &keywright_providers::algorithms(backend)?)
 }
 
 fn too_short(profile: &ProfileSpec, object: &ObjectRef, ring: &RingSpec) -> Option<Problem> {

@@ -3,6 +3,7 @@
 mod open;
 mod publish;
 mod report;
+mod takeover;
 mod turn;
 mod union;
 
@@ -182,7 +183,7 @@ impl Pass<'_> {
             spec: spec.as_ref().ok().map(|(spec, _)| *spec),
             at_home: true,
         };
-        let history = match self.open(view, namespace, known, &edition).await? {
+        let mut history = match self.open(view, namespace, known, &edition).await? {
             Opened::History(history) => *history,
             Opened::Missing(problem) => {
                 self.keep_in_union().await?;
@@ -199,7 +200,11 @@ impl Pass<'_> {
                 }));
             }
         };
-        let published = self.publish(stored.as_ref(), &history, &edition).await?;
+        let mut latest = stored.clone();
+        if let Some((_, profile)) = spec.as_ref().ok().filter(|_| broken.is_none()) {
+            self.take_over(profile, &mut history, &mut latest).await?;
+        }
+        let published = self.publish(latest.as_ref(), &history, &edition).await?;
         if let Some(note) = report::changes(known, &published.plan.history) {
             self.context.events.normal(view, "Published", &note);
         }
@@ -230,7 +235,10 @@ impl Pass<'_> {
                 spec: None,
                 at_home,
             };
-            self.publish(Some(stored), history, &edition).await?;
+            let published = self.publish(Some(stored), history, &edition).await?;
+            if at_home {
+                self.context.wake_successors(&published.plan.history);
+            }
         }
         Ok(())
     }

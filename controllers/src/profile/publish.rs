@@ -67,6 +67,7 @@ impl Pass<'_> {
         edition: &Edition<'_>,
     ) -> Result<Outcome, Error> {
         let (context, world) = (self.context, &self.context.world);
+        let history = &*context.without_passed_on(history);
         let home = self.namespace.clone().filter(|_| edition.at_home);
         // Kids that are no digests can collide, so their claims are made one at a time.
         let claiming = match (&home, edition.wish) {

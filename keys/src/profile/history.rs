@@ -79,12 +79,16 @@ impl History {
                 }),
             }
         }
+        self.add_revocations_of(other);
+        self.sort();
+    }
+
+    pub(super) fn add_revocations_of(&mut self, other: &Self) {
         for theirs in &other.revoked {
             if self.revoked.iter().all(|ours| ours.kid != theirs.kid) {
                 self.revoked.push(theirs.clone());
             }
         }
-        self.sort();
     }
 
     pub(super) fn sort(&mut self) {

@@ -12,6 +12,7 @@ mod revoke;
 mod selection;
 mod signing;
 mod spec;
+mod takeover;
 
 use std::collections::BTreeSet;
 

@@ -55,7 +55,8 @@ pub struct Selection<'a> {
 }
 
 impl<'a> Selection<'a> {
-    /// Orders by algorithm, then provider, then source, then the key's name.
+    /// Orders by algorithm, then provider, then source, then the key's name. Keys whose
+    /// retention is shorter than `maxTTL` come last.
     pub fn new(spec: &ProfileSpec, sources: &[Source<'a>]) -> Self {
         let mut selection = Self::default();
         for source in sources {
@@ -65,7 +66,9 @@ impl<'a> Selection<'a> {
         }
         // The sort is stable, and each ledger is in order of name.
         selection.candidates.sort_by_key(|candidate| {
-            spec.rank(candidate.version.algorithm(), &candidate.version.key.provider)
+            let version = candidate.version;
+            let is_too_brief = spec.max_ttl_for(version.retain_for).is_none();
+            (is_too_brief, spec.rank(version.algorithm(), &version.key.provider))
         });
         selection
     }
@@ -135,8 +138,9 @@ impl<'a> Selection<'a> {
                 if !self.refused.contains(&problem) {
                     self.refused.push(problem);
                 }
-                continue;
             }
+            // A key that is kept too briefly goes on signing, but only tokens that it will outlive.
+            // A commit that changes both settings passes through that state.
             self.candidates.push(Candidate {
                 ledger,
                 version,
@@ -183,7 +187,7 @@ impl ProfileSpec {
     ) -> Problem {
         let message = format!(
             "token.maxTTL is {} but the key {key} of {object} is retained for only {retain_for}; \
-             raise its retainFor first, or lower maxTTL",
+             raise its retainFor, or lower maxTTL",
             self.max_ttl.unwrap_or_default()
         );
         Problem::new(Reason::RetentionTooShort, message)

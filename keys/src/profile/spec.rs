@@ -34,7 +34,7 @@ impl ProfileSpec {
         version.identity().kid(self.kid, &self.profile_id)
     }
 
-    /// The longest life of a token by a key with this retention. `None` if the key is refused.
+    /// The longest life of a token by a key with this retention. `None` if that is under `maxTTL`.
     pub fn max_ttl_for(&self, retain_for: Period) -> Option<Duration> {
         match self.max_ttl {
             Some(ttl) => (Period::Finite(ttl) <= retain_for).then_some(ttl),
@@ -62,7 +62,6 @@ impl ProfileSpec {
         version.algorithm().usage() == Usage::Sig
             && self.rank(version.algorithm(), &version.key.provider).is_some()
             && self.admits(version)
-            && self.max_ttl_for(version.retain_for).is_some()
     }
 }
 
