@@ -3,22 +3,33 @@ PROFILE ?= debug
 export PROFILE
 TARGET := $(or $(CARGO_TARGET_DIR),target)/$(PROFILE)
 CARGO_FLAGS := --locked --workspace $(if $(filter release,$(PROFILE)),--release)
+PROGRAMS := --bin keywright --bin keywright-dev
+OLDEST := $(shell grep -om1 '^1\.[0-9]*' e2e/cluster/versions)
+# An end-to-end test mostly waits, so several share a core.
+export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); echo $$((n < 12 ? n : 12)))
 
 .NOTPARALLEL:
-.PHONY: demo test test-fips test-node test-vault test-vectors up down bench soak fuzz lint generate build tools
+.PHONY: demo test test-versions test-fips test-node test-vault test-vectors up down bench soak fuzz
+.PHONY: lint generate build programs tools test-tools
 
-demo: up
+demo:
+	@echo "[1/4] Getting the system's libraries and a control plane"
+	@$(MAKE) --no-print-directory tools
+	@echo "[2/4] Compiling Keywright (the first time, about 5 minutes on two cores)"
+	@cargo build $(CARGO_FLAGS) $(PROGRAMS)
+	@echo "[3/4] Starting a cluster on this machine"
+	@$(TARGET)/keywright-dev up
+	@echo "[4/4] A key's life"
 	@bash e2e/demo.sh
 
-test: build
-	@bash e2e/needs.sh faketime:faketime openssl:openssl ssh-keygen:openssh-client \
-	  age:age softhsm2-util:softhsm2 swtpm:swtpm tpm2:tpm2-tools \
-	  '/usr/lib/*/libtss2-tcti-swtpm.so.0:libtss2-tcti-swtpm0' \
-	  '/usr/lib/*/engines-3/gost.so:libengine-gost-openssl'
-	@bash e2e/interop/tools.sh >/dev/null
-	@bash e2e/backends/tools.sh >/dev/null
-	@bash e2e/piv-card/tools.sh >/dev/null
+test: build test-tools
+	bash e2e/packaging/versions.sh
 	cargo test $(CARGO_FLAGS)
+	bash e2e/versions.sh $(OLDEST)
+
+# VERSIONS="1.30 1.37" picks some of those in e2e/cluster/versions.
+test-versions: build test-tools
+	bash e2e/versions.sh $(VERSIONS)
 
 test-fips: build
 	bash e2e/packaging/fips.sh
@@ -34,11 +45,12 @@ test-vectors: build
 	cargo test $(CARGO_FLAGS) --test vectors
 	cargo test $(CARGO_FLAGS) --test e2e -- --ignored _vectors_
 
-up: build
+up: programs
 	@$(TARGET)/keywright-dev up
+	@folder=$$(bash e2e/cluster/tools.sh helm) && ln -s "$$folder/helm" .dev/bin/helm
 
 down:
-	@if [ -d .dev ]; then test -x $(TARGET)/keywright-dev || $(MAKE) build; $(TARGET)/keywright-dev down; fi
+	@if [ -d .dev ]; then test -x $(TARGET)/keywright-dev || $(MAKE) programs; $(TARGET)/keywright-dev down; fi
 
 bench:
 	@bash e2e/needs.sh wrk:wrk
@@ -61,6 +73,18 @@ generate: build
 
 build: tools
 	cargo build $(CARGO_FLAGS) $(if $(filter release,$(PROFILE)),--bins,--all-targets)
+
+programs: tools
+	cargo build $(CARGO_FLAGS) $(PROGRAMS)
+
+test-tools:
+	@bash e2e/needs.sh faketime:faketime openssl:openssl ssh-keygen:openssh-client \
+	  age:age softhsm2-util:softhsm2 swtpm:swtpm tpm2:tpm2-tools \
+	  tinyproxy:tinyproxy-bin microsocks:microsocks \
+	  '/usr/lib/*/libtss2-tcti-swtpm.so.0:libtss2-tcti-swtpm0' \
+	  '/usr/lib/*/engines-3/gost.so:libengine-gost-openssl'
+	@bash e2e/cluster/tools.sh helm >/dev/null
+	@for part in interop backends piv-card gitops; do bash e2e/$$part/tools.sh >/dev/null || exit; done
 
 tools:
 	@bash e2e/needs.sh cc:build-essential curl:curl jq:jq pkg-config:pkg-config \

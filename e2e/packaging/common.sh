@@ -1,6 +1,7 @@
 # shellcheck shell=bash
 # What the packaging and node scripts share. Sourcing it moves to the root of the checkout.
 cd "$(dirname "${BASH_SOURCE[0]}")/../.." || exit
+root=$PWD
 # shellcheck disable=SC2034 # for those who source this
 cache=${KEYWRIGHT_CACHE:-${XDG_CACHE_HOME:-$HOME/.cache}/keywright}
 
@@ -9,7 +10,24 @@ die() {
   exit 1
 }
 
-# Prints the path of a pinned Go program, which is built on first use.
+has_micromamba() { command -v micromamba >/dev/null; }
+
+# conda_program PROGRAM PACKAGE=VERSION: prints the path of a program from conda-forge, which is
+# installed on first use.
+conda_program() {
+  local prefix=$cache/conda-${2/=/-}
+  if [[ ! -e $prefix/complete ]]; then
+    echo "Installing ${2/=/ } from conda-forge into $cache (once; seconds)" >&2
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels -c conda-forge "$2" >&2 || return
+    touch "$prefix/complete"
+  fi
+  echo "$prefix/bin/$1"
+}
+
+# Prints the minor versions of Kubernetes that are tested, oldest first.
+kubernetes_versions() { grep -o '^1\.[0-9]*' "$root/e2e/cluster/versions"; }
+
+# Prints the path of kubectl, helm or a program of the control plane.
 tool() {
   local folder
   folder=$(bash e2e/cluster/tools.sh "$1") || exit

@@ -75,11 +75,11 @@ impl Agent {
 impl Cluster {
     /// An agent with a Node and a Pod, and with no device yet. The operator must have run.
     pub fn agent(&self, node: &str) -> anyhow::Result<Agent> {
-        let mut helm = Command::new(self.tools.join("helm"));
-        helm.args(["template", "keywright"]).arg(repository().join("charts/keywright"));
+        let mut helm = self.helm()?;
+        helm.args(["template", "keywright"]).arg("charts/keywright");
         helm.args(["-n", "keywright-system", "--show-only", "templates/rbac-agent.yaml"]);
         helm.args(["--set", "agent.enabled=true,agent.yubikeys=true"]);
-        let roles = output(helm.env("KUBECONFIG", &self.kubeconfig), "")?;
+        let roles = output(&mut helm, "")?;
         output(self.kubectl().args(["apply", "-f", "-"]), &roles)?;
 
         let (name, port) = (format!("agent-{node}"), free_port());

@@ -1,6 +1,7 @@
 use std::{
     collections::BTreeMap,
-    fs,
+    fs::{self, File},
+    io::{self, Seek, SeekFrom},
     path::{Path, PathBuf},
     process::{Command, Stdio},
 };
@@ -13,8 +14,12 @@ use crate::{Http, Process, free_port, lag, output, repository};
 
 /// etcd, kube-apiserver and kube-controller-manager, with RBAC on.
 pub struct Cluster {
-    /// Its files and logs.
+    /// The files and logs of what is started against it.
     pub folder: PathBuf,
+    /// Its own files and logs.
+    home: PathBuf,
+    /// How much of the audit log is about earlier users.
+    audited_before: u64,
     /// Holds kubectl and the servers.
     pub tools: PathBuf,
     /// The administrator's kubeconfig.
@@ -38,7 +43,7 @@ pub struct Cluster {
 impl Cluster {
     /// Starts a new one in an empty folder. `flags` are added to the API server's.
     pub fn start(folder: &Path, flags: &[&str]) -> anyhow::Result<Self> {
-        let tools = tools()?;
+        let tools = tools(&[])?;
         let (ca, token) = write_credentials(folder)?;
         let file = |name: &str| folder.join(name).display().to_string();
         let (store, peer) = (
@@ -106,6 +111,8 @@ impl Cluster {
         let kubeconfig = folder.join("kubeconfig");
         let mut cluster = Self {
             folder: folder.into(),
+            home: folder.into(),
+            audited_before: 0,
             tools,
             kubeconfig,
             api,
@@ -143,6 +150,21 @@ impl Cluster {
         Ok(cluster)
     }
 
+    /// Begins anew for another user: with its own folder, no variables and no writes counted.
+    pub fn begin_in(&mut self, folder: &Path) -> anyhow::Result<()> {
+        self.folder = folder.into();
+        self.environment.clear();
+        self.audited_before = fs::metadata(self.home.join("audit.log"))?.len();
+        Ok(())
+    }
+
+    /// helm, as the administrator.
+    pub fn helm(&self) -> anyhow::Result<Command> {
+        let mut helm = Command::new(tools(&["helm"])?.join("helm"));
+        helm.env("KUBECONFIG", &self.kubeconfig).current_dir(repository());
+        Ok(helm)
+    }
+
     /// Kills etcd. Its data stays.
     pub fn stop_etcd(&mut self) {
         self.etcd_process = None;
@@ -151,7 +173,7 @@ impl Cluster {
     /// Starts etcd again, and waits until the API server has found it.
     pub fn start_etcd(&mut self) -> anyhow::Result<()> {
         let etcd =
-            self.etcd_process.insert(Process::start(&mut self.etcd_command, &self.folder, "etcd")?);
+            self.etcd_process.insert(Process::start(&mut self.etcd_command, &self.home, "etcd")?);
         etcd.wait_until(|| self.api.get("/api/v1/namespaces/default")?.ok().map(drop))
     }
 
@@ -169,7 +191,7 @@ impl Cluster {
     pub fn start_api_server(&mut self) -> anyhow::Result<()> {
         let server = self.api_server.insert(Process::start(
             &mut self.api_server_command,
-            &self.folder,
+            &self.home,
             "kube-apiserver",
         )?);
         server.wait_until(|| {
@@ -184,7 +206,7 @@ impl Cluster {
         let mut kubectl = Command::new(self.tools.join("kubectl"));
         kubectl
             .env("KUBECONFIG", &self.kubeconfig)
-            .env("KUBECACHEDIR", self.folder.join("kubectl-cache"));
+            .env("KUBECACHEDIR", self.home.join("kubectl-cache"));
         kubectl
     }
 
@@ -215,20 +237,25 @@ impl Cluster {
 
     /// The audit log's entry for each write that Keywright has tried, but for its Lease.
     pub fn writes(&self) -> anyhow::Result<Vec<Value>> {
-        let log = fs::read_to_string(self.folder.join("audit.log"))?;
-        Ok(log.lines().filter_map(|line| serde_json::from_str(line).ok()).collect())
+        Ok(self.audit_log()?.lines().filter_map(|line| serde_json::from_str(line).ok()).collect())
     }
 
     /// How many of those there are.
     pub fn count_writes(&self) -> anyhow::Result<usize> {
-        Ok(fs::read_to_string(self.folder.join("audit.log"))?.lines().count())
+        Ok(self.audit_log()?.lines().count())
+    }
+
+    fn audit_log(&self) -> anyhow::Result<String> {
+        let mut log = File::open(self.home.join("audit.log"))?;
+        log.seek(SeekFrom::Start(self.audited_before))?;
+        Ok(io::read_to_string(log)?)
     }
 
     fn write_kubeconfig(&self, path: &Path, url: &str, token: &str) -> anyhow::Result<()> {
         let config = json!({
             "apiVersion": "v1",
             "kind": "Config",
-            "clusters": [{"name": "local", "cluster": {"server": url, "certificate-authority": self.folder.join("ca.crt")}}],
+            "clusters": [{"name": "local", "cluster": {"server": url, "certificate-authority": self.home.join("ca.crt")}}],
             "users": [{"name": "local", "user": {"token": token}}],
             "contexts": [{"name": "local", "context": {"cluster": "local", "user": "local"}}],
             "current-context": "local",
@@ -237,9 +264,10 @@ impl Cluster {
     }
 }
 
-fn tools() -> anyhow::Result<PathBuf> {
+fn tools(programs: &[&str]) -> anyhow::Result<PathBuf> {
     let found = Command::new("bash")
         .arg(repository().join("e2e/cluster/tools.sh"))
+        .args(programs)
         .stderr(Stdio::inherit())
         .output()?;
     ensure!(found.status.success(), "the cluster's programs are missing");

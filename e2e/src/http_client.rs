@@ -1,9 +1,9 @@
 use std::{sync::OnceLock, time::Duration};
 
-use base64::{Engine, engine::general_purpose::STANDARD};
 use http::{HeaderMap, Request};
 use http_body_util::BodyExt;
 use kube::{Client, Config, client::Body};
+use rustls::pki_types::{CertificateDer, pem::PemObject};
 use serde_json::Value;
 use tokio::runtime::Runtime;
 
@@ -29,8 +29,12 @@ pub struct Reply {
 impl Http {
     /// `ca` is the DER of the only certificate to trust.
     pub fn new(url: &str, ca: Option<Vec<u8>>) -> anyhow::Result<Self> {
+        Self::with_roots(url, ca.into_iter().collect())
+    }
+
+    fn with_roots(url: &str, roots: Vec<Vec<u8>>) -> anyhow::Result<Self> {
         let mut config = Config::new(url.parse()?);
-        config.root_cert = Some(ca.into_iter().collect());
+        config.root_cert = Some(roots);
         config.default_retry = false;
         let _inside = runtime()?.enter();
         Ok(Self {
@@ -40,10 +44,10 @@ impl Http {
         })
     }
 
-    /// `ca` is the PEM of the only certificate to trust.
+    /// `ca` is the PEM of the only certificates to trust.
     pub fn trusting(url: &str, ca: &str) -> anyhow::Result<Self> {
-        let base64: String = ca.lines().filter(|line| !line.starts_with('-')).collect();
-        Self::new(url, Some(STANDARD.decode(base64)?))
+        let roots = CertificateDer::pem_slice_iter(ca.as_bytes()).map(|der| Ok(der?.to_vec()));
+        Self::with_roots(url, roots.collect::<anyhow::Result<_>>()?)
     }
 
     /// The same, with another deadline for each request.

@@ -12,6 +12,7 @@ mod keywright;
 mod lag;
 mod objects;
 mod process;
+mod rollback;
 
 use std::{
     path::{Path, PathBuf},
@@ -24,6 +25,7 @@ pub use control_plane::Cluster;
 pub use http_client::{Http, Reply};
 pub use keywright::{Operator, Ports, Signer, binary};
 pub use process::{Process, free_port, output};
+pub use rollback::Snapshot;
 
 /// The root of the checkout.
 pub fn repository() -> PathBuf {

@@ -7,7 +7,7 @@ use std::{
     process::{Command, ExitCode},
 };
 
-use anyhow::{bail, ensure};
+use anyhow::{Context, bail, ensure};
 use keywright_e2e::{Cluster, backends_in, binary, output, patiently, repository};
 
 fn main() -> ExitCode {
@@ -18,6 +18,7 @@ fn main() -> ExitCode {
         Some("time-hsm") => keywright_e2e::bench::time_hsm(),
         Some("soak") => keywright_e2e::soak::run(),
         Some("down") => down(&folder),
+        Some("down-after-input") => down_after_input(),
         _ => Err(anyhow::anyhow!("usage: keywright-dev up|down|bench|soak")),
     };
     match result {
@@ -33,7 +34,9 @@ fn up(folder: &Path) -> anyhow::Result<()> {
     let backends = backends_in(&std::env::var("BACKENDS").unwrap_or_default())?;
     let bin = folder.join("bin");
     fs::create_dir_all(&bin)?;
+    println!("Starting etcd, the API server and the controller manager");
     let cluster = Cluster::start(folder, &[])?;
+    println!("Installing Keywright, and starting its operator and its signer");
     let ports = cluster.install()?;
     let operator = cluster.start_operator("operator", ports, &[])?;
     // A release build is started to be measured.
@@ -48,9 +51,7 @@ fn up(folder: &Path) -> anyhow::Result<()> {
     std::mem::forget(cluster.start_backends(&backends)?);
     cluster.start_devices(&backends)?;
 
-    for tool in ["kubectl", "helm"] {
-        symlink(cluster.tools.join(tool), bin.join(tool))?;
-    }
+    symlink(cluster.tools.join("kubectl"), bin.join("kubectl"))?;
     symlink(binary()?, bin.join("keywright"))?;
     symlink(binary()?, bin.join("kubectl-keywright"))?;
     let quoted = |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
@@ -69,6 +70,13 @@ fn up(folder: &Path) -> anyhow::Result<()> {
         "The cluster and Keywright are running, with logs in .dev/. Use them with: . .dev/env"
     );
     Ok(())
+}
+
+/// Clears away a control plane of the tests, once they have closed this program's input.
+fn down_after_input() -> anyhow::Result<()> {
+    let folder = std::env::args_os().nth(2).context("down-after-input takes a folder")?;
+    std::io::read_to_string(std::io::stdin())?;
+    down(Path::new(&folder))
 }
 
 /// Ends what `up` started, last first, and removes its files.

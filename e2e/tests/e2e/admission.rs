@@ -64,7 +64,7 @@ fn each_bad_key_id_is_refused_with_its_one_reason() {
 
 #[test]
 fn rules_about_one_object_hold_with_the_webhook_down_and_the_rest_stall() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     let team = lab.namespace("team");
     for (spec, words) in [
         (format!("{ES256}, keyID: api"), "InvalidKeyIDFormat"),
@@ -187,7 +187,7 @@ fn profile_rules_refuse_and_missing_references_only_warn() {
 
 #[test]
 fn the_webhook_repairs_its_ca_bundle_and_renews_its_certificates() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     lab.operator = Some(
         lab.cluster.start_operator("operator", lab.ports, &["--certificate-lifetime=4s"]).unwrap(),
     );
@@ -233,4 +233,121 @@ fn the_webhook_repairs_its_ca_bundle_and_renews_its_certificates() {
     lab.system().delete("secrets", "keywright-ca");
     eventually!(bundle() != first);
     lab.cluster.wait_for_operator().unwrap();
+}
+
+#[test]
+fn a_duration_is_taken_or_refused_with_advice_in_every_kind_of_field() {
+    let lab = Lab::without_operator();
+    let team = lab.namespace("team");
+    for (value, is_taken) in [
+        (json!("90d"), true),
+        (json!("1h30m"), true),
+        (json!("1.5h"), true),
+        (json!(" Forever "), true),
+        (json!(90), false),
+        (json!("90"), false),
+        (json!(""), false),
+        (json!("3M"), false),
+        (json!("never"), false),
+        (json!("1h\nx"), false),
+    ] {
+        let in_a_list = json!({"keys": [{"algorithm": "ES256", "retainFor": value}]});
+        let alone = json!({"keys": [{"algorithm": "ES256"}], "rotation": {"retainFor": value}});
+        for spec in [in_a_list, alone] {
+            let object = json!({"apiVersion": "keywright.dev/v1", "kind": "KeyObject", "metadata": {"name": "a"}, "spec": spec});
+            let reply =
+                lab.cluster.api.post(&team.path(KEY_OBJECTS, "?dryRun=All"), &object).unwrap();
+            let has_advice = reply.text.contains("InvalidDuration: write a number and a unit");
+            assert_eq!(
+                (reply.status == 201, has_advice),
+                (is_taken, !is_taken),
+                "{spec}: {}",
+                reply.text
+            );
+        }
+    }
+}
+
+#[test]
+fn a_gitops_tool_is_warned_of_what_another_object_could_cure_and_refused_the_rest() {
+    let mut lab = Lab::new();
+    let team = lab.namespace("team");
+    team.mark("label", "keywright.dev/tenant=acme");
+    team.apply(&manifest(
+        "KeyProvider",
+        "closed",
+        "backend: software, namespaceSelector: {matchLabels: {a: b}}",
+    ));
+    team.apply(&key_object("scoped", &format!("{ES256}, tenantScope: [globex]")));
+    team.pair("api", ES256);
+    team.apply(&profile("api", "keyObjects: [{name: api}], token: {maxTTL: 2d}"));
+    team.await_ready(PROFILES, "api");
+    // Whether it gets through, and what is said.
+    let send = |lab: &Lab, manager: &str, yaml: &str| {
+        let name = yaml.split("{name: ").nth(1).unwrap().split('}').next().unwrap();
+        let resource = if yaml.contains("kind: KeyObject") { KEY_OBJECTS } else { PROFILES };
+        let path = lab
+            .namespace("team")
+            .path(resource, &format!("{name}?dryRun=All&force=true&fieldManager={manager}"));
+        let headers = [("content-type", "application/apply-patch+yaml")];
+        let reply = lab.cluster.api.send("PATCH", &path, &headers, yaml.into()).unwrap();
+        (reply.status < 300, format!("{:?} {}", reply.headers, reply.json()["message"]))
+    };
+    let too_long = profile("new", "keyObjects: [{name: api}], token: {maxTTL: 8d}");
+    for (yaml, reason, is_curable) in [
+        (too_long.clone(), "RetentionTooShort", true),
+        (
+            key_object("api", &format!("{ES256}, rotation: {{retainFor: 1d}}")),
+            "RetentionTooShort",
+            true,
+        ),
+        (profile("new", "keyObjects: [{name: api}], tenant: globex"), "TenantMismatch", true),
+        (profile("new", "keyObjects: [{name: scoped}]"), "TenantMismatch", true),
+        (
+            profile("new", "keyObjects: [{name: api}], publish: {configMapName: api-jwks}"),
+            "ConfigMapConflict",
+            true,
+        ),
+        (with_key_id("new", "software:api"), "DuplicateKeyID", true),
+        (
+            key_object("new", &format!("{ES256}, providerRef: {{name: closed}}")),
+            "ProviderNotAllowed",
+            true,
+        ),
+        (
+            key_object(
+                "new",
+                &format!("{ES256}, keyID: 'vault:a', providerRef: {{name: software}}"),
+            ),
+            "BackendMismatch",
+            true,
+        ),
+        (
+            key_object("new", &format!("{ES256}, rotation: {{every: 1ms}}")),
+            "InvalidDuration",
+            false,
+        ),
+        (
+            profile("new", "keyObjects: [{name: api}], compliance: pq, algorithms: [ES256]"),
+            "InvalidSpec",
+            false,
+        ),
+    ] {
+        for manager in
+            ["kustomize-controller", "helm-controller", "argocd-controller", "helm", "kubectl"]
+        {
+            let (is_admitted, said) = send(&lab, manager, &yaml);
+            assert_eq!(is_admitted, is_curable && manager != "kubectl", "{manager}: {yaml}{said}");
+            assert_has(said, reason);
+        }
+    }
+    // A rule across objects does not hide one about the object itself.
+    let both =
+        key_object("new", &format!("{ES256}, keyID: 'aes:a', providerRef: {{name: software}}"));
+    assert_has(send(&lab, "helm", &both).1, "UnsupportedAlgorithm");
+
+    lab.kill_operator();
+    lab.cluster.environment.insert("KEYWRIGHT_GITOPS_MANAGERS".into(), "fleet,pulumi".into());
+    lab.start_operator();
+    assert_eq!(["pulumi", "helm"].map(|manager| send(&lab, manager, &too_long).0), [true, false]);
 }

@@ -215,7 +215,7 @@ fn fips_and_pq(has_module: bool) {
 #[test]
 #[ignore = "e2e/packaging/install.sh runs it, with a build that has the default features"]
 fn a_build_without_sm_and_gost_refuses_them() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     let ring = |algorithm| key_object("ring", &format!("keys: [{{algorithm: {algorithm}}}]"));
     let preset =
         |name| profile("preset", &format!("keyObjects: [{{name: ring}}], compliance: {name}"));

@@ -156,7 +156,7 @@ fn a_rotation_that_fell_due_in_an_outage_happens_once() {
 
 #[test]
 fn a_process_that_starts_before_the_api_server_waits_for_it() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     lab.cluster.stop_api_server();
     let listen = [
         format!("--webhook-listen=127.0.0.1:{}", lab.ports.webhook),
@@ -226,7 +226,7 @@ fn what_cannot_be_parsed_stops_no_other_and_is_left_as_it_is() {
 
 #[test]
 fn no_private_byte_is_outside_the_ledger() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     lab.operator =
         Some(lab.cluster.start_operator("operator", lab.ports, &["--log-level=trace"]).unwrap());
     let team = lab.namespace("team");

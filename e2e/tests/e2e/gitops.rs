@@ -1,16 +1,15 @@
 //! The chart and the examples, as Flux, Argo CD and server-side apply see them.
 
-use std::{collections::BTreeMap, path::PathBuf, process::Command, sync::OnceLock};
+use std::{collections::BTreeMap, process::Command};
 
-use keywright_e2e::{output, repository};
+use keywright_e2e::{Cluster, Ports, output, repository};
 use serde_json::{Value, json};
 
 use crate::lab::*;
 
 #[test]
 fn flux_and_argo_agree_with_each_state() {
-    health_checker();
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     let objects = [(KEY_OBJECTS, "api"), (PROFILES, "api"), (PROVIDERS, "software")];
     let shop = lab.namespace("shop");
     shop.apply(&[key_object("api", ES256), profile("api", "keyObjects: [{name: api}]")].concat());
@@ -120,7 +119,7 @@ fn applying_the_manifests_again_changes_nothing() {
 
 #[test]
 fn the_chart_grants_what_it_says_and_no_more() {
-    let lab = Lab::without_operator(&[]);
+    let lab = Lab::without_operator();
     let shop = lab.namespace("shop");
     let can = |user: &str, request: &str| {
         let arguments = ["auth", "can-i", "--as", user].into_iter().chain(request.split(' '));
@@ -156,10 +155,8 @@ fn the_chart_grants_what_it_says_and_no_more() {
         assert_eq!(can(user, request), allowed, "{user}: {request}");
     }
 
-    let mut helm = Command::new(lab.cluster.tools.join("helm"));
-    helm.env("KUBECONFIG", &lab.cluster.kubeconfig)
-        .current_dir(repository())
-        .args(["template", "charts/keywright", "--namespace=keywright-system"])
+    let mut helm = lab.cluster.helm().unwrap();
+    helm.args(["template", "charts/keywright", "--namespace=keywright-system"])
         .args(["--values=e2e/packaging/all-values.yaml", "--set=importExport=false"])
         // This cluster lacks their CRDs.
         .arg("--set=httpRoute.enabled=false,monitoring.serviceMonitor.enabled=false")
@@ -170,6 +167,41 @@ fn the_chart_grants_what_it_says_and_no_more() {
         eventually!(!can(&operator, &format!("{verb} secrets")));
         assert!(can(&operator, &format!("{verb} secrets -n keywright-system")));
     }
+}
+
+#[test]
+fn helm_installs_upgrades_and_removes_the_chart() {
+    let folder = tempfile::tempdir().unwrap();
+    let cluster = Cluster::start(folder.path(), &[]).unwrap();
+    let kubectl = |line: &str| {
+        output(cluster.kubectl().args(line.split(' ')).current_dir(repository()), "").unwrap()
+    };
+    let helm = |line: &str| {
+        output(cluster.helm().unwrap().args(line.split(' ')).args(["-n", "keywright-system"]), "")
+            .unwrap()
+    };
+    kubectl("apply -f deploy/namespace.yaml");
+    helm("install keywright charts/keywright");
+    kubectl("wait --for=condition=Established --timeout=90s crd --all");
+
+    // With no node, the operator runs here under the chart's ServiceAccount.
+    let _operator =
+        cluster.start_operator("operator", Ports::free(), &["--default-provider"]).unwrap();
+    kubectl("apply -f examples/minimal.yaml");
+    kubectl("wait --for=condition=Ready --timeout=90s signingprofile/api");
+    let set = kubectl("get configmap api-jwks -o jsonpath={.data}");
+
+    helm(
+        "upgrade keywright charts/keywright --set agent.enabled=true,agent.yubikeys=true,networkPolicy.enabled=true",
+    );
+    kubectl("get daemonset keywright-agent -n keywright-system");
+    helm("uninstall keywright");
+    assert_eq!(
+        kubectl("get validatingadmissionpolicies,validatingwebhookconfigurations -o name"),
+        ""
+    );
+    assert_eq!(kubectl("get keyobjects -o name").trim(), "keyobject.keywright.dev/api");
+    assert_eq!(kubectl("get configmap api-jwks -o jsonpath={.data}"), set);
 }
 
 /// Applies as Flux does, and returns the objects as they are then.
@@ -205,22 +237,10 @@ fn assert_settled(lab: &Lab, manifests: &str) {
 fn assert_health(space: &Space<'_>, resource: &str, name: &str, expected: [&str; 2]) -> String {
     let object = space.kubectl(&["get", resource, name, "-o=json"], "").unwrap();
     let checks = repository().join("examples/gitops/argocd/health.yaml");
-    let verdict = output(Command::new(health_checker()).arg(checks), &object).unwrap();
+    let verdict = output(Command::new(gitops_tools().join("health")).arg(checks), &object).unwrap();
     let verdict: Value = serde_json::from_str(&verdict).unwrap();
     assert_eq!([text(&verdict["flux"]), text(&verdict["argo"])], expected, "{object}");
     text(&verdict["message"])
-}
-
-fn health_checker() -> &'static PathBuf {
-    static BUILT: OnceLock<PathBuf> = OnceLock::new();
-    BUILT.get_or_init(|| {
-        let path = PathBuf::from(env!("CARGO_TARGET_TMPDIR")).join("health");
-        let mut go = Command::new("go");
-        go.current_dir(repository().join("e2e/health")).env("CGO_ENABLED", "0");
-        output(go.args(["build", "-buildvcs=false", "-o"]).arg(&path), "")
-            .expect("this test needs Go 1.26 or later");
-        path
-    })
 }
 
 const PROVIDERS: &str = "keyproviders";

@@ -166,7 +166,7 @@ fn a_public_key_is_retained_and_a_destroyed_import_can_come_back() {
 
 #[test]
 fn an_exported_key_is_listed_before_it_is_offered_and_kept_after() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     lab.operator =
         Some(lab.cluster.start_operator("operator", lab.ports, &["--mount-lag=5s"]).unwrap());
     let team = lab.namespace("team");
@@ -233,7 +233,7 @@ fn an_exported_key_is_listed_before_it_is_offered_and_kept_after() {
 
 #[test]
 fn import_and_export_can_be_turned_off() {
-    let mut lab = Lab::without_operator(&[]);
+    let mut lab = Lab::without_operator();
     lab.operator =
         Some(lab.cluster.start_operator("operator", lab.ports, &["--no-import-export"]).unwrap());
     let team = lab.namespace("team");

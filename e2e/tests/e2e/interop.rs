@@ -235,7 +235,7 @@ fn the_api_server_accepts_a_token_through_oidc_discovery() {
     };
     configure(json!([]));
     let mut lab =
-        Lab::without_operator(&["--authentication-config", settings.path().to_str().unwrap()]);
+        Lab::on_own_cluster(&["--authentication-config", settings.path().to_str().unwrap()]);
     lab.start_operator();
     lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &[]).unwrap());
     let (team, issuer) = (lab.namespace("team"), format!("{}/team/api", lab.signer().url));

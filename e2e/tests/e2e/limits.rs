@@ -15,7 +15,7 @@ use crate::lab::*;
 
 #[test]
 fn the_api_server_holds_every_bound_of_the_schemas() {
-    let lab = Lab::without_operator(&[]);
+    let lab = Lab::without_operator();
     let api = &lab.cluster.api;
     let definitions = api.get("/apis/apiextensions.k8s.io/v1/customresourcedefinitions").unwrap();
     let definitions = definitions.ok().unwrap();

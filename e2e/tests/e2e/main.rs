@@ -1,4 +1,4 @@
-//! Keywright as its users meet it. Each test has a control plane of its own.
+//! Keywright as its users meet it. Each test has a control plane to itself while it runs.
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 #[macro_use]
@@ -7,6 +7,7 @@ mod lab;
 mod accounts;
 mod admission;
 mod application_secrets;
+mod authority;
 mod backends;
 mod backup;
 mod backup_sealed;
@@ -14,9 +15,11 @@ mod cli;
 mod compliance;
 mod devices;
 mod edits;
+mod environments;
 mod examples;
 mod faults;
 mod floods;
+mod flux;
 mod gitops;
 mod import_export;
 mod interop;

@@ -215,3 +215,46 @@ fn a_deleted_profile_keeps_its_config_maps_until_its_tokens_expire() {
     );
     eventually!(lab.system().list("secrets", "keywright.dev/kind%3Dhistory").is_empty());
 }
+
+#[test]
+fn a_renamed_profile_takes_over_the_config_maps_and_keeps_what_they_owe() {
+    let lab = Lab::with_signer(&[]);
+    let (team, edge) = (lab.namespace("team"), lab.namespace("edge"));
+    edge.mark("annotate", "keywright.dev/accept-from=team");
+    let named = |name: &str, key: &str| {
+        let publish = "publish: {configMapName: shared, namespaceSelector: {}}";
+        profile(name, &format!("keyObjects: [{{name: {key}}}], {publish}"))
+    };
+    team.apply(&[key_object("a", ES256), key_object("b", ES256), named("old", "a")].concat());
+    let app = team.workload();
+    let revoked = app.sign("old");
+    team.keywright(&["revoke", "a", &kid(&revoked), "--reason=superseded", "--wait"], "").unwrap();
+    eventually_eq!(app.verdict("old", &revoked), "Revoked");
+    let (owed, uid) = (app.sign("old"), team.get("configmaps", "shared")["metadata"]["uid"].take());
+
+    team.delete(PROFILES, "old");
+    eventually!(team.kubectl(&["apply", "-f", "-"], &named("new", "b")).is_ok());
+    team.await_ready(PROFILES, "new");
+    let fresh = app.sign("new");
+    lab.settle();
+    for space in [&team, &edge] {
+        assert!([&owed, &fresh].iter().all(|token| space.kids("shared").contains(&kid(token))));
+        assert_eq!(space.revoked("shared"), BTreeSet::from([kid(&revoked)]));
+    }
+    assert_eq!(team.get("configmaps", "shared")["metadata"]["uid"], uid);
+    assert_eq!(app.verdict("old", &owed), "valid");
+
+    // The old keys can still be revoked, and two deleted profiles do not take turns at writing.
+    team.delete(PROFILES, "new");
+    team.annotate(
+        KEY_OBJECTS,
+        "a",
+        "keywright.dev/revoke",
+        json!([{"kid": kid(&owed)}]).to_string(),
+    );
+    eventually!(!edge.kids("shared").contains(&kid(&owed)));
+    lab.settle();
+    assert!(
+        team.kids("shared").contains(&kid(&fresh)) && !team.kids("shared").contains(&kid(&owed))
+    );
+}

@@ -69,3 +69,7 @@ pub fn part(token: &str, index: usize) -> Value {
     serde_json::from_slice(&URL_SAFE_NO_PAD.decode(token.split('.').nth(index).unwrap()).unwrap())
         .unwrap()
 }
+
+pub fn kid(token: &str) -> String {
+    text(&part(token, 0)["kid"])
+}

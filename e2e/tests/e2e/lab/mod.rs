@@ -1,16 +1,23 @@
 //! A cluster with an operator, and short ways to ask things of it.
 
-use std::{collections::BTreeSet, fmt::Debug, thread, time::Duration};
+use std::{
+    collections::BTreeSet, fmt::Debug, path::Path, process::Command, thread, time::Duration,
+};
 
 use anyhow::{Context, ensure};
 use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
-use keywright_e2e::{Cluster, Operator, Ports, Signer, output, patiently};
+use keywright_e2e::{Operator, Ports, Signer, output, patiently};
 use serde_json::{Value, json};
 use tempfile::TempDir;
 
-pub use self::space::Space;
-pub use crate::workload::{Workload, base64url, part};
+use self::pool::Loan;
+pub use self::{
+    flux::{Flux, gitops_tools},
+    space::Space,
+    traffic::Traffic,
+};
+pub use crate::workload::{Workload, base64url, kid, part};
 
 /// Waits until two values are equal.
 macro_rules! eventually_eq {
@@ -31,19 +38,22 @@ macro_rules! eventually {
     };
 }
 
+mod flux;
+mod pool;
 mod space;
+mod traffic;
 
 pub struct Lab {
     pub signer: Option<Signer>,
     pub operator: Option<Operator>,
-    pub cluster: Cluster,
+    pub cluster: Loan,
     pub ports: Ports,
     pub folder: TempDir,
 }
 
 impl Lab {
     pub fn new() -> Self {
-        let mut lab = Self::without_operator(&[]);
+        let mut lab = Self::without_operator();
         lab.start_operator();
         lab
     }
@@ -61,10 +71,19 @@ impl Lab {
         self.signer.as_ref().unwrap()
     }
 
-    pub fn without_operator(api_server_flags: &[&str]) -> Self {
+    pub fn without_operator() -> Self {
+        Self::on(Loan::take)
+    }
+
+    /// With no operator, for a test that leaves more than objects behind in its control plane.
+    pub fn on_own_cluster(api_server_flags: &[&str]) -> Self {
+        Self::on(|folder| Loan::own(folder, api_server_flags))
+    }
+
+    fn on(cluster: impl FnOnce(&Path) -> Loan) -> Self {
         let folder = tempfile::tempdir().unwrap();
-        let cluster = Cluster::start(folder.path(), api_server_flags).unwrap();
-        Self { signer: None, ports: cluster.install().unwrap(), operator: None, cluster, folder }
+        let cluster = cluster(folder.path());
+        Self { signer: None, operator: None, ports: cluster.ports(), cluster, folder }
     }
 
     pub fn start_operator(&mut self) {
@@ -94,6 +113,12 @@ impl Lab {
 
     pub fn kubectl(&self, arguments: &[&str]) -> String {
         output(self.cluster.kubectl().args(arguments), "").unwrap()
+    }
+
+    /// Runs a script in the lab's folder.
+    #[track_caller]
+    pub fn shell(&self, script: &str) -> String {
+        output(Command::new("sh").args(["-ec", script]).current_dir(&self.folder), "").unwrap()
     }
 
     /// Waits until Keywright has written nothing for two seconds, and counts its writes so far.

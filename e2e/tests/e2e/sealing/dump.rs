@@ -9,7 +9,8 @@ use super::*;
 
 #[test]
 fn a_snapshot_of_etcd_has_no_sealed_key_in_any_encoding_and_every_plain_one() {
-    let mut lab = Lab::new();
+    let mut lab = Lab::on_own_cluster(&[]);
+    lab.start_operator();
     let _kms = start_kms(&lab, "A256GCM");
     let app = cold_signer(&mut lab);
     let (team, software) = (lab.namespace("team"), Software(&lab));
