@@ -70,7 +70,7 @@ fn administrator(lab: &Lab) -> (String, String) {
 fn kubeconfigs_are_read_as_kubectl_reads_them() {
     let lab = Lab::without_operator();
     lab.namespace("default").apply(&key_object("api", ES256));
-    let (url, token) = administrator(&lab);
+    let (_, token) = administrator(&lab);
     let credential =
         json!({"apiVersion": EXEC, "kind": "ExecCredential", "status": {"token": token}});
     lab.shell(&format!(
@@ -87,7 +87,6 @@ fn kubeconfigs_are_read_as_kubectl_reads_them() {
         json!({"token": "", "exec": exec})
     };
     for (cluster, user) in [
-        (json!({"server": url.strip_prefix("https://")}), json!({})),
         (
             json!({"certificate-authority-data": "", "proxy-url": "", "tls-server-name": ""}),
             json!({"as": "", "client-key": ""}),

@@ -1,6 +1,6 @@
 //! The chart and the examples, as Flux, Argo CD and server-side apply see them.
 
-use std::{collections::BTreeMap, process::Command};
+use std::process::Command;
 
 use keywright_e2e::{Cluster, Ports, output, repository};
 use serde_json::{Value, json};
@@ -196,10 +196,9 @@ fn helm_installs_upgrades_and_removes_the_chart() {
     );
     kubectl("get daemonset keywright-agent -n keywright-system");
     helm("uninstall keywright");
-    assert_eq!(
-        kubectl("get validatingadmissionpolicies,validatingwebhookconfigurations -o name"),
-        ""
-    );
+    for hook in ["validatingadmissionpolicies", "validatingwebhookconfigurations"] {
+        assert_eq!(kubectl(&format!("get {hook} -o jsonpath={{.items[*].metadata.name}}")), "");
+    }
     assert_eq!(kubectl("get keyobjects -o name").trim(), "keyobject.keywright.dev/api");
     assert_eq!(kubectl("get configmap api-jwks -o jsonpath={.data}"), set);
 }
@@ -215,21 +214,24 @@ fn apply(lab: &Lab, manifests: &str) -> Vec<Value> {
 /// Applying them again changes none of them, and Keywright writes nothing in reply.
 #[track_caller]
 fn assert_settled(lab: &Lab, manifests: &str) {
-    let versions = || -> BTreeMap<String, String> {
+    let objects = || {
         let list =
             output(lab.cluster.kubectl().args(["get", "-o=json", "-f=-"]), manifests).unwrap();
-        let version = |object: &Value| {
-            let name = format!("{} {}", object["kind"], object["metadata"]["name"]);
-            (name, text(&object["metadata"]["resourceVersion"]))
-        };
-        items(&serde_json::from_str::<Value>(&list).unwrap()["items"]).iter().map(version).collect()
+        let mut objects = items(&serde_json::from_str::<Value>(&list).unwrap()["items"]).to_vec();
+        // If a list's item has a default, 1.30 stores the time of each apply in managedFields.
+        if lab.cluster.api.get("/version").unwrap().json()["minor"] == "30" {
+            objects
+                .iter_mut()
+                .for_each(|object| drop(object["metadata"]["resourceVersion"].take()));
+        }
+        objects
     };
     let writes = lab.settle();
-    let before = versions();
+    let before = objects();
     assert!(before.len() >= 3);
     apply(lab, manifests);
     assert_eq!(lab.settle(), writes);
-    assert_eq!(versions(), before);
+    assert_eq!(objects(), before);
 }
 
 /// Asks kstatus and the Lua check about an object, and returns the check's message.

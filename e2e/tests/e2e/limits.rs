@@ -136,7 +136,7 @@ struct Bound {
 fn bounds_of(schema: &Value, field: &str) -> Vec<Bound> {
     let mut bounds = Vec::new();
     for (keyword, step, words) in [
-        ("maxLength", 1, "may not be more than"),
+        ("maxLength", 1, "Too long"),
         ("minLength", -1, "should be at least"),
         ("maxItems", 1, "must have at most"),
         ("minItems", -1, "should have at least"),

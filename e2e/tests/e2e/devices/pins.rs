@@ -3,6 +3,8 @@
 use keywright_e2e::free_port;
 use keywright_test_backends::piv::PIN;
 
+use std::thread;
+
 use super::*;
 
 #[test]
