@@ -12,7 +12,8 @@ image:
   # Names of Secrets in the release's namespace.
   pullSecrets: []
 
-# For the pods, and every object but the CRDs. They do not replace the chart's own.
+# For the pods, and every object but the CRDs and admission policies.
+# They do not replace the chart's own.
 commonLabels: {}
 
 crds:

@@ -96,11 +96,12 @@ END
   renderer=render_parent refuses replicsa "$name.signer.replicsa=3"
 done
 
-step "commonLabels reach all but the CRDs, and replace none of ours"
+step "commonLabels reach all but the generated objects, and replace none of ours"
 render "${everything[@]}" --set=commonLabels.'app\.kubernetes\.io'/{name,component}=other |
   diff "$scratch/everything.yaml" -
 objects <"$scratch/everything.yaml" | holds "an object or a pod lacks commonLabels" '
-  map(select(.kind != "CustomResourceDefinition") | ., .spec.template // empty) | all(.metadata.labels.team == "security")'
+  map(select(.kind | test("^CustomResourceDefinition$|^ValidatingAdmissionPolicy") | not) | ., .spec.template // empty)
+  | all(.metadata.labels.team == "security")'
 
 step "Every port is open to both IP families"
 objects <"$scratch/everything.yaml" | holds "a container has a port that it does not listen on at [::]" '
