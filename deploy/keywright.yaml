@@ -70,7 +70,7 @@ spec:
             - name: KEYWRIGHT_NAMESPACE
               value: "keywright-system"
             - name: KEYWRIGHT_GITOPS_MANAGERS
-              value: kustomize-controller,helm-controller,argocd-controller,helm
+              value: kustomize-controller,helm-controller,argocd-controller,argocd-application-controller,helm
           ports:
             - {name: webhook, containerPort: 9443, protocol: TCP}
             - {name: metrics, containerPort: 8081, protocol: TCP}

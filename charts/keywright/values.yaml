@@ -29,7 +29,7 @@ defaultProvider: true
 gitOps:
   # For writes by these field managers, a rule across objects that another object of the same
   # commit could cure is a warning and not a refusal. []: for none. See docs/gitops.md.
-  fieldManagers: [kustomize-controller, helm-controller, argocd-controller, helm]
+  fieldManagers: [kustomize-controller, helm-controller, argocd-controller, argocd-application-controller, helm]
   # Installs the two admission policies that keep Flux from removing a rotation or a revocation
   # that was asked for with kubectl. They match only objects that Flux manages.
   protectRequests: true

@@ -114,7 +114,7 @@ passes_managers() {
   render --set crds.install=false "${@:2}" | objects | holds "with '${*:2}', KEYWRIGHT_GITOPS_MANAGERS should be $1" '
     [.[].spec.template.spec.containers[]?.env[] | select(.name == "KEYWRIGHT_GITOPS_MANAGERS").value] == '"$1"
 }
-passes_managers '["kustomize-controller,helm-controller,argocd-controller,helm"]'
+passes_managers '["kustomize-controller,helm-controller,argocd-controller,argocd-application-controller,helm"]'
 passes_managers '["fleet"]' --set 'gitOps.fieldManagers={fleet}'
 passes_managers '[""]' --set-json 'gitOps.fieldManagers=[]'
 # As after `helm upgrade --reuse-values` from a chart that lacked these values.

@@ -341,6 +341,15 @@ fn a_gitops_tool_is_warned_of_what_another_object_could_cure_and_refused_the_res
             assert_has(said, reason);
         }
     }
+    // Argo CD's Replace=true states no field manager, so its User-Agent counts.
+    lab.settle();
+    let mut replaced = team.get(PROFILES, "api");
+    replaced["spec"]["token"]["maxTTL"] = json!("8d");
+    for (agent, status) in [("argocd-application-controller/v0.0.0", 200), ("curl/8", 400)] {
+        let headers = [("content-type", "application/json"), ("user-agent", agent)];
+        let (path, body) = (team.path(PROFILES, "api?dryRun=All"), replaced.to_string());
+        assert_eq!(lab.cluster.api.send("PUT", &path, &headers, body.into()).unwrap().status, status);
+    }
     // A rule across objects does not hide one about the object itself.
     let both =
         key_object("new", &format!("{ES256}, keyID: 'aes:a', providerRef: {{name: software}}"));

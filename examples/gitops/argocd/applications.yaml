@@ -21,7 +21,11 @@ spec:
 ---
 apiVersion: argoproj.io/v1alpha1
 kind: Application
-metadata: {name: shop-keys, namespace: argocd}
+metadata:
+  name: shop-keys
+  namespace: argocd
+  # With ServerSideApply, the default diff takes the defaults in a KeyObject's lists for drift.
+  annotations: {argocd.argoproj.io/compare-options: ServerSideDiff=true}
 spec:
   project: default
   source:

@@ -13,7 +13,7 @@ metadata:
   name: checkout
   # Pruning would stop its signing. The keys would stay, since deletionPolicy is Retain.
   annotations:
-    argocd.argoproj.io/sync-options: Prune=false
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
     kustomize.toolkit.fluxcd.io/prune: disabled
 spec:
   keys: [{algorithm: ES256}]
