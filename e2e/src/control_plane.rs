@@ -50,7 +50,7 @@ impl Cluster {
             format!("http://127.0.0.1:{}", free_port()),
             format!("http://127.0.0.1:{}", free_port()),
         );
-        let mut etcd_command = Command::new(tools.join("etcd"));
+        let mut etcd_command = go_program(&tools, "etcd");
         etcd_command
             .args(["--data-dir", &file("etcd"), "--unsafe-no-fsync", "--log-level=warn"])
             .args(["--listen-client-urls", &store, "--advertise-client-urls", &store])
@@ -67,7 +67,7 @@ impl Cluster {
         etcd.wait_until(|| health.get("/health")?.ok().map(drop))?;
 
         let port = free_port();
-        let mut api_server_command = Command::new(tools.join("kube-apiserver"));
+        let mut api_server_command = go_program(&tools, "kube-apiserver");
         api_server_command
             .args([
                 "--etcd-servers",
@@ -128,7 +128,7 @@ impl Cluster {
         cluster.write_kubeconfig(&cluster.kubeconfig, &url, &token)?;
         cluster.start_api_server()?;
 
-        let mut manager = Command::new(cluster.tools.join("kube-controller-manager"));
+        let mut manager = go_program(&cluster.tools, "kube-controller-manager");
         manager
             .args([
                 "--kubeconfig",
@@ -203,7 +203,7 @@ impl Cluster {
 
     /// kubectl, as the administrator.
     pub fn kubectl(&self) -> Command {
-        let mut kubectl = Command::new(self.tools.join("kubectl"));
+        let mut kubectl = go_program(&self.tools, "kubectl");
         kubectl
             .env("KUBECONFIG", &self.kubeconfig)
             .env("KUBECACHEDIR", self.home.join("kubectl-cache"));
@@ -262,6 +262,15 @@ impl Cluster {
         });
         Ok(fs::write(path, config.to_string())?)
     }
+}
+
+/// For tests it trades memory for time. Benchmarks, which are release builds, keep Go's defaults.
+fn go_program(tools: &Path, name: &str) -> Command {
+    let mut command = Command::new(tools.join(name));
+    if cfg!(debug_assertions) {
+        command.env("GOGC", "300");
+    }
+    command
 }
 
 fn tools(programs: &[&str]) -> anyhow::Result<PathBuf> {

@@ -34,10 +34,13 @@ pub fn repository() -> PathBuf {
 
 /// Tries until `attempt` succeeds. The deadline only ends a wait that would never end.
 pub fn patiently<T>(mut attempt: impl FnMut() -> anyhow::Result<T>) -> anyhow::Result<T> {
-    let deadline = Instant::now() + Duration::from_secs(90);
+    let began = Instant::now();
     loop {
         match attempt() {
-            Err(_) if Instant::now() < deadline => std::thread::sleep(Duration::from_millis(40)),
+            // Asking often would take the cores from what is being waited for.
+            Err(_) if began.elapsed() < Duration::from_secs(90) => std::thread::sleep(
+                (began.elapsed() / 4).clamp(Duration::from_millis(25), Duration::from_millis(300)),
+            ),
             result => return result,
         }
     }

@@ -27,7 +27,8 @@ pub use requests::{POLICIES, keep_requests};
 pub const PATH: &str = "/validate";
 
 /// The field managers of Flux, Argo CD and Helm, separated by commas.
-pub const GITOPS_MANAGERS: &str = "kustomize-controller,helm-controller,argocd-controller,argocd-application-controller,helm";
+pub const GITOPS_MANAGERS: &str =
+    "kustomize-controller,helm-controller,argocd-controller,argocd-application-controller,helm";
 
 /// Serves [`PATH`]. It writes nothing, so dry runs are safe.
 pub fn router(world: Arc<World>) -> Router {

@@ -348,7 +348,10 @@ fn a_gitops_tool_is_warned_of_what_another_object_could_cure_and_refused_the_res
     for (agent, status) in [("argocd-application-controller/v0.0.0", 200), ("curl/8", 400)] {
         let headers = [("content-type", "application/json"), ("user-agent", agent)];
         let (path, body) = (team.path(PROFILES, "api?dryRun=All"), replaced.to_string());
-        assert_eq!(lab.cluster.api.send("PUT", &path, &headers, body.into()).unwrap().status, status);
+        assert_eq!(
+            lab.cluster.api.send("PUT", &path, &headers, body.into()).unwrap().status,
+            status
+        );
     }
     // A rule across objects does not hide one about the object itself.
     let both =

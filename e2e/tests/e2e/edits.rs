@@ -99,7 +99,11 @@ fn only_a_profile_that_signs_holds_a_rotation_up() {
     eventually!(
         team.kubectl(
             &["apply", "-f", "-"],
-            &profile("renamed", "keyObjects: [{name: api}], publish: {configMapName: api-jwks}")
+            // Another tenant's profile does not take the ConfigMap over.
+            &profile(
+                "renamed",
+                "keyObjects: [{name: api}], tenant: other, publish: {configMapName: api-jwks}"
+            )
         )
         .is_ok()
     );

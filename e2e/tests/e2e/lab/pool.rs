@@ -77,12 +77,9 @@ impl DerefMut for Loan {
 
 impl Drop for Loan {
     fn drop(&mut self) {
-        let is_like_new = |plane: &Plane| {
-            !thread::panicking()
-                && plane.cluster.api.get("/readyz").is_ok_and(|reply| reply.status == 200)
-                && plane.installed.as_ref().is_some_and(|it| plane.cluster.roll_back(it).is_ok())
-        };
-        if let Some(plane) = self.0.take().filter(is_like_new) {
+        let Some(mut plane) = self.0.take().filter(|_| !thread::panicking()) else { return };
+        let is_up = plane.cluster.api.get("/readyz").is_ok_and(|reply| reply.status == 200);
+        if is_up && plane.installed.as_mut().is_some_and(|it| plane.cluster.roll_back(it).is_ok()) {
             IDLE.lock().push(plane);
         }
     }
