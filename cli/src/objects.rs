@@ -5,7 +5,7 @@ use std::time::Duration;
 use anyhow::Context;
 use clap::Args;
 use k8s_openapi::api::core::v1::ConfigMap;
-use keywright_crds::Conditions;
+use keywright_crds::{Conditions, rules};
 use keywright_keys::{ObjectRef, jwks::Files};
 use keywright_store::{Cached, Custom, Error, Spec, api};
 use kube::{
@@ -123,7 +123,7 @@ pub(crate) async fn annotate<S: Spec>(
     let api = S::api(client, &object.namespace);
     for _ in 0..10 {
         let meta = api::call(api.get_metadata(&object.name)).await?.metadata;
-        let annotations = json!({name: value(keywright_crds::rules::annotation(&meta, name))});
+        let annotations = json!({name: value(rules::annotation(&meta, name))});
         let patch = Patch::Merge(
             json!({"metadata": {"resourceVersion": meta.resource_version, "annotations": annotations}}),
         );
@@ -131,6 +131,13 @@ pub(crate) async fn annotate<S: Spec>(
             PatchParams { field_manager: Some("keywright-cli".into()), ..PatchParams::default() };
         match api::call(api.patch(&object.name, &params, &patch)).await {
             Err(Error::Conflict) => {}
+            Ok(_) if rules::is_managed_by("kustomize-controller", name, &meta) => {
+                note(format!(
+                    "Git has the annotation {name} of {object} too, so Flux will put that value \
+                     back and this request may be lost. Commit it as well."
+                ));
+                return Ok(());
+            }
             other => return Ok(other.map(drop)?),
         }
     }

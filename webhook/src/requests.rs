@@ -6,12 +6,12 @@
 
 use std::{fmt::Debug, sync::Arc};
 
-use keywright_crds::{KeyObject, KeyProvider, SigningProfile, names};
+use keywright_crds::{KeyObject, KeyProvider, SigningProfile, names, rules::is_managed_by};
 use keywright_keys::ObjectRef;
 use keywright_store::{Cache, Cached, Error, Spec, Watch, api};
 use kube::{
     Api, Client, Resource,
-    api::{ObjectMeta, PartialObjectMeta, Patch, PatchParams},
+    api::{PartialObjectMeta, Patch, PatchParams},
 };
 use serde_json::json;
 use tokio::sync::Notify;
@@ -106,15 +106,6 @@ where
             kind: std::marker::PhantomData,
         }
     }
-}
-
-fn is_managed_by(prefix: &str, annotation: &str, meta: &ObjectMeta) -> bool {
-    let field = format!("f:{annotation}");
-    meta.managed_fields.iter().flatten().any(|entry| {
-        let annotations = entry.fields_v1.as_ref().map(|it| &it.0["f:metadata"]["f:annotations"]);
-        entry.manager.as_ref().is_some_and(|manager| manager.starts_with(prefix))
-            && annotations.is_some_and(|annotations| annotations.get(&field).is_some())
-    })
 }
 
 const REQUESTS: [&str; 4] = [names::REVOKE, names::REVOKE_KEKS, names::ROTATE_NOW, names::ROTATE];

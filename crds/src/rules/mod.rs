@@ -24,6 +24,16 @@ pub fn annotation<'a>(meta: &'a ObjectMeta, name: &str) -> Option<&'a str> {
     meta.annotations.as_ref()?.get(name).map(|value| value.trim()).filter(|value| !value.is_empty())
 }
 
+/// Whether an annotation has a field manager whose name starts with `prefix`.
+pub fn is_managed_by(prefix: &str, annotation: &str, meta: &ObjectMeta) -> bool {
+    let field = format!("f:{annotation}");
+    meta.managed_fields.iter().flatten().any(|entry| {
+        let annotations = entry.fields_v1.as_ref().map(|it| &it.0["f:metadata"]["f:annotations"]);
+        entry.manager.as_ref().is_some_and(|manager| manager.starts_with(prefix))
+            && annotations.is_some_and(|annotations| annotations.get(&field).is_some())
+    })
+}
+
 /// The requests in the `keywright.dev/revoke` annotation, and what is wrong with it. A faulty
 /// item does not hold back the others, and a faulty reason does not hold back its item.
 pub fn revoke_annotation(meta: &ObjectMeta) -> (Vec<RevokeRequest>, Option<Problem>) {

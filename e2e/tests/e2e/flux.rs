@@ -187,4 +187,7 @@ fn a_request_made_with_kubectl_is_never_lost() {
     flux.commit(&(pair("api") + &annotated));
     let warning = kubectl(&["annotate", "--overwrite", "keyobject", "web", &rotate("web")]);
     assert_has(warning, "commit the request instead");
+    flux.sync().unwrap();
+    let ended = lab.cluster.keywright().unwrap().args(["-n", "team", "rotate", "web"]).output();
+    assert_has(String::from_utf8(ended.unwrap().stderr).unwrap(), "Commit it as well");
 }

@@ -231,7 +231,7 @@ fn start_envoy(lab: &Lab) -> (Process, Http) {
 fn the_api_server_accepts_a_token_through_oidc_discovery() {
     let settings = tempfile::NamedTempFile::new().unwrap();
     let configure = |jwt: Value| {
-        fs::write(&settings, json!({"apiVersion": "apiserver.config.k8s.io/v1", "kind": "AuthenticationConfiguration", "jwt": jwt}).to_string()).unwrap();
+        fs::write(&settings, json!({"apiVersion": "apiserver.config.k8s.io/v1beta1", "kind": "AuthenticationConfiguration", "jwt": jwt}).to_string()).unwrap();
     };
     configure(json!([]));
     let mut lab =

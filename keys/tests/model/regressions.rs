@@ -37,6 +37,29 @@ fn a_rotation_waits_rather_than_leave_a_profile_with_a_standby_that_it_has_dropp
 }
 
 #[test]
+fn a_config_map_is_taken_over_only_once_its_profile_has_stopped_signing() {
+    let (ledger, spec, mut former) = published();
+    former.copies.iter_mut().for_each(|copy| copy.uid = Some("uid".into()));
+    let mut heir = History::new(build::header("heir", &ObjectRef::new("team", "renamed")));
+    let mut take_over = |former: &History, name: &str, tenant| {
+        heir.take_over(former, name, tenant);
+        heir.clone()
+    };
+    assert_eq!(take_over(&former, &spec.config_map, None).entries, []);
+
+    let selection = build::select(&spec, &ledger);
+    let input =
+        profile::Input { wish: profile::Wish::Deleted, ..build::profile_input(&spec, &selection) };
+    let former = profile::plan(&former, input).history;
+    assert_eq!(take_over(&former, "another", None).entries, []);
+    assert_eq!(take_over(&former, &spec.config_map, Some("acme")).entries, []);
+    let taken = take_over(&former, &spec.config_map, None);
+    assert_eq!((taken.entries.len(), &taken.entries), (2, &former.entries));
+    assert_eq!(taken.copies, former.copies[..1]);
+    assert_eq!(take_over(&former, &spec.config_map, None), taken);
+}
+
+#[test]
 fn a_key_that_a_merge_brings_back_does_not_sign_before_it_is_published_again() {
     let (ledger, spec, old) = published();
     let mut history = History::new(old.header.clone());

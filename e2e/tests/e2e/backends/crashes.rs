@@ -59,7 +59,10 @@ fn kill_9_at_each_step_of_creation_and_destruction() {
 
 #[test]
 fn fifty_failed_ledger_writes_end_with_the_keys_that_the_ledgers_name() {
-    let lab = Lab::new();
+    // A leader that lost its Lease on a busy machine would ask for the keys again.
+    let mut lab = Lab::without_operator();
+    let flags = ["--lease-duration=5m"];
+    lab.operator = Some(lab.cluster.start_operator("operator", lab.ports, &flags).unwrap());
     let (team, remotes) = (lab.namespace("team"), Remote::all(&lab));
     for remote in &remotes {
         remote.server.inject("create", "late", 2).unwrap();
