@@ -6,6 +6,9 @@ set -euo pipefail
   exit 1
 }
 export PATH=/mnt:/usr/sbin:/usr/bin:/sbin:/bin
+FAMILIES=$(</mnt/families)
+# shellcheck source=e2e/node/network.sh
+source /mnt/network.sh
 
 mount -t cgroup2 none /sys/fs/cgroup
 mount --make-rshared /
@@ -15,17 +18,26 @@ chgrp 113 /dev/tpmrm0
 chmod 660 /dev/tpmrm0
 hostname node
 echo 1 >/proc/sys/net/ipv4/ip_forward
+echo 1 >/proc/sys/net/ipv6/conf/all/forwarding
+# An IPv6 address is then usable at once.
+echo 0 | tee /proc/sys/net/ipv6/conf/*/accept_dad >/dev/null
 echo 0123456789abcdef0123456789abcdef >/etc/machine-id
 ip link set lo up
 ip link set eth0 up
-ip address add 10.200.0.2/24 dev eth0
-ip route add default via 10.200.0.1
+ranges=
+for family in "${families[@]}"; do
+  ip address add "${node[$family]}/${prefix[$family]}" dev eth0
+  ip "-$family" route add default via "${control_plane[$family]}"
+  ranges+=${ranges:+,}'[{"subnet": "'${pod_range[$family]}'"}]'
+done
 
 mkdir -p /etc/cni/net.d
-cat >/etc/cni/net.d/10-bridge.conflist <<'END'
+# With bindv6only, a listener on [::] has IPv4 only if it asks for it.
+cat >/etc/cni/net.d/10-bridge.conflist <<END
 {"cniVersion": "0.4.0", "name": "pods", "plugins": [{
   "type": "bridge", "bridge": "cni0", "isDefaultGateway": true, "hairpinMode": true,
-  "ipam": {"type": "host-local", "subnet": "10.201.0.0/24"}}]}
+  "ipam": {"type": "host-local", "ranges": [$ranges]}},
+  {"type": "tuning", "sysctl": {"net.ipv6.bindv6only": "1"}}]}
 END
 cat >/etc/containerd/config.toml <<'END'
 version = 2
@@ -46,6 +58,7 @@ END
 containerd --log-level warn &
 until [[ -S /run/containerd/containerd.sock ]]; do sleep 1; done
 for image in /mnt/*.tar; do ctr --namespace k8s.io images import "$image"; done
-kubelet --config /etc/kubelet.yaml --kubeconfig /mnt/kubeconfig-node --node-ip 10.200.0.2 &
-kube-proxy --kubeconfig /mnt/kubeconfig-admin --cluster-cidr 10.201.0.0/24 &
+kubelet --config /etc/kubelet.yaml --kubeconfig /mnt/kubeconfig-node --node-ip "$(each node)" &
+kube-proxy --kubeconfig /mnt/kubeconfig-admin --cluster-cidr "$(each pod_range)" \
+  --healthz-bind-address "$(bracketed "${node[${families[0]}]}"):10256" &
 wait

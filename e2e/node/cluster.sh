@@ -2,7 +2,10 @@
 # A control plane and one node in QEMU. Its addresses exist only in run.sh's network namespace,
 # which has no way out.
 
-host=10.200.0.1
+# shellcheck source=e2e/node/network.sh
+source e2e/node/network.sh
+first=${families[0]}
+host=${control_plane[$first]}
 
 # patiently SECONDS COMMAND...: the deadline only ends a wait that would never end.
 patiently() {
@@ -23,7 +26,7 @@ certificate() {
 write_credentials() {
   local issued=(-CA ca.crt -CAkey ca.key -addext basicConstraints=CA:FALSE) user
   certificate ca /CN=cluster
-  certificate server /CN=kube-apiserver "${issued[@]}" -addext "subjectAltName=IP:$host,IP:10.96.0.1"
+  certificate server /CN=kube-apiserver "${issued[@]}" -addext "subjectAltName=IP:$host,IP:${api_service[$first]}"
   certificate admin /O=system:masters/CN=admin "${issued[@]}"
   certificate node /O=system:nodes/CN=system:node:node "${issued[@]}"
   openssl genrsa -out accounts.key 2048
@@ -31,7 +34,7 @@ write_credentials() {
     cat >"kubeconfig-$user" <<END
 apiVersion: v1
 kind: Config
-clusters: [{name: test, cluster: {server: "https://$host:6443", certificate-authority: ca.crt}}]
+clusters: [{name: test, cluster: {server: "https://$(bracketed "$host"):6443", certificate-authority: ca.crt}}]
 users: [{name: $user, user: {client-certificate: $user.crt, client-key: $user.key}}]
 contexts: [{name: test, context: {cluster: test, user: $user}}]
 current-context: test
@@ -40,11 +43,16 @@ END
 }
 
 start_network() {
+  local family
   ip link set lo up
   ip tuntap add node mode tap
-  ip address add "$host/24" dev node
+  # Until the node boots the link has no carrier, and an IPv6 address would wait for one.
+  echo 0 | tee /proc/sys/net/ipv6/conf/*/accept_dad >/dev/null
   ip link set node up
-  ip route add 10.201.0.0/24 via 10.200.0.2
+  for family in "${families[@]}"; do
+    ip address add "${control_plane[$family]}/${prefix[$family]}" dev node
+    ip route add "${pod_range[$family]}" via "${node[$family]}"
+  done
 }
 
 start_control_plane() {
@@ -56,7 +64,7 @@ start_control_plane() {
     --authorization-mode Node,RBAC --enable-admission-plugins NodeRestriction --allow-privileged \
     --service-account-issuer https://kubernetes.default.svc \
     --service-account-key-file accounts.key --service-account-signing-key-file accounts.key \
-    --service-cluster-ip-range 10.96.0.0/16 --enable-aggregator-routing \
+    --service-cluster-ip-range "$(each service_range)" --enable-aggregator-routing \
     --kubelet-client-certificate admin.crt --kubelet-client-key admin.key \
     --kubelet-preferred-address-types InternalIP >kube-apiserver.log 2>&1 &
   patiently 180 kubectl get --raw /readyz
@@ -67,9 +75,10 @@ start_control_plane() {
   kube-scheduler "${client[@]}" >kube-scheduler.log 2>&1 &
 }
 
-# start_node DISK_FOLDER BOOT_SCRIPT: the folder `payload` already holds the images.
+# start_node DISK_FOLDER SCRIPTS_FOLDER: the folder `payload` already holds the images.
 start_node() {
-  cp "$2" ca.crt {admin,node}.{crt,key} kubeconfig-{admin,node} "$(command -v kubelet)" "$(command -v kube-proxy)" payload
+  echo "$FAMILIES" >payload/families
+  cp "$2"/{boot,network}.sh ca.crt {admin,node}.{crt,key} kubeconfig-{admin,node} "$(command -v kubelet)" "$(command -v kube-proxy)" payload
   mkfs.ext4 -q -d payload payload.ext4 1G >/dev/null
   mkdir tpm
   swtpm socket --tpm2 --tpmstate dir=tpm --ctrl type=unixio,path=tpm/socket >swtpm.log 2>&1 &
@@ -84,5 +93,6 @@ start_node() {
     -device virtio-rng-pci >qemu.log 2>&1 &
   patiently 900 kubectl wait --for=condition=Ready node/node --timeout=10s
   # kube-proxy, without which no pod reaches a Service.
-  patiently 180 curl --fail --silent --show-error --noproxy '*' --max-time 10 http://10.200.0.2:10256/healthz
+  patiently 180 curl --fail --silent --show-error --noproxy '*' --max-time 10 \
+    "http://$(bracketed "${node[$first]}"):10256/healthz"
 }

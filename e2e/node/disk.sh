@@ -4,6 +4,8 @@
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../packaging/common.sh"
+# shellcheck source=e2e/node/debian.sh
+source e2e/node/debian.sh
 
 packages=(linux-image-cloud-amd64 containerd runc containernetworking-plugins iproute2 iptables conntrack kmod)
 # The rest of the boot comes from a second disk, so that changing it needs no new root.
@@ -11,19 +13,12 @@ init='mount /dev/vdb /mnt && exec bash /mnt/boot.sh'
 folder=$cache/node-bookworm-$(cksum <<<"${packages[*]} $init" | cut -d' ' -f1)
 
 if [[ ! -d $folder ]]; then
-  need_packages debootstrap:debootstrap mkfs.ext4:e2fsprogs
+  need_packages mkfs.ext4:e2fsprogs
   echo "Building the node's disk into $folder (once; about 4 minutes)" >&2
   make_scratch
   root=$scratch/root
-  # shellcheck disable=SC2016 # apt expands it
-  mirror=$(apt-get indextargets --format '$(REPO_URI)' 'Label: Debian' | sed -n 1p)
-  {
-    # In a mount namespace, so that nothing stays mounted under a folder that is removed later.
-    unshare --mount debootstrap --variant=minbase bookworm "$root" ${mirror:+"$mirror"} &&
-      printf '#!/bin/sh\nexit 101\n' | install /dev/stdin "$root/usr/sbin/policy-rc.d" &&
-      DEBIAN_FRONTEND=noninteractive chroot "$root" apt-get install -y --no-install-recommends "${packages[@]}" &&
-      chroot "$root" apt-get clean
-  } >"$scratch/log" 2>&1 || die "$(tail -20 "$scratch/log")"
+  bootstrap "$root"
+  install_in "$root" "${packages[@]}"
   printf '#!/bin/sh\n%s\n' "$init" | install /dev/stdin "$root/init"
   : >"$root/etc/resolv.conf"
 

@@ -16,7 +16,7 @@ spec:
   serviceAccountName: issuer
   restartPolicy: Never
   terminationGracePeriodSeconds: 1
-  hostAliases: [{ip: SIGNER_ADDRESS, hostnames: [keywright-signer.keywright-system.svc]}]
+  hostAliases: [{ip: "SIGNER_ADDRESS", hostnames: [keywright-signer.keywright-system.svc]}]
   securityContext: {runAsNonRoot: true, seccompProfile: {type: RuntimeDefault}}
   containers:
     - name: issuer

@@ -37,9 +37,33 @@ END
   grep -q "$2" refusal.log
 }
 
+is_of_family() { if [[ $2 == 6 ]]; then [[ $1 == *:* ]]; else [[ $1 == *.* ]]; fi; }
+
+# Every port of every pod takes a connection, in each of the cluster's families.
+expect_open_ports() {
+  local pod index address port
+  for pod in $(pods); do
+    system get "$pod" -o json >pod.json
+    for index in "${!families[@]}"; do
+      address=$(jq -r ".status.podIPs[$index].ip" pod.json)
+      is_of_family "$address" "${families[index]}" || die "$pod has $address for IPv${families[index]}"
+      for port in $(jq '.spec.containers[].ports[].containerPort' pod.json); do
+        timeout 60 bash -c ": </dev/tcp/$address/$port" || die "$pod takes no connection at $address, port $port"
+      done
+      curl --fail --silent --show-error --noproxy '*' --max-time 60 "http://$(bracketed "$address"):8081/healthz" >/dev/null
+      echo "$pod answers at $address"
+    done
+  done
+}
+
+# start_issuer INDEX: it calls that address of the signer's Service, 0 for the first or -1 for the last.
 start_issuer() {
-  sed -e "s/SIGNER_ADDRESS/$(system get service keywright-signer -o 'jsonpath={.spec.clusterIP}')/" \
-    -e "s/VERIFIER_ADDRESS/$(shop get pod verifier -o 'jsonpath={.status.podIP}')/" \
+  local signer
+  signer=$(system get service keywright-signer -o json | jq -r ".spec.clusterIPs[$1]")
+  is_of_family "$signer" "${families[$1]}" || die "the signer's Service has $signer for IPv${families[$1]}"
+  echo "The issuer calls $signer"
+  sed -e "s/SIGNER_ADDRESS/$signer/" \
+    -e "s/VERIFIER_ADDRESS/$(bracketed "$(shop get pod verifier -o 'jsonpath={.status.podIP}')")/" \
     "$repository/e2e/node/issuer.yaml" | shop apply -f -
   shop wait --for=condition=Ready pod/issuer --timeout=5m
 }
@@ -64,11 +88,11 @@ keep_logs() {
 trap '[[ $? == 0 ]] || keep_logs >cluster.log 2>&1' EXIT
 trap 'exit 130' INT TERM
 
-step "Boot a node"
+step "Boot a node, with the IP families $FAMILIES"
 write_credentials
 start_network
 start_control_plane
-start_node "$2" "$repository/e2e/node/boot.sh"
+start_node "$2" "$repository/e2e/node"
 
 step "helm install, into a restricted namespace"
 helm package "$repository/charts/keywright"
@@ -76,6 +100,7 @@ kubectl apply -f "$repository/deploy/namespace.yaml"
 chart install
 system get pods
 has_pods 4 || die "there should be two operators and two signers"
+expect_open_ports
 
 step "The webhook refuses a bad Key ID"
 kubectl create namespace shop
@@ -100,7 +125,7 @@ END
 shop wait --for=condition=Ready signingprofile/api --timeout=5m
 patiently 60 shop apply -f "$repository/e2e/node/verifier.yaml"
 shop wait --for=condition=Ready pod/verifier --timeout=5m
-start_issuer
+start_issuer 0
 expect_traffic
 
 # The second rotation is to a key that was not in the set when the verifier started.
@@ -148,7 +173,7 @@ shop delete configmap api-jwks
 chart install
 patiently 300 kids
 kids | diff kids-before.log -
-start_issuer
+start_issuer -1
 patiently 300 has_verified "$kid" 1
 expect_traffic
 
@@ -171,6 +196,8 @@ system delete "$agent"
 patiently 300 signed_kid
 [[ $(tail -1 attempt.log) == "$kid" ]] || die "another key than $kid signs now"
 echo "$kid signs before and after"
+patiently 300 has_pods 5
+expect_open_ports
 keywright doctor
 
 step "Passed"
