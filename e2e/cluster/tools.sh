@@ -48,7 +48,8 @@ build() {
     helm) version=4.3.2 minutes=2 ;;
     etcd) version=$(pinned go.etcd.io/etcd/server/v3) ;;
     kube-apiserver) minutes=7 ;;
-    kube-controller-manager) minutes=2 ;;
+    # It shares most of its code with the API server.
+    kube-controller-manager) if [[ -e $cache/kube-apiserver-$version ]]; then minutes=2; else minutes=7; fi ;;
   esac
   path=$cache/$program-$version/$program
   if [[ ! -x $path ]]; then

@@ -14,15 +14,17 @@ has_micromamba() { command -v micromamba >/dev/null; }
 
 # conda_program PROGRAM PACKAGE=VERSION: prints the path of a program from conda-forge, which is
 # installed on first use.
-conda_program() {
-  local prefix=$cache/conda-${2/=/-}
+conda_program() (
+  prefix=$cache/conda-${2/=/-}
+  # Tests ask for a program several times at once.
+  mkdir -p "$cache" && exec 9>"$prefix.lock" && flock 9
   if [[ ! -e $prefix/complete ]]; then
     echo "Installing ${2/=/ } from conda-forge into $cache (once; seconds)" >&2
-    micromamba create --quiet --yes --prefix "$prefix" --override-channels -c conda-forge "$2" >&2 || return
+    micromamba create --quiet --yes --prefix "$prefix" --override-channels -c conda-forge "$2" >&2 || exit
     touch "$prefix/complete"
   fi
   echo "$prefix/bin/$1"
-}
+)
 
 # Prints the minor versions of Kubernetes that are tested, oldest first.
 kubernetes_versions() { grep -o '^1\.[0-9]*' "$root/e2e/cluster/versions"; }
