@@ -212,6 +212,15 @@ impl Margins {
             _ => publish_ahead + self.clock_skew,
         }
     }
+
+    /// How long after the ConfigMaps a key counts as published. Signers serve the set too, and
+    /// one that is behind serves the old one.
+    pub(crate) fn signer_lag(self, publish_ahead: Duration) -> Duration {
+        match publish_ahead {
+            Duration::ZERO => Duration::ZERO,
+            _ => self.signer_staleness,
+        }
+    }
 }
 
 /// The time of a plan, which remembers the next moment at which the plan would differ.

@@ -100,6 +100,13 @@ pub enum Reason {
     CopyUnwritable,
     UnionIncomplete,
     ApiError,
+    ClockSkewed,
+    NamespaceFull,
+    DataWillExpire,
+    SettingIgnored,
+    SignsEarly,
+    SharedKid,
+    KeyIDReused,
 }
 
 impl fmt::Display for Reason {

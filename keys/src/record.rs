@@ -3,7 +3,7 @@ use std::{collections::BTreeSet, io};
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::{ObjectRef, shortened};
+use crate::{ObjectRef, ledger::Ledger, shortened};
 
 /// Something stored durably, as JSON with a format version.
 pub trait Record: Serialize + DeserializeOwned {
@@ -76,7 +76,8 @@ impl From<serde_json::Error> for FormatError {
 pub struct Header {
     /// Random. The owner is stamped with it.
     pub id: String,
-    /// The ids of the records that were merged into this one.
+    /// The ids of the records that were merged into this one. A ledger also lists its volumes
+    /// here, and a volume its ledger.
     #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
     pub absorbed: BTreeSet<String>,
     /// The KeyObject or SigningProfile.
@@ -94,6 +95,12 @@ impl Header {
     /// The name of the Secret that a new record of this kind gets.
     pub fn secret_name(kind: &str, owner: &ObjectRef, namespace_uid: &str) -> String {
         format!("{kind}-{}-{namespace_uid}", shortened(&owner.name, 200))
+    }
+
+    /// The name of the Secret that this record gets, if it is new and serves this namespace.
+    pub fn new_secret_name(&self, kind: &str, namespace_uid: &str) -> String {
+        let place = if Ledger::is_volume_id(&self.id) { &self.id } else { namespace_uid };
+        Self::secret_name(kind, &self.owner, place)
     }
 
     /// Whether an object with this stamp may open the record.
@@ -136,6 +143,13 @@ struct Format {
 fn write<R: Record>(sink: impl io::Write, record: &R) {
     // Records have only string keys and both sinks are memory, so this cannot fail.
     let _ = serde_json::to_writer(sink, &Envelope { format: R::FORMAT, record });
+}
+
+/// The length of a part of a record.
+pub(crate) fn json_len(part: &impl Serialize) -> usize {
+    let mut counter = Counter(0);
+    let _ = serde_json::to_writer(&mut counter, part);
+    counter.0
 }
 
 struct Counter(usize);

@@ -5,7 +5,7 @@ use keywright_keys::{
 };
 
 use super::{at_least_a_second, duration, period};
-use crate::{KeyEntry, KeyObjectSpec, names};
+use crate::{KeyEntry, KeyObjectSpec, RotationSpec, names};
 
 impl KeyObjectSpec {
     /// The name of its provider.
@@ -99,6 +99,19 @@ impl KeyObjectSpec {
             suspend: self.suspend,
             export: self.export.as_ref().map(|export| export.secret_name.clone()),
         })
+    }
+
+    /// Settings of its `ring` that work, but not as their author may think.
+    pub fn warnings(&self, ring: &RingSpec) -> Vec<Problem> {
+        let is_ignored = self.rotation.retain_for != RotationSpec::default().retain_for
+            && ring.keys.iter().all(|key| key.spec.algorithm.guards_data())
+            && self.rotation.retain_for != "forever";
+        let ignored = is_ignored.then(|| {
+            let message = "it is for keys that sign, and this ring has none; keys that guard data \
+                           are kept forever unless their own entry has retainFor";
+            Problem::new(Reason::SettingIgnored, message).at("spec.rotation.retainFor")
+        });
+        [ring.warnings(), ring.ends_data(), ignored].into_iter().flatten().collect()
     }
 
     /// Checks that its backend has each of its algorithms.

@@ -1,6 +1,7 @@
 //! The files that verifiers read. The same keys always give the same bytes.
 
 mod search;
+mod strike;
 mod union;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -10,10 +11,11 @@ use serde_json::{Value, json};
 
 use search::kids_in;
 pub use search::set_has;
+pub use strike::without;
 pub use union::{Share, Union, union_file};
 
 use crate::{
-    Timestamp, Usage,
+    Revocation, Timestamp, Usage,
     profile::{Entry, History, Selection},
 };
 
@@ -87,11 +89,13 @@ fn set(keys: impl Iterator<Item = impl AsRef<str>>) -> String {
 }
 
 fn revocations(history: &History) -> String {
-    let items = history.revoked.iter().map(|item| {
-        let revoked_at = item.revocation.at.strftime("%Y-%m-%dT%H:%M:%SZ").to_string();
-        json!({"kid": item.kid, "reason": item.revocation.reason, "revokedAt": revoked_at})
-    });
+    let items = history.revoked.iter().map(|item| list_item(&item.kid, &item.revocation));
     canonical(&json!({"revoked": items.collect::<Vec<_>>()}))
+}
+
+fn list_item(kid: &str, revocation: &Revocation) -> Value {
+    let revoked_at = revocation.at.strftime("%Y-%m-%dT%H:%M:%SZ").to_string();
+    json!({"kid": kid, "reason": revocation.reason, "revokedAt": revoked_at})
 }
 
 fn discovery(issuer: &str, entries: &[&Entry]) -> String {

@@ -3,7 +3,7 @@ use std::collections::BTreeSet;
 use serde::{Deserialize, Serialize};
 
 use super::{Ledger, Material, State, Version};
-use crate::Record;
+use crate::{Record, record::json_len};
 
 /// Records of expired, destroyed versions. It holds no secret and never changes.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -38,12 +38,25 @@ impl Ledger {
         if finished.len() < SEGMENT_RECORDS && key_bytes < SEGMENT_KEY_BYTES {
             return None;
         }
-        let versions: Vec<Version> = finished.into_iter().cloned().collect();
+        // Volumes can give up thousands at once. The next plan takes more.
+        let mut bytes = 0;
+        let fitting = finished.into_iter().take_while(|version| {
+            bytes += json_len(version);
+            bytes <= Self::MAX_BYTES
+        });
+        let versions: Vec<Version> = fitting.cloned().collect();
         let moved: BTreeSet<&str> =
             versions.iter().map(|version| version.key.id.as_str()).collect();
         self.versions.retain(|version| !moved.contains(version.key.id.as_str()));
         self.segments += 1;
         Some(Segment { ledger: self.header.id.clone(), versions })
+    }
+
+    /// Undoes [`Ledger::take_segment`], for a segment that could not be stored.
+    pub fn put_back(&mut self, segment: Segment) {
+        self.versions.extend(segment.versions);
+        self.segments = self.segments.saturating_sub(1);
+        self.sort();
     }
 }
 

@@ -35,10 +35,10 @@ pub enum ChangeKind {
 impl Ledger {
     /// What has happened since `earlier`.
     pub fn changes_since<'a>(&'a self, earlier: &Self) -> Vec<Change<'a>> {
-        let mut changes = Vec::new();
+        let (mut changes, earlier) = (Vec::new(), earlier.versions_by_id());
         for version in &self.versions {
             let mut note = |kind| changes.push(Change { kind, version });
-            let before = earlier.version(&version.key.id);
+            let before = earlier.get(version.key.id.as_str());
             match before {
                 None if version.key.imported && version.state <= State::Retained => {
                     note(ChangeKind::Imported)

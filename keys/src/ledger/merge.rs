@@ -46,7 +46,7 @@ impl Ledger {
         self.drop_unused_seals();
     }
 
-    fn take_in(&mut self, theirs: &Version) {
+    pub(super) fn take_in(&mut self, theirs: &Version) {
         let sealed = self.version(&theirs.key.id).and_then(|ours| self.better_sealed(ours, theirs));
         let Some(ours) = self.version_mut(&theirs.key.id) else {
             return self.versions.push(theirs.clone());

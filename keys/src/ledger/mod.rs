@@ -5,8 +5,10 @@ mod changes;
 mod handle;
 mod merge;
 mod migration;
+mod recall;
 mod sealed;
 mod version;
+mod volume;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -105,7 +107,8 @@ pub struct Naming {
 }
 
 impl Ledger {
-    /// No version is added past this size, so that a revocation always fits in the Secret's 1 MiB.
+    /// No version is added once what cannot move to a volume has this size, so that a revocation
+    /// always fits in the Secret's 1 MiB.
     pub const MAX_BYTES: usize = 700 * 1024;
 
     /// A ledger with no keys.
@@ -178,6 +181,11 @@ impl Ledger {
         self.versions
             .iter()
             .filter(move |version| version.state == State::Valid && version.key.name == name)
+    }
+
+    /// For those who look up every version, since a ledger may have tens of thousands.
+    pub(crate) fn versions_by_id(&self) -> BTreeMap<&str, &Version> {
+        self.versions.iter().map(|version| (version.key.id.as_str(), version)).collect()
     }
 
     pub(crate) fn version_mut(&mut self, id: &str) -> Option<&mut Version> {

@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::{Handle, Ledger, Material, Version};
+use super::{Handle, Ledger, Material, Version, volume::main_id};
 use crate::{Problem, Reason, sealing::Seal};
 
 /// What a sealed handle says of itself.
@@ -54,7 +54,7 @@ impl Ledger {
     pub fn sealed_key(&self, version: &Version) -> Option<Result<SealedKey, Problem>> {
         let handle = version.material.handle()?;
         let by = handle.sealed_by()?;
-        let seal = self.seal_on(handle).filter(|_| self.header.answers_to(&by.ledger));
+        let seal = self.seal_on(handle).filter(|_| self.header.answers_to(main_id(&by.ledger)));
         let key = seal.map(|seal| SealedKey {
             seal: seal.clone(),
             binding: self.binding(&by.ledger, version),

@@ -126,6 +126,21 @@ impl Version {
         self.key.imported && self.retained_at == Some(self.created_at) && self.valid_from.is_none()
     }
 
+    /// Whether it is a symmetric key that was in its backend already. Its fingerprint is then
+    /// taken of its name there, which others can guess.
+    pub fn is_adopted_secret(&self) -> bool {
+        !self.key.backend.keeps_keys_in_ledger()
+            && self.secret_digest.is_some()
+            && self.secret_digest == self.material.handle().map(Handle::digest)
+    }
+
+    /// Whether it is a shared secret that its exported Secret does not list yet.
+    pub fn awaits_export(&self) -> bool {
+        self.state == State::Valid
+            && self.algorithm().is_symmetric()
+            && self.export.as_ref().is_some_and(|export| export.in_use && export.since.is_none())
+    }
+
     /// Whether its private part is yet to be used.
     pub fn needs_private_part(&self) -> bool {
         let verifies_or_decrypts =

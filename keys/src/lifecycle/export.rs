@@ -68,6 +68,15 @@ impl Ledger {
         wake.next()
     }
 
+    /// Marks the active shared secrets as about to be offered, so that signers wait for the Secret.
+    pub fn announce_export(&mut self, now: Timestamp) {
+        let active = self.offer(now).active.into_iter().map(|(version, _)| version);
+        let secrets = active.filter(|version| version.algorithm().is_symmetric());
+        for id in secrets.map(|version| version.key.id.clone()).collect::<Vec<_>>() {
+            self.change(&id, now, |version| version.export.get_or_insert_default().in_use = true);
+        }
+    }
+
     /// What the Secret is to hold.
     pub fn offer(&self, now: Timestamp) -> Offer<'_> {
         let mut offer = Offer::default();

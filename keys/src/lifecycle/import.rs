@@ -138,7 +138,11 @@ impl Ledger {
         margins: Margins,
         now: Timestamp,
     ) -> Result<(), Problem> {
-        if self.lacks(&key.name, import) {
+        let is_new = self.lacks(&key.name, import);
+        if is_new || !self.has_imported(&key.name, &import.source) {
+            self.check_room()?;
+        }
+        if is_new {
             self.check(spec, import)?;
             // The whole key takes the place of its public half.
             for half in self

@@ -111,15 +111,27 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
     }
     planner.expire();
     let actions = planner.actions();
+    planner.finish(ledger, actions, rotation, unmatched)
+}
 
-    let Planner { ledger: mut planned, wake, problems, .. } = planner;
-    for version in &mut planned.versions {
-        if ledger.version(&version.key.id) != Some(version) {
-            version.written_at = version.written_at.max(input.now);
+/// The plan for one who does not know the time, but only that it is between `input.now` and
+/// `latest`. It revokes, and lets a standby take over. Whatever the wish, it does nothing else.
+pub fn plan_revocations(ledger: &Ledger, input: Input<'_>, latest: Timestamp) -> Plan {
+    let mut planner = Planner::new(ledger, input);
+    let unmatched = planner.revoke();
+    let before = ledger.versions_by_id();
+    for version in planner.ledger.versions.iter_mut().filter(|it| it.ended_at.is_some()) {
+        // `deleteAfter` counts from here.
+        if before.get(version.key.id.as_str()).is_some_and(|before| before.ended_at.is_none()) {
+            version.ended_at = Some(latest);
         }
     }
-    planned.sort();
-    Plan { ledger: planned, actions, rotation, unmatched, problems, wake_at: wake.next() }
+    for name in planner.ledger.live_names() {
+        if planner.ledger.valid(&name).all(|version| version.valid_from.is_none()) {
+            planner.activate_heir(&name);
+        }
+    }
+    planner.finish(ledger, Vec::new(), Rotation::None, unmatched)
 }
 
 /// A ledger with the revocations that its next plan will record, for those who cannot wait for it.
@@ -140,6 +152,24 @@ struct Planner<'a> {
 impl<'a> Planner<'a> {
     fn new(ledger: &Ledger, input: Input<'a>) -> Self {
         Self { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() }
+    }
+
+    fn finish(
+        self,
+        before: &Ledger,
+        actions: Vec<Action>,
+        rotation: Rotation,
+        unmatched: Vec<String>,
+    ) -> Plan {
+        let Self { mut ledger, input, wake, problems } = self;
+        let before = before.versions_by_id();
+        for version in &mut ledger.versions {
+            if before.get(version.key.id.as_str()) != Some(&&*version) {
+                version.written_at = version.written_at.max(input.now);
+            }
+        }
+        ledger.sort();
+        Plan { ledger, actions, rotation, unmatched, problems, wake_at: wake.next() }
     }
 
     fn spec(&self) -> Option<&'a RingSpec> {

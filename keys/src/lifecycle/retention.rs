@@ -1,7 +1,10 @@
 use jiff::Timestamp;
 
 use super::{Planner, RingSpec, Wish};
-use crate::{Period, ledger::State};
+use crate::{
+    Period,
+    ledger::{Ledger, State},
+};
 
 impl Planner<'_> {
     /// Follows a changed `retainFor`, without taking back what the old value promised.
@@ -57,12 +60,13 @@ impl Planner<'_> {
             self.ledger.ended_at = None;
             return false;
         }
-        let ids: Vec<String> =
-            self.ledger.versions.iter().map(|version| version.key.id.clone()).collect();
+        let valid = self.ledger.versions.iter().filter(|version| version.state == State::Valid);
+        let ids: Vec<String> = valid.map(|version| version.key.id.clone()).collect();
         ids.iter().for_each(|id| self.retire(id));
         self.ledger.triggered = false;
         if destroying {
             self.ledger.imports.clear();
+            self.ledger.header.absorbed.retain(|id| !Ledger::is_volume_id(id));
             // An object of this name that finds the records starts a new life.
             (self.ledger.started_at, self.ledger.ends_at, self.ledger.ended_at) =
                 (None, None, None);
@@ -85,14 +89,14 @@ impl Planner<'_> {
             let due =
                 version.expires_at().into_iter().chain(deletion.filter(|_| needs_material)).min();
             let is_offered = version.export.as_ref().is_some_and(|export| export.in_use);
-            let needed_until =
-                self.input.publication.needed_until(&version.key.id).filter(|_| !is_offered);
-            // Profiles keep their own copy of a public key, so destruction cuts no token short.
-            if destroying
-                || due
-                    .zip(needed_until)
-                    .is_some_and(|(due, needed)| self.wake.reached(due.max(needed)))
-            {
+            let needed_until = self.input.publication.needed_until(&version.key.id);
+            let ends_at = match destroying {
+                // Profiles keep their own copy of a public key, but only this one of a secret.
+                true if needs_material && !version.algorithm().guards_data() => needed_until,
+                true => Some(Timestamp::MIN),
+                false => due.zip(needed_until).filter(|_| !is_offered).map(|(a, b)| a.max(b)),
+            };
+            if ends_at.is_some_and(|at| self.wake.reached(at)) {
                 version.state = State::Expired;
                 version.ended_at = Some(self.input.now);
             }

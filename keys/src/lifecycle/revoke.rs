@@ -37,17 +37,15 @@ impl Planner<'_> {
         }
 
         let profile_ids = input.publication.profile_ids();
+        let requests = input.requests.revoke.iter().enumerate().rev();
+        let places: BTreeMap<&str, usize> = requests.map(|(at, it)| (it.target(), at)).collect();
         let mut grant = |version: &Version| {
             let mut aliases = version.identity().aliases(&profile_ids);
             aliases.extend(input.publication.kids_of(&version.key.id).map(str::to_owned));
             aliases.extend(version.export.iter().flat_map(|export| export.kids.iter().cloned()));
-            unmatched.retain(|target| !aliases.contains(target));
-            let request = input
-                .requests
-                .revoke
-                .iter()
-                .find(|request| aliases.iter().any(|alias| alias == request.target()));
-            request.map(|request| request.granted(input.now))
+            aliases.iter().for_each(|alias| _ = unmatched.remove(alias));
+            let first = aliases.iter().filter_map(|alias| places.get(alias.as_str())).min()?;
+            Some(input.requests.revoke[*first].granted(input.now))
         };
         for version in &mut self.ledger.versions {
             if let Some(revocation) = grant(version) {

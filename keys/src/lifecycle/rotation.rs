@@ -77,16 +77,20 @@ impl Planner<'_> {
                 }
                 superseded.iter().for_each(|id| self.retire(id));
             } else if self.spec().is_none_or(|spec| spec.key(&name).is_some()) {
-                // The standby that verifiers have held longest takes over, with no wait.
-                let heir = self
-                    .ledger
-                    .standbys(&name)
-                    .filter(|version| !self.is_away(version))
-                    .min_by_key(|version| (version.created_at, version.key.number));
-                if let Some(id) = heir.map(|version| version.key.id.clone()) {
-                    self.activate(&id, false);
-                }
+                self.activate_heir(&name);
             }
+        }
+    }
+
+    /// The standby that verifiers have held longest takes over, with no wait.
+    pub(super) fn activate_heir(&mut self, name: &str) {
+        let heir = self
+            .ledger
+            .standbys(name)
+            .filter(|version| !self.is_away(version))
+            .min_by_key(|version| (version.created_at, version.key.number));
+        if let Some(id) = heir.map(|version| version.key.id.clone()) {
+            self.activate(&id, false);
         }
     }
 

@@ -2,7 +2,8 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::Reach;
 use crate::{
-    Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest, Timestamp,
+    Algorithm, Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest,
+    Timestamp,
     ledger::{Blueprint, Ledger},
 };
 
@@ -60,7 +61,8 @@ impl RingSpec {
 
     /// Whether a scheduled rotation should have happened by now, even with every wait in full.
     pub fn is_overdue(&self, ledger: &Ledger, margins: Margins, now: Timestamp) -> bool {
-        let waits = margins.lead(self.publish_ahead.max(margins.mount_lag));
+        let waits = margins.lead(self.publish_ahead.max(margins.mount_lag))
+            + margins.signer_lag(self.publish_ahead);
         let mut since = self
             .keys
             .iter()
@@ -104,6 +106,31 @@ impl RingSpec {
             self.publish_ahead
         );
         Some(Problem::new(Reason::SlowRotation, message))
+    }
+
+    /// The warning for settings under which what a key has encrypted stops opening. An `oct` key
+    /// is often a cookie's secret, whose end is wanted, so only its destruction counts.
+    pub fn ends_data(&self) -> Option<Problem> {
+        let mut keys = self.keys.iter().filter(|key| match key.spec.algorithm {
+            Algorithm::Oct => self.delete_after.is_some(),
+            algorithm => algorithm.guards_data(),
+        });
+        let deletion = self.delete_after.filter(|_| self.expire_after.is_some());
+        let message = keys.find_map(|key| match (key.retain_for.finite(), deletion) {
+            (Some(period), _) => Some(format!(
+                "what the key {} has encrypted stops opening {period} after each rotation{}; \
+                 rewrap all data within that time, or remove its retainFor",
+                key.name,
+                self.delete_after.map_or("", |_| ", and deleteAfter then destroys that version")
+            )),
+            (None, Some(wait)) => Some(format!(
+                "the key {} is destroyed {wait} after expireAfter has passed, and what it has \
+                 encrypted never opens again; to keep it, remove deleteAfter",
+                key.name
+            )),
+            (None, None) => None,
+        })?;
+        Some(Problem::new(Reason::DataWillExpire, message))
     }
 
     /// Whether `made` is what its entry asks for now.

@@ -1,7 +1,7 @@
 use super::{Hold, Planner, RingKey, RingSpec};
 use crate::{
-    Problem, Reason, Record,
-    ledger::{Blueprint, Intent, Ledger, State, Version},
+    Problem, Reason,
+    ledger::{Blueprint, Intent, State, Version},
 };
 
 impl Planner<'_> {
@@ -20,13 +20,8 @@ impl Planner<'_> {
                 pending > wanted
             });
             for _ in pending..wanted {
-                if self.ledger.encoded_len() > Ledger::MAX_BYTES {
-                    let message = format!(
-                        "the ledger is over {} KiB, so no version is added; lower retainFor, set deleteAfter \
-                         for keys that guard data, or move to a new KeyObject",
-                        Ledger::MAX_BYTES / 1024
-                    );
-                    return self.problems.push(Problem::new(Reason::LedgerFull, message));
+                if let Err(problem) = self.ledger.check_room() {
+                    return self.problems.push(problem);
                 }
                 self.intend(spec, key, new_id());
             }
@@ -119,7 +114,8 @@ impl Planner<'_> {
     }
 
     fn rotation_is_near(&mut self, spec: &RingSpec) -> bool {
-        let lead = self.input.margins.lead(spec.publish_ahead);
+        let margins = self.input.margins;
+        let lead = margins.lead(spec.publish_ahead) + margins.signer_lag(spec.publish_ahead);
         !spec.suspend
             && (self.cause(spec).is_some()
                 || self.due_at(spec).is_some_and(|due| self.wake.reached(due - lead)))

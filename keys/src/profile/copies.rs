@@ -126,7 +126,8 @@ impl History {
             if reached_all
                 && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid))
             {
-                entry.published_at = Some(now);
+                entry.published_at =
+                    Some(now + margins.signer_lag(entry.publish_ahead.unwrap_or_default()));
             }
         }
         for copy in &mut self.copies {

@@ -83,6 +83,19 @@ impl History {
         self.sort();
     }
 
+    /// Takes in the revocations that `known` has and this has lost, after the store has gone back
+    /// in time. Those that are older than all of its own may have been dropped for room.
+    pub fn recall_revocations(&mut self, known: &Self) {
+        let oldest = self.revoked.iter().map(|item| item.revocation.at).min();
+        let lost = known.revoked.iter().filter(|theirs| {
+            Some(theirs.revocation.at) >= oldest
+                && self.revoked.iter().all(|ours| ours.kid != theirs.kid)
+        });
+        let lost: Vec<Revoked> = lost.cloned().collect();
+        self.revoked.extend(lost);
+        self.sort();
+    }
+
     pub(super) fn add_revocations_of(&mut self, other: &Self) {
         for theirs in &other.revoked {
             if self.revoked.iter().all(|ours| ours.kid != theirs.kid) {
@@ -151,7 +164,7 @@ pub struct Entry {
     /// When it first reached the profile's own ConfigMap. Within the skew, a later key's is later.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub first_published_at: Option<Timestamp>,
-    /// Since when it has stood in every copy.
+    /// Since when it has stood in every copy, those of signers that are behind included.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub published_at: Option<Timestamp>,
 }

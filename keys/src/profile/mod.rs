@@ -133,6 +133,16 @@ pub fn with_revocations(history: &History, input: Input<'_>) -> History {
     planner.history
 }
 
+/// The plan for one who does not know the time. It revokes, and does nothing else.
+pub fn plan_revocations(history: &History, input: Input<'_>) -> Plan {
+    let mut planner = Planner::new(history, input);
+    let unmatched = planner.revoke();
+    let Planner { mut history, problems, fence, withdrawn, .. } = planner;
+    history.sort();
+    let (store_first, signing, wake_at) = (false, None, None);
+    Plan { history, store_first, fence, withdrawn, signing, problems, unmatched, wake_at }
+}
+
 /// What some verifiers would make of a set of `count` keys with these algorithms.
 pub fn warnings(algorithms: &[Algorithm], count: u64) -> Vec<Problem> {
     let mut warnings = Vec::new();

@@ -3,7 +3,8 @@ use std::collections::BTreeSet;
 use super::{Entry, Planner, Revoked, Wish};
 use crate::{
     Identity, ObjectRef, Revocation, RevokeRequest,
-    ledger::{Ledger, Version},
+    ledger::{Ledger, State, Version},
+    record::json_len,
 };
 
 /// What a KeyObject has said of its keys, whether or not the profile still uses it.
@@ -24,6 +25,8 @@ impl<'a> Planner<'a> {
     pub(super) fn revoke(&mut self) -> Vec<String> {
         let mut unmatched: BTreeSet<&str> =
             self.input.revoke.iter().map(RevokeRequest::target).collect();
+        let known: BTreeSet<String> =
+            self.history.revoked.iter().map(|it| it.kid.clone()).collect();
         let entries = self.history.entries.clone();
         let mut keys: Vec<_> =
             entries.iter().map(|entry| (&entry.key_object, entry.identity(), &entry.kid)).collect();
@@ -53,7 +56,29 @@ impl<'a> Planner<'a> {
             .retain(|entry| revoked.iter().all(|item| item.version != entry.version));
         unmatched
             .retain(|target| revoked.iter().all(|item| item.revocation.requested_as != *target));
+        self.shorten_list();
+        self.fence |= self.history.revoked.iter().any(|item| !known.contains(&item.kid));
         unmatched.into_iter().map(str::to_owned).collect()
+    }
+
+    /// Drops the oldest revocations that do not fit. Their keys are in no set, so their tokens stay
+    /// refused. One stays whatever its age while nothing else keeps its key out.
+    fn shorten_list(&mut self) {
+        let mut excess = json_len(&self.history.revoked).saturating_sub(MAX_LIST_BYTES);
+        if excess == 0 {
+            return;
+        }
+        let ledgers = self.input.owners.iter().flat_map(|owner| &owner.ledgers);
+        let live = ledgers.flat_map(|ledger| &ledger.versions);
+        let live: BTreeSet<&String> =
+            live.filter(|it| it.state <= State::Retained).map(|it| &it.key.id).collect();
+        let list = &mut self.history.revoked;
+        list.sort_by(|a, b| (a.revocation.at, &a.kid).cmp(&(b.revocation.at, &b.kid)));
+        list.retain(|item| {
+            let stays = excess == 0 || live.contains(&item.version);
+            excess = excess.saturating_sub(if stays { 0 } else { json_len(item) + 1 });
+            stays
+        });
     }
 
     /// The ledger's record of an entry's version.
@@ -81,7 +106,7 @@ impl<'a> Planner<'a> {
             let profile_ids: Vec<&str> =
                 owner.iter().flat_map(|owner| owner.profile_ids).map(String::as_str).collect();
             aliases.extend(identity.aliases(&profile_ids));
-            unmatched.retain(|target| aliases.iter().all(|alias| alias != target));
+            aliases.iter().for_each(|alias| _ = unmatched.remove(alias.as_str()));
         }
         if let Some(recorded) =
             self.records(object, identity.id).find_map(|version| version.revocation.clone())
@@ -117,10 +142,10 @@ impl<'a> Planner<'a> {
         match self.history.revoked.iter_mut().find(|listed| listed.kid == item.kid) {
             Some(listed) if listed.version == item.version => *listed = item,
             Some(_) => {}
-            None => {
-                self.fence = true;
-                self.history.revoked.push(item);
-            }
+            None => self.history.revoked.push(item),
         }
     }
 }
+
+/// With a full set beside it, it fits in the history's Secret and in the ConfigMap.
+const MAX_LIST_BYTES: usize = 256 * 1024;

@@ -1,5 +1,5 @@
 use super::{Candidate, Entry, History, Selection};
-use crate::{Duration, Margins, Wake};
+use crate::{Duration, Margins, Problem, Reason, Timestamp, Wake};
 
 /// A key that a profile may sign with now.
 #[derive(Clone, Copy, Debug)]
@@ -38,16 +38,12 @@ impl<'a> Selection<'a> {
             if !ledger.is_active(version, wake.now) {
                 continue;
             }
+            // Pods verify with the exported Secret. One that cannot be written holds nobody for long.
+            if version.awaits_export() && !wake.reached(version.created_at + EXPORT_PATIENCE) {
+                continue;
+            }
             let key = SigningKey { candidate, max_ttl: max_ttl.min(candidate.max_ttl) };
-            let lead = margins.lead(ledger.publish_ahead);
-            // `--now` speaks only for the profiles that had the ring then.
-            let had_the_ring = |other: &Entry| {
-                other.key_object == entry.key_object
-                    && other.first_published_at.is_some_and(|at| Some(at) <= version.valid_from)
-            };
-            if version.hurried && history.entries.iter().any(had_the_ring)
-                || entry.published_at.is_some_and(|since| wake.reached(since + lead))
-            {
+            if candidate.ready_at(entry, history, margins).is_some_and(|at| wake.reached(at)) {
                 ready.push(key);
             } else {
                 early.push((first_published_at, key));
@@ -64,3 +60,43 @@ impl<'a> Selection<'a> {
         ready
     }
 }
+
+impl SigningKey<'_> {
+    /// The warning for a key that signs before its time, in a set that verifiers have read
+    /// without it.
+    pub fn warning(&self, history: &History, margins: Margins, now: Timestamp) -> Option<Problem> {
+        let entry = history.entry(&self.candidate.kid, history.tenant.as_deref())?;
+        let ready_at = self.candidate.ready_at(entry, history, margins).filter(|at| *at > now)?;
+        let has_signed_before = |other: &Entry| {
+            other.keep_until.is_some() && other.first_published_at < entry.first_published_at
+        };
+        let has_lost_a_key =
+            history.revoked.iter().any(|it| Some(it.revocation.at) <= entry.first_published_at);
+        let message = format!(
+            "{} signs before publishAhead has passed, because the profile has no other key; until \
+             {ready_at:.0}, a verifier that keeps an older set rejects its tokens. Next time, add \
+             the new key first and take the old one away after that wait",
+            entry.key_id
+        );
+        let is_new_to_some = has_lost_a_key || history.entries.iter().any(has_signed_before);
+        (entry.public_key.is_some() && is_new_to_some)
+            .then(|| Problem::new(Reason::SignsEarly, message))
+    }
+}
+
+impl Candidate<'_> {
+    /// When every verifier has it. `None` while a copy lacks it.
+    fn ready_at(&self, entry: &Entry, history: &History, margins: Margins) -> Option<Timestamp> {
+        // `--now` speaks only for the profiles that had the ring then.
+        let had_the_ring = |other: &Entry| {
+            other.key_object == entry.key_object
+                && other.first_published_at.is_some_and(|at| Some(at) <= self.version.valid_from)
+        };
+        if self.version.hurried && history.entries.iter().any(had_the_ring) {
+            return Some(Timestamp::MIN);
+        }
+        Some(entry.published_at? + margins.lead(self.ledger.publish_ahead))
+    }
+}
+
+const EXPORT_PATIENCE: Duration = Duration::seconds(30);

@@ -70,8 +70,9 @@ fn a_standby_that_verifiers_may_lack_takes_over_only_after_publish_ahead() {
 fn rotation_goes_on_without_a_device_that_stays_away() {
     let reach = |first, second| [first, second, Present, Present].map(Some);
     let (mut ring, lost_standby) = (Ring::new(), reach(Present, Away));
-    assert_eq!(ring.step(90 * DAY - LEAD - 1, &lost_standby), "v1 active, v2 standby");
-    assert_eq!(ring.step(90 * DAY - LEAD, &lost_standby), "v1 active, v2 standby, v3 standby");
+    let near = 90 * DAY - LEAD - build::MARGINS.signer_staleness.as_millis() / 1000;
+    assert_eq!(ring.step(near - 1, &lost_standby), "v1 active, v2 standby");
+    assert_eq!(ring.step(near, &lost_standby), "v1 active, v2 standby, v3 standby");
     assert_eq!(
         ring.step(90 * DAY, &lost_standby),
         "v1 Retained, v2 Retained, v3 active, v4 standby",

@@ -81,7 +81,7 @@ fn seeds(text: &str) -> Range<u64> {
     }
 }
 
-const SEEDS: Range<u64> = 0..8;
+const SEEDS: Range<u64> = 0..10;
 const EVENTS: u32 = 80;
 const MUST_HAPPEN: &[(&str, u64)] = &[
     ("days", 5 * 365),

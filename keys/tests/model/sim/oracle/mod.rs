@@ -50,6 +50,8 @@ pub struct Oracle {
     tokens: BTreeMap<(usize, ObjectRef, String), Timestamp>,
     /// The same for what is verified or decrypted through the ledger.
     direct: BTreeMap<String, Timestamp>,
+    /// Of that, the HS tokens of profiles, which outlast even a destruction that was asked for.
+    secret_tokens: BTreeMap<String, Timestamp>,
     /// The same for what pods have signed with each exported Secret.
     exported: [BTreeMap<String, Timestamp>; 2],
 }
@@ -144,7 +146,9 @@ impl Sim {
                 version.verifies(self.now + MARGINS.clock_skew)
                     && (version.public_key.is_some() || self.has_private_part(version))
             });
-            let is_excused = oracle.doomed.contains(id) || oracle.keys[id].may_be_destroyed;
+            let has_tokens = oracle.secret_tokens.get(id).is_some_and(|until| *until > self.now);
+            let is_excused =
+                oracle.doomed.contains(id) || oracle.keys[id].may_be_destroyed && !has_tokens;
             (!works && !is_excused)
                 .then(|| format!("{id} is owed until {expiry} and does not verify"))
         })

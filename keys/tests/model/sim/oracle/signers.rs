@@ -47,6 +47,8 @@ impl Sim {
         self.check_use(view, key.candidate.version);
         let expiry = self.now + key.max_ttl;
         if key.candidate.version.public_key.is_none() {
+            let owed = self.oracle.secret_tokens.entry(id.clone()).or_insert(expiry);
+            *owed = expiry.max(*owed);
             return self.owe(&id, expiry);
         }
         let holds = |kid: Option<&String>| kid == Some(&key.candidate.kid);

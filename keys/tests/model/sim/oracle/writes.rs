@@ -99,6 +99,8 @@ impl Sim {
             let version = self.store.version(id).map(|(_, version)| version);
             key.is_ghost = !self.backend.contains(id);
             (key.is_released, key.may_be_destroyed) = (true, true);
+            // The administrator has overwritten the only record of the secret.
+            oracle.secret_tokens.remove(id);
             key.retired_at =
                 key.retired_at.filter(|_| version.is_some_and(|v| v.state != State::Valid));
             key.activated_at =

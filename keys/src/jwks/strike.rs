@@ -1,0 +1,50 @@
+//! Takes revoked keys out of files as they are, for when they cannot be made anew.
+
+use std::collections::BTreeMap;
+
+use serde_json::{Value, json};
+
+use super::{Files, JWKS, PEM, REVOCATIONS, canonical, list_item, parse_set, set};
+use crate::{PublicKey, Revocation};
+
+/// The files of a profile's ConfigMap or of a union, without the keys that have these kids. `None`
+/// if they have none of them. It never adds a key.
+pub fn without(files: &Files, revoked: &BTreeMap<String, Revocation>) -> Option<Files> {
+    let (mut after, mut struck) = (files.clone(), BTreeMap::new());
+    for (_, text) in after.iter_mut().filter(|(name, _)| name.ends_with(JWKS)) {
+        let (gone, kept): (BTreeMap<_, _>, BTreeMap<_, _>) =
+            parse_set(text).into_iter().partition(|(kid, _)| revoked.contains_key(kid));
+        if !gone.is_empty() {
+            *text = set(kept.values());
+            struck.extend(gone);
+        }
+    }
+    if struck.is_empty() {
+        return None;
+    }
+    if let Some(pem) = after.get_mut(PEM) {
+        let jwks: Vec<Value> = struck.values().flat_map(|jwk| serde_json::from_str(jwk)).collect();
+        let is_struck = |key: PublicKey| {
+            let members = key.jwk();
+            jwks.iter().any(|jwk| members.iter().all(|(name, value)| jwk[*name] == **value))
+        };
+        let blocks = pem.split_inclusive("-----END PUBLIC KEY-----\n");
+        *pem = blocks.filter(|block| !key_in(block).is_some_and(is_struck)).collect();
+    }
+    if let Some(text) = after.get_mut(REVOCATIONS) {
+        let list: Value = serde_json::from_str(text).unwrap_or_default();
+        let items = list["revoked"].as_array().into_iter().flatten();
+        let mut items: BTreeMap<&str, Value> =
+            items.filter_map(|item| Some((item["kid"].as_str()?, item.clone()))).collect();
+        for (kid, revocation) in revoked.iter().filter(|(kid, _)| struck.contains_key(*kid)) {
+            items.entry(kid).or_insert_with(|| list_item(kid, revocation));
+        }
+        *text = canonical(&json!({"revoked": items.values().collect::<Vec<_>>()}));
+    }
+    Some(after)
+}
+
+fn key_in(block: &str) -> Option<PublicKey> {
+    let (_, spki) = der::pem::decode_vec(block.as_bytes()).ok()?;
+    PublicKey::from_spki(spki).ok()
+}
