@@ -125,11 +125,11 @@ fn is_orphan(world: &World, stored: &Arc<Stored<Ledger>>) -> bool {
         .get(&stored.owner)
         .zip(world.catalog.namespace(&stored.owner.namespace));
     owner.is_none_or(|(view, namespace)| {
-        world
-            .lookup::<Ledger>(&stored.owner, &namespace.uid, view.stamp.as_deref())
-            .earlier
-            .iter()
-            .any(|earlier| Arc::ptr_eq(earlier, stored))
+        let lookup = world.lookup::<Ledger>(&stored.owner, &namespace.uid, view.stamp.as_deref());
+        lookup.earlier.iter().any(|earlier| {
+            Arc::ptr_eq(earlier, stored)
+                || earlier.record.as_ref().is_ok_and(|ledger| ledger.has_volume(&stored.id))
+        })
     })
 }
 

@@ -1,19 +1,22 @@
 //! Writes of one ConfigMap. One that Keywright did not make for that object is never touched.
 
-use std::sync::Arc;
+use std::{fmt::Debug, sync::Arc};
 
 use k8s_openapi::api::core::v1::ConfigMap;
+use keywright_crds::names;
 use keywright_keys::{
-    ObjectRef,
-    jwks::Files,
+    ObjectRef, Record,
+    jwks::{Files, UNION_CONFIG_MAP},
     profile::{Failure, FailureKind},
     shortened,
 };
-use keywright_store::{Cached, Error, Published, api, own_metadata};
+use keywright_store::{Cached, Error, Link, Published, World, api, own_metadata};
 use kube::{
-    Api,
+    Api, Resource,
     api::{DeleteParams, PostParams, Preconditions},
 };
+use serde::{Serialize, de::DeserializeOwned};
+use tokio::time::Instant;
 
 use crate::Context;
 
@@ -59,7 +62,8 @@ impl Context {
         files: &Files,
         fence: bool,
     ) -> Result<Written, Error> {
-        match self.try_write(target, files, fence).await {
+        let result = self.try_write(target, files, fence).await;
+        match self.conflicts.judge(("ConfigMap", target.object), result, Instant::now()) {
             Err(Error::Conflict) => Err(Error::Conflict),
             Err(error) => Ok(Err(failure(&error))),
             written => written,
@@ -71,13 +75,18 @@ impl Context {
             uid: Some(map.uid.clone()),
             resource_version: Some(map.resource_version.clone()),
         };
-        api::find(
-            self.config_maps_of(&map.object)
-                .delete(&map.object.name, &DeleteParams::default().preconditions(preconditions)),
-        )
-        .await?;
+        remove(&self.config_maps_of(&map.object), &map.object.name, preconditions).await?;
         self.config_maps.forget(&map.object, |known| known.uid == map.uid);
         Ok(())
+    }
+
+    /// A cached ConfigMap with all its files, which the cache keeps only if a history vouches for them.
+    pub(crate) async fn in_full(&self, map: Arc<Published>) -> Result<Arc<Published>, Error> {
+        if !map.files.is_empty() {
+            return Ok(map);
+        }
+        let raw = api::find(self.config_maps_of(&map.object).get(&map.object.name)).await?;
+        Ok(raw.map_or(map, |raw| Arc::new(Published::read(raw, None))))
     }
 
     async fn try_write(
@@ -169,9 +178,51 @@ impl Context {
     }
 }
 
+/// Drops the files of a ConfigMap that is larger than anything that we would have written there.
+/// Anyone can give one our label.
+pub(crate) fn trim(world: &World, map: &mut Published) -> bool {
+    let bytes: usize = map.files.iter().map(|(name, text)| name.len() + text.len() + 64).sum();
+    let is_vouched_for = || {
+        let histories = map.owner.iter().flat_map(|it| world.histories.linked(Link::owner(it)));
+        histories.into_iter().any(|stored| {
+            stored.record.as_ref().is_ok_and(|history| {
+                history.copies.iter().any(|copy| copy.config_map == map.object)
+                    && bytes <= SMALL_BYTES + 3 * history.encoded_len()
+            })
+        })
+    };
+    // A namespace has only one of each of these.
+    let is_kept = [UNION_CONFIG_MAP, names::CA].contains(&map.object.name.as_str());
+    let is_trimmed = bytes > SMALL_BYTES && !is_kept && !is_vouched_for();
+    if is_trimmed {
+        map.files = Arc::default();
+    }
+    is_trimmed
+}
+
+/// Deletes something that we have made, past any finalizer that has been put on it.
+pub(crate) async fn remove<K>(
+    api: &Api<K>,
+    name: &str,
+    preconditions: Preconditions,
+) -> Result<(), Error>
+where
+    K: Resource + Clone + Debug + Serialize + DeserializeOwned,
+{
+    let params = DeleteParams::default().preconditions(preconditions);
+    let held = api::find(api.delete(name, &params)).await?.and_then(|reply| reply.left());
+    if let Some(mut held) = held
+        && held.meta_mut().finalizers.take().is_some()
+    {
+        api::find(api.replace(name, &PostParams::default(), &held)).await?;
+    }
+    Ok(())
+}
+
 pub(crate) fn failure(error: &Error) -> Failure {
     Failure { kind: FailureKind::Refused, message: shortened(&error.to_string(), 500) }
 }
 
 /// Changed so that a write of unchanged data still moves the resource version.
 const FENCE: &str = "keywright.dev/fence";
+const SMALL_BYTES: usize = 4096;

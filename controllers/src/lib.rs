@@ -6,7 +6,10 @@
 //!                     +--------------- what is published, since when -----------+
 //! ```
 
+mod budget;
+mod clock;
 mod config_maps;
+mod conflicts;
 mod events;
 mod key_object;
 mod key_provider;
@@ -22,12 +25,13 @@ use std::sync::Arc;
 
 use keywright_crds::names;
 use keywright_keys::{Margins, jwks::Files};
-use keywright_store::{Cache, Published, Watch, World};
+use keywright_store::{Cache, Clock, Published, Watch, World};
 use kube::Api;
 use tokio::sync::watch;
 
-pub use self::metrics::Metrics;
 use self::{
+    budget::Budget,
+    conflicts::Conflicts,
     events::Events,
     key_object::{ExportedSecret, OfferedSecret, Rings},
     key_provider::Patrols,
@@ -35,6 +39,7 @@ use self::{
     queue::Queue,
     right_of_way::RightOfWay,
 };
+pub use self::{budget::Limits, metrics::Metrics};
 
 /// What the controllers are told at the start.
 #[derive(Clone)]
@@ -53,9 +58,17 @@ pub struct Settings {
 
 /// Reconciles for as long as it is polled. Dropping it stops all its work.
 pub async fn run(world: Arc<World>, settings: Settings) {
+    run_within(world, settings, Limits::default()).await;
+}
+
+/// As [`run`], with other limits.
+pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
     let Settings { margins, instance, uses_secrets, signer_files, metrics } = settings;
     let _term = metrics.begin_term();
     let context = Arc::new(Context {
+        clock: Clock::new(world.client.clone(), margins),
+        budget: Budget::new(limits),
+        conflicts: Conflicts::default(),
         world,
         margins,
         uses_secrets,
@@ -87,6 +100,7 @@ async fn work(context: &Arc<Context>) {
     tracing::info!("the controllers are running");
     let metrics = &context.metrics;
     tokio::join!(
+        clock::watch(context),
         namespace::wake_on_new_files(context),
         key_provider::wake_on_devices(context),
         context
@@ -113,6 +127,9 @@ async fn work(context: &Arc<Context>) {
 struct Context {
     world: Arc<World>,
     margins: Margins,
+    clock: Clock,
+    budget: Budget,
+    conflicts: Conflicts,
     uses_secrets: bool,
     signer_files: watch::Receiver<Files>,
     metrics: Metrics,
@@ -134,7 +151,10 @@ struct Context {
 impl Context {
     /// Follows what only the leader needs.
     async fn follow(&self) {
-        let client = &self.world.client;
+        let (client, world) = (&self.world.client, self.world.clone());
+        // Only the histories tell which ConfigMaps are ours.
+        world.histories.synced().await;
+        self.config_maps.trim_with(move |map| config_maps::trim(&world, map));
         let kinds = [config_maps::JWKS, config_maps::UNION, config_maps::CA].join(",");
         let secrets = async {
             if self.uses_secrets {
@@ -147,7 +167,7 @@ impl Context {
                     self.exported.follow(
                         "exported Secrets",
                         Api::all(client.clone()),
-                        Watch::of_kinds(key_object::EXPORT)
+                        Watch::of_kinds(key_object::EXPORT).in_small_pages()
                     ),
                 );
             }
@@ -156,7 +176,7 @@ impl Context {
             self.config_maps.follow(
                 "ConfigMaps",
                 Api::all(client.clone()),
-                Watch::of_kinds(&kinds)
+                Watch::of_kinds(&kinds).in_small_pages()
             ),
             secrets
         );

@@ -27,6 +27,7 @@ type Labels = Vec<(&'static str, String)>;
 #[derive(Clone)]
 pub struct Metrics {
     leader: Gauge,
+    clock_is_far: Gauge,
     passes: Family<Labels, Counter>,
     durations: Family<Labels, Histogram, fn() -> Histogram>,
     changes: Family<Labels, Counter>,
@@ -37,6 +38,7 @@ impl Metrics {
     pub fn register(registry: &mut Registry, world: Arc<World>, margins: Margins) -> Self {
         let metrics = Self {
             leader: Gauge::default(),
+            clock_is_far: Gauge::default(),
             passes: Family::default(),
             durations: Family::new_with_constructor(|| {
                 Histogram::new(exponential_buckets(0.001, 4.0, 8))
@@ -47,6 +49,11 @@ impl Metrics {
             "keywright_leader",
             "Whether this replica runs the controllers",
             metrics.leader.clone(),
+        );
+        registry.register(
+            "keywright_clock_skewed",
+            "Whether this process's clock is far from the API server's",
+            metrics.clock_is_far.clone(),
         );
         registry.register("keywright_reconciles", "Passes over an object", metrics.passes.clone());
         registry.register(
@@ -69,7 +76,11 @@ impl Metrics {
 
     pub(crate) fn begin_term(&self) -> Term {
         self.leader.set(1);
-        Term(self.leader.clone())
+        Term([self.leader.clone(), self.clock_is_far.clone()])
+    }
+
+    pub(crate) fn note_clock(&self, is_far: bool) {
+        self.clock_is_far.set(is_far.into());
     }
 
     pub(crate) fn count_pass<T>(&self, kind: &str, result: &Result<T, Error>, took: Duration) {
@@ -88,11 +99,11 @@ impl Metrics {
 }
 
 /// Ends the term when dropped.
-pub(crate) struct Term(Gauge);
+pub(crate) struct Term([Gauge; 2]);
 
 impl Drop for Term {
     fn drop(&mut self) {
-        self.0.set(0);
+        self.0.iter().for_each(|gauge| _ = gauge.set(0));
     }
 }
 
@@ -136,9 +147,9 @@ impl Collector for Census {
             else {
                 continue;
             };
-            ledger
-                .versions
-                .iter()
+            let volumes = self.world.volumes_of(ledger);
+            (volumes.iter().flat_map(|volume| &volume.record).chain([ledger]))
+                .flat_map(|part| &part.versions)
                 .for_each(|version| *versions.entry(version.state).or_default() += 1);
             // A ring whose provider has gone is just as overdue.
             let Some(ring) = view
@@ -182,6 +193,11 @@ impl Collector for Census {
                 "keywright_rings_blocked",
                 "KeyObjects whose next version cannot be published",
                 rings_with(&["RotationBlocked", "ExportFailed", "ExportConflict"]),
+            ),
+            (
+                "keywright_rings_unrecorded",
+                "KeyObjects whose ledger cannot be read or written",
+                rings_with(&["ApiError", "LedgerMissing", "LedgerUnreadable"]),
             ),
             (
                 "keywright_rings_with_device_away",

@@ -184,6 +184,8 @@ impl Context {
             for spec in old.into_iter().chain(new).flat_map(|view| &view.spec) {
                 let referenced = self.world.catalog.referenced(&view.object.namespace, spec);
                 referenced.iter().for_each(|(object, _)| self.key_objects.push(object, Routine));
+                let sharers = self.world.kid_sharers(&view.object, spec);
+                sharers.iter().for_each(|profile| self.profiles.push(profile, Routine));
             }
         }
     }
@@ -198,9 +200,17 @@ impl Context {
                 .flat_map(|version| &version.revocation)
                 .count()
         };
+        let is_emptied = |it: &Stored<Ledger>| it.record.as_ref().is_ok_and(Ledger::is_emptied);
         let urgency = if revoked(new) > revoked(old) { Urgent } else { Routine };
         self.key_objects.push(&stored.owner, Routine);
         self.wake_sealers();
+        // Another object may have been warned that this one has left keys under its Key ID.
+        let key_ids =
+            stored.record.iter().flat_map(|ledger| &ledger.key_id).flat_map(|it| it.parse());
+        for key_id in key_ids.filter(|_| new.is_none_or(is_emptied)) {
+            let heirs = self.world.catalog.claimants(&stored.owner.namespace, &key_id);
+            heirs.iter().for_each(|heir| self.key_objects.push(&heir.object, Routine));
+        }
         let versions =
             stored.record.iter().flat_map(|ledger| &ledger.versions).filter(|_| urgency == Urgent);
         for mark in versions

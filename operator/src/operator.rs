@@ -5,7 +5,7 @@ use std::net::SocketAddr;
 use anyhow::Context;
 use clap::Args;
 use keywright_cli::Connection;
-use keywright_controllers::{Metrics, Settings};
+use keywright_controllers::{Limits, Metrics, Settings};
 use keywright_keys::{Duration, jwks::Files};
 use keywright_serve::{Authority, Health, Listener};
 use keywright_store::{Watch, World};
@@ -47,6 +47,9 @@ pub(crate) struct Options {
     /// How long after a leader's last sign of life another replica takes over; at least 2s
     #[arg(long, env = "KEYWRIGHT_LEASE_DURATION", default_value = "15s", value_name = "DURATION")]
     lease_duration: Duration,
+    /// How much each namespace's ledgers and histories may take; past that, it gets no new key
+    #[arg(long, env = "KEYWRIGHT_NAMESPACE_RECORDS", default_value_t = Limits::default().records_mib, value_name = "MIB", value_parser = clap::value_parser!(u32).range(1..=65_536))]
+    namespace_records: u32,
     #[command(flatten)]
     process: process::Options,
 }
@@ -85,6 +88,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     )?;
     tokio::spawn(keywright_agent::follow_agents(&world, &authority)?);
     tokio::spawn(world.clone().follow(Watch::RENEWAL));
+    tokio::spawn(world.clone().mend());
     tokio::spawn(authority.clone().follow());
     tokio::spawn(authority.clone().provide());
     tokio::spawn(keywright_webhook::keep_requests(client.clone()));
@@ -128,9 +132,15 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         metrics: Metrics::register(&mut registry, world.clone(), margins),
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), fips_module = keywright_providers::has_fips_module(), identity, webhook = %url, health = %health.address()?, "starting");
+    let mut limits = Limits::default();
+    limits.records_mib = options.namespace_records;
     let election = Election { config, world: world.clone(), identity, lease_seconds };
     tokio::try_join!(
-        election.run(stop.clone(), || keywright_controllers::run(world.clone(), settings.clone())),
+        election.run(stop.clone(), || keywright_controllers::run_within(
+            world.clone(),
+            settings.clone(),
+            limits
+        )),
         admission,
         health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
     )?;

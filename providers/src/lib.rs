@@ -19,6 +19,7 @@ mod random;
 mod remote;
 mod sealing;
 mod settings;
+mod shares;
 mod software;
 mod trust;
 #[cfg(feature = "vault")]
@@ -42,6 +43,7 @@ pub use offer::{algorithms, algorithms_of, check_key};
 pub use random::{random_bytes, random_id};
 pub use sealing::{DataKey, PassphraseKey};
 pub use settings::{SecretData, Settings, SettingsSource};
+pub use shares::{Share, Shares};
 pub use software::Software;
 pub use trust::{bundle_verifier, certificate_advice};
 pub use verify::{Verifier, digest_of, hash_of, wrap_key};

@@ -1,4 +1,4 @@
-use std::{fmt, sync::Arc, time::Duration};
+use std::{fmt, ops::Range, sync::Arc, time::Duration};
 
 use parking_lot::Mutex;
 use rcgen::{
@@ -56,7 +56,8 @@ struct Resolver {
 struct Issued {
     key: Arc<CertifiedKey>,
     root: Arc<Root>,
-    renew_at: OffsetDateTime,
+    /// A clock that is set back leaves it too.
+    serves: Range<OffsetDateTime>,
 }
 
 impl Resolver {
@@ -85,7 +86,7 @@ impl Resolver {
         Ok(Issued {
             key: Arc::new(CertifiedKey::new(chain, signer)),
             root,
-            renew_at: now + self.lifetime / 2,
+            serves: now - Duration::from_secs(60)..now + self.lifetime / 2,
         })
     }
 
@@ -95,7 +96,7 @@ impl Resolver {
         let mut current = self.current.lock();
         if current
             .as_ref()
-            .is_none_or(|issued| issued.renew_at <= now || !Arc::ptr_eq(&issued.root, &root))
+            .is_none_or(|issued| !issued.serves.contains(&now) || !Arc::ptr_eq(&issued.root, &root))
         {
             match self.issue(root, now) {
                 Ok(issued) => *current = Some(issued),

@@ -18,7 +18,7 @@ use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::{Cache, Cached, Error, Link, Stored, Watch, World, api};
+use crate::{Cache, Cached, Error, Stored, Watch, World, api};
 
 /// The connections to backends, shared by all who use them.
 pub struct Backends {
@@ -80,11 +80,11 @@ impl Backends {
 }
 
 impl World {
-    /// Visits the ledger of each KeyObject that exists.
+    /// Visits the ledger of each KeyObject that exists, joined with its volumes.
     pub fn each_ledger(&self, mut visit: impl FnMut(&Ledger)) {
         let views = self.catalog.key_objects.all();
         for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
-            stored.record.iter().for_each(&mut visit);
+            stored.record.iter().for_each(|ledger| visit(&self.whole(ledger)));
         }
     }
 
@@ -101,7 +101,7 @@ impl World {
     /// Whether a ledger wants the version `id` made, by a direct read. A former leader's cache may
     /// say so of a key that its successor has destroyed since.
     pub async fn still_wants(&self, owner: &ObjectRef, id: &str) -> Result<bool, Error> {
-        for cached in self.ledgers.linked(Link::owner(owner)) {
+        for cached in self.main_ledgers(owner) {
             let secret = api::find(self.secrets().get(&cached.secret)).await?;
             let stored = secret.map(|secret| Stored::<Ledger>::read(secret, None));
             let mut intents =

@@ -55,7 +55,19 @@ impl Cached for Published {
     }
 }
 
-/// Most ConfigMaps have no others, and an empty map takes no memory.
+/// Most ConfigMaps have no others, and an empty map takes no memory. Past the limit, the longest go.
 fn without(entries: Option<Labels>, ours: [&str; 2]) -> Labels {
-    entries.into_iter().flatten().filter(|(name, _)| !ours.contains(&name.as_str())).collect()
+    let others = entries.into_iter().flatten().filter(|(name, _)| !ours.contains(&name.as_str()));
+    let mut others: Vec<(String, String)> = others.collect();
+    let cost = |(name, value): &(String, String)| name.len() + value.len() + ENTRY_BYTES;
+    others.sort_by_key(cost);
+    let mut total = 0;
+    others.retain(|entry| {
+        total += cost(entry);
+        total <= MAX_FOREIGN_BYTES
+    });
+    others.into_iter().collect()
 }
+
+const MAX_FOREIGN_BYTES: usize = 8 * 1024;
+const ENTRY_BYTES: usize = 64;

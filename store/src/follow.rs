@@ -1,7 +1,10 @@
-//! List and watch. kube's watcher is not used here, because it keeps to itself when it last heard
-//! from the server, and a signer must know that.
+//! List and watch. kube's watcher is not used here: it cannot tell when it was last current, and
+//! it resumes after a break, in which etcd may have been restored.
 
-use std::time::{Duration, Instant};
+use std::{
+    convert::Infallible,
+    time::{Duration, Instant},
+};
 
 use futures::StreamExt;
 use keywright_crds::names;
@@ -9,8 +12,9 @@ use kube::{
     Api, ResourceExt,
     api::{ListParams, WatchEvent, WatchParams},
 };
+use tokio::sync::Notify;
 
-use crate::{Cache, Cached, Error, api, cache::Event};
+use crate::{Cache, Cached, Error, api, cache::Event, record};
 
 /// Which objects to follow.
 #[derive(Clone, Debug, Default)]
@@ -18,6 +22,7 @@ pub struct Watch {
     labels: Option<String>,
     fields: Option<String>,
     renewal: Option<Duration>,
+    has_large_objects: bool,
 }
 
 impl Watch {
@@ -34,6 +39,12 @@ impl Watch {
         Self::of_labels(format!("{} in ({kinds})", names::KIND))
     }
 
+    /// The Secrets that are records of this kind. One who may update some other Secret can give
+    /// it any label, but not another type.
+    pub fn of_records(kind: &str) -> Self {
+        Self { fields: Some(format!("type={}", record::secret_type(kind))), ..Self::of_kinds(kind) }
+    }
+
     /// The Opaque Secrets that Keywright did not make.
     pub(crate) fn of_foreign_secrets() -> Self {
         Self { fields: Some("type=Opaque".into()), ..Self::of_labels(format!("!{}", names::KIND)) }
@@ -44,40 +55,54 @@ impl Watch {
         Self { fields: Some(format!("metadata.name={name}")), ..Self::default() }
     }
 
-    /// The same, begun anew this often.
+    /// The same, begun anew and proved to be current this often.
     pub fn renewed_every(self, renewal: Duration) -> Self {
         Self { renewal: Some(renewal), ..self }
+    }
+
+    /// The same, for objects that anyone can make, of any size.
+    pub fn in_small_pages(self) -> Self {
+        Self { has_large_objects: true, ..self }
+    }
+
+    pub(crate) fn length(&self) -> Duration {
+        let seconds = self.renewal.unwrap_or(Self::RENEWAL).min(Self::RENEWAL).as_secs();
+        Duration::from_secs(seconds.max(1))
+    }
+
+    /// With no resource version, a list is one that etcd has to answer.
+    pub(crate) fn list_params(&self) -> ListParams {
+        ListParams {
+            label_selector: self.labels.clone(),
+            field_selector: self.fields.clone(),
+            limit: Some(if self.has_large_objects { SMALL_PAGE } else { PAGE }),
+            ..ListParams::default()
+        }
     }
 }
 
 impl<T: Cached> Cache<T> {
     /// Follows the API server for as long as it is polled.
     pub async fn follow(&self, what: &str, api: Api<T::Raw>, watch: Watch) {
-        let mut version = None;
         loop {
             for (failures, delay) in api::backoff(LONGEST_PAUSE).enumerate() {
-                let Err(error) = self.follow_once(&api, &watch, &mut version).await else { break };
-                if !matches!(error, Error::Unreachable(_) | Error::Refused { code: 429, .. }) {
-                    version = None;
-                }
+                let began = Instant::now();
+                let Err(error) = self.list_and_watch(&api, &watch).await;
                 // The first few are routine: a server that is starting, or a version that is too old.
                 if failures % 10 == 5 {
                     tracing::warn!(what, %error, "watching fails and is tried again");
                 }
                 tokio::time::sleep(delay).await;
+                if began.elapsed() > 2 * api::DEADLINE {
+                    break;
+                }
             }
         }
     }
 
     /// Reads the whole collection, and returns its resource version.
     pub async fn load(&self, api: &Api<T::Raw>, watch: &Watch) -> Result<String, Error> {
-        let (label_selector, field_selector) = (watch.labels.clone(), watch.fields.clone());
-        let mut params = ListParams {
-            label_selector,
-            field_selector,
-            limit: Some(PAGE),
-            ..ListParams::default()
-        };
+        let mut params = watch.list_params();
         self.apply(Event::ListBegun);
         loop {
             let page = api::call(api.list(&params)).await?;
@@ -91,53 +116,55 @@ impl<T: Cached> Cache<T> {
         }
     }
 
-    /// One watch, from `version` or from a new list.
-    async fn follow_once(
+    /// Ends with whatever casts doubt on the cache.
+    async fn list_and_watch(&self, api: &Api<T::Raw>, watch: &Watch) -> Result<Infallible, Error> {
+        let listed_at = Instant::now();
+        let mut version = self.load(api, watch).await?;
+        self.note_current(listed_at);
+        let renewed = Notify::new();
+        let watching = async {
+            loop {
+                self.watch_once(api, watch, &mut version).await?;
+                renewed.notify_one();
+            }
+        };
+        tokio::select! {
+            ended = watching => ended,
+            ended = self.keep_proving(api, watch, &renewed), if watch.renewal.is_some() => ended,
+        }
+    }
+
+    /// Succeeds only if the server ends the watch when it was asked to.
+    async fn watch_once(
         &self,
         api: &Api<T::Raw>,
         watch: &Watch,
-        version: &mut Option<String>,
+        version: &mut String,
     ) -> Result<(), Error> {
-        let version = match version {
-            Some(version) => version,
-            None => version.insert(self.load(api, watch).await?),
-        };
-        let seconds = watch.renewal.unwrap_or(Watch::RENEWAL).min(Watch::RENEWAL).as_secs().max(1);
-        let (label_selector, field_selector) = (watch.labels.clone(), watch.fields.clone());
         let params = WatchParams {
-            label_selector,
-            field_selector,
-            timeout: Some(seconds as u32),
+            label_selector: watch.labels.clone(),
+            field_selector: watch.fields.clone(),
+            timeout: Some(watch.length().as_secs() as u32),
             ..WatchParams::default()
         };
-        let asked_at = Instant::now();
+        let end = tokio::time::Instant::now() + watch.length();
         let mut events = api::call(api.watch(&params, version)).await?.boxed();
-        let deadline = tokio::time::Instant::now() + Duration::from_secs(seconds) + api::DEADLINE;
-        // A server refuses a version by the first event, so silence is the sign of success.
-        let mut accepted = std::pin::pin!(tokio::time::sleep(Duration::from_millis(50)));
-        let mut is_accepted = false;
         loop {
-            let event = tokio::select! {
-                event = tokio::time::timeout_at(deadline, events.next()) => event,
-                () = &mut accepted, if !is_accepted => {
-                    is_accepted = true;
-                    self.note_current(asked_at);
-                    continue;
-                }
-            };
-            let (raw, event): (_, fn(_) -> _) = match event
-                .map_err(|_| Error::Unreachable("the watch fell silent".into()))?
-                .transpose()?
-            {
+            let event = tokio::time::timeout_at(end + api::DEADLINE, events.next()).await;
+            let event = event.map_err(|_| Error::Unreachable("the watch fell silent".into()))?;
+            let (raw, event): (_, fn(_) -> _) = match event.transpose()? {
                 Some(WatchEvent::Added(raw) | WatchEvent::Modified(raw)) => (raw, Event::Changed),
                 Some(WatchEvent::Deleted(raw)) => (raw, Event::Deleted),
                 Some(WatchEvent::Bookmark(mark)) => {
                     *version = mark.metadata.resource_version;
+                    self.apply(Event::Passed(version.parse().unwrap_or_default()));
                     continue;
                 }
                 Some(WatchEvent::Error(status)) => return Err(kube::Error::Api(status).into()),
-                None if is_accepted => return Ok(()),
-                None => return Err(Error::Unreachable("the watch ended at once".into())),
+                None if (end - EARLY..end + LATE).contains(&tokio::time::Instant::now()) => {
+                    return Ok(());
+                }
+                None => return Err(Error::Unreachable("the watch was broken off".into())),
             };
             *version = raw.resource_version().unwrap_or_default();
             self.apply(event(raw));
@@ -147,5 +174,9 @@ impl<T: Cached> Cache<T> {
 
 /// Small pages keep the peak of memory low.
 const PAGE: u32 = 50;
+const SMALL_PAGE: u32 = 20;
 /// Revocations wait for this, so it is short.
 const LONGEST_PAUSE: Duration = Duration::from_secs(2);
+const EARLY: Duration = Duration::from_millis(200);
+/// A process that was paused for longer may have missed a restart of the server.
+const LATE: Duration = Duration::from_secs(2);

@@ -11,7 +11,7 @@ pub enum Link<'a> {
     KeyObject(&'a str, &'a str),
     /// It selects KeyObjects by label in this namespace.
     Selects(&'a str),
-    /// It has this keyname in this namespace, with dots read as underscores.
+    /// It has this keyname, or as a ledger this Key ID, in this namespace, with dots read as underscores.
     KeyName(&'a str, KeyName<'a>),
     /// It imports from the Secret with this namespace and name.
     Imports(&'a str, &'a str),

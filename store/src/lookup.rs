@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keywright_keys::{ObjectRef, Problem};
+use keywright_keys::{ObjectRef, Problem, ledger::Ledger};
 
 use crate::{Kept, Stored};
 
@@ -33,7 +33,10 @@ impl<R: Kept> Lookup<R> {
             Ok(record) => record.header().site.namespace_uid == namespace_uid,
             Err(_) => stored.secret == R::secret_name(owner, namespace_uid),
         };
-        let records = records.into_iter().filter(|stored| stored.owner == *owner);
+        // A volume goes with its ledger.
+        let records = records
+            .into_iter()
+            .filter(|stored| stored.owner == *owner && !Ledger::is_volume_id(&stored.id));
         let (mut own, earlier): (Vec<_>, Vec<_>) =
             records.partition(|stored| is_bound(stored) || is_stamped(stored));
         own.sort_by_key(|stored| (!is_bound(stored), !is_stamped(stored)));

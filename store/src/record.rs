@@ -124,7 +124,8 @@ impl Kept for Ledger {
         let seals = self.seals.iter().flat_map(|seal| {
             seal.keks().map(|kek| Link::Kek(&kek.id)).chain([Link::Seal(&seal.id)])
         });
-        links.chain(seals).collect()
+        let key_id = self.key_id.iter().map(|id| Link::key_name(&self.header.owner.namespace, id));
+        links.chain(seals).chain(key_id).collect()
     }
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {
@@ -197,12 +198,11 @@ pub(crate) fn secret(
         format!("{kind}.json"),
         ByteString(std::mem::take(&mut *record.encode())),
     )]);
-    Secret {
-        metadata,
-        data: Some(data),
-        type_: Some(format!("{}/{kind}", names::GROUP)),
-        ..Secret::default()
-    }
+    Secret { metadata, data: Some(data), type_: Some(secret_type(kind)), ..Secret::default() }
+}
+
+pub(crate) fn secret_type(kind: &str) -> String {
+    format!("{}/{kind}", names::GROUP)
 }
 
 pub(crate) fn payload(

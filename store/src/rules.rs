@@ -110,7 +110,7 @@ impl Catalog {
             }
             Err(problem) => review.refusal = Some(problem),
             Ok(ring) => {
-                review.warnings.extend(ring.warnings());
+                review.warnings.extend(view.spec.iter().flat_map(|spec| spec.warnings(&ring)));
                 // Only the ledger knows whether the key was adopted long ago, so this refuses nothing.
                 let is_new =
                     |key: &&str| old.is_none_or(|old| backend_keys(old).all(|known| known != *key));
@@ -251,6 +251,7 @@ impl Catalog {
             }
         }
         warnings.extend(profile::warnings(&algorithms, count));
+        warnings.extend(self.shared_kid(object, spec));
         Ok(())
     }
 }

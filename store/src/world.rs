@@ -9,7 +9,7 @@ use k8s_openapi::api::core::v1::{Namespace, Secret};
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{
     ObjectRef, Problem, RevokeRequest, Site,
-    ledger::{Blueprint, Ledger, State},
+    ledger::{Blueprint, Ledger, State, Version},
     profile::History,
     sealing::Keyring,
 };
@@ -49,7 +49,7 @@ impl World {
     /// Connects. The caches are empty until [`World::follow`] is polled.
     pub async fn new(client: Client, namespace: &str) -> Result<Arc<Self>, Error> {
         let system = api::call(Api::<Namespace>::all(client.clone()).get("kube-system")).await?;
-        Ok(Arc::new_cyclic(|world| Self {
+        let world = Arc::new_cyclic(|world| Self {
             client,
             namespace: namespace.to_owned(),
             cluster: system.metadata.uid.unwrap_or_default(),
@@ -60,11 +60,13 @@ impl World {
             passphrases: Passphrases::default(),
             ledgers: Cache::default(),
             histories: Cache::default(),
-        }))
+        });
+        world.recall_revocations();
+        Ok(world)
     }
 
-    /// Keeps the caches current for as long as it is polled. Each watch is begun anew after
-    /// `renewal`, which proves that the API server is still there.
+    /// Keeps the caches current for as long as it is polled. Each is proved to be so after
+    /// `renewal`, by something that etcd has to answer.
     pub async fn follow(self: Arc<Self>, renewal: Duration) {
         let all = Watch::default().renewed_every(renewal);
         let (client, catalog) = (&self.client, &self.catalog);
@@ -78,16 +80,16 @@ impl World {
                 all.clone()
             ),
             self.backends.follow(self.secrets(), renewal),
-            self.keyrings.follow("keyrings", self.secrets(), Watch::of_kinds(Keyring::KIND)),
+            self.keyrings.follow("keyrings", self.secrets(), Watch::of_records(Keyring::KIND)),
             self.ledgers.follow(
                 "ledgers",
                 self.secrets(),
-                Watch::of_kinds(Ledger::KIND).renewed_every(renewal)
+                Watch::of_records(Ledger::KIND).renewed_every(renewal)
             ),
             self.histories.follow(
                 "histories",
                 self.secrets(),
-                Watch::of_kinds(History::KIND).renewed_every(renewal)
+                Watch::of_records(History::KIND).renewed_every(renewal)
             ),
         );
     }
@@ -125,7 +127,7 @@ impl World {
 
     /// Reads every record of one kind once, for a command that does not stay to watch.
     pub async fn load<R: Kept>(&self) -> Result<(), Error> {
-        R::cache(self).load(&self.secrets(), &Watch::of_kinds(R::KIND)).await.map(drop)
+        R::cache(self).load(&self.secrets(), &Watch::of_records(R::KIND)).await.map(drop)
     }
 
     /// Reads everything once, likewise. The objects come last, so that none is older than its ledger.
@@ -142,7 +144,7 @@ impl World {
 
     /// Reads the ledgers under a name directly, for one who has reason to think the cache behind.
     pub async fn refresh_ledgers(&self, owner: &ObjectRef) -> Result<(), Error> {
-        for stored in self.ledgers.linked(Link::owner(owner)) {
+        for stored in self.main_ledgers(owner) {
             let params = ListParams::default().fields(&format!("metadata.name={}", stored.secret));
             api::call(self.secrets().list(&params))
                 .await?
@@ -153,7 +155,7 @@ impl World {
     }
 
     /// The revocations that other ledgers have of the keys that this one has imported. Another
-    /// namespace has a say only if it has held the key itself: anyone can import a public one.
+    /// namespace has a say only if it has held the key itself.
     pub fn revoked_elsewhere(&self, own: &Ledger) -> Vec<RevokeRequest> {
         let trusted = own
             .versions
@@ -169,7 +171,7 @@ impl World {
                 .find_map(|ledger| {
                     let is_local = ledger.header.owner.namespace == own.header.owner.namespace;
                     let twins = ledger.versions.iter().filter(|twin| {
-                        twin.key_mark() == Some(mark) && (is_local || !twin.is_public_only())
+                        twin.key_mark() == Some(mark) && (is_local || has_held(twin, version))
                     });
                     twins
                         .flat_map(|twin| &twin.revocation)
@@ -218,5 +220,15 @@ impl World {
     pub fn history_of(&self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
         let namespace = self.catalog.namespace(&profile.namespace)?;
         self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()
+    }
+}
+
+/// Whether `twin` proves that its owner had the key of `version`. Anyone can import a public key.
+/// Anyone can import the name of an adopted secret too, as a secret, where a backend takes those.
+fn has_held(twin: &Version, version: &Version) -> bool {
+    let backend = version.key.backend;
+    match version.is_adopted_secret() {
+        true => twin.key.backend == backend && !backend.is_device(),
+        false => !twin.is_public_only(),
     }
 }

@@ -21,16 +21,20 @@ impl World {
         earlier: Option<&Arc<Stored<R>>>,
         record: &R,
     ) -> Result<Arc<Stored<R>>, Error> {
-        if let Some(same) = earlier.filter(|earlier| earlier.record.as_ref() == Ok(record)) {
-            return Ok(same.clone());
-        }
         let header = record.header();
         let name = earlier.map_or_else(
-            || R::secret_name(&header.owner, &header.site.namespace_uid),
+            || header.new_secret_name(R::KIND, &header.site.namespace_uid),
             |earlier| earlier.secret.clone(),
         );
-        let mut secret =
-            record::secret(&ObjectRef::new(&self.namespace, &name), R::KIND, header, record);
+        let place = ObjectRef::new(&self.namespace, &name);
+        if let Some(same) = earlier.filter(|earlier| earlier.record.as_ref() == Ok(record))
+            && !R::cache(self).is_ahead_of_store(&place)
+        {
+            return Ok(same.clone());
+        }
+        // One that only this process still knows has no resource version.
+        let earlier = earlier.filter(|earlier| !earlier.resource_version.is_empty());
+        let mut secret = record::secret(&place, R::KIND, header, record);
         secret.metadata.resource_version = earlier.map(|earlier| earlier.resource_version.clone());
         let written = api::put(&self.secrets(), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
@@ -80,24 +84,33 @@ impl World {
 
     /// The archived records of a ledger and of those it has absorbed.
     pub async fn archived(&self, ledger: &Ledger) -> Result<Vec<Version>, Error> {
-        let mut versions = Vec::new();
+        let (versions, failure) = self.archived_so_far(ledger).await;
+        failure.map_or(Ok(versions), Err)
+    }
+
+    /// Those of them that can be read, and why some cannot.
+    pub async fn archived_so_far(&self, ledger: &Ledger) -> (Vec<Version>, Option<Error>) {
+        let (mut versions, mut failure) = (Vec::new(), None);
         let mut params = segments_of(ledger).limit(50);
         loop {
-            let page = api::call(self.secrets().list(&params)).await?;
+            let page = match api::call(self.secrets().list(&params)).await {
+                Ok(page) => page,
+                Err(error) => return (versions, Some(error)),
+            };
             for secret in page.items {
-                let segment =
-                    Segment::decode(&record::payload(secret.data, ARCHIVE)).map_err(|error| {
-                        let message = format!(
-                            "the Secret {} cannot be read: {error}",
-                            secret.metadata.name.unwrap_or_default()
-                        );
-                        Error::Record(Problem::new(Reason::LedgerUnreadable, message))
-                    })?;
-                versions.extend(segment.versions);
+                match Segment::decode(&record::payload(secret.data, ARCHIVE)) {
+                    Ok(segment) => versions.extend(segment.versions),
+                    Err(error) => {
+                        let name = secret.metadata.name.unwrap_or_default();
+                        let message = format!("the Secret {name} cannot be read: {error}");
+                        let problem = Problem::new(Reason::LedgerUnreadable, message);
+                        failure = Some(Error::Record(problem));
+                    }
+                }
             }
             match page.metadata.continue_.filter(|token| !token.is_empty()) {
                 Some(token) => params = params.continue_token(&token),
-                None => return Ok(versions),
+                None => return (versions, failure),
             }
         }
     }
@@ -128,6 +141,12 @@ impl World {
     async fn explain_clash<R: Kept>(&self, name: &str, owner: &ObjectRef) -> Error {
         let Ok(secret) = api::call(self.secrets().get(name)).await else { return Error::Conflict };
         let kind = secret.metadata.labels.as_ref().and_then(|labels| labels.get(names::KIND));
+        let type_ = record::secret_type(R::KIND);
+        if secret.type_.as_ref() != Some(&type_) {
+            let message =
+                format!("the Secret {name} is not of the type {type_}; make it anew with that");
+            return Error::Record(Problem::new(R::UNREADABLE, message));
+        }
         if kind.is_some_and(|kind| kind == R::KIND) && R::cache(self).put(secret).owner == *owner {
             return Error::Conflict;
         }
@@ -143,13 +162,11 @@ impl World {
 }
 
 fn segments_of(ledger: &Ledger) -> ListParams {
-    let ids: Vec<&str> = ledger.header.ids().map(String::as_str).collect();
-    ListParams::default().labels(&format!(
-        "{}={ARCHIVE},{} in ({})",
-        names::KIND,
-        names::ID,
-        ids.join(",")
-    ))
+    let ids = ledger.header.ids().filter(|id| !Ledger::is_volume_id(id));
+    let ids: Vec<&str> = ids.map(String::as_str).collect();
+    ListParams::default()
+        .labels(&format!("{}={ARCHIVE},{} in ({})", names::KIND, names::ID, ids.join(",")))
+        .fields(&format!("type={}", record::secret_type(ARCHIVE)))
 }
 
 const ARCHIVE: &str = "archive";

@@ -21,12 +21,16 @@ impl Planner<'_> {
             archives.entry(&segment.ledger).or_default().extend(&segment.versions);
         }
         let cluster = &self.input.live.cluster;
+        let volumes = saved.ledgers.iter().chain(&live.ledgers).map(|(_, ledger)| ledger);
+        let volumes: Vec<&Ledger> = volumes.filter(|ledger| is_volume(&ledger.header)).collect();
         let ledgers = self.place(&saved.ledgers, &live.ledgers, |ours: Option<&Ledger>, theirs| {
             let ids = theirs.header.ids().chain(ours.iter().flat_map(|ours| ours.header.ids()));
             let ids: BTreeSet<&String> = ids.collect();
             let archived = ids.into_iter().filter_map(|id| archives.get(id)).flatten();
             let archived: Vec<Version> = archived.map(|version| (*version).clone()).collect();
-            merge_ledger(ours, theirs, &archived, cluster)
+            let mut merged = merge_ledger(ours, theirs, &archived, cluster);
+            leave_to_volumes(&mut merged, &volumes);
+            merged
         });
 
         let versions = ledgers.iter().flat_map(|ledger| &ledger.versions);
@@ -78,13 +82,17 @@ impl Planner<'_> {
                 .filter(|home| is_stamped || home.then == header.site.namespace_uid)
                 .map(|home| home.now);
             let serves = uid.unwrap_or(&header.site.namespace_uid);
-            let name = Header::secret_name(secret.kind(), &header.owner, serves);
+            let name = header.new_secret_name(secret.kind(), serves);
 
             let slots = slots.entry(header.owner.clone()).or_default();
             let found = (slots.iter().position(|slot| is_kin(slot.after.header(), header)))
                 .or_else(|| {
                     slots.iter().position(|slot| {
-                        slot.after.header().site.namespace_uid == serves || slot.secret.name == name
+                        let ours = slot.after.header();
+                        slot.secret.name == name
+                            || ours.site.namespace_uid == serves
+                                && !is_volume(ours)
+                                && !is_volume(header)
                     })
                 });
             if let Some(why) = self.why_taken(&name).filter(|_| found.is_none()) {
@@ -118,9 +126,7 @@ impl Planner<'_> {
             secret.data.insert(secret.entry(), Bytes(after.encode()));
             let mut subject = format!("{} {}", secret.kind(), header.owner);
             let home = self.homes.get(header.owner.namespace.as_str());
-            if home.is_none_or(|home| {
-                Header::secret_name(secret.kind(), &header.owner, home.then) != source
-            }) {
+            if home.is_none_or(|home| header.new_secret_name(secret.kind(), home.then) != source) {
                 subject = format!("{subject} ({source})");
             }
             let action = after.describe(before);
@@ -167,6 +173,15 @@ fn merge_ledger(
     merged
 }
 
+/// An older copy has versions that have moved to volumes since, and both would not fit.
+fn leave_to_volumes(ledger: &mut Ledger, volumes: &[&Ledger]) {
+    let own = volumes.iter().filter(|volume| ledger.has_volume(&volume.header.id));
+    let moved = own.flat_map(|volume| &volume.versions);
+    let moved: BTreeMap<&String, State> = moved.map(|it| (&it.key.id, it.state)).collect();
+    ledger.versions.retain(|it| moved.get(&it.key.id).is_none_or(|state| *state < it.state));
+    ledger.intents.retain(|intent| !moved.contains_key(&intent.key.id));
+}
+
 fn key_ids(ledger: &Ledger) -> impl Iterator<Item = &String> {
     let intended = ledger.intents.iter().map(|intent| &intent.key.id);
     ledger.versions.iter().map(|version| &version.key.id).chain(intended)
@@ -194,7 +209,14 @@ fn merge_history(ours: Option<&History>, mut theirs: History, cluster: &str) -> 
 
 /// Whether two records are copies of one, or one has taken the other in.
 fn is_kin(a: &Header, b: &Header) -> bool {
-    a.ids().any(|id| b.answers_to(id))
+    match is_volume(a) || is_volume(b) {
+        true => a.id == b.id,
+        false => a.ids().any(|id| b.answers_to(id)),
+    }
+}
+
+fn is_volume(header: &Header) -> bool {
+    Ledger::is_volume_id(&header.id)
 }
 
 /// A Secret that holds a record, or is to.

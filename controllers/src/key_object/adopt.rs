@@ -80,11 +80,12 @@ impl Pass<'_> {
         let others = ledgers
             .iter()
             .flat_map(|stored| &stored.record)
-            .filter(|ledger| ledger.header.id != own.header.id);
+            .filter(|it| it.header.id != own.header.id && !own.has_volume(&it.header.id));
         let is_held = others.flat_map(|ledger| &ledger.versions).any(|version| {
             version.key.backend == backend
                 && version.material.handle().is_some()
                 && version.fingerprint() == fingerprint
+                && (version.public_key.is_some() || version.is_adopted_secret())
         });
         if is_promised || is_held {
             // The other may be in a namespace that this one must not learn of.

@@ -7,7 +7,7 @@ use keywright_keys::{
     lifecycle::{self, Action, Cause, Input, Outcome, Plan, Publication, Requests, Rotation, Wish},
 };
 use keywright_providers::{Creation, random_id};
-use keywright_store::{Error, api};
+use keywright_store::api;
 
 use super::{Pass, backend_problem};
 use crate::events;
@@ -19,7 +19,7 @@ impl Pass<'_> {
         mut ledger: Ledger,
         wish: Wish<'_>,
         publication: &Publication<'_>,
-    ) -> Result<(Plan, Option<Cause>), Error> {
+    ) -> (Plan, Option<Cause>) {
         let (context, view) = (self.context, &self.view);
         let mut requests = Requests {
             revoke: [view.revoke.clone(), context.world.revoked_elsewhere(&ledger)].concat(),
@@ -33,9 +33,12 @@ impl Pass<'_> {
         let mut outcomes = context.rings.jobs.outcomes(&view.object);
         outcomes.retain(|(id, _)| self.may_make(id, &ledger));
         outcomes.extend(context.rings.findings.unrecorded(&view.object, &ledger));
+        outcomes.retain(|_| self.doubt.is_none());
+        let mut is_searched = false;
+        let mut search_failed = false;
         let mut rounds = 0;
-        let mut plan = loop {
-            let now = api::now();
+        let plan = loop {
+            let now = self.doubt.as_ref().map_or_else(api::now, |doubt| doubt.earliest);
             outcomes.drain(..).for_each(|(id, outcome)| ledger.record(&id, outcome, now));
             requests.reach = context.world.reach(&ledger);
             let (cluster, margins) = (&context.world.cluster, context.margins);
@@ -48,16 +51,21 @@ impl Pass<'_> {
                 margins,
                 now,
             };
-            let mut plan = lifecycle::plan(&ledger, input, &mut random_id);
+            let mut plan = match &self.doubt {
+                Some(doubt) => lifecycle::plan_revocations(&ledger, input, doubt.latest),
+                None => lifecycle::plan(&ledger, input, &mut random_id),
+            };
             plan.actions.retain(|action| self.may_make(&action.key().id, &plan.ledger));
             if let Rotation::Done(done) = plan.rotation {
                 cause = Some(done);
             }
-            outcomes = self.make_instant_keys(&plan.actions).await?;
+            outcomes = self.make_instant_keys(&plan.actions).await;
             let is_stable = plan.ledger == ledger && outcomes.is_empty();
             rounds += 1;
-            if is_stable && archived.is_empty() && self.should_search_archive(&plan) {
-                archived = context.world.archived(&ledger).await?;
+            if is_stable && !is_searched && self.should_search_archive(&plan) {
+                let (found, failure) = context.world.archived_so_far(&ledger).await;
+                (archived, is_searched, search_failed) = (found, true, failure.is_some());
+                failure.into_iter().for_each(|error| self.warn(error.into()));
                 if !archived.is_empty() {
                     continue;
                 }
@@ -67,20 +75,17 @@ impl Pass<'_> {
             }
             ledger = plan.ledger;
         };
-        match plan.unmatched.is_empty() {
+        match plan.unmatched.is_empty() || search_failed {
             true => context.rings.searched.lock().remove(&view.object),
             false => {
                 context.rings.searched.lock().insert(view.object.clone(), plan.unmatched.clone())
             }
         };
-        if let Some(segment) = plan.ledger.take_segment() {
-            context.world.archive(&plan.ledger, &segment).await?;
-        }
-        Ok((plan, cause))
+        (plan, cause)
     }
 
     /// Such keys exist only in the ledger, so they go into the same write as their intent would.
-    async fn make_instant_keys(&self, actions: &[Action]) -> Result<Vec<(String, Outcome)>, Error> {
+    async fn make_instant_keys(&self, actions: &[Action]) -> Vec<(String, Outcome)> {
         let mut outcomes = Vec::new();
         for action in actions {
             let Action::Create(key) = action else { continue };
@@ -96,12 +101,12 @@ impl Pass<'_> {
             let made = provider
                 .create(Creation { key, owner: &self.view.object, avoid_device: None })
                 .await;
-            outcomes.push((
-                key.id.clone(),
-                Outcome::Created(made.map_err(|error| Error::Record(backend_problem(error)))?),
-            ));
+            match made {
+                Ok(made) => outcomes.push((key.id.clone(), Outcome::Created(made))),
+                Err(error) => drop(self.held_back.set(backend_problem(error))),
+            }
         }
-        Ok(outcomes)
+        outcomes
     }
 
     fn should_search_archive(&self, plan: &Plan) -> bool {
@@ -112,6 +117,7 @@ impl Pass<'_> {
 
     /// One event for each kind of change in a write.
     pub(super) fn announce(&self, before: &Ledger, after: &Ledger, cause: Option<Cause>) {
+        let after = self.context.world.whole(after);
         let mut changed: BTreeMap<ChangeKind, Vec<&Version>> = BTreeMap::new();
         for change in after.changes_since(before) {
             changed.entry(change.kind).or_default().push(change.version);

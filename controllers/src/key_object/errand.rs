@@ -1,7 +1,8 @@
 //! Gets a key from a backend in the background, so that a slow backend holds up no pass.
 
-use std::sync::Arc;
+use std::{panic::AssertUnwindSafe, sync::Arc};
 
+use futures::FutureExt;
 use keywright_keys::{ObjectRef, Problem, Reason, ledger::Made};
 use keywright_providers::Error;
 use keywright_store::World;
@@ -33,7 +34,9 @@ impl Errand {
         let mut work = JoinSet::new();
         work.spawn(async move {
             for delay in backoff() {
-                if let Some(result) = attempt(world.clone()).await {
+                if let Some(result) =
+                    surviving(attempt(world.clone()).map(Option::transpose)).await.transpose()
+                {
                     let is_done = result.is_ok();
                     drop(report.send_replace(result.map_err(backend_problem)));
                     let Some(context) = context.upgrade() else { return };
@@ -51,4 +54,10 @@ impl Errand {
     pub(super) fn result(&self) -> Result<Made, Problem> {
         self.result.borrow().clone()
     }
+}
+
+/// A call that panics is tried again like one that fails, so that no key waits for a dead task.
+pub(super) async fn surviving<T>(call: impl Future<Output = Result<T, Error>>) -> Result<T, Error> {
+    let result = AssertUnwindSafe(call).catch_unwind().await;
+    result.unwrap_or_else(|_| Err(Error::Retry("the call panicked; see the log".into())))
 }

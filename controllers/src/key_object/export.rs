@@ -12,12 +12,14 @@ use keywright_keys::{
 };
 use keywright_store::{Cached, Error, Link, Stored, api, own_metadata, owner_of};
 use kube::{
-    Api,
-    api::{DeleteParams, ObjectMeta, PostParams, Preconditions},
+    Api, ResourceExt,
+    api::{ObjectMeta, PostParams, Preconditions},
 };
+use tokio::time::Instant;
 use zeroize::Zeroize;
 
 use super::Pass;
+use crate::config_maps;
 
 /// The `keywright.dev/kind` of an exported Secret.
 pub(crate) const EXPORT: &str = "export";
@@ -25,7 +27,9 @@ pub(crate) const EXPORT: &str = "export";
 /// An exported Secret, without its keys.
 pub(crate) struct ExportedSecret {
     pub owner: Option<ObjectRef>,
-    meta: ObjectMeta,
+    pub object: ObjectRef,
+    uid: Option<String>,
+    resource_version: Option<String>,
     digest: String,
     immutable: bool,
 }
@@ -33,22 +37,14 @@ pub(crate) struct ExportedSecret {
 impl Cached for ExportedSecret {
     type Raw = Secret;
 
-    fn read(Secret { mut metadata, mut data, immutable, .. }: Secret, _: Option<&Self>) -> Self {
+    fn read(Secret { metadata, mut data, immutable, .. }: Secret, _: Option<&Self>) -> Self {
         let digest = digest(data.iter().flatten());
         data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
-        metadata.managed_fields = None;
-        // A restore by `kubectl apply` leaves a copy of old keys there.
-        metadata
-            .annotations
-            .iter_mut()
-            .for_each(|all| drop(all.remove("kubectl.kubernetes.io/last-applied-configuration")));
         let owner = owner_of(&metadata);
-        Self {
-            owner: owner.filter(|owner| metadata.namespace.as_deref() == Some(&owner.namespace)),
-            meta: metadata,
-            digest,
-            immutable: immutable == Some(true),
-        }
+        let ObjectMeta { namespace, name, uid, resource_version, .. } = metadata;
+        let object = ObjectRef::new(namespace.unwrap_or_default(), name.unwrap_or_default());
+        let owner = owner.filter(|owner| owner.namespace == object.namespace);
+        Self { owner, object, uid, resource_version, digest, immutable: immutable == Some(true) }
     }
 
     fn links(&self) -> Vec<Link<'_>> {
@@ -70,11 +66,11 @@ impl Pass<'_> {
     pub(super) fn prepare_export(&self, plan: &mut Plan, publication: &Publication<'_>) -> Export {
         let existing = self.context.exported.linked(Link::owner(&self.view.object));
         let name = match &self.view.spec {
-            _ if !self.context.uses_secrets => return Export::Leave(None),
+            _ if !self.context.uses_secrets || self.doubt.is_some() => return Export::Leave(None),
             _ if self.view.deleting && self.destroys() => None,
             Ok(spec) => spec.export.as_ref().map(|export| export.secret_name.clone()),
-            // A revocation must reach the Secret even so.
-            Err(_) => existing.first().and_then(|secret| secret.meta.name.clone()),
+            // Anyone can make a Secret that claims to be the export, so it only loses revoked keys.
+            Err(_) => return Export::Leave(None),
         };
         let Some(name) = name else { return Export::Remove };
         let now = api::now();
@@ -87,6 +83,7 @@ impl Pass<'_> {
         let patience = patience.filter(|until| *until > now && existing.is_empty());
         if patience.is_some() || plan.ledger.versions.is_empty() {
             plan.wake_at = plan.wake_at.into_iter().chain(patience).min();
+            plan.ledger.announce_export(now);
             return Export::Leave(Some(Problem::new(
                 Reason::Creating,
                 format!("the Secret {name} is about to be made"),
@@ -105,140 +102,126 @@ impl Pass<'_> {
         ledger: &mut Ledger,
     ) -> Result<(Arc<Stored<Ledger>>, Option<Problem>), Error> {
         let (kept, offered_at) = match export {
-            Export::Leave(why) => return Ok((stored, why)),
+            Export::Leave(why) => return Ok((stored, self.withdraw().await.or(why))),
             Export::Remove => (None, None),
             Export::Write(name, at) => (Some(name), Some(at)),
         };
         let written = async {
             if let Some((name, at)) = kept.as_ref().zip(offered_at) {
-                let ledger = self.unsealed(ledger, name).await?;
-                let files = keywright_keyfile::export(&ledger.offer(at), self.encoding())
+                let whole = self.context.world.whole(ledger);
+                let plain = self.unsealed(&whole).await?;
+                let files = keywright_keyfile::export(&plain.offer(at), self.encoding())
                     .map_err(Error::Record)?;
-                self.write(
-                    name,
-                    files
-                        .into_iter()
-                        .map(|(file, mut bytes)| (file, ByteString(std::mem::take(&mut *bytes))))
-                        .collect(),
-                )
-                .await?;
+                let data = files.into_iter();
+                let data = data.map(|(file, mut it)| (file, ByteString(std::mem::take(&mut *it))));
+                self.write(name, data.collect(), None).await?;
             }
-            for former in self
-                .context
-                .exported
-                .linked(Link::owner(&self.view.object))
-                .iter()
-                .filter(|secret| secret.meta.name != kept)
-            {
+            let all = self.context.exported.linked(Link::owner(&self.view.object));
+            for former in all.iter().filter(|it| Some(&*it.object.name) != kept.as_deref()) {
                 self.remove(former).await?;
             }
             Ok(())
         };
-        match written.await {
-            Ok(()) => ledger.note_exported(offered_at, self.context.margins, api::now()),
-            Err(Error::Conflict) => return Err(Error::Conflict),
-            Err(Error::Record(problem)) => return Ok((stored, Some(problem.at("spec.export")))),
-            Err(error) => {
-                return Ok((
-                    stored,
-                    Some(Problem::new(
-                        Reason::ExportFailed,
-                        format!("the exported Secret cannot be written: {error}"),
-                    )),
-                ));
+        let (written, export) = (written.await, ("export", &self.view.object));
+        let problem = match self.context.conflicts.judge(export, written, Instant::now()) {
+            Ok(()) => {
+                ledger.note_exported(offered_at, self.context.margins, api::now());
+                self.check_clock()?;
+                return Ok((self.context.world.save(Some(&stored), ledger).await?, None));
             }
-        }
-        Ok((self.context.world.save(Some(&stored), ledger).await?, None))
-    }
-
-    /// While the spec cannot be read, the Secret's label says how it was spelled so far.
-    fn encoding(&self) -> ExportEncoding {
-        let encoding = match &self.view.spec {
-            Ok(spec) => spec.export.as_ref().map(|export| export.encoding),
-            Err(_) => self.context.exported.linked(Link::owner(&self.view.object)).iter().find_map(
-                |secret| {
-                    let label = secret.meta.labels.as_ref()?.get(names::ENCODING)?;
-                    serde_json::from_value(label.as_str().into()).ok()
-                },
-            ),
+            Err(Error::Conflict) => return Err(Error::Conflict),
+            Err(Error::Record(problem)) => problem.at("spec.export"),
+            Err(error) => unwritten(&error),
         };
-        encoding.unwrap_or_default()
+        Ok((stored, self.withdraw().await.or(Some(problem))))
     }
 
-    async fn write(&self, name: &str, data: BTreeMap<String, ByteString>) -> Result<(), Error> {
+    fn encoding(&self) -> ExportEncoding {
+        let export = self.view.spec.as_ref().ok().and_then(|spec| spec.export.as_ref());
+        export.map(|export| export.encoding).unwrap_or_default()
+    }
+
+    /// Writes an offer, or with `read` what is left of the Secret that had this metadata.
+    pub(super) async fn write(
+        &self,
+        name: &str,
+        data: BTreeMap<String, ByteString>,
+        read: Option<ObjectMeta>,
+    ) -> Result<(), Error> {
         let owner = &self.view.object;
         let object = ObjectRef::new(&owner.namespace, name);
-        let mut secret = Secret {
-            metadata: own_metadata(&object, EXPORT, Some(owner)),
-            data: Some(data),
-            ..Secret::default()
+        let mut metadata = own_metadata(&object, EXPORT, Some(owner));
+        let encoding = match &read {
+            Some(read) => read.labels.as_ref().and_then(|it| it.get(names::ENCODING)).cloned(),
+            None => Some(format!("{:?}", self.encoding()).to_ascii_lowercase()),
         };
-        let encoding = format!("{:?}", self.encoding()).to_ascii_lowercase();
-        secret.metadata.labels.get_or_insert_default().insert(names::ENCODING.into(), encoding);
-        let written = self.put(&object, &mut secret).await;
+        let labels = metadata.labels.get_or_insert_default();
+        labels.extend(encoding.map(|encoding| (names::ENCODING.into(), encoding)));
+        let mut secret = Secret { metadata, data: Some(data), ..Secret::default() };
+        let written = self.put(&object, &mut secret, read).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         written
     }
 
-    async fn put(&self, object: &ObjectRef, secret: &mut Secret) -> Result<(), Error> {
-        let watched = self.context.exported.get(object);
-        let current = match &watched {
-            Some(_) => watched.clone(),
+    async fn put(
+        &self,
+        object: &ObjectRef,
+        secret: &mut Secret,
+        read: Option<ObjectMeta>,
+    ) -> Result<(), Error> {
+        let (owner, watched) = (Some(&self.view.object), self.context.exported.get(object));
+        let is_right = |it: &ExportedSecret| {
+            it.owner.as_ref() == owner && it.digest == digest(secret.data.iter().flatten())
+        };
+        if watched.as_ref().is_some_and(|it| is_right(it) && !it.immutable) {
+            return Ok(());
+        }
+        let current = match read {
+            Some(read) => Some(read),
             // Only its metadata: it may be someone else's.
-            None => api::find(self.secrets().get_metadata(&object.name)).await?.map(|found| {
-                Arc::new(ExportedSecret::read(
-                    Secret { metadata: found.metadata, ..Secret::default() },
-                    None,
-                ))
-            }),
+            None => {
+                api::find(self.secrets().get_metadata(&object.name)).await?.map(|it| it.metadata)
+            }
         };
         let params = PostParams::default();
-        let written = match current {
-            Some(current) if current.owner.as_ref() != Some(&self.view.object) => {
+        let written = match (current, watched) {
+            (Some(current), _) if owner_of(&current).as_ref() != owner => {
                 let message = format!(
                     "the Secret {} was not made for this object; delete it or choose another name",
                     object.name
                 );
                 return Err(Error::Record(Problem::new(Reason::ExportConflict, message)));
             }
-            Some(current) if current.immutable => {
-                self.remove(&current).await?;
+            // A former leader's plan must not be written over what its successor has written.
+            (Some(current), Some(watched))
+                if current.resource_version != watched.resource_version =>
+            {
+                return Err(Error::Conflict);
+            }
+            (Some(_), Some(watched)) if watched.immutable => {
+                self.remove(&watched).await?;
                 api::call(self.secrets().create(&params, secret)).await?
             }
-            Some(current)
-                if watched.is_some() && current.digest == digest(secret.data.iter().flatten()) =>
-            {
-                return Ok(());
+            (Some(mut current), _) => {
+                current.managed_fields = None;
+                // A restore by `kubectl apply` leaves a copy of old keys there.
+                current.annotations.iter_mut().for_each(|all| drop(all.remove(LAST_APPLIED)));
+                let ours = std::mem::replace(&mut secret.metadata, current);
+                secret.labels_mut().extend(ours.labels.into_iter().flatten());
+                let replaced =
+                    api::find(self.secrets().replace(&object.name, &params, secret)).await;
+                replaced?.ok_or(Error::Conflict)?
             }
-            Some(current) => {
-                let ours = std::mem::replace(&mut secret.metadata, current.meta.clone());
-                secret
-                    .metadata
-                    .labels
-                    .get_or_insert_default()
-                    .extend(ours.labels.into_iter().flatten());
-                api::find(self.secrets().replace(&object.name, &params, secret))
-                    .await?
-                    .ok_or(Error::Conflict)?
-            }
-            None => api::call(self.secrets().create(&params, secret)).await?,
+            (None, _) => api::call(self.secrets().create(&params, secret)).await?,
         };
         self.context.exported.put(written);
         Ok(())
     }
 
     async fn remove(&self, secret: &ExportedSecret) -> Result<(), Error> {
-        let object = ObjectRef::new(
-            &self.view.object.namespace,
-            secret.meta.name.clone().unwrap_or_default(),
-        );
-        let preconditions = Preconditions { uid: secret.meta.uid.clone(), resource_version: None };
-        api::find(
-            self.secrets()
-                .delete(&object.name, &DeleteParams::default().preconditions(preconditions)),
-        )
-        .await?;
-        self.context.exported.forget(&object, |known| known.meta.uid == secret.meta.uid);
+        let preconditions = Preconditions { uid: secret.uid.clone(), resource_version: None };
+        config_maps::remove(&self.secrets(), &secret.object.name, preconditions).await?;
+        self.context.exported.forget(&secret.object, |known| known.uid == secret.uid);
         Ok(())
     }
 
@@ -246,6 +229,12 @@ impl Pass<'_> {
         Api::namespaced(self.context.world.client.clone(), &self.view.object.namespace)
     }
 }
+
+pub(super) fn unwritten(error: &Error) -> Problem {
+    Problem::new(Reason::ExportFailed, format!("the exported Secret cannot be written: {error}"))
+}
+
+const LAST_APPLIED: &str = "kubectl.kubernetes.io/last-applied-configuration";
 
 fn digest<'a>(data: impl Iterator<Item = (&'a String, &'a ByteString)>) -> String {
     sha256_hex(

@@ -1,108 +1,12 @@
-//! Reads the Secrets that a ring imports from.
+//! Takes the keys that a ring imports into its ledger.
 
-use std::{
-    collections::{BTreeMap, HashMap},
-    sync::Arc,
-};
+use std::sync::Arc;
 
-use k8s_openapi::api::core::v1::Secret;
-use keywright_crds::{ImportSecretRef, ImportSpec, names};
-use keywright_keyfile::Request;
-use keywright_keys::{
-    Algorithm, ObjectRef, Problem, Reason,
-    ledger::Ledger,
-    lifecycle::{Import, RingKey, RingSpec},
-    shortened,
-};
-use keywright_store::{Cached, api};
-use parking_lot::Mutex;
-use zeroize::Zeroizing;
+use keywright_crds::{ImportSecretRef, ImportSpec};
+use keywright_keys::{Algorithm, Problem, Reason, ledger::Ledger, lifecycle::RingSpec};
+use keywright_store::api;
 
-use super::{Pass, disabled, transfer};
-
-/// A Secret that is labelled for import. No other is ever read.
-pub(crate) struct OfferedSecret {
-    pub object: ObjectRef,
-    resource_version: String,
-    data: BTreeMap<String, Zeroizing<Vec<u8>>>,
-}
-
-impl Cached for OfferedSecret {
-    type Raw = Secret;
-
-    fn read(Secret { metadata, data, .. }: Secret, _: Option<&Self>) -> Self {
-        Self {
-            object: ObjectRef::new(
-                metadata.namespace.unwrap_or_default(),
-                metadata.name.unwrap_or_default(),
-            ),
-            resource_version: metadata.resource_version.unwrap_or_default(),
-            data: data
-                .into_iter()
-                .flatten()
-                .map(|(key, bytes)| (key, Zeroizing::new(bytes.0)))
-                .collect(),
-        }
-    }
-}
-
-impl OfferedSecret {
-    fn parse(
-        &self,
-        spec: &ImportSpec,
-        secret: &ImportSecretRef,
-        algorithm: Algorithm,
-    ) -> Result<Import, Problem> {
-        let ImportSecretRef { key, password_key, .. } = secret;
-        let mut others = self.data.keys().filter(|name| Some(*name) != password_key.as_ref());
-        let only = others.next().filter(|_| others.next().is_none());
-        let bytes = self.entry(key.as_ref().or(only).map_or("tls.key", String::as_str), "key")?;
-        let password =
-            password_key.as_ref().map(|name| self.entry(name, "passwordKey")).transpose()?;
-        let read = keywright_keyfile::read(
-            bytes,
-            Request { algorithm, password, kid: spec.kid.as_deref() },
-        )?;
-        Ok(Import {
-            source: source(spec, algorithm),
-            spec: read.spec,
-            public_key: read.public_key,
-            private: read.private,
-            adopted: false,
-            kid: spec.kid.clone().or(read.kid),
-        })
-    }
-
-    fn entry(&self, name: &str, field: &str) -> Result<&[u8], Problem> {
-        self.data.get(name).map(|bytes| bytes.as_slice()).ok_or_else(|| {
-            let present = shortened(
-                &self.data.keys().map(String::as_str).collect::<Vec<_>>().join(", "),
-                200,
-            );
-            let message = format!(
-                "the Secret {} has no entry {name}; set secretRef.{field} to one of: {present}",
-                self.object.name
-            );
-            Problem::new(Reason::InvalidKey, message)
-        })
-    }
-}
-
-/// What was last read for each key, since a password takes long to try.
-#[derive(Default)]
-pub(super) struct Readings(Mutex<HashMap<ObjectRef, HashMap<String, Reading>>>);
-
-struct Reading {
-    /// The source, and the Secret's resource version.
-    of: (String, String),
-    result: Result<Arc<Import>, Problem>,
-}
-
-impl Readings {
-    pub(super) fn forget(&self, owner: &ObjectRef) {
-        self.0.lock().remove(owner);
-    }
-}
+use super::{Pass, transfer};
 
 impl Pass<'_> {
     /// Adds the ring's new imports to the ledger, and returns the entries that still wait for
@@ -144,6 +48,7 @@ impl Pass<'_> {
                     self.may_add(&ring.provider, ledger)?;
                 }
                 if is_new {
+                    self.has_room()?;
                     imported.make_way(ring, &key.name, &import, &self.audiences().publication());
                 }
                 imported.import(
@@ -182,7 +87,7 @@ impl Pass<'_> {
                 Err(problem)
                     if !matches!(
                         problem.reason,
-                        Reason::ImportNotFound | Reason::ImportExportDisabled
+                        Reason::ImportNotFound | Reason::ImportExportDisabled | Reason::Creating
                     ) =>
                 {
                     warnings.push(problem)
@@ -192,51 +97,6 @@ impl Pass<'_> {
         }
         self.keep_transfers(&transfers, ledger);
         waiting
-    }
-
-    async fn read(
-        &self,
-        spec: &ImportSpec,
-        reference: &ImportSecretRef,
-        key: &RingKey,
-    ) -> Result<Arc<Import>, Problem> {
-        let (owner, readings, name) =
-            (&self.view.object, &self.context.rings.readings.0, &reference.name);
-        if !self.context.uses_secrets {
-            return Err(disabled());
-        }
-        let Some(secret) = self.context.offered.get(&ObjectRef::new(&owner.namespace, name)) else {
-            readings.lock().get_mut(owner).and_then(|keys| keys.remove(&key.name));
-            let message = format!(
-                "the Secret {name} does not exist, or is not offered; offer it with: kubectl \
-                 label secret {name} -n {} {}=true",
-                owner.namespace,
-                names::IMPORT
-            );
-            return Err(Problem::new(Reason::ImportNotFound, message));
-        };
-        let (spec, reference, algorithm) = (spec.clone(), reference.clone(), key.spec.algorithm);
-        let of = (source(&spec, algorithm), secret.resource_version.clone());
-        if let Some(known) = readings
-            .lock()
-            .get(owner)
-            .and_then(|keys| keys.get(&key.name))
-            .filter(|known| known.of == of)
-        {
-            return known.result.clone();
-        }
-        let parsed = tokio::task::spawn_blocking(move || {
-            secret.parse(&spec, &reference, algorithm).map(Arc::new)
-        })
-        .await;
-        let result = parsed
-            .unwrap_or_else(|_| Err(Problem::new(Reason::InvalidKey, "the key cannot be read")));
-        readings
-            .lock()
-            .entry(owner.clone())
-            .or_default()
-            .insert(key.name.clone(), Reading { of, result: result.clone() });
-        result
     }
 }
 

@@ -17,7 +17,7 @@ use keywright_store::api;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use super::backend_problem;
+use super::{backend_problem, errand::surviving};
 use crate::{
     Context,
     queue::{Urgency, backoff},
@@ -30,6 +30,8 @@ pub(super) struct Jobs(Mutex<HashMap<ObjectRef, HashMap<String, Job>>>);
 struct Job {
     action: Discriminant<Action>,
     progress: Progress,
+    /// Whether a call is in flight, be it the first or one that is tried again.
+    is_calling: bool,
     task: AbortHandle,
 }
 
@@ -70,7 +72,8 @@ impl Jobs {
         let mut jobs = all.remove(owner).unwrap_or_default();
         // A call in flight is never cut short: what it makes must exist before it is cleaned up.
         jobs.retain(|id, job| {
-            matches!(job.progress, Progress::Running)
+            job.is_calling
+                || matches!(job.progress, Progress::Running)
                 || actions
                     .iter()
                     .any(|action| action.key().id == *id && discriminant(action) == job.action)
@@ -95,6 +98,7 @@ impl Jobs {
                 Job {
                     action: discriminant(action),
                     progress: Progress::Running,
+                    is_calling: false,
                     task: task.abort_handle(),
                 }
             });
@@ -114,12 +118,11 @@ impl Jobs {
         self.0.lock().remove(owner);
     }
 
-    fn report(&self, owner: &ObjectRef, action: &Action, progress: Progress) {
-        if let Some(job) =
-            self.0.lock().get_mut(owner).and_then(|jobs| jobs.get_mut(&action.key().id))
-        {
-            job.progress = progress;
-        }
+    /// Changes a job, and says whether it is still there.
+    fn change(&self, owner: &ObjectRef, action: &Action, change: impl FnOnce(&mut Job)) -> bool {
+        let mut all = self.0.lock();
+        let job = all.get_mut(owner).and_then(|jobs| jobs.get_mut(&action.key().id));
+        job.filter(|job| job.action == discriminant(action)).map(change).is_some()
     }
 }
 
@@ -142,7 +145,12 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
     let Details { avoid_device, grace, is_new } = details;
     let mut has_rested = false;
     for delay in backoff() {
-        let Some(world) = context.upgrade().map(|context| context.world.clone()) else { return };
+        let begins = |context: &Arc<Context>| {
+            context.rings.jobs.change(&owner, &action, |job| job.is_calling = true)
+        };
+        let Some(world) = context.upgrade().filter(begins).map(|it| it.world.clone()) else {
+            return;
+        };
         let attempt = async {
             let provider = world.provider_of(action.key()).map_err(Error::Stall)?;
             if let Action::Create(key) = &action
@@ -168,7 +176,7 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
                 }
             }
         };
-        let (progress, pause) = match attempt.await {
+        let (progress, pause) = match surviving(attempt).await {
             // The intent stays in the ledger meanwhile, so a crash does not skip the second time.
             Ok(Outcome::Abandoned) if !has_rested => {
                 has_rested = true;
@@ -191,7 +199,8 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
             Err(error) => (Progress::Failing(backend_problem(error)), Some(delay)),
         };
         if let Some(context) = context.upgrade() {
-            context.rings.jobs.report(&owner, &action, progress);
+            let report = |job: &mut Job| (job.progress, job.is_calling) = (progress, false);
+            context.rings.jobs.change(&owner, &action, report);
             context.key_objects.push(&owner, Urgency::Routine);
         }
         match pause {

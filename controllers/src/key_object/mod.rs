@@ -7,10 +7,13 @@ mod export;
 mod findings;
 mod import;
 mod jobs;
+mod offered;
 mod open;
 mod report;
 mod sealing;
+mod store;
 mod transfer;
+mod withdraw;
 
 use std::{
     collections::{HashMap, HashSet},
@@ -23,18 +26,19 @@ use keywright_keys::{
     ledger::Ledger,
     lifecycle::{RingSpec, Wish},
 };
-use keywright_store::{Audiences, Error, KeyObjectView, NamespaceView, api};
+use keywright_store::{Audiences, Doubt, Error, KeyObjectView, NamespaceView, api};
 use parking_lot::Mutex;
 use serde_json::json;
+use tokio::time::Instant;
 
 use self::{
-    adopt::Adoptions, findings::Findings, import::Readings, jobs::Jobs, open::Opened,
+    adopt::Adoptions, findings::Findings, jobs::Jobs, offered::Readings, open::Opened,
     report::Report, transfer::Transfers,
 };
 pub(crate) use self::{
     export::{EXPORT, ExportedSecret},
     findings::Finding,
-    import::OfferedSecret,
+    offered::OfferedSecret,
 };
 use crate::{
     Context, patch,
@@ -66,12 +70,13 @@ pub(crate) async fn reconcile(
     object: ObjectRef,
     urgency: Urgency,
 ) -> Result<Next, Error> {
-    let catalog = &context.world.catalog;
+    let (catalog, doubt) = (&context.world.catalog, context.clock.check().await?);
     let has_changed = context.rings.changed.lock().remove(&object);
     let view = catalog.key_objects.get(&object);
     let result = match view.clone().zip(catalog.namespace(&object.namespace)) {
         Some((view, namespace)) => {
-            Pass { context: &context, view, namespace, held_back: OnceLock::new() }.run().await
+            let (held_back, troubles) = Default::default();
+            Pass { context: &context, view, namespace, doubt, held_back, troubles }.run().await
         }
         None => {
             context.rings.jobs.forget(&object);
@@ -97,13 +102,23 @@ struct Pass<'a> {
     context: &'a Arc<Context>,
     view: Arc<KeyObjectView>,
     namespace: Arc<NamespaceView>,
-    /// Why a new key could not be sealed, and so waits.
+    /// While the time is in doubt, the pass only revokes.
+    doubt: Option<Doubt>,
+    /// Why a new key waits.
     held_back: OnceLock<Problem>,
+    /// What has failed without ending the pass.
+    troubles: Mutex<Vec<Problem>>,
 }
 
 impl Pass<'_> {
     async fn run(mut self) -> Result<Next, Error> {
-        let (report, failure) = match self.settle().await {
+        let settled = self.settle().await;
+        let pass = ("KeyObject", &self.view.object);
+        let settled = self.context.conflicts.judge(pass, settled, Instant::now());
+        if settled.as_ref().is_err_and(|error| *error != Error::Conflict) {
+            self.withdraw().await.into_iter().for_each(|problem| self.warn(problem));
+        }
+        let (report, failure) = match settled {
             Ok(Some(report)) => (self.with_sealing(report), None),
             Ok(None) => return Ok(Next::default()),
             Err(Error::Conflict) => return Err(Error::Conflict),
@@ -112,13 +127,13 @@ impl Pass<'_> {
             }
             Err(error) => (Report::only(Verdict::Reconciling(error.clone().into())), Some(error)),
         };
+        let mut report = report.with_troubles(std::mem::take(&mut self.troubles.lock()));
+        report.next.retry |= self.doubt.is_some();
         let (world, view) = (&self.context.world, &self.view);
         let stored = world.ledger_of(view);
-        let status = report.status(
-            view,
-            stored.as_ref().and_then(|stored| stored.record.as_ref().ok()),
-            api::now(),
-        );
+        let whole =
+            stored.iter().flat_map(|stored| &stored.record).map(|it| world.whole(it)).next();
+        let status = report.status(view, whole.as_deref(), api::now());
         patch::status(self.context, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
         failure.map_or(Ok(report.next), Err)
@@ -127,14 +142,18 @@ impl Pass<'_> {
     /// Does what is due. `None` if the object has been let go.
     async fn settle(&mut self) -> Result<Option<Report>, Error> {
         if self.view.deleting && !self.destroys() {
-            self.mark(None, false).await?;
-            // Someone else's finalizer may hold it for long, and revocations must go on meanwhile.
-            if self.view.finalizers.iter().all(|name| name == names::FINALIZER) {
-                return Ok(None);
+            // A finalizer may hold it for long, and revocations must go on meanwhile.
+            match self.mark(None, false).await {
+                Ok(()) if self.view.finalizers.iter().all(|it| it == names::FINALIZER) => {
+                    return Ok(None);
+                }
+                Ok(()) => {}
+                Err(Error::Conflict) => return Err(Error::Conflict),
+                Err(error) => self.warn(error.into()),
             }
         }
         let is_destroying = self.view.deleting && self.has_finalizer() && self.destroys();
-        let ring = self.ring();
+        let ring = self.doubt.as_ref().map_or_else(|| self.ring(), |it| Err(it.problem.clone()));
         let mut opened = match self.open(ring.is_ok()).await? {
             Opened::Ledger(opened) => *opened,
             Opened::Nothing | Opened::Missing(_) if self.view.deleting => {
@@ -144,10 +163,11 @@ impl Pass<'_> {
                 return Ok(ring.err().map(|problem| Report::only(report::verdict_on(problem))));
             }
             Opened::Missing(problem) | Opened::Unreadable(problem) => {
+                self.withdraw().await.into_iter().for_each(|problem| self.warn(problem));
                 return Ok(Some(Report::only(Verdict::Stalled(problem))));
             }
         };
-        let mut warnings: Vec<Problem> = opened.warning.take().into_iter().collect();
+        let mut warnings = std::mem::take(&mut opened.warnings);
         let before = opened.ledger.clone();
         let (ring, awaited) = match ring {
             _ if self.view.deleting => {
@@ -167,17 +187,26 @@ impl Pass<'_> {
         };
         let audiences = self.audiences();
         let publication = audiences.publication();
-        let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await?;
+        let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await;
+        self.check_clock()?;
+        let is_emptied = plan.ledger.is_emptied();
+        warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
         self.seal(&mut plan, &before)?;
+        let emptied_volumes = self.store_old_versions(&mut plan, &opened.volumes).await?;
         let export = self.prepare_export(&mut plan, &publication);
         let stored = self.context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
         self.announce(&before, &plan.ledger, cause);
-        warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
+        for volume in emptied_volumes {
+            self.context.world.delete(&volume).await.unwrap_or_else(|it| self.warn(it.into()));
+        }
         self.spare_keks(&mut plan);
         let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
         let backend = backend.or_else(|| self.held_back.get().cloned());
         let (stored, unexported) = self.export(export, stored, &mut plan.ledger).await?;
-        if is_destroying && plan.ledger.is_emptied() && unexported.is_none() {
+        if is_destroying && is_emptied && unexported.is_none() && self.troubles.lock().is_empty() {
+            for volume in self.context.world.volumes_of(&plan.ledger) {
+                self.context.world.bury(&volume).await?;
+            }
             self.context.world.bury(&stored).await?;
             return self.mark(None, false).await.map(|()| None);
         }
@@ -258,6 +287,11 @@ impl Pass<'_> {
                     .await?;
         }
         Ok(())
+    }
+
+    /// A conflict if the clock has jumped since the pass began.
+    fn check_clock(&self) -> Result<(), Error> {
+        self.context.check_clock(self.doubt.as_ref())
     }
 
     fn audiences(&self) -> Audiences {

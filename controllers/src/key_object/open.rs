@@ -4,7 +4,7 @@ use std::sync::Arc;
 
 use keywright_crds::names;
 use keywright_keys::{Problem, Reason, ledger::Ledger, quoted};
-use keywright_store::{Error, Stored};
+use keywright_store::{Error, Link, Stored};
 
 use super::Pass;
 
@@ -19,8 +19,10 @@ pub(super) enum Opened {
 pub(super) struct OpenLedger {
     /// A new ledger is not stored yet.
     pub stored: Option<Arc<Stored<Ledger>>>,
+    pub volumes: Vec<Arc<Stored<Ledger>>>,
+    /// Joined with its volumes.
     pub ledger: Ledger,
-    pub warning: Option<Problem>,
+    pub warnings: Vec<Problem>,
 }
 
 impl Pass<'_> {
@@ -51,6 +53,9 @@ impl Pass<'_> {
             );
             Problem::new(Reason::EarlierLedgerExists, message)
         });
+        let former = self.former_holder();
+        let mut warnings: Vec<Problem> =
+            warning.into_iter().chain(former.as_ref().and_then(key_id_reused)).collect();
         let stored = match lookup.bound(&self.namespace.uid) {
             Some(stored) if lookup.stamp_found && lookup.own.len() == 1 => stored.clone(),
             _ if lookup.own.is_empty() && (!may_begin || view.deleting) => {
@@ -59,16 +64,48 @@ impl Pass<'_> {
             _ => {
                 let binding = world.confirm(view, &self.namespace).await?;
                 if lookup.own.is_empty() {
-                    return Ok(Opened::Ledger(Box::new(OpenLedger {
-                        stored: None,
-                        ledger: binding.fresh(),
-                        warning,
-                    })));
+                    self.has_room().map_err(Error::Record)?;
+                    let mut ledger: Ledger = binding.fresh();
+                    // A version's Key ID must not come to mean another key.
+                    ledger.numbers = former.map(|it| it.numbers).unwrap_or_default();
+                    let volumes = Vec::new();
+                    let opened = OpenLedger { stored: None, volumes, ledger, warnings };
+                    return Ok(Opened::Ledger(Box::new(opened)));
                 }
                 world.unite_ledgers(&binding, &lookup.own, false).await?
             }
         };
-        let ledger = stored.record.clone().map_err(Error::Record)?;
-        Ok(Opened::Ledger(Box::new(OpenLedger { stored: Some(stored), ledger, warning })))
+        let mut ledger = stored.record.clone().map_err(Error::Record)?;
+        let volumes = world.volumes_of(&ledger);
+        warnings.extend(world.volume_fault(&ledger));
+        ledger.join(&volumes.iter().flat_map(|volume| &volume.record).collect::<Vec<_>>());
+        Ok(Opened::Ledger(Box::new(OpenLedger { stored: Some(stored), volumes, ledger, warnings })))
     }
+
+    /// The ledger that a deleted object of another name has left under this one's Key ID.
+    fn former_holder(&self) -> Option<Ledger> {
+        let (world, object) = (&self.context.world, &self.view.object);
+        let key_id = world.catalog.key_id(&self.view)?.to_string();
+        let stored = world.ledgers.linked(Link::key_name(&object.namespace, &key_id));
+        let left = stored.iter().flat_map(|stored| &stored.record).filter(|ledger| {
+            ledger.key_id.as_ref() == Some(&key_id)
+                && ledger.header.site.namespace_uid == self.namespace.uid
+                && world.catalog.key_objects.get(&ledger.header.owner).is_none_or(|it| it.deleting)
+                && ledger.header.owner != *object
+        });
+        left.max_by_key(|ledger| ledger.numbers.values().max().copied()).cloned()
+    }
+}
+
+/// Profiles keep the public keys of the former object. What it has encrypted has no such help.
+fn key_id_reused(former: &Ledger) -> Option<Problem> {
+    let mut keys = former.versions.iter().filter(|version| version.needs_private_part());
+    keys.find(|version| version.algorithm().guards_data() && version.valid_from.is_some())?;
+    let name = &former.header.owner.name;
+    let message = format!(
+        "the deleted KeyObject {name} has left other keys under this Key ID, and what they have \
+         encrypted does not open here; apply {name} again with another keyID to read it, or have \
+         an administrator run: keywright gc {name} --destroy"
+    );
+    Some(Problem::new(Reason::KeyIDReused, message))
 }

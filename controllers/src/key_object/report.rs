@@ -39,7 +39,8 @@ impl Report {
         warnings.extend(
             view.revoke_fault.clone().into_iter().chain(RevokeRequest::unmatched(&plan.unmatched)),
         );
-        warnings.extend(ring.iter().flat_map(RingSpec::warnings).chain(backend.clone()));
+        let settings = view.spec.iter().zip(ring).flat_map(|(spec, ring)| spec.warnings(ring));
+        warnings.extend(settings.chain(backend.clone()));
         let verdict = match (ring, plan.problems.iter().find(is_fatal)) {
             _ if view.deleting && view.finalizers.iter().any(|name| name == names::FINALIZER) => {
                 destroying(plan, backend)
@@ -70,6 +71,13 @@ impl Report {
                 self.verdict = verdict_on(problem);
             }
         }
+        self
+    }
+
+    /// Adds what has failed and is to be tried again.
+    pub(super) fn with_troubles(mut self, troubles: Vec<Problem>) -> Self {
+        self.next.retry |= !troubles.is_empty();
+        self.warnings.extend(troubles);
         self
     }
 
@@ -104,6 +112,8 @@ pub(super) fn verdict_on(problem: Problem) -> Verdict {
         | Reason::BackendUnavailable
         | Reason::KekUnavailable
         | Reason::Deleting
+        | Reason::ClockSkewed
+        | Reason::ApiError
         | Reason::ImportNotFound
         | Reason::ExportFailed
         | Reason::Creating => Verdict::Reconciling(problem),
@@ -120,7 +130,15 @@ fn destroying(plan: &Plan, backend: Option<Problem>) -> Verdict {
             format!("{}; or set deletionPolicy: Retain", problem.message),
         )),
         None => {
-            Verdict::Reconciling(Problem::new(Reason::Destroying, "its keys are being destroyed"))
+            let is_owed = plan.ledger.versions.iter().any(|it| it.state == State::Retained);
+            let message = match is_owed {
+                true => {
+                    "its HS keys are destroyed once their last tokens have expired; revoke them \
+                     to end that wait"
+                }
+                false => "its keys are being destroyed",
+            };
+            Verdict::Reconciling(Problem::new(Reason::Destroying, message))
         }
     }
 }

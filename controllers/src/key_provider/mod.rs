@@ -35,7 +35,17 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let (verdict, algorithms) = examine(&context, &view)
         .await
         .unwrap_or_else(|problem| (Verdict::Stalled(problem), Vec::new()));
-    let sealing = sealing::tend(&context, &view).await?.unwrap_or_default();
+    let doubt = context.clock.check().await?.map(|doubt| doubt.problem);
+    let mut sealing = match doubt {
+        Some(_) => None,
+        None => sealing::tend(&context, &view).await?,
+    }
+    .unwrap_or_default();
+    if let Some(problem) = doubt {
+        sealing.status = view.status.sealing.clone();
+        sealing.warnings.push(problem);
+        sealing.next.retry = true;
+    }
     let verdict = sealing.verdict.unwrap_or(verdict);
     let backend = view.spec.as_ref().ok().map(|spec| spec.backend);
     let provider = backend.and_then(|it| context.world.backends.get(&object.name, it).ok());

@@ -21,7 +21,10 @@ pub(crate) struct Patrols(Mutex<HashMap<String, (Duration, JoinSet<()>)>>);
 impl Patrols {
     pub(super) fn keep(&self, context: &Arc<Context>, provider: &str, every: Duration) {
         let mut patrols = self.0.lock();
-        if patrols.get(provider).is_none_or(|(period, _)| *period != every) {
+        let is_running = |(period, task): &mut (Duration, JoinSet<()>)| {
+            *period == every && task.try_join_next().is_none()
+        };
+        if !patrols.get_mut(provider).is_some_and(is_running) {
             let mut task = JoinSet::new();
             let world = context.world.clone();
             task.spawn(patrol(Arc::downgrade(context), world, provider.to_owned(), every));
@@ -77,7 +80,11 @@ async fn check(
     let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok()) else {
         return Ok(None);
     };
-    let Some(version) = ledger.version(id).filter(|version| version.needs_private_part()) else {
+    let volumes = world.volumes_of(ledger);
+    let mut parts = [ledger].into_iter().chain(volumes.iter().flat_map(|volume| &volume.record));
+    let Some(version) =
+        parts.find_map(|part| part.version(id)).filter(|it| it.needs_private_part())
+    else {
         return Ok(None);
     };
     let Some(handle) = version.material.handle() else { return Ok(None) };

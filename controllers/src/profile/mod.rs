@@ -1,5 +1,6 @@
 //! Keeps a SigningProfile's ConfigMaps and history as its keys ask, and beyond its deletion.
 
+mod fallback;
 mod open;
 mod publish;
 mod report;
@@ -15,7 +16,7 @@ use keywright_keys::{
     profile::{History, ProfileSpec, Selection, Wish},
 };
 use keywright_providers::national::check_build;
-use keywright_store::{Error, Link, Lookup, NamespaceView, ProfileView, Stored, api};
+use keywright_store::{Doubt, Error, Lookup, NamespaceView, ProfileView, Stored, api};
 use serde_json::json;
 
 use self::{open::Opened, publish::Edition, report::Report, turn::Turn};
@@ -33,16 +34,13 @@ pub(crate) async fn reconcile(
     object: ObjectRef,
     urgency: Urgency,
 ) -> Result<Next, Error> {
-    let turn = context.turns.take(urgency).await;
+    let turn = context.turns.take(&object.namespace, urgency).await;
     // A pass that still waits for its turn takes little memory.
     Box::pin(look_at(&context, object, turn)).await
 }
 
-async fn look_at<'a>(
-    context: &'a Context,
-    object: ObjectRef,
-    turn: Turn<'a>,
-) -> Result<Next, Error> {
+async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Next, Error> {
+    let doubt = context.clock.check().await?;
     let catalog = &context.world.catalog;
     let namespace = catalog.namespace(&object.namespace);
     let seen = catalog.profiles.get(&object);
@@ -58,7 +56,9 @@ async fn look_at<'a>(
         seen,
         namespace,
         wake: Wake::new(api::now()),
-        retry: false,
+        retry: doubt.is_some(),
+        doubt,
+        warnings: Vec::new(),
     };
     let uid = pass.namespace.as_ref().map_or("", |namespace| &namespace.uid);
     let lookup =
@@ -94,7 +94,7 @@ async fn look_at<'a>(
 /// One look at one profile's name.
 struct Pass<'a> {
     context: &'a Context,
-    turn: Turn<'a>,
+    turn: Turn,
     object: &'a ObjectRef,
     /// The profile as the pass found it.
     seen: Option<Arc<ProfileView>>,
@@ -102,6 +102,9 @@ struct Pass<'a> {
     namespace: Option<Arc<NamespaceView>>,
     wake: Wake,
     retry: bool,
+    /// While the time is in doubt, the pass only revokes.
+    doubt: Option<Doubt>,
+    warnings: Vec<Problem>,
 }
 
 impl Pass<'_> {
@@ -111,7 +114,11 @@ impl Pass<'_> {
         namespace: &NamespaceView,
         lookup: &Lookup<History>,
     ) -> Result<(), Error> {
-        let (report, failure) = match self.settle(&mut view, namespace, lookup).await {
+        let settled = self.settle(&mut view, namespace, lookup).await;
+        if settled.is_err() {
+            self.strike_revoked().await;
+        }
+        let (report, failure) = match settled {
             Ok(Some(report)) => (report, None),
             Ok(None) => return Ok(()),
             Err(Error::Conflict) => return Err(Error::Conflict),
@@ -124,7 +131,7 @@ impl Pass<'_> {
             }
         };
         let (world, events) = (&self.context.world, &self.context.events);
-        let status = report.status(&view, api::now());
+        let status = report.with(std::mem::take(&mut self.warnings)).status(&view, api::now());
         patch::status(self.context, &world.catalog.profiles, &view, &status).await?;
         events.troubles(&view, &view.status.health, &status.health);
         if let Some((_, key)) = view
@@ -162,6 +169,8 @@ impl Pass<'_> {
             .map_err(Clone::clone)
             .and_then(|spec| Ok((spec, spec.profile(self.object)?)));
         let tenant = spec.iter().try_for_each(|(spec, _)| spec.check_tenant(&namespace.labels));
+        self.warnings.extend(spec.iter().flat_map(|(spec, _)| world.shared_kid(self.object, spec)));
+        self.warnings.extend(self.doubt.iter().map(|doubt| doubt.problem.clone()));
         let stored = self.bind(view, namespace, lookup).await?;
         let known = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
         let sources = world.sources(
@@ -189,6 +198,11 @@ impl Pass<'_> {
                 self.keep_in_union().await?;
                 return Ok(Some(Report::unchanged(view, Verdict::Stalled(problem))));
             }
+            Opened::Waiting(problem) => {
+                self.retry = true;
+                self.keep_in_union().await?;
+                return Ok(Some(Report::unchanged(view, Verdict::Reconciling(problem))));
+            }
             Opened::Nothing => {
                 self.keep_in_union().await?;
                 let report = Report::new(view, broken, &sources, &selection, None, None);
@@ -201,7 +215,9 @@ impl Pass<'_> {
             }
         };
         let mut latest = stored.clone();
-        if let Some((_, profile)) = spec.as_ref().ok().filter(|_| broken.is_none()) {
+        if let Some((_, profile)) =
+            spec.as_ref().ok().filter(|_| broken.is_none() && self.doubt.is_none())
+        {
             self.take_over(profile, &mut history, &mut latest).await?;
         }
         let published = self.publish(latest.as_ref(), &history, &edition).await?;
@@ -216,6 +232,8 @@ impl Pass<'_> {
         let signing =
             selection.signing_keys(&published.plan.history, self.context.margins, &mut wake);
         self.wake_at(wake.next());
+        let (history, margins) = (&published.plan.history, self.context.margins);
+        self.warnings.extend(signing.first().and_then(|it| it.warning(history, margins, wake.now)));
         Ok(Some(Report::new(view, broken, &sources, &selection, Some(&published), signing.first())))
     }
 
@@ -235,25 +253,14 @@ impl Pass<'_> {
                 spec: None,
                 at_home,
             };
-            let published = self.publish(Some(stored), history, &edition).await?;
+            let published = self.publish(Some(stored), history, &edition).await;
+            if published.is_err() && at_home {
+                self.strike_revoked().await;
+            }
+            let published = published?;
             if at_home {
                 self.context.wake_successors(&published.plan.history);
             }
-        }
-        Ok(())
-    }
-
-    /// With no history to go by, the union keeps what the profile's ConfigMap has.
-    async fn keep_in_union(&mut self) -> Result<(), Error> {
-        if let Some(namespace) = &self.namespace {
-            let own = self.context.config_maps.linked(Link::owner(self.object));
-            let share = union::Share::of_config_maps(&own, self.object);
-            self.retry |= self
-                .context
-                .unions
-                .publish(self.context, namespace, &self.object.name, share, &mut self.turn)
-                .await?
-                .is_err();
         }
         Ok(())
     }

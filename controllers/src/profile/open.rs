@@ -18,6 +18,8 @@ pub(super) enum Opened {
     /// There is none, and nothing to put in one.
     Nothing,
     Missing(Problem),
+    /// There is none, and none may be begun now.
+    Waiting(Problem),
 }
 
 impl Pass<'_> {
@@ -58,9 +60,10 @@ impl Pass<'_> {
         if let Some(stamp) = &view.stamp {
             let own =
                 self.context.config_maps.get(&ObjectRef::new(&namespace.name, &spec.config_map));
-            let set = own
-                .filter(|own| own.owner.as_ref() == Some(self.object))
-                .and_then(|own| own.files.get(jwks::JWKS).cloned());
+            let set = match own.filter(|own| own.owner.as_ref() == Some(self.object)) {
+                Some(own) => self.context.in_full(own).await?.files.get(jwks::JWKS).cloned(),
+                None => None,
+            };
             let published = jwks::parse_set(&set.unwrap_or_default());
             let state_of = |kid: &String| {
                 selection
@@ -87,6 +90,10 @@ impl Pass<'_> {
         }
         if selection.candidates.is_empty() {
             return Ok(Opened::Nothing);
+        }
+        let room = self.context.budget.check(&self.context.world, &namespace.name, true);
+        if let Some(problem) = self.doubt.as_ref().map(|it| it.problem.clone()).or(room.err()) {
+            return Ok(Opened::Waiting(problem));
         }
         Ok(Opened::History(Box::new(self.context.world.confirm(view, namespace).await?.fresh())))
     }

@@ -11,7 +11,7 @@ use keywright_keys::{
 };
 use keywright_store::{Error, Link, Published, Sources, Stored, api};
 
-use super::{Pass, turn::Turn, union::Share};
+use super::{Pass, union::Share};
 use crate::{
     Context,
     config_maps::{JWKS, Target, Written, failure},
@@ -74,7 +74,7 @@ impl Pass<'_> {
             (Some(home), Wish::Publish(_, selection)) if selection.claims_names(history) => {
                 // The namespace's other claims wait for this pass, so it must wait for nobody.
                 let claim = context.unions.turn_to_claim(context, home).await;
-                Some((claim, std::mem::take::<Turn<'_>>(&mut self.turn)))
+                Some((claim, std::mem::take(&mut self.turn)))
             }
             _ => None,
         };
@@ -98,9 +98,13 @@ impl Pass<'_> {
             at_home: home.is_some(),
             observed: &before,
             margins: context.margins,
-            now: api::now(),
+            now: self.doubt.as_ref().map_or_else(api::now, |doubt| doubt.earliest),
         };
-        let mut plan = profile::plan(history, input);
+        let mut plan = match self.doubt {
+            Some(_) => profile::plan_revocations(history, input),
+            None => profile::plan(history, input),
+        };
+        context.check_clock(self.doubt.as_ref())?;
         if !plan.withdrawn.is_empty() {
             world.recheck(self.object, self.seen.as_deref()).await?;
         }
@@ -126,7 +130,10 @@ impl Pass<'_> {
         );
         let after = self.write_copies(&mut plan, &files, home.as_deref()).await?;
         let signing = plan.signing.as_deref();
-        plan.history.note_published(signing, &before, &after, context.margins, api::now());
+        if self.doubt.is_none() {
+            plan.history.note_published(signing, &before, &after, context.margins, api::now());
+        }
+        context.check_clock(self.doubt.as_ref())?;
         self.remove_strays(history, &plan.history, stored.as_deref()).await?;
 
         let planned = &plan.history;
@@ -264,22 +271,34 @@ impl Pass<'_> {
             .chain([planned])
             .flat_map(|history| &history.copies)
             .collect();
-        for map in context.config_maps.linked(Link::owner(self.object)) {
-            let is_stray = map.kind.as_deref() == Some(JWKS)
-                && listed.iter().all(|copy| copy.config_map != map.object);
+        let was_listed =
+            |map: &Published| before.copies.iter().any(|it| it.config_map == map.object);
+        let mut strays = context.config_maps.linked(Link::owner(self.object));
+        strays.retain(|map| {
             // A history that is only winding down answers for nothing but its own copies.
-            let is_concerned = !planned.copies.is_empty()
-                || before.copies.iter().any(|copy| copy.config_map == map.object);
-            if is_stray && is_concerned {
-                match context.delete_config_map(&map).await {
-                    Err(error) if planned.copies.is_empty() => return Err(error),
-                    result => self.retry |= result.is_err(),
-                }
+            map.kind.as_deref() == Some(JWKS)
+                && listed.iter().all(|copy| copy.config_map != map.object)
+                && (!planned.copies.is_empty() || was_listed(map))
+        });
+        // Any namespace can make any number that claim to be this profile's. The rest wait.
+        let (mut strays, unknown): (Vec<_>, Vec<_>) =
+            strays.into_iter().partition(|it| was_listed(it));
+        self.retry |= unknown.len() > MAX_UNKNOWN_STRAYS;
+        strays.extend(unknown.into_iter().take(MAX_UNKNOWN_STRAYS));
+        for map in strays {
+            let Err(error) = context.delete_config_map(&map).await else { continue };
+            let revoked = planned.revoked.iter().map(|it| (it.kid.clone(), it.revocation.clone()));
+            self.warnings.extend(context.strike(map, &revoked.collect()).await.err());
+            if planned.copies.is_empty() {
+                return Err(error);
             }
+            self.retry = true;
         }
         Ok(())
     }
 }
+
+const MAX_UNKNOWN_STRAYS: usize = 4;
 
 fn is_ours(map: &Published, owner: &ObjectRef, copy: &Copy) -> bool {
     map.owner.as_ref() == Some(owner) || copy.uid.as_ref() == Some(&map.uid)

@@ -58,6 +58,9 @@ impl Report {
             Verdict::Reconciling(problem.clone())
         } else if let Some(key) = signing {
             Verdict::ready("Signing", format!("it signs with {}", key.candidate.version.key.key_id))
+        } else if selection.candidates.iter().any(|it| it.signs && it.version.awaits_export()) {
+            let message = "its key signs once the exported Secret lists it";
+            Verdict::Reconciling(Problem::new(Reason::Creating, message))
         } else if only_verifies(selection) {
             Verdict::ready("VerifyOnly", "it publishes keys that it does not sign with")
         } else {
@@ -93,6 +96,11 @@ impl Report {
             ..SigningProfileStatus::default()
         };
         Self { verdict, warnings, facts }
+    }
+
+    pub(super) fn with(mut self, warnings: Vec<Problem>) -> Self {
+        self.warnings.extend(warnings);
+        self
     }
 
     pub(super) fn is_waiting(&self) -> bool {

@@ -1,42 +1,43 @@
 //! Few passes talk to the API server at a time, while many may wait for a write of the union.
 
-use tokio::sync::{Semaphore, SemaphorePermit};
+use keywright_providers::{Share, Shares};
 
 use crate::queue::{Urgency, WORKERS};
 
 /// How many passes may be under way, and so how many can share one write of a union.
 pub(crate) const UNDER_WAY: usize = 96;
 
-pub(crate) struct Turns(Semaphore);
+pub(crate) struct Turns(Shares);
 
 /// A routine pass's right to work. An urgent one needs none, and never waits for others.
 #[derive(Default)]
-pub(super) struct Turn<'a>(Option<SemaphorePermit<'a>>);
+pub(super) struct Turn(Option<Share>);
 
 impl Turns {
-    pub(super) async fn take(&self, urgency: Urgency) -> Turn<'_> {
+    pub(super) async fn take(&self, namespace: &str, urgency: Urgency) -> Turn {
         match urgency {
-            Urgency::Routine => Turn(self.0.acquire().await.ok()),
+            Urgency::Routine => Turn(Some(self.0.take(namespace).await)),
             Urgency::Urgent => Turn(None),
         }
     }
 
     /// Gives a turn to others until `wait` is over.
-    pub(super) async fn step_aside<'a, T>(
-        &'a self,
-        turn: &mut Turn<'a>,
+    pub(super) async fn step_aside<T>(
+        &self,
+        namespace: &str,
+        turn: &mut Turn,
         wait: impl Future<Output = T>,
     ) -> T {
         let had_turn = turn.0.take().is_some();
         let result = wait.await;
         if had_turn {
-            *turn = self.take(Urgency::Routine).await;
+            *turn = self.take(namespace, Urgency::Routine).await;
         }
         result
     }
 }
 
-impl Turn<'_> {
+impl Turn {
     pub(super) fn can_wait(&self) -> bool {
         self.0.is_some()
     }
@@ -44,6 +45,6 @@ impl Turn<'_> {
 
 impl Default for Turns {
     fn default() -> Self {
-        Self(Semaphore::new(WORKERS))
+        Self(Shares::new(WORKERS, WORKERS + 2))
     }
 }

@@ -28,20 +28,13 @@ pub(super) enum Share {
     Keys(jwks::Share),
     /// Its history is not at hand, so these kids stay where they are.
     Kids(BTreeSet<String>),
+    /// Nor has a pass looked at it yet, so every key that no history knows stays.
+    Unseen,
 }
 
 impl Share {
     pub(super) fn of_history(history: &History) -> Option<Self> {
         jwks::Share::of(history).map(Self::Keys)
-    }
-
-    pub(super) fn of_config_maps(maps: &[Arc<Published>], profile: &ObjectRef) -> Option<Self> {
-        let own = maps.iter().filter(|map| map.object.namespace == profile.namespace);
-        let kids: BTreeSet<String> = own
-            .flat_map(|map| map.files.get(jwks::JWKS))
-            .flat_map(|set| jwks::parse_set(set).into_keys())
-            .collect();
-        (!kids.is_empty()).then_some(Self::Kids(kids))
     }
 }
 
@@ -81,13 +74,13 @@ struct Attempt {
 
 impl Unions {
     /// Sets a profile's share, and returns once a write has included it.
-    pub(super) async fn publish<'a>(
+    pub(super) async fn publish(
         &self,
-        context: &'a Context,
+        context: &Context,
         namespace: &NamespaceView,
         profile: &str,
         share: Option<Share>,
-        turn: &mut Turn<'a>,
+        turn: &mut Turn,
     ) -> Result<Result<Option<Arc<Published>>, Failure>, Error> {
         let slot = self.slot(context, namespace);
         let share = share.map(Arc::new);
@@ -105,7 +98,7 @@ impl Unions {
             slot.include(context, &object, profile, edition).await
         };
         let failure = match calm_until {
-            Some(_) => context.turns.step_aside(turn, include).await?,
+            Some(_) => context.turns.step_aside(&namespace.name, turn, include).await?,
             None => include.await?,
         };
         if let Some(failure) = failure {
@@ -163,11 +156,8 @@ impl Unions {
             return slot.clone();
         }
         let mut state = State::default();
-        for map in context.config_maps.within(&namespace.name) {
-            if let Some(owner) = map.owner.clone().filter(|owner| owner.namespace == namespace.name)
-            {
-                state.set(&owner.name, Share::of_config_maps(&[map], &owner).map(Arc::new));
-            }
+        for profile in context.awaiting_history(&namespace.name) {
+            state.set(&profile.name, Some(Arc::new(Share::Unseen)));
         }
         for history in context
             .world
@@ -239,11 +229,13 @@ impl Slot {
     ) -> Result<Attempt, Error> {
         let current = context.config_maps.get(object);
         let present = current.as_ref().map(|map| map.files.clone()).unwrap_or_default();
-        let (shares, edition) = {
+        let (shares, edition, trusted) = {
             let state = self.state.lock();
-            (state.shares.clone(), state.edition)
+            // What someone has added since our last write is nobody's key.
+            (state.shares.clone(), state.edition, state.expected.clone().unwrap_or(present.clone()))
         };
-        let (files, is_complete) = render(shares.values().map(|share| &**share), &present);
+        let kept = kept_kids(context, &object.namespace, &shares, &trusted);
+        let (files, is_complete) = render(&shares, (&trusted, &kept), &present);
         let files = Arc::new(files);
         let uses_union = |name: &str| {
             context
@@ -304,16 +296,51 @@ impl Slot {
     }
 }
 
-fn render<'a>(shares: impl Iterator<Item = &'a Share>, present: &Files) -> (Files, bool) {
-    let mut union = Union::default();
+/// The kids that stay for profiles with no history at hand. A history has the last word on its own.
+fn kept_kids(
+    context: &Context,
+    namespace: &str,
+    shares: &BTreeMap<String, Arc<Share>>,
+    trusted: &Files,
+) -> BTreeSet<String> {
     let mut kept = BTreeSet::new();
-    for share in shares {
-        match share {
-            Share::Keys(keys) => union.add(keys),
+    for share in shares.values() {
+        match &**share {
+            Share::Keys(_) => {}
             Share::Kids(kids) => kept.extend(kids.iter().cloned()),
+            Share::Unseen => kept.extend(kids_in(trusted)),
         }
     }
-    union.keep(present, &kept);
+    if !kept.is_empty() {
+        let histories = context.world.histories.linked(Link::Home(namespace));
+        for history in histories.iter().flat_map(|stored| &stored.record) {
+            let revoked = history.revoked.iter().map(|item| &item.kid);
+            revoked
+                .chain(history.entries.iter().map(|it| &it.kid))
+                .for_each(|it| _ = kept.remove(it));
+        }
+    }
+    kept
+}
+
+/// The kids in the sets among these files.
+pub(super) fn kids_in(files: &Files) -> impl Iterator<Item = String> {
+    let sets = files.iter().filter(|(name, _)| name.ends_with(jwks::JWKS));
+    sets.flat_map(|(_, set)| jwks::parse_set(set).into_keys())
+}
+
+fn render(
+    shares: &BTreeMap<String, Arc<Share>>,
+    (trusted, kept): (&Files, &BTreeSet<String>),
+    present: &Files,
+) -> (Files, bool) {
+    let mut union = Union::default();
+    for share in shares.values() {
+        if let Share::Keys(keys) = &**share {
+            union.add(keys);
+        }
+    }
+    union.keep(trusted, kept);
     union.render(present)
 }
 

@@ -3,20 +3,16 @@
 mod content;
 mod private_key;
 
-use std::{
-    sync::{Arc, LazyLock},
-    thread,
-};
+use std::sync::{Arc, LazyLock};
 
 use async_trait::async_trait;
 use keywright_keys::{
     Algorithm, Family, KeySpec, PublicKey,
     ledger::{Blueprint, Handle, Made},
 };
-use tokio::sync::Semaphore;
 
 use self::private_key::PrivateKey;
-use crate::{Creation, Error, Key, Provider};
+use crate::{Creation, Error, Key, Provider, Shares};
 
 /// Keys that live in the ledger.
 pub struct Software {
@@ -60,13 +56,12 @@ impl Provider for Software {
         if self.is_instant(spec) {
             return make();
         }
-        let interrupted = |error: &dyn std::error::Error| Error::Retry(error.to_string());
-        let permit = SLOW_GENERATORS.acquire().await.map_err(|error| interrupted(&error))?;
+        let share = SLOW_GENERATORS.take(&request.owner.namespace).await;
         let generation = tokio::task::spawn_blocking(move || {
-            let _permit = permit;
+            let _share = share;
             make()
         });
-        generation.await.map_err(|error| interrupted(&error))?
+        generation.await.map_err(|error| Error::Retry(error.to_string()))?
     }
 
     async fn abandon(&self, _: &Blueprint) -> Result<(), Error> {
@@ -96,7 +91,4 @@ impl Provider for Software {
     }
 }
 
-/// RSA generation leaves one core to everything else.
-static SLOW_GENERATORS: LazyLock<Semaphore> = LazyLock::new(|| {
-    Semaphore::new(thread::available_parallelism().map_or(1, |cores| cores.get() - 1).max(1))
-});
+static SLOW_GENERATORS: LazyLock<Shares> = LazyLock::new(Shares::of_cores);

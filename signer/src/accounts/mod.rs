@@ -65,7 +65,7 @@ impl Accounts {
 
     /// Follows their Secrets for as long as it is polled.
     pub async fn follow(self: Arc<Self>) {
-        let watch = Watch::of_kinds(Account::KIND).renewed_every(self.staleness / 3);
+        let watch = Watch::of_records(Account::KIND).renewed_every(self.staleness / 3);
         self.stored.follow("accounts", self.world.secrets(), watch).await;
     }
 

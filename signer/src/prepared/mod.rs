@@ -117,9 +117,9 @@ impl Keys {
         by_start.chain(shortened.into_iter().flatten()).find_map(|view| {
             let stored = self.world.ledger_of(&view)?;
             let ledger = stored.record.as_ref().ok()?;
-            let version = ledger
-                .versions
-                .iter()
+            let volumes = self.world.volumes_of(ledger);
+            let version = (volumes.iter().flat_map(|volume| &volume.record).chain([ledger]))
+                .flat_map(|part| &part.versions)
                 .filter(|version| version.key.key_id == wanted)
                 .max_by_key(|version| version.created_at);
             let is_its_own = ledger.key_id.as_ref() == Some(&wanted);

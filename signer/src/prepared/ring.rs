@@ -71,7 +71,7 @@ impl Ring {
             margins,
             now: Timestamp::now(),
         };
-        let ledger = lifecycle::with_revocations(stored.record.as_ref().ok()?, input);
+        let ledger = lifecycle::with_revocations(&world.whole(stored.record.as_ref().ok()?), input);
         let held = ledger.versions.iter().map(|version| Held {
             version: version.clone(),
             key: LazyKey::new(world, &ledger, version),

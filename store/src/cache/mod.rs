@@ -13,7 +13,7 @@ use keywright_keys::ObjectRef;
 use kube::{Resource, api::ObjectMeta};
 use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
-use tokio::sync::watch;
+use tokio::sync::{Notify, watch};
 
 use crate::Link;
 
@@ -39,17 +39,26 @@ pub(crate) enum Event<K> {
     ListDone(u64),
     Changed(K),
     Deleted(K),
+    /// Nothing has changed up to this resource version.
+    Passed(u64),
 }
 
 /// The objects of one kind.
 pub struct Cache<T> {
     state: RwLock<State<T>>,
     listener: RwLock<Option<Listener<T>>>,
+    recall: RwLock<Option<Recall<T>>>,
+    trim: RwLock<Option<Trim<T>>>,
+    /// Tells that something has been recalled.
+    pub(crate) recalled: Notify,
     current_at: watch::Sender<Option<Instant>>,
     hasher: RandomState,
 }
 
 type Listener<T> = Arc<dyn Fn(Option<&T>, Option<&T>) + Send + Sync>;
+/// Given what was known and what is stored now, it returns the latter with what that has lost.
+pub(crate) type Recall<T> = fn(&T, Option<&T>) -> Option<T>;
+type Trim<T> = Arc<dyn Fn(&mut T) -> bool + Send + Sync>;
 
 struct State<T> {
     items: BTreeMap<Arc<ObjectRef>, Item<T>>,
@@ -66,6 +75,24 @@ struct Item<T> {
     version: u64,
     /// The list during or after which it was last seen.
     listing: u64,
+    form: Form,
+}
+
+/// How a value differs from what is stored.
+#[derive(Clone, Copy, PartialEq)]
+enum Form {
+    AsStored,
+    Trimmed,
+    /// It has what the store has lost. With version 0, the store has lost all of it.
+    Recalled,
+}
+
+/// How an object has reached the cache.
+#[derive(Clone, Copy, PartialEq)]
+enum Origin {
+    List,
+    Watch,
+    Reply,
 }
 
 impl<T: Cached> Cache<T> {
@@ -99,7 +126,7 @@ impl<T: Cached> Cache<T> {
 
     /// Takes in the reply to a write or a direct read, unless something newer is known.
     pub fn put(&self, raw: T::Raw) -> Arc<T> {
-        self.insert(raw, false)
+        self.insert(raw, Origin::Reply)
     }
 
     /// Drops an object that we have deleted, if `is_it` says that it is still the same one.
@@ -112,7 +139,44 @@ impl<T: Cached> Cache<T> {
         *self.listener.write() = Some(Arc::new(listener));
     }
 
-    /// Waits until it has been listed and is being watched.
+    /// Lets `trim` cut down what lists and watches bring, and say whether it did. What is
+    /// [put](Cache::put) stays whole.
+    pub fn trim_with(&self, trim: impl Fn(&mut T) -> bool + Send + Sync + 'static) {
+        *self.trim.write() = Some(Arc::new(trim));
+    }
+
+    /// Keeps what a new list shows the store to have lost, until the store has it again.
+    pub(crate) fn recall_with(&self, recall: Recall<T>) {
+        *self.recall.write() = Some(recall);
+    }
+
+    /// The objects of which it knows more than the store does.
+    pub(crate) fn ahead_of_store(&self) -> Vec<Arc<T>> {
+        let state = self.state.read();
+        let recalled = state.items.values().filter(|item| item.form == Form::Recalled);
+        recalled.map(|item| item.value.clone()).collect()
+    }
+
+    pub(crate) fn is_ahead_of_store(&self, object: &ObjectRef) -> bool {
+        self.state.read().items.get(object).is_some_and(|item| item.form == Form::Recalled)
+    }
+
+    pub(crate) fn watermark(&self) -> u64 {
+        self.state.read().watermark
+    }
+
+    /// Whether it is no older than a list of names and versions that was made at `revision`.
+    pub(crate) fn has_all_of(&self, listed: &BTreeMap<ObjectRef, u64>, revision: u64) -> bool {
+        let state = self.state.read();
+        let is_right = |(object, item): (&Arc<ObjectRef>, &Item<T>)| {
+            item.version > revision || item.version == listed.get(object).copied().unwrap_or(0)
+        };
+        state.watermark >= revision
+            || listed.keys().all(|object| state.items.contains_key(object))
+                && state.items.iter().all(is_right)
+    }
+
+    /// Waits until it has been listed.
     pub async fn synced(&self) {
         // The sender is a field, so the channel cannot close.
         let _ = self.current_at.subscribe().wait_for(Option::is_some).await;
@@ -130,21 +194,11 @@ impl<T: Cached> Cache<T> {
     pub(crate) fn apply(&self, event: Event<T::Raw>) {
         match event {
             Event::ListBegun => self.state.write().listing += 1,
-            Event::Listed(raw) => drop(self.insert(raw, true)),
-            Event::ListDone(version) => {
-                let (unlisted, listing) = {
-                    let mut state = self.state.write();
-                    state.watermark = version;
-                    let stale = state.items.iter().filter(|(_, item)| item.listing < state.listing);
-                    (stale.map(|(object, _)| object.clone()).collect::<Vec<_>>(), state.listing)
-                };
-                unlisted
-                    .iter()
-                    .for_each(|object| self.remove(object, |item| item.listing < listing));
-            }
+            Event::Listed(raw) => drop(self.insert(raw, Origin::List)),
+            Event::ListDone(version) => self.drop_unlisted(version),
             Event::Changed(raw) => {
                 let version = version_of(raw.meta());
-                self.insert(raw, true);
+                self.insert(raw, Origin::Watch);
                 self.state.write().watermark = version;
             }
             Event::Deleted(raw) => {
@@ -152,29 +206,57 @@ impl<T: Cached> Cache<T> {
                 self.state.write().watermark = version;
                 self.remove(&name_of(raw.meta()), |item| item.version <= version);
             }
+            Event::Passed(version) => self.state.write().watermark = version,
         }
     }
 
-    fn insert(&self, raw: T::Raw, watched: bool) -> Arc<T> {
+    fn drop_unlisted(&self, revision: u64) {
+        let (recall, mut state) = (*self.recall.read(), self.state.write());
+        state.watermark = revision;
+        let (listing, mut gone) = (state.listing, Vec::new());
+        for (object, item) in state.items.iter_mut().filter(|(_, item)| item.listing < listing) {
+            // A store that has yet to reach a write has not deleted it, but lost it.
+            let is_lost = item.version > revision || item.version == 0;
+            match recall.filter(|_| is_lost).and_then(|recall| recall(&item.value, None)) {
+                Some(value) => {
+                    *item = Item { value: value.into(), version: 0, listing, form: Form::Recalled };
+                    self.recalled.notify_one();
+                }
+                None => gone.push(object.clone()),
+            }
+        }
+        drop(state);
+        gone.iter().for_each(|object| self.remove(object, |item| item.listing < listing));
+    }
+
+    fn insert(&self, raw: T::Raw, origin: Origin) -> Arc<T> {
         let (object, version) = (name_of(raw.meta()), version_of(raw.meta()));
-        let earlier =
-            self.state.read().items.get(&object).map(|item| (item.value.clone(), item.version));
-        let value = match earlier {
-            Some((value, known)) if known == version => value,
-            earlier => Arc::new(T::read(raw, earlier.as_ref().map(|(value, _)| &**value))),
+        let earlier = {
+            let state = self.state.read();
+            let is_newer = |item: &Item<T>| item.version > version && item.listing == state.listing;
+            let item = state.items.get(&object).filter(|item| !is_newer(item));
+            item.map(|item| (item.value.clone(), item.version, item.form))
+        };
+        let is_same = |known: u64, form: Form| {
+            known == version && (form, origin) != (Form::Trimmed, Origin::Reply)
+        };
+        let (value, form) = match earlier {
+            Some((value, known, form)) if is_same(known, form) => (value, form),
+            earlier => self.read(raw, earlier.map(|(value, _, form)| (value, form)), origin),
         };
         let mut state = self.state.write();
         let (listing, watermark) = (state.listing, state.watermark);
         match state.items.get_mut(&object) {
             // A list may go back in time, after etcd was restored. It overrules what came before it.
             Some(item)
-                if item.version == version || item.version > version && item.listing == listing =>
+                if is_same(item.version, item.form)
+                    || item.version > version && item.listing == listing =>
             {
                 item.listing = listing;
                 return value;
             }
             // The watch has passed this write, so the object has been deleted since.
-            None if !watched && version <= watermark => return value,
+            None if origin == Origin::Reply && version <= watermark => return value,
             _ => {}
         }
         let old = self.unlink(&mut state, &object);
@@ -182,10 +264,28 @@ impl<T: Cached> Cache<T> {
         state
             .links
             .extend(value.links().iter().map(|link| (self.hasher.hash_one(link), object.clone())));
-        state.items.insert(object, Item { value: value.clone(), version, listing });
+        state.items.insert(object, Item { value: value.clone(), version, listing, form });
         drop(state);
+        if form == Form::Recalled {
+            self.recalled.notify_one();
+        }
         self.announce(old.as_deref(), Some(&value));
         value
+    }
+
+    fn read(&self, raw: T::Raw, earlier: Option<(Arc<T>, Form)>, origin: Origin) -> (Arc<T>, Form) {
+        let mut value = T::read(raw, earlier.as_ref().map(|(value, _)| &**value));
+        let (recall, trim) = (*self.recall.read(), self.trim.read().clone());
+        // Only a break in the watch can hide a restore.
+        let known = earlier.filter(|(_, form)| origin == Origin::List || *form == Form::Recalled);
+        let recalled = known.zip(recall).and_then(|((known, _), it)| it(&known, Some(&value)));
+        match recalled {
+            Some(value) => (Arc::new(value), Form::Recalled),
+            None if origin != Origin::Reply && trim.is_some_and(|trim| trim(&mut value)) => {
+                (Arc::new(value), Form::Trimmed)
+            }
+            None => (Arc::new(value), Form::AsStored),
+        }
     }
 
     fn remove(&self, object: &ObjectRef, is_gone: impl Fn(&Item<T>) -> bool) {
@@ -223,6 +323,9 @@ impl<T> Default for Cache<T> {
                 listing: 0,
             }),
             listener: RwLock::new(None),
+            recall: RwLock::new(None),
+            trim: RwLock::new(None),
+            recalled: Notify::new(),
             current_at: watch::Sender::new(None),
             hasher: RandomState::new(),
         }
@@ -237,69 +340,9 @@ pub(crate) fn name_of(meta: &ObjectMeta) -> ObjectRef {
 }
 
 /// Resource versions of one kind are ordered as integers, which Kubernetes guarantees.
-fn version_of(meta: &ObjectMeta) -> u64 {
+pub(crate) fn version_of(meta: &ObjectMeta) -> u64 {
     meta.resource_version.as_deref().and_then(|version| version.parse().ok()).unwrap_or_default()
 }
 
 #[cfg(test)]
-mod tests {
-    use k8s_openapi::api::core::v1::ConfigMap;
-
-    use super::*;
-    use crate::Published;
-
-    fn map(name: &str, version: u64) -> ConfigMap {
-        let metadata = ObjectMeta {
-            namespace: Some("a".into()),
-            name: Some(name.into()),
-            resource_version: Some(version.to_string()),
-            ..ObjectMeta::default()
-        };
-        ConfigMap { metadata, ..ConfigMap::default() }
-    }
-
-    fn after(events: Vec<Event<ConfigMap>>, cache: &Cache<Published>) -> Vec<String> {
-        events.into_iter().for_each(|event| cache.apply(event));
-        cache
-            .all()
-            .iter()
-            .map(|map| format!("{}@{}", map.object.name, map.resource_version))
-            .collect()
-    }
-
-    #[test]
-    fn a_late_event_does_not_undo_our_write() {
-        let cache = Cache::default();
-        cache.put(map("x", 9));
-        assert_eq!(
-            after(vec![Event::Changed(map("x", 7)), Event::Deleted(map("x", 8))], &cache),
-            ["x@9"]
-        );
-    }
-
-    #[test]
-    fn a_late_reply_does_not_bring_back_what_was_deleted() {
-        let cache = Cache::default();
-        after(vec![Event::Changed(map("x", 7)), Event::Deleted(map("x", 8))], &cache);
-        cache.put(map("x", 7));
-        assert!(cache.all().is_empty());
-    }
-
-    #[test]
-    fn a_new_list_overrules_all_but_the_writes_made_since_it_began() {
-        let cache = Cache::default();
-        after(
-            vec![
-                Event::Changed(map("gone", 50)),
-                Event::Changed(map("rewound", 60)),
-                Event::ListBegun,
-            ],
-            &cache,
-        );
-        cache.put(map("ours", 61));
-        assert_eq!(
-            after(vec![Event::Listed(map("rewound", 5)), Event::ListDone(8)], &cache),
-            ["ours@61", "rewound@5"]
-        );
-    }
-}
+mod tests;

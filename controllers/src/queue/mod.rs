@@ -1,7 +1,9 @@
 //! The work of one reconciler. An object is in it once, and is never worked on twice at a time.
 
+mod line;
+
 use std::{
-    collections::{BTreeSet, HashMap, HashSet, VecDeque},
+    collections::{BTreeSet, HashMap, HashSet},
     time::Duration,
 };
 
@@ -15,6 +17,7 @@ use tokio::{
     time::{Instant, sleep_until},
 };
 
+use self::line::Line;
 use crate::Metrics;
 
 /// Whether work goes ahead of the rest.
@@ -44,8 +47,8 @@ struct State {
     width: usize,
     /// Everything that is owed a run. The lines below may hold more, which is skipped.
     owed: HashMap<ObjectRef, Urgency>,
-    urgent: VecDeque<ObjectRef>,
-    routine: VecDeque<ObjectRef>,
+    urgent: Line,
+    routine: Line,
     running: HashSet<ObjectRef>,
     timers: BTreeSet<(Instant, ObjectRef)>,
     timer_of: HashMap<ObjectRef, (Instant, Urgency)>,
@@ -127,8 +130,8 @@ impl State {
         if self.owed.get(object).is_none_or(|owed| *owed < urgency) {
             self.owed.insert(object.clone(), urgency);
             match urgency {
-                Urgency::Urgent => self.urgent.push_back(object.clone()),
-                Urgency::Routine => self.routine.push_back(object.clone()),
+                Urgency::Urgent => self.urgent.push(object),
+                Urgency::Routine => self.routine.push(object),
             }
         }
     }
@@ -142,10 +145,8 @@ impl State {
             self.push(&object, urgency);
         }
         loop {
-            let busy = self.running.len();
-            let urgent = (busy < self.width + WORKERS).then(|| self.urgent.pop_front()).flatten();
-            let object = urgent
-                .or_else(|| (busy < self.width).then(|| self.routine.pop_front()).flatten())?;
+            let object = (self.urgent.pop(&self.running, self.width + WORKERS))
+                .or_else(|| self.routine.pop(&self.running, self.width))?;
             if !self.running.contains(&object)
                 && let Some(urgency) = self.owed.remove(&object)
             {
@@ -218,6 +219,29 @@ mod tests {
         assert_eq!(drain(&mut state).len(), WORKERS);
         state.push(&ObjectRef::cluster("99"), Urgency::Urgent);
         assert_eq!(drain(&mut state), ["99"]);
+    }
+
+    #[test]
+    fn a_namespace_that_keeps_every_worker_busy_holds_up_no_other() {
+        for urgency in [Urgency::Routine, Urgency::Urgent] {
+            let mut state = Queue::default().state.into_inner();
+            let noisy = |number: usize| ObjectRef::new("noisy", number.to_string());
+            (0..100).for_each(|number| state.push(&noisy(number), Urgency::Urgent));
+            assert_eq!(drain(&mut state).len(), 2 * WORKERS);
+            ["a", "b"].iter().for_each(|name| state.push(&ObjectRef::new("quiet", name), urgency));
+            assert_eq!(drain(&mut state), ["a"]);
+            state.finish(ObjectRef::new("quiet", "a"), urgency, Next::default());
+            assert_eq!(drain(&mut state), ["b"]);
+        }
+    }
+
+    #[test]
+    fn namespaces_take_turns() {
+        let mut state = Queue::of_width(4).state.into_inner();
+        for (namespace, name) in [("a", "1"), ("a", "2"), ("a", "3"), ("b", "4"), ("b", "5")] {
+            state.push(&ObjectRef::new(namespace, name), Urgency::Routine);
+        }
+        assert_eq!(drain(&mut state), ["1", "4", "2", "5"]);
     }
 
     #[test]

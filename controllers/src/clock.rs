@@ -1,0 +1,28 @@
+//! Notices that the operator's clock is far from the API server's.
+
+use std::time::Duration;
+
+use keywright_store::{Doubt, Error};
+
+use crate::{Context, queue::Urgency};
+
+impl Context {
+    /// A conflict if the clock has jumped since a pass began with this doubt.
+    pub(crate) fn check_clock(&self, doubt: Option<&Doubt>) -> Result<(), Error> {
+        let has_jumped = doubt.is_none() && self.clock.doubt().is_some();
+        if has_jumped { Err(Error::Conflict) } else { Ok(()) }
+    }
+}
+
+pub(crate) async fn watch(context: &Context) {
+    let mut was_far = false;
+    loop {
+        let is_far = context.clock.check().await.map_or(was_far, |doubt| doubt.is_some());
+        context.metrics.note_clock(is_far);
+        if std::mem::replace(&mut was_far, is_far) != is_far {
+            let providers = context.world.catalog.providers.all();
+            providers.iter().for_each(|it| context.providers.push(&it.object, Urgency::Routine));
+        }
+        tokio::time::sleep(Duration::from_secs(1)).await;
+    }
+}

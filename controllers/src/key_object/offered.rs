@@ -1,0 +1,192 @@
+//! Reads the Secrets that a ring imports from. A password may take seconds to try, so that is done
+//! in the background, and in the namespace's share of the cores.
+
+use std::{
+    collections::{BTreeMap, HashMap},
+    sync::{Arc, LazyLock},
+    time::Duration,
+};
+
+use k8s_openapi::api::core::v1::Secret;
+use keywright_crds::{ImportSecretRef, ImportSpec, names};
+use keywright_keyfile::Request;
+use keywright_keys::{
+    Algorithm, ObjectRef, Problem, Reason,
+    lifecycle::{Import, RingKey},
+    shortened,
+};
+use keywright_providers::Shares;
+use keywright_store::{Cached, api};
+use kube::{Api, ResourceExt, core::PartialObjectMeta};
+use parking_lot::Mutex;
+use tokio::{sync::watch, task::JoinSet};
+use zeroize::Zeroizing;
+
+use super::{Pass, disabled, import::source};
+use crate::queue::{Urgency, backoff};
+
+/// A Secret that is labelled for import, without its data. No other is ever read.
+pub(crate) struct OfferedSecret {
+    pub object: ObjectRef,
+    resource_version: String,
+}
+
+impl Cached for OfferedSecret {
+    type Raw = PartialObjectMeta<Secret>;
+
+    fn read(secret: Self::Raw, _: Option<&Self>) -> Self {
+        Self {
+            object: ObjectRef::new(secret.namespace().unwrap_or_default(), secret.name_any()),
+            resource_version: secret.resource_version().unwrap_or_default(),
+        }
+    }
+}
+
+/// What was last read for each key.
+#[derive(Default)]
+pub(super) struct Readings(Mutex<HashMap<ObjectRef, HashMap<String, Reading>>>);
+
+struct Reading {
+    /// The source, and the Secret's resource version.
+    of: (String, String),
+    /// `None` until the first attempt has ended.
+    result: watch::Receiver<Option<Result<Arc<Import>, Problem>>>,
+    /// The set ends the work when it is dropped.
+    _work: JoinSet<()>,
+}
+
+impl Readings {
+    pub(super) fn forget(&self, owner: &ObjectRef) {
+        self.0.lock().remove(owner);
+    }
+}
+
+impl Pass<'_> {
+    pub(super) async fn read(
+        &self,
+        spec: &ImportSpec,
+        reference: &ImportSecretRef,
+        key: &RingKey,
+    ) -> Result<Arc<Import>, Problem> {
+        let (owner, readings) = (&self.view.object, &self.context.rings.readings.0);
+        if !self.context.uses_secrets {
+            return Err(disabled());
+        }
+        let place = ObjectRef::new(&owner.namespace, &reference.name);
+        let Some(secret) = self.context.offered.get(&place) else {
+            readings.lock().get_mut(owner).and_then(|keys| keys.remove(&key.name));
+            return Err(not_offered(&place));
+        };
+        let algorithm = key.spec.algorithm;
+        let of = (source(spec, algorithm), secret.resource_version.clone());
+        let (mut result, is_worth_a_wait) = {
+            let mut all = readings.lock();
+            let keys = all.entry(owner.clone()).or_default();
+            let known = keys.remove(&key.name).filter(|known| known.of == of);
+            let is_worth_a_wait =
+                known.is_none() && keys.values().all(|other| other.result.borrow().is_some());
+            let task = Task { place, spec: spec.clone(), reference: reference.clone(), algorithm };
+            let reading = known.unwrap_or_else(|| self.begin_reading(of, task));
+            (keys.entry(key.name.clone()).or_insert(reading).result.clone(), is_worth_a_wait)
+        };
+        // Most are read at once, and then the ring takes one write.
+        if is_worth_a_wait {
+            let _ = tokio::time::timeout(PATIENCE, result.changed()).await;
+        }
+        let reading = || format!("the Secret {} is being read", reference.name);
+        let result = result.borrow().clone();
+        result.unwrap_or_else(|| Err(Problem::new(Reason::Creating, reading())))
+    }
+
+    fn begin_reading(&self, of: (String, String), task: Task) -> Reading {
+        let (report, result) = watch::channel(None);
+        let (secrets, owner) = (self.secrets(), self.view.object.clone());
+        let (context, mut work) = (Arc::downgrade(self.context), JoinSet::new());
+        work.spawn(async move {
+            for delay in backoff() {
+                let result = task.clone().run(&secrets).await;
+                let is_final = !result.as_ref().is_err_and(|it| it.reason == Reason::ApiError);
+                report.send_replace(Some(result));
+                let wake = |it: Arc<crate::Context>| it.key_objects.push(&owner, Urgency::Routine);
+                if context.upgrade().map(wake).is_none() || is_final {
+                    return;
+                }
+                tokio::time::sleep(delay).await;
+            }
+        });
+        Reading { of, result, _work: work }
+    }
+}
+
+#[derive(Clone)]
+struct Task {
+    place: ObjectRef,
+    spec: ImportSpec,
+    reference: ImportSecretRef,
+    algorithm: Algorithm,
+}
+
+type Entries = BTreeMap<String, Zeroizing<Vec<u8>>>;
+
+impl Task {
+    async fn run(self, secrets: &Api<Secret>) -> Result<Arc<Import>, Problem> {
+        static READERS: LazyLock<Shares> = LazyLock::new(Shares::of_cores);
+        let share = READERS.take(&self.place.namespace).await;
+        let secret = api::find(secrets.get(&self.place.name)).await?.unwrap_or_default();
+        let is_offered = secret.labels().get(names::IMPORT).is_some_and(|value| value == "true");
+        let data = secret.data.into_iter().flatten();
+        let data: Entries = data.map(|(name, bytes)| (name, Zeroizing::new(bytes.0))).collect();
+        if !is_offered {
+            return Err(not_offered(&self.place));
+        }
+        let parsed = tokio::task::spawn_blocking(move || {
+            let _share = share;
+            self.parse(&data).map(Arc::new)
+        });
+        let unreadable = |_| Err(Problem::new(Reason::InvalidKey, "the key cannot be read"));
+        parsed.await.unwrap_or_else(unreadable)
+    }
+
+    fn parse(&self, data: &Entries) -> Result<Import, Problem> {
+        let Self { spec, reference: ImportSecretRef { key, password_key, .. }, .. } = self;
+        let mut others = data.keys().filter(|name| Some(*name) != password_key.as_ref());
+        let only = others.next().filter(|_| others.next().is_none());
+        let name = key.as_ref().or(only).map_or("tls.key", String::as_str);
+        let bytes = self.entry(data, name, "key")?;
+        let password =
+            password_key.as_ref().map(|name| self.entry(data, name, "passwordKey")).transpose()?;
+        let request = Request { algorithm: self.algorithm, password, kid: spec.kid.as_deref() };
+        let read = keywright_keyfile::read(bytes, request)?;
+        Ok(Import {
+            source: source(spec, self.algorithm),
+            spec: read.spec,
+            public_key: read.public_key,
+            private: read.private,
+            adopted: false,
+            kid: spec.kid.clone().or(read.kid),
+        })
+    }
+
+    fn entry<'a>(&self, data: &'a Entries, name: &str, field: &str) -> Result<&'a [u8], Problem> {
+        data.get(name).map(|bytes| bytes.as_slice()).ok_or_else(|| {
+            let present = data.keys().map(String::as_str).collect::<Vec<_>>().join(", ");
+            let message = format!(
+                "the Secret {} has no entry {name}; set secretRef.{field} to one of: {}",
+                self.place.name,
+                shortened(&present, 200)
+            );
+            Problem::new(Reason::InvalidKey, message)
+        })
+    }
+}
+
+fn not_offered(ObjectRef { namespace, name }: &ObjectRef) -> Problem {
+    let message = format!(
+        "the Secret {name} does not exist, or is not offered; offer it with: kubectl label secret \
+         {name} -n {namespace} {}=true",
+        names::IMPORT
+    );
+    Problem::new(Reason::ImportNotFound, message)
+}
+
+const PATIENCE: Duration = Duration::from_millis(100);

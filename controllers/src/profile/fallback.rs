@@ -1,0 +1,192 @@
+//! What is done for a profile whose history is not at hand, or whose pass has failed. It only
+//! ever takes keys away, so it is safe from any view, however old.
+
+use std::{
+    collections::{BTreeMap, BTreeSet},
+    sync::Arc,
+};
+
+use keywright_crds::rules;
+use keywright_keys::{
+    Header, ObjectRef, Problem, Reason, Revocation,
+    jwks::{self, UNION_CONFIG_MAP},
+    profile::{self, History, Input, Observed, Wish},
+};
+use keywright_store::{Error, Link, Published, api};
+
+use super::{
+    Pass,
+    union::{Share, kids_in},
+};
+use crate::{
+    Context,
+    config_maps::{JWKS, Target, UNION},
+};
+
+impl Context {
+    /// The profiles of a namespace that have had a history, which is missing or unreadable.
+    pub(super) fn awaiting_history(&self, namespace: &str) -> Vec<ObjectRef> {
+        let (profiles, histories) = (&self.world.catalog.profiles, &self.world.histories);
+        let living = profiles.within(namespace).into_iter().map(|view| view.object.clone());
+        let recorded = histories.linked(Link::Home(namespace)).into_iter();
+        let all = living.chain(recorded.map(|stored| stored.owner.clone()));
+        all.filter(|profile| self.awaits_history(profile)).collect()
+    }
+
+    /// A ConfigMap that names some other profile proves nothing: anyone can make one.
+    fn awaits_history(&self, profile: &ObjectRef) -> bool {
+        let world = &self.world;
+        let is_stamped = world.catalog.profiles.get(profile).is_some_and(|it| it.stamp.is_some());
+        let is_unreadable =
+            || world.histories.linked(Link::owner(profile)).iter().any(|it| it.record.is_err());
+        (is_stamped || is_unreadable()) && world.history_of(profile).is_none()
+    }
+
+    /// Takes the keys with these kids out of a ConfigMap as it is.
+    pub(super) async fn strike(
+        &self,
+        map: Arc<Published>,
+        revoked: &BTreeMap<String, Revocation>,
+    ) -> Result<(), Problem> {
+        let (object, owner) = (map.object.clone(), map.owner.clone());
+        let struck = async {
+            let map = self.in_full(map).await.map_err(|error| error.to_string())?;
+            let Some(files) = jwks::without(&map.files, revoked) else { return Ok(()) };
+            let (kind, owner) = (if owner.is_some() { JWKS } else { UNION }, owner.as_ref());
+            let target = Target { object: &object, kind, owner, uid: None, was_seen: true };
+            // The cache may have moved on since these files were read.
+            let is_current = self
+                .config_maps
+                .get(&object)
+                .is_some_and(|it| it.resource_version == map.resource_version);
+            match is_current {
+                true => self.write_config_map(target, &files, false).await,
+                false => Err(Error::Conflict),
+            }
+            .map_err(|error| error.to_string())?
+            .map(drop)
+            .map_err(|failure| failure.message)
+        };
+        struck.await.map_err(|why| {
+            let message =
+                format!("the ConfigMap {object} keeps a revoked key, and cannot be written: {why}");
+            Problem::new(Reason::CopyUnwritable, message)
+        })
+    }
+}
+
+impl Pass<'_> {
+    /// With no history to go by, revoked keys leave and the union keeps the rest.
+    pub(super) async fn keep_in_union(&mut self) -> Result<(), Error> {
+        let Some(namespace) = self.namespace.clone() else { return Ok(()) };
+        let mut kids = BTreeSet::new();
+        if self.context.awaits_history(self.object) {
+            let revoked = self.strike_revoked().await;
+            let union = self.context.config_maps.get(&self.union());
+            let in_union: BTreeSet<String> =
+                union.iter().flat_map(|it| kids_in(&it.files)).collect();
+            for map in
+                self.config_maps().into_iter().filter(|it| it.object.namespace == namespace.name)
+            {
+                let map = self.context.in_full(map).await?;
+                let own = kids_in(&map.files);
+                kids.extend(own.filter(|kid| in_union.contains(kid) && !revoked.contains_key(kid)));
+            }
+        }
+        let (context, share) = (self.context, (!kids.is_empty()).then_some(Share::Kids(kids)));
+        let name = &self.object.name;
+        let written =
+            context.unions.publish(context, &namespace, name, share, &mut self.turn).await?;
+        self.retry |= written.is_err();
+        Ok(())
+    }
+
+    /// Takes the revoked keys out of each of the profile's ConfigMaps that can be written.
+    pub(super) async fn strike_revoked(&mut self) -> BTreeMap<String, Revocation> {
+        let revoked = self.revoked_kids();
+        let union = self.context.config_maps.get(&self.union()).filter(|it| it.owner.is_none());
+        let (mut maps, mut from_union) = (self.config_maps(), revoked.clone());
+        // Another profile may have the same kid, and no order to drop it.
+        for other in self.context.world.histories.linked(Link::Home(&self.object.namespace)) {
+            let entries = other.record.iter().filter(|_| other.owner != *self.object);
+            entries.flat_map(|it| &it.entries).for_each(|entry| _ = from_union.remove(&entry.kid));
+        }
+        maps.extend(union);
+        for map in maps {
+            let kids = if map.owner.is_some() { &revoked } else { &from_union };
+            if !kids.is_empty()
+                && let Err(problem) = self.context.strike(map, kids).await
+            {
+                self.retry = true;
+                self.warnings.push(problem);
+            }
+        }
+        revoked
+    }
+
+    /// By what is left of the history, by the ledgers, and by the requests as they stand.
+    fn revoked_kids(&self) -> BTreeMap<String, Revocation> {
+        let (world, now) = (&self.context.world, api::now());
+        let stored = world.histories.linked(Link::owner(self.object));
+        let known = stored.iter().flat_map(|stored| &stored.record).cloned();
+        let known = known.reduce(|mut all, other| {
+            all.merge(&other);
+            all
+        });
+        let blank = || {
+            let site = world.site(self.namespace.as_ref()?);
+            Some(History::new(Header::new(String::new(), self.object.clone(), site)))
+        };
+        let is_known = known.is_some();
+        let Some(history) = known.or_else(blank) else { return BTreeMap::new() };
+        let view = self.seen.as_deref();
+        let spec = view.and_then(|view| view.spec.as_ref().ok());
+        let usable = view.and_then(|view| world.catalog.usable_profile(view));
+        let sources = world.sources(&self.object.namespace, spec, Some(&history));
+        let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
+        let input = Input {
+            wish: usable.as_ref().map_or(Wish::Unknown, |usable| Wish::Publish(usable, &selection)),
+            owners: &sources.owners(),
+            revoke: view.map_or(&[], |view| &view.revoke),
+            neighbours: &[],
+            copy_to: &[],
+            at_home: true,
+            observed: &Observed::new(),
+            margins: self.context.margins,
+            now,
+        };
+        let listed = profile::with_revocations(&history, input).revoked.into_iter();
+        // With neither a history nor a ledger, a request can still name a kid outright. Another
+        // namespace's request counts only where it is known to be about that namespace's key.
+        let local = input.owners.iter().filter(|it| it.object.namespace == self.object.namespace);
+        let requests =
+            local.flat_map(|owner| owner.revoke).chain(input.revoke).filter(|_| !is_known);
+        let named = requests.map(|request| (request.target().to_owned(), request.granted(now)));
+        named.chain(listed.map(|item| (item.kid, item.revocation))).collect()
+    }
+
+    /// Those that are marked as the profile's, in namespaces where it may have some.
+    fn config_maps(&self) -> Vec<Arc<Published>> {
+        let (catalog, home) = (&self.context.world.catalog, &self.object.namespace);
+        let mut maps = self.context.config_maps.linked(Link::owner(self.object));
+        maps.retain(|map| {
+            let namespace = catalog.namespace(&map.object.namespace);
+            namespace
+                .is_some_and(|it| it.name == *home || rules::accepts_copies(&it.accept_from, home))
+        });
+        // A namespace has one copy, and a few under former names.
+        let mut counts: BTreeMap<String, usize> = BTreeMap::new();
+        maps.retain(|map| {
+            let count = counts.entry(map.object.namespace.to_string()).or_default();
+            *count += 1;
+            *count <= MAX_IN_A_NAMESPACE
+        });
+        maps
+    }
+
+    fn union(&self) -> ObjectRef {
+        ObjectRef::new(&self.object.namespace, UNION_CONFIG_MAP)
+    }
+}
+
+const MAX_IN_A_NAMESPACE: usize = 8;

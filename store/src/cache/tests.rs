@@ -1,0 +1,79 @@
+use k8s_openapi::api::core::v1::ConfigMap;
+
+use super::*;
+use crate::Published;
+
+fn map(name: &str, version: u64) -> ConfigMap {
+    let metadata = ObjectMeta {
+        namespace: Some("a".into()),
+        name: Some(name.into()),
+        resource_version: Some(version.to_string()),
+        ..ObjectMeta::default()
+    };
+    ConfigMap { metadata, ..ConfigMap::default() }
+}
+
+fn after(events: Vec<Event<ConfigMap>>, cache: &Cache<Published>) -> Vec<String> {
+    events.into_iter().for_each(|event| cache.apply(event));
+    cache.all().iter().map(|map| format!("{}@{}", map.object.name, map.resource_version)).collect()
+}
+
+#[test]
+fn a_late_event_does_not_undo_our_write() {
+    let cache = Cache::default();
+    cache.put(map("x", 9));
+    assert_eq!(
+        after(vec![Event::Changed(map("x", 7)), Event::Deleted(map("x", 8))], &cache),
+        ["x@9"]
+    );
+}
+
+#[test]
+fn a_late_reply_does_not_bring_back_what_was_deleted() {
+    let cache = Cache::default();
+    after(vec![Event::Changed(map("x", 7)), Event::Deleted(map("x", 8))], &cache);
+    cache.put(map("x", 7));
+    assert!(cache.all().is_empty());
+}
+
+#[test]
+fn a_new_list_overrules_all_but_the_writes_made_since_it_began() {
+    let cache = Cache::default();
+    after(
+        vec![Event::Changed(map("gone", 50)), Event::Changed(map("rewound", 60)), Event::ListBegun],
+        &cache,
+    );
+    cache.put(map("ours", 61));
+    assert_eq!(
+        after(vec![Event::Listed(map("rewound", 5)), Event::ListDone(8)], &cache),
+        ["ours@61", "rewound@5"]
+    );
+}
+
+#[test]
+fn a_list_of_versions_shows_a_change_an_addition_and_a_deletion_that_were_missed() {
+    let cache = Cache::default();
+    after(vec![Event::Listed(map("x", 5)), Event::ListDone(6)], &cache);
+    let has = |listed: &[(&str, u64)]| {
+        let listed = listed.iter().map(|(name, version)| (ObjectRef::new("a", name), *version));
+        cache.has_all_of(&listed.collect(), 20)
+    };
+    assert!(has(&[("x", 5)]));
+    assert_eq!([has(&[("x", 9)]), has(&[("x", 5), ("y", 9)]), has(&[])], [false; 3]);
+    cache.put(map("newer", 21));
+    assert!(has(&[("x", 5)]));
+    cache.apply(Event::Passed(20));
+    assert!(has(&[("x", 5), ("deleted since", 9)]));
+}
+
+#[test]
+fn what_a_watch_brings_is_trimmed_and_our_own_write_is_not() {
+    let cache = Cache::<Published>::default();
+    cache.trim_with(|map| !std::mem::take(&mut map.files).is_empty());
+    let full = ConfigMap { data: Some([("a".into(), "b".into())].into()), ..map("x", 5) };
+    cache.apply(Event::Changed(full.clone()));
+    assert!(cache.all()[0].files.is_empty());
+    cache.put(full.clone());
+    cache.apply(Event::Changed(full));
+    assert_eq!(cache.all()[0].files.len(), 1);
+}

@@ -1,0 +1,96 @@
+//! When etcd is restored to an earlier copy, running processes know what it has lost.
+//!
+//! Each keeps the lost revocations and activations in its caches. An operator also keeps the lost
+//! keys, and writes it all back. A signer must not: it would use keys that are stored nowhere.
+
+use std::{sync::Arc, time::Duration};
+
+use keywright_keys::{ledger::Ledger, profile::History, sealing::Keyring};
+
+use crate::{Kept, Stored, World, api};
+
+impl World {
+    pub(crate) fn recall_revocations(&self) {
+        self.ledgers.recall_with(|known, now| with(known, now?, Ledger::recall_uses));
+        self.histories.recall_with(|known, now| with(known, now?, History::recall_revocations));
+        self.keyrings.recall_with(|known, now| with(known, now?, recall_incidents));
+    }
+
+    /// Writes back what the store loses, for as long as it is polled.
+    pub async fn mend(self: Arc<Self>) {
+        self.ledgers.recall_with(|known, now| or_whole(known, now, Ledger::recall));
+        self.histories.recall_with(|known, now| or_whole(known, now, History::recall_revocations));
+        self.keyrings.recall_with(|known, now| or_whole(known, now, recall_incidents));
+        tokio::join!(
+            self.write_back::<Ledger>(),
+            self.write_back::<History>(),
+            self.write_back::<Keyring>()
+        );
+    }
+
+    /// How many records the store has an older form of than this process knows.
+    pub fn records_behind(&self) -> usize {
+        self.ledgers.ahead_of_store().len()
+            + self.histories.ahead_of_store().len()
+            + self.keyrings.ahead_of_store().len()
+    }
+
+    async fn write_back<R: Kept>(&self) {
+        let cache = R::cache(self);
+        loop {
+            cache.recalled.notified().await;
+            for delay in api::backoff(Duration::from_secs(5)) {
+                let mut is_done = true;
+                for stored in cache.ahead_of_store() {
+                    let Ok(record) = &stored.record else { continue };
+                    match self.save(Some(&stored), record).await {
+                        Ok(_) => tracing::info!(secret = stored.secret, "it is written back"),
+                        Err(_) => is_done = false,
+                    }
+                }
+                if is_done {
+                    break;
+                }
+                tokio::time::sleep(delay).await;
+            }
+        }
+    }
+}
+
+/// What is stored `now`, with what `recall` takes from the `known`. `None` if that is nothing.
+fn with<R: Kept>(known: &Stored<R>, now: &Stored<R>, recall: fn(&mut R, &R)) -> Option<Stored<R>> {
+    let (theirs, ours) = known.record.as_ref().ok().zip(now.record.as_ref().ok())?;
+    let mut record = Some(ours).filter(|_| known.id == now.id)?.clone();
+    recall(&mut record, theirs);
+    (record != *ours).then(|| recalled(now, &now.resource_version, record))
+}
+
+/// The same, or all of a record that the store no longer has.
+fn or_whole<R: Kept>(
+    known: &Stored<R>,
+    now: Option<&Stored<R>>,
+    recall: fn(&mut R, &R),
+) -> Option<Stored<R>> {
+    match now {
+        Some(now) => with(known, now, recall),
+        None => Some(recalled(known, "", known.record.clone().ok()?)),
+    }
+}
+
+fn recalled<R>(place: &Stored<R>, resource_version: &str, record: R) -> Stored<R> {
+    let Stored { secret, owner, id, .. } = place;
+    tracing::warn!(secret, %owner, "the store has gone back in time, and this process knows more");
+    Stored {
+        secret: secret.clone(),
+        resource_version: resource_version.into(),
+        owner: owner.clone(),
+        id: id.clone(),
+        record: Ok(record),
+    }
+}
+
+fn recall_incidents(keyring: &mut Keyring, known: &Keyring) {
+    if known.incidents.iter().any(|incident| !keyring.has_revoked(&incident.kek)) {
+        keyring.merge(known);
+    }
+}
