@@ -12,6 +12,9 @@ tests:
       - {series: keywright_rings_without_standby, values: 0+0x120}
       - {series: keywright_rings_with_device_away, values: 0+0x120}
       - {series: keywright_profiles_stale, values: 0+0x120}
+      - {series: keywright_rings_unrecorded, values: 0+0x120}
+      - {series: keywright_clock_skewed, values: 0+0x120}
+      - {series: keywright_records_behind, values: 0+0x120}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x120}
       - {series: 'keywright_objects{kind="KeyObject",state="ready"}', values: 9x120}
       - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 0+0x120}
@@ -33,6 +36,9 @@ tests:
       - {series: keywright_rings_without_standby, values: 3x70}
       - {series: keywright_rings_with_device_away, values: 2x70}
       - {series: keywright_profiles_stale, values: 1x70}
+      - {series: keywright_rings_unrecorded, values: 1x70}
+      - {series: 'keywright_clock_skewed{instance="a"}', values: 1x70}
+      - {series: keywright_records_behind, values: 3x70}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x70}
       - {series: 'keywright_provider_up{provider="prod",backend="vault"}', values: 0+0x70}
       - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 4x70}
@@ -41,6 +47,30 @@ tests:
       - {series: 'keywright_signer_requests_total{route="sign",code="503"}', values: 0+10x70}
       - {series: 'keywright_signer_cache_age_seconds{instance="a"}', values: 0+60x70}
     alert_rule_test:
+      - {alertname: KeywrightLedgerUnavailable, eval_time: 4m, exp_alerts: []}
+      - alertname: KeywrightLedgerUnavailable
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "KeyObjects whose ledger cannot be read or written: 1."
+              runbook: docs/monitoring.md#keywrightledgerunavailable
+      - {alertname: KeywrightClockSkewed, eval_time: 0m, exp_alerts: []}
+      - alertname: KeywrightClockSkewed
+        eval_time: 1m
+        exp_alerts:
+          - exp_labels: {severity: critical, instance: a}
+            exp_annotations:
+              summary: "The clock of a is far from the API server's."
+              runbook: docs/monitoring.md#keywrightclockskewed
+      - {alertname: KeywrightStoreWentBack, eval_time: 1m, exp_alerts: []}
+      - alertname: KeywrightStoreWentBack
+        eval_time: 2m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: "Records that lack what a running process knows: 3."
+              runbook: docs/monitoring.md#keywrightstorewentback
       - {alertname: KeywrightNoLeader, eval_time: 4m, exp_alerts: []}
       - alertname: KeywrightNoLeader
         eval_time: 5m

@@ -6,12 +6,13 @@ pub mod soak;
 
 mod agents;
 mod backends;
+mod clocks;
 mod control_plane;
 mod http_client;
 mod keywright;
-mod lag;
 mod objects;
 mod process;
+mod relay;
 mod rollback;
 
 use std::{
@@ -21,7 +22,7 @@ use std::{
 
 pub use agents::{Agent, CARD_SERIAL, DEVICES, TOKEN_LABEL, device_account};
 pub use backends::backends_in;
-pub use control_plane::Cluster;
+pub use control_plane::{Cluster, SecondServer};
 pub use http_client::{Http, Reply};
 pub use keywright::{Operator, Ports, Signer, binary};
 pub use process::{Process, free_port, output};

@@ -52,6 +52,27 @@ groups:
         annotations:
           summary: "SigningProfiles whose JWKS cannot be brought up to date: {{ $value }}."
           runbook: docs/monitoring.md#keywrightjwksstale
+      - alert: KeywrightLedgerUnavailable
+        expr: max(keywright_rings_unrecorded) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: "KeyObjects whose ledger cannot be read or written: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightledgerunavailable
+      - alert: KeywrightClockSkewed
+        expr: keywright_clock_skewed > 0
+        for: 1m
+        labels: {severity: critical}
+        annotations:
+          summary: The clock of {{ $labels.instance }} is far from the API server's.
+          runbook: docs/monitoring.md#keywrightclockskewed
+      - alert: KeywrightStoreWentBack
+        expr: max(keywright_records_behind) > 0
+        for: 2m
+        labels: {severity: critical}
+        annotations:
+          summary: "Records that lack what a running process knows: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightstorewentback
       - alert: KeywrightObjectsStalled
         expr: max by (kind) (keywright_objects{state="stalled"}) > 0
         for: 15m

@@ -13,7 +13,7 @@ use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
 use serde_json::{Value, json};
 
 use super::{
-    CLOCK_SKEW, STALENESS,
+    CLOCK_SKEW, PUBLISH_AHEAD, STALENESS,
     rings::Ring,
     stage::Stage,
     tally::{Breach, SIGNED, Tally, UNSIGNED},
@@ -30,6 +30,10 @@ pub(super) struct Clients<'a> {
     api: Http,
     signers: Vec<Http>,
     verifiers: Vec<Verifier>,
+    /// For each ring, a verifier of its namespace's union.
+    unions: Vec<Verifier>,
+    /// When each kid first signed.
+    first_signed: Mutex<BTreeMap<String, Instant>>,
     /// By when each is tried once more, shortly before it expires.
     waiting: Mutex<BTreeMap<Timestamp, Token>>,
     revoked: Mutex<Vec<Revoked>>,
@@ -70,6 +74,11 @@ impl<'a> Clients<'a> {
                 .iter()
                 .map(|ring| Verifier::new(api.clone(), ring.config_map_path()))
                 .collect(),
+            unions: rings
+                .iter()
+                .map(|ring| Verifier::new(api.clone(), ring.union_path()))
+                .collect(),
+            first_signed: Mutex::default(),
             api,
             waiting: Mutex::default(),
             revoked: Mutex::default(),
@@ -126,6 +135,15 @@ impl<'a> Clients<'a> {
         Ok(())
     }
 
+    /// Waits until the last revocation is carried out.
+    pub(super) fn await_last_revocation(&self) -> anyhow::Result<()> {
+        let token = self.revoked.lock().last().context("no revocation")?.token.clone();
+        patiently(|| {
+            ensure!(!self.is_published(&token)?, "{} is still published", self.name(&token));
+            Ok(())
+        })
+    }
+
     /// Lets time pass in which a leader can work.
     pub(super) fn rest(&self, length: Duration) {
         thread::sleep(length);
@@ -144,7 +162,7 @@ impl<'a> Clients<'a> {
                 }
             }
             let is_due = *self.calm.lock() - calm >= CONFIG_MAP_BOUND;
-            let accepts = is_due.then(|| self.verifiers[token.ring].accepts_afresh(&token.text));
+            let accepts = is_due.then(|| self.is_published(&token));
             accepted_by.extend(matches!(accepts, Some(Ok(true))).then_some("the ConfigMap"));
             self.revoked.lock()[index].is_settled = matches!(accepts, Some(Ok(_)));
             for who in accepted_by {
@@ -167,11 +185,7 @@ impl<'a> Clients<'a> {
         }
         for Revoked { token, .. } in self.revoked.lock().iter() {
             must(Breach::RevokedKeyAccepted, &|| {
-                ensure!(
-                    !self.verifiers[token.ring].accepts_afresh(&token.text)?,
-                    "{}",
-                    self.name(token)
-                );
+                ensure!(!self.is_published(token)?, "{}", self.name(token));
                 Ok(())
             });
         }
@@ -183,6 +197,19 @@ impl<'a> Clients<'a> {
                 Ok(())
             });
         }
+    }
+
+    fn is_published(&self, token: &Token) -> anyhow::Result<bool> {
+        Ok(self.verifiers[token.ring].accepts_afresh(&token.text)?
+            || self.unions[token.ring].accepts_afresh(&token.text)?)
+    }
+
+    /// Whether a key may have taken over from a revoked one a moment ago, with no wait. That is the
+    /// promise's own exception: the profile has no other usable key.
+    fn may_be_early(&self, token: &Token) -> bool {
+        let first = *self.first_signed.lock().entry(token.kid.clone()).or_insert_with(Instant::now);
+        first.elapsed() < Duration::from_secs(PUBLISH_AHEAD.max(STALENESS))
+            && self.revoked.lock().iter().any(|revoked| revoked.token.ring == token.ring)
     }
 
     fn check_new(&self, token: &Token, asked_at: Instant) {
@@ -197,10 +224,9 @@ impl<'a> Clients<'a> {
     }
 
     fn check(&self, token: &Token, replica: usize) {
-        let (verifier, gets_revoked) =
-            (&self.verifiers[token.ring], self.rings[token.ring].gets_revoked);
+        let (verifier, may_be_early) = (&self.verifiers[token.ring], self.may_be_early(token));
         let by_cache = match verifier.accepts(&token.text) {
-            Ok(false) if gets_revoked => verifier.accepts_afresh(&token.text),
+            Ok(false) if may_be_early => verifier.accepts_afresh(&token.text),
             verdict => verdict,
         };
         let by_cache =
@@ -208,7 +234,7 @@ impl<'a> Clients<'a> {
         self.judge(token, "a cache", by_cache);
         let by_signer = self.verdict(token, replica);
         // A replica that lags has no way to read again.
-        if !(gets_revoked
+        if !(may_be_early
             && by_signer.as_ref().is_ok_and(|reason| reason.as_deref() == Some("UnknownKid")))
         {
             self.judge(token, "a signer", by_signer);

@@ -13,7 +13,9 @@ use rand::{
 };
 use serde_json::json;
 
-use super::{CLOCK_SKEW, LEASE, Plan, STALENESS, clients::Clients, stage::Stage, tally::Tally};
+use super::{
+    CLOCK_SKEW, LEASE, Plan, STALENESS, clients::Clients, meddling, stage::Stage, tally::Tally,
+};
 use crate::Process;
 
 #[derive(Clone, Copy, Debug)]
@@ -30,6 +32,11 @@ enum Fault {
     DeleteConfigMaps,
     WipeStatus,
     SkewClocks,
+    FarClock,
+    RestoreEtcd,
+    CutApiServerOff,
+    MeddleWithConfigMaps,
+    NoisyNamespace,
 }
 
 pub(super) fn inflict(
@@ -53,6 +60,11 @@ pub(super) fn inflict(
         DeleteConfigMaps,
         WipeStatus,
         SkewClocks,
+        FarClock,
+        RestoreEtcd,
+        CutApiServerOff,
+        MeddleWithConfigMaps,
+        NoisyNamespace,
     ];
     // A short run has short rests, so that one round fits.
     let rest = plan.length / 60;
@@ -129,9 +141,7 @@ impl Fault {
                 stage.backends.iter().try_for_each(|(_, server)| server.heal())
             }
             Self::DeleteConfigMaps => some_rings.into_iter().try_for_each(|ring| {
-                let union =
-                    format!("/api/v1/namespaces/{}/configmaps/keywright-jwks", ring.namespace);
-                [ring.config_map_path(), union].iter().try_for_each(|path| {
+                [ring.config_map_path(), ring.union_path()].iter().try_for_each(|path| {
                     crate::patiently(|| {
                         let reply = api.send("DELETE", path, &[], Vec::new())?;
                         if reply.status == 404 { Ok(()) } else { reply.ok().map(drop) }
@@ -146,9 +156,40 @@ impl Fault {
             }),
             Self::SkewClocks => {
                 ["operator-0", "operator-1", "signer-0", "signer-1"].iter().try_for_each(|name| {
-                    stage.set_clock(name, random.random_range(-0.5..0.5) * CLOCK_SKEW as f64)
+                    stage
+                        .cluster
+                        .set_clock(name, random.random_range(-0.5..0.5) * CLOCK_SKEW as f64)
                 })
             }
+            Self::FarClock => {
+                let names = [format!("operator-{}", stage.leader()), format!("signer-{replica}")];
+                let year = 365.0 * 86_400.0;
+                names.iter().try_for_each(|name| stage.cluster.set_clock(name, year))?;
+                thread::sleep(seconds(2));
+                clients.revoke(random)?;
+                thread::sleep(Duration::from_secs(4));
+                names.iter().try_for_each(|name| stage.cluster.set_clock(name, 0.0))
+            }
+            // The revocation is lost with the store, and only the running processes know of it.
+            Self::RestoreEtcd => {
+                stage.cluster.copy_etcd()?;
+                clients.revoke(random)?;
+                clients.await_last_revocation()?;
+                stage.cluster.restore_etcd()
+            }
+            Self::CutApiServerOff => {
+                let second = stage.cluster.start_second_server()?;
+                stage.move_signer(replica, &second)?;
+                second.cut_off(true);
+                let length = seconds(STALENESS + 2);
+                clients.revoke(random)?;
+                clients.rest(length);
+                second.cut_off(false);
+                stage.signers[replica] = None;
+                stage.start_signer(replica)
+            }
+            Self::MeddleWithConfigMaps => meddling::freeze_and_forge(&api, clients, random),
+            Self::NoisyNamespace => meddling::be_noisy(&stage.cluster, clients, random),
         }
     }
 }

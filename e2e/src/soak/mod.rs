@@ -3,6 +3,7 @@
 
 mod clients;
 mod faults;
+mod meddling;
 mod records;
 mod rings;
 mod secrets;

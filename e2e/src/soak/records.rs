@@ -19,20 +19,31 @@ pub(super) struct Records {
     api: Http,
     /// Each version that was ever seen, in its last state.
     states: BTreeMap<String, State>,
+    /// The versions whose revocation was missing at the last look.
+    lost_revocations: BTreeSet<String>,
     /// The secret bytes of each software key that was ever seen.
     pub secrets: HashSet<Vec<u8>>,
 }
 
 impl Records {
     pub(super) fn new(api: Http) -> Self {
-        Self { api, states: BTreeMap::new(), secrets: HashSet::new() }
+        Self {
+            api,
+            states: BTreeMap::new(),
+            lost_revocations: BTreeSet::new(),
+            secrets: HashSet::new(),
+        }
     }
 
     pub(super) fn look(&mut self, tally: &Tally) -> anyhow::Result<Vec<Ledger>> {
         let ledgers = self.read::<Ledger>("ledger")?;
         for version in ledgers.iter().flat_map(|ledger| &ledger.versions) {
-            let before = self.states.insert(version.key.id.clone(), version.state);
-            if before == Some(State::Revoked) && version.state != State::Revoked {
+            let known = self.states.entry(version.key.id.clone()).or_insert(version.state);
+            *known = version.state.max(*known);
+            // A restored etcd is without a revocation until an operator has written it back.
+            if *known != State::Revoked || version.state == State::Revoked {
+                self.lost_revocations.remove(&version.key.id);
+            } else if !self.lost_revocations.insert(version.key.id.clone()) {
                 tally.breach(Breach::RevokedKeyAccepted, format!("{} has come back", version.key));
             }
             self.secrets.extend(secret_of(version));

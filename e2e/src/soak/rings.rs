@@ -13,8 +13,7 @@ pub(super) struct Ring {
     pub namespace: String,
     pub name: String,
     pub provider: &'static str,
-    /// Revocation may hand over to a key that is not yet published for long, so its verifiers
-    /// read again when they meet a new kid. Those of the other rings never do.
+    /// Its signing key is revoked now and then.
     pub gets_revoked: bool,
     /// It has a key for data too, which must open its ciphertexts at the end.
     pub encrypts: bool,
@@ -27,6 +26,10 @@ impl Ring {
 
     pub(super) fn signer_path(&self, resource: &str, verb: &str) -> String {
         format!("/v1/namespaces/{}/{resource}/{}/{verb}", self.namespace, self.name)
+    }
+
+    pub(super) fn union_path(&self) -> String {
+        format!("/api/v1/namespaces/{}/configmaps/keywright-jwks", self.namespace)
     }
 
     pub(super) fn config_map_path(&self) -> String {

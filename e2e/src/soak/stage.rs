@@ -1,10 +1,6 @@
 //! The processes of a soak: two operators, two signers, two agents and their backends.
 
-use std::{
-    fs,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::path::Path;
 
 use anyhow::ensure;
 use keywright_test_backends::{BACKENDS, Server, softhsm::SoftHsm, swtpm::Swtpm};
@@ -12,7 +8,7 @@ use serde_json::json;
 
 use super::{CLOCK_SKEW, LEASE, STALENESS};
 use crate::{
-    Agent, Cluster, Operator, Ports, Signer, TOKEN_LABEL, device_account, free_port, output,
+    Agent, Cluster, Operator, Ports, SecondServer, Signer, TOKEN_LABEL, device_account, free_port,
     patiently,
 };
 
@@ -23,7 +19,6 @@ pub(super) struct Stage {
     pub nodes: Vec<Node>,
     pub cluster: Cluster,
     ports: [Ports; 2],
-    fake_time: String,
 }
 
 pub(super) struct Node {
@@ -38,10 +33,6 @@ pub(super) const DEVICES: [&str; 2] = ["pkcs11", "tpm2"];
 impl Stage {
     pub(super) fn start(folder: &Path) -> anyhow::Result<Self> {
         let cluster = Cluster::start(folder, &[])?;
-        let preload = output(
-            Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]),
-            "",
-        )?;
         let mut stage = Self {
             operators: [None, None],
             signers: [None, None],
@@ -49,7 +40,6 @@ impl Stage {
             nodes: Vec::new(),
             ports: [cluster.install()?, Ports { webhook: free_port(), signer: free_port() }],
             cluster,
-            fake_time: preload.trim().to_owned(),
         };
         for replica in 0..2 {
             stage.start_operator(replica)?;
@@ -123,30 +113,19 @@ impl Stage {
         usize::from(self.operators[1].as_ref().is_some_and(leads))
     }
 
-    /// Sets how far a process's clock is from ours, also while it runs.
-    pub(super) fn set_clock(&self, name: &str, seconds: f64) -> anyhow::Result<()> {
-        let draft = self.cluster.folder.join("clock");
-        fs::write(&draft, format!("{seconds:+.3}\n"))?;
-        Ok(fs::rename(draft, self.clock_file(name))?)
+    /// Puts a signer behind another API server, until it is next started.
+    pub(super) fn move_signer(&mut self, replica: usize, to: &SecondServer) -> anyhow::Result<()> {
+        let name = format!("signer-{replica}");
+        let ([skew, staleness], port) = (self.prepare(&name)?, self.ports[replica].signer);
+        self.signers[replica] = None;
+        let signer = self.cluster.start_signer_behind(to, &name, port, &[&skew, &staleness])?;
+        self.signers[replica] = Some(signer);
+        Ok(())
     }
 
     /// Gives the next process a clock of its own, and returns its margins as flags.
     fn prepare(&mut self, name: &str) -> anyhow::Result<[String; 2]> {
-        let file = self.clock_file(name);
-        if !file.exists() {
-            self.set_clock(name, 0.0)?;
-        }
-        let variables = [
-            ("LD_PRELOAD", &*self.fake_time),
-            ("FAKETIME_TIMESTAMP_FILE", &file.to_string_lossy()),
-            ("FAKETIME_CACHE_DURATION", "1"),
-            ("FAKETIME_DONT_FAKE_MONOTONIC", "1"),
-        ];
-        self.cluster.environment.extend(variables.map(|(name, value)| (name.into(), value.into())));
+        self.cluster.use_clock(name)?;
         Ok([format!("--clock-skew={CLOCK_SKEW}s"), format!("--signer-staleness={STALENESS}s")])
-    }
-
-    fn clock_file(&self, name: &str) -> PathBuf {
-        self.cluster.folder.join(format!("{name}.clock"))
     }
 }

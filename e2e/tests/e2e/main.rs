@@ -26,6 +26,7 @@ mod interop;
 mod kit;
 mod lifecycle;
 mod limits;
+mod meddling;
 mod publishing;
 mod restore;
 mod sealing;

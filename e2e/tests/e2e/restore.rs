@@ -83,7 +83,7 @@ fn an_export_gives_the_same_kids_in_an_empty_cluster_in_either_order() {
 }
 
 #[test]
-fn a_key_is_revoked_without_its_ledger_and_the_user_hears_of_its_export() {
+fn a_key_is_revoked_without_its_ledger_and_leaves_its_export() {
     let revoke = |lab: &Lab, kid: &str| {
         let mut command = lab.cluster.keywright().unwrap();
         command.args(["-n", "team", "revoke", "api", kid, "--reason=compromised", "--wait"]);
@@ -108,7 +108,11 @@ fn a_key_is_revoked_without_its_ledger_and_the_user_hears_of_its_export() {
     assert_has(revoke(&lab, &leaked), advice);
     assert!(team.revoked("api-jwks").contains(&leaked) && !team.kids("api-jwks").contains(&leaked));
     lab.settle();
-    assert_eq!(team.get("secrets", "api-key"), exported);
+    let listed =
+        |secret: &Value| kids(&String::from_utf8(secret_bytes(secret, "keys.json")).unwrap());
+    let after = team.get("secrets", "api-key");
+    assert_eq!(listed(&after), &listed(&exported) - &[leaked].into());
+    assert!(after["data"]["es256.key"].is_null());
 }
 
 #[test]

@@ -47,3 +47,31 @@ fn an_offered_key_is_adopted_by_one_key_object_and_outlives_it() {
         assert_eq!(remote.held(), ["api"]);
     }
 }
+
+#[test]
+fn the_name_of_an_adopted_secret_gives_another_namespace_no_say_over_it() {
+    let lab = Lab::new();
+    let (team, other, vault) =
+        (lab.namespace("team"), lab.namespace("other"), Remote::start(&lab, "vault"));
+    let key = text(&vault.ask("make_key", json!(["legacy-data", "aes256-gcm96"])));
+    vault.offer(&lab, json!({"adoptable": [{"namespace": "team", "keys": ["*"]}]}));
+    let entry = format!("{{algorithm: A256GCM, import: {{backendKey: '{key}'}}}}");
+    team.apply(&key_object("data", &format!("keys: [{entry}], providerRef: {{name: vault}}")));
+    team.await_ready(KEY_OBJECTS, "data");
+
+    let adopted = team.ledgers("data")[0]["versions"][0].clone();
+    let handle = secret_bytes(&json!({"data": adopted["material"]}), "live");
+    let jwk = json!({"kty": "oct", "k": base64url(handle)}).to_string();
+    other.offer("guess", &[("key", jwk.as_bytes())]);
+    other.apply(&key_object(
+        "guess",
+        "keys: [{algorithm: oct, import: {secretRef: {name: guess}}}]",
+    ));
+    other.await_ready(KEY_OBJECTS, "guess");
+    assert_eq!(other.ledgers("guess")[0]["versions"][0]["secretDigest"], adopted["secretDigest"]);
+    let revoke = json!([{"kid": other.version("guess", 1)["id"]}]);
+    other.patch(KEY_OBJECTS, "guess", json!({"spec": {"revoke": revoke}}));
+    eventually_eq!(other.version("guess", 1)["state"], "Revoked");
+    lab.settle();
+    assert_eq!(team.version("data", 1)["state"], "Valid");
+}

@@ -168,3 +168,26 @@ fn a_key_that_is_deleted_before_it_is_recorded_is_replaced_and_gc_destroys_the_r
     team.keywright(&["gc", "--destroy", "--yes"], "").unwrap();
     assert_eq!(aws.held(), [""; 0]);
 }
+
+#[test]
+fn a_creation_that_is_tried_again_is_not_cut_short_by_a_deletion() {
+    let lab = Lab::new();
+    let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
+    vault.server.inject("create", "down", u32::MAX).unwrap();
+    team.apply(&key_object(
+        "api",
+        &vault.spec("rotation: {standby: false}, deletionPolicy: Destroy"),
+    ));
+    team.await_condition(KEY_OBJECTS, "api", "Reconciling", "BackendUnavailable");
+    vault.server.heal().unwrap();
+    vault.server.inject("create", "late", 1).unwrap();
+    vault.await_faults();
+
+    team.delete(KEY_OBJECTS, "api");
+    // Longer than the margins, after which the operator looks for the key a last time.
+    pause(6.0);
+    vault.server.heal().unwrap();
+    eventually!(team.get(KEY_OBJECTS, "api").is_null());
+    lab.settle();
+    assert_eq!(vault.held(), [""; 0]);
+}

@@ -1,3 +1,5 @@
+mod etcd_faults;
+
 use std::{
     collections::BTreeMap,
     fs::{self, File},
@@ -10,7 +12,8 @@ use anyhow::{Context, ensure};
 use rcgen::{BasicConstraints, CertificateParams, CertifiedIssuer, DnType, IsCa, KeyPair};
 use serde_json::{Value, json};
 
-use crate::{Http, Process, free_port, lag, output, repository};
+pub use self::etcd_faults::SecondServer;
+use crate::{Http, Process, free_port, output, relay, repository};
 
 /// etcd, kube-apiserver and kube-controller-manager, with RBAC on.
 pub struct Cluster {
@@ -117,7 +120,7 @@ impl Cluster {
             kubeconfig,
             api,
             etcd: health,
-            pods_url: format!("https://127.0.0.1:{}", lag::port_to(port)?),
+            pods_url: format!("https://127.0.0.1:{}", relay::port_to(port)?),
             api_server_command,
             controller_manager: None,
             api_server: None,
