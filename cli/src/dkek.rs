@@ -8,6 +8,7 @@ use std::{
 use anyhow::{Context, bail, ensure};
 use clap::{Args, Subcommand};
 use keywright_devices::smartcardhsm::dkek::{self, Keeper, Share, Status};
+use keywright_keyfile::Password;
 use keywright_keys::quoted;
 use serde::Serialize;
 use zeroize::Zeroizing;
@@ -94,7 +95,12 @@ impl Import {
         let open = |(index, path): (usize, &PathBuf)| {
             let file = output::read(path, Share::FILE_LENGTH)?;
             let password = password(path, self.password_file.get(index))?;
-            Share::open(&file, &password).with_context(|| path.display().to_string())
+            let spellings = Password::new(&password).spellings();
+            let mut others = spellings.iter().filter(|spelling| **spelling != password);
+            let respelled = |error| others.find_map(|it| Share::open(&file, it).ok()).ok_or(error);
+            Share::open(&file, &password)
+                .or_else(respelled)
+                .with_context(|| path.display().to_string())
         };
         let shares: Vec<_> = self.files.iter().enumerate().map(open).collect::<Result<_, _>>()?;
         let (serial, before) = (card.serial(), card.status()?);

@@ -20,6 +20,7 @@ mod public;
 mod rsa_key;
 mod secret;
 mod secret_list;
+mod spelling;
 mod text;
 
 use keywright_keys::{Algorithm, KeySpec, Problem, PublicKey, Reason, ledger::Handle};
@@ -27,7 +28,8 @@ use zeroize::Zeroizing;
 
 use crate::contents::Contents;
 pub use crate::{
-    export::export, public::public_keys, secret_list::without_secrets, text::decode as decode_text,
+    export::export, public::public_keys, secret_list::without_secrets, spelling::Password,
+    text::decode as decode_text,
 };
 
 /// What the file is wanted for.

@@ -4,7 +4,7 @@ use der::{Decode, SecretDocument};
 use keywright_keys::{Problem, Reason};
 use pkcs8::{EncryptedPrivateKeyInfoRef, PrivateKeyInfoRef, pkcs5::pbes2::Kdf};
 
-use crate::{invalid, text};
+use crate::{Password, invalid};
 
 /// The PKCS#8 inside encrypted PKCS#8.
 pub(crate) fn pkcs8(der: &[u8], password: Option<&[u8]>) -> Result<SecretDocument, Problem> {
@@ -38,7 +38,7 @@ pub(crate) fn pkcs8(der: &[u8], password: Option<&[u8]>) -> Result<SecretDocumen
     })
 }
 
-/// Tries the password as the text of a file without its line end, then byte for byte.
+/// Tries the password in each of its spellings, then byte for byte.
 pub(crate) fn attempt<T>(
     password: Option<&[u8]>,
     open: impl Fn(&[u8]) -> Option<T>,
@@ -50,13 +50,10 @@ pub(crate) fn attempt<T>(
         let message = format!("the password is over {MAX_PASSWORD_BYTES} bytes; check its source");
         return Err(Problem::new(Reason::WrongPassword, message));
     }
-    let decoded = text::decode(exact);
-    let line = if decoded.contains(char::REPLACEMENT_CHARACTER) {
-        exact.strip_suffix(b"\n").unwrap_or(exact)
-    } else {
-        decoded.trim_end_matches(['\r', '\n']).as_bytes()
-    };
-    open(line).or_else(|| (line != exact).then(|| open(exact))?).ok_or_else(|| {
+    let spellings = Password::new(exact).spellings();
+    let mut all: Vec<&[u8]> = spellings.iter().map(|spelling| &spelling[..]).collect();
+    all.extend((!all.contains(&exact)).then_some(exact));
+    all.into_iter().find_map(open).ok_or_else(|| {
         let message = "the password does not open the key; check it, and that the file is whole";
         Problem::new(Reason::WrongPassword, message)
     })

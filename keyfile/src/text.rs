@@ -17,16 +17,23 @@ pub fn decode(bytes: &[u8]) -> Zeroizing<String> {
         [0xfe, 0xff, ..] | [0, 1..=0x7f, 0, 1..=0x7f, ..] => Some(u16::from_be_bytes),
         _ => None,
     };
-    let mut text = Zeroizing::new(String::with_capacity(bytes.len() * 3));
-    if let Some(unit) = unit {
-        let units = bytes.as_chunks().0.iter().copied().map(unit);
-        text.extend(char::decode_utf16(units).map(|c| c.unwrap_or(char::REPLACEMENT_CHARACTER)));
-    } else {
-        for chunk in bytes.utf8_chunks() {
-            text.push_str(chunk.valid());
-            text.extend(chunk.invalid().first().map(|_| char::REPLACEMENT_CHARACTER));
+    let pieces = |take: &mut dyn FnMut(&str)| match unit {
+        Some(unit) => {
+            for c in char::decode_utf16(bytes.as_chunks().0.iter().copied().map(unit)) {
+                take(c.unwrap_or(char::REPLACEMENT_CHARACTER).encode_utf8(&mut [0; 4]));
+            }
         }
-    }
+        None => {
+            for chunk in bytes.utf8_chunks() {
+                take(chunk.valid());
+                take(if chunk.invalid().is_empty() { "" } else { "\u{fffd}" });
+            }
+        }
+    };
+    let mut size = 0;
+    pieces(&mut |piece| size += piece.len());
+    let mut text = Zeroizing::new(String::with_capacity(size));
+    pieces(&mut |piece| text.push_str(piece));
     text.retain(|c| c != '\u{feff}');
     text
 }

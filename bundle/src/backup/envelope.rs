@@ -7,9 +7,8 @@ use std::{
 
 use age::{DecryptError, Decryptor, Encryptor, armor::ArmoredReader, secrecy::SecretString};
 use age_core::format::{FileKey, Stanza};
-use keywright_keyfile::decode_text;
+use keywright_keyfile::{Password, decode_text};
 use keywright_keys::Record;
-use unicode_normalization::UnicodeNormalization;
 use zeroize::Zeroizing;
 
 use super::Backup;
@@ -84,15 +83,10 @@ impl Opener {
 
     /// Reads a file that holds a passphrase. Systems spell accents in two ways, and both are tried.
     pub fn passphrase(file: &[u8]) -> Result<Self, Error> {
-        let typed = passphrase(file)?;
-        let mut spellings = vec![typed.clone()];
-        for other in [typed.nfc().collect(), typed.nfd().collect()].map(Zeroizing::<String>::new) {
-            if !spellings.contains(&other) {
-                spellings.push(other);
-            }
-        }
-        let identities = spellings.iter().map(|text| {
-            let mut identity = age::scrypt::Identity::new(SecretString::from(text.as_str()));
+        passphrase(file)?;
+        let spellings = Password::new(file).spellings();
+        let identities = spellings.iter().flat_map(|bytes| str::from_utf8(bytes)).map(|text| {
+            let mut identity = age::scrypt::Identity::new(SecretString::from(text));
             identity.set_max_work_factor(*Lock::WORK_FACTORS.end());
             identity
         });
@@ -132,15 +126,27 @@ impl Backup {
         if file.starts_with(b"age-encryption.org/") {
             return Self::parse(&decrypt(file, opener)?);
         }
-        let text = decode_text(file);
+        // The file may be large, so it is copied only if it must be.
+        let decoded;
+        let text = match str::from_utf8(file).ok().filter(|text| !text.contains('\0')) {
+            Some(text) => text.trim_start_matches('\u{feff}'),
+            // Its start tells whether the rest is worth decoding.
+            None if !is_known(&decode_text(&file[..file.len().min(MAX_HEADER_BYTES)])) => "",
+            None => {
+                decoded = decode_text(file);
+                &decoded
+            }
+        };
         match text.trim_start() {
             armor if armor.starts_with("-----BEGIN AGE") => {
                 let lines =
                     armor.split(['\r', '\n']).map(str::trim).filter(|line| !line.is_empty());
-                let armor: String = lines.flat_map(|line| [line, "\n"]).collect();
-                let mut binary = Vec::new();
-                let read = ArmoredReader::new(armor.as_bytes()).read_to_end(&mut binary);
+                let mut tidy = String::with_capacity(armor.len() + 1);
+                tidy.extend(lines.flat_map(|line| [line, "\n"]));
+                let mut binary = Vec::with_capacity(tidy.len() / 4 * 3);
+                let read = ArmoredReader::new(tidy.as_bytes()).read_to_end(&mut binary);
                 read.map_err(|_| damaged())?;
+                drop(tidy);
                 Self::parse(&decrypt(&binary, opener)?)
             }
             // Who gives a key expects the file to have been checked against it.
@@ -154,6 +160,12 @@ impl Backup {
             _ => Err(invalid("it is not an age file; give one that `keywright backup` wrote")),
         }
     }
+}
+
+fn is_known(start: &str) -> bool {
+    ["-----BEGIN AGE", "{", "age-encryption.org/"]
+        .iter()
+        .any(|it| start.trim_start().starts_with(it))
 }
 
 fn decrypt(file: &[u8], opener: &Opener) -> Result<Zeroizing<Vec<u8>>, Error> {
@@ -205,12 +217,11 @@ fn identity(text: &str) -> Option<Box<dyn age::Identity + Send + Sync>> {
 /// What a person would type into `age`: one line, without the white space that editors add.
 fn passphrase(file: &[u8]) -> Result<Zeroizing<String>, Error> {
     check_size(file, Opener::MAX_BYTES)?;
-    let text = decode_text(file);
-    match text.trim() {
+    let password = Password::new(file);
+    let text = str::from_utf8(password.trimmed()).ok();
+    let text = text.filter(|text| !text.contains(char::REPLACEMENT_CHARACTER));
+    match text.ok_or_else(|| invalid("it is not UTF-8 text; save it as UTF-8"))? {
         "" => Err(invalid("it is empty; write the passphrase into it")),
-        line if line.contains(char::REPLACEMENT_CHARACTER) => {
-            Err(invalid("it is not UTF-8 text; save it as UTF-8"))
-        }
         line if line.contains(char::is_control) => {
             Err(invalid("it must hold the passphrase alone, as one line of printable text"))
         }

@@ -7,6 +7,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use clap::Args;
+use keywright_keyfile::Password;
 use zeroize::Zeroizing;
 
 use crate::output;
@@ -25,8 +26,9 @@ impl Source {
             return ask("Password: ");
         }
         let path = self.password_file.as_deref().unwrap_or(Path::new("-"));
-        let text = output::decode(&output::read(path, 4 * MAX_CHARACTERS + 8)?);
-        prepare(Zeroizing::new(text.context("the password")?).trim_end_matches(['\r', '\n']))
+        let password = Password::new(&output::read(path, 4 * MAX_CHARACTERS + 8)?);
+        let line = str::from_utf8(password.line());
+        prepare(line.ok().context("the password is not UTF-8 text; save it as UTF-8")?)
     }
 
     /// The same, for a new one.

@@ -88,3 +88,14 @@ fn a_costly_derivation_is_refused_before_it_starts() {
 
 const PKCS8: &str = "openssl pkcs8 -topk8 -in key -passout env:PW";
 const OPENSSH: &str = "cp key id; ssh-keygen -qp -N \"$PW\" -a 1 -f id";
+
+#[test]
+fn a_password_opens_in_either_spelling_of_an_accent() {
+    let workshop = Workshop::new(P256);
+    let expected = handle(read(workshop.run("cat key"), Es256));
+    for (set, typed) in [("caf\u{e9}", "cafe\u{301}\n"), ("cafe\u{301}", "caf\u{e9} ")] {
+        let file = workshop.run(&format!("PW='{set}'; {PKCS8}"));
+        let request = Request { algorithm: Es256, password: Some(typed.as_bytes()), kid: None };
+        assert_eq!(handle(keywright_keyfile::read(&file, request)), expected);
+    }
+}

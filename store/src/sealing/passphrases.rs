@@ -2,6 +2,7 @@
 
 use std::sync::{Arc, Weak};
 
+use keywright_keyfile::Password;
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     sealing::{Bytes, Derivation},
@@ -20,6 +21,8 @@ pub struct Passphrases(Mutex<Vec<Verdict>>);
 struct Verdict {
     secret: Weak<Credentials>,
     entry: String,
+    /// Its place among the entry's spellings.
+    spelling: usize,
     salt: Bytes,
     iterations: u32,
     public_key: Vec<u8>,
@@ -48,16 +51,29 @@ impl Passphrase {
 
     /// The passphrase in a file, whichever editor or shell has saved it.
     pub fn read(file: &[u8]) -> Zeroizing<Vec<u8>> {
-        Zeroizing::new(match file {
-            [0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..] => {
-                keywright_keyfile::decode_text(file).trim_ascii().into()
-            }
-            _ => file.trim_ascii().into(),
-        })
+        Password::new(file).trimmed().to_vec().into()
     }
 
     fn bytes(&self) -> Zeroizing<Vec<u8>> {
-        Self::read(self.secret.entry(&self.entry).unwrap_or_default())
+        Self::read(self.file())
+    }
+
+    /// What a KEK may have been derived from. A new one takes the first.
+    fn spellings(&self) -> Vec<Zeroizing<Vec<u8>>> {
+        let mut all = Password::new(self.file()).spellings();
+        // As release 0.1.0 read it.
+        let first = Zeroizing::new(match self.file() {
+            file @ ([0xef, 0xbb, 0xbf, ..] | [0xff, 0xfe, ..] | [0xfe, 0xff, ..]) => {
+                keywright_keyfile::decode_text(file).trim_ascii().into()
+            }
+            file => file.trim_ascii().to_vec(),
+        });
+        all.extend((!all.contains(&first)).then_some(first));
+        all
+    }
+
+    fn file(&self) -> &[u8] {
+        self.secret.entry(&self.entry).unwrap_or_default()
     }
 }
 
@@ -74,7 +90,7 @@ impl Passphrases {
     /// Derives a new KEK, with a new salt.
     pub async fn begin(&self, from: &Passphrase, iterations: u32) -> Result<Derivation, Problem> {
         let salt = Bytes(random_bytes(PassphraseKey::SALT_BYTES).to_vec());
-        let derived = self.derive(from, &salt, iterations).await;
+        let derived = self.derive(from, (0, from.bytes()), &salt, iterations).await;
         let (_, public_key) =
             derived.map_err(|error| Problem::new(Reason::InvalidKek, error.to_string()))?;
         let (secret, entry) = (from.secret.name.clone(), from.entry.clone());
@@ -83,26 +99,30 @@ impl Passphrases {
 
     /// Whether a KEK was derived from this passphrase.
     pub async fn gives(&self, passphrase: &Passphrase, kek: &Derivation) -> bool {
-        match self.recall(passphrase, kek) {
-            Some(gives) => gives,
-            None => self.key(passphrase, kek).await.is_some(),
-        }
+        let mut places = 0..passphrase.spellings().len();
+        places.any(|at| self.recall(passphrase, at, kek) == Some(true))
+            || self.key(passphrase, kek).await.is_some()
     }
 
     /// A KEK's private half, if this is its passphrase.
     pub(super) async fn key(&self, from: &Passphrase, kek: &Derivation) -> Option<PassphraseKey> {
-        if self.recall(from, kek) == Some(false) {
-            return None;
+        for spelling in from.spellings().into_iter().enumerate() {
+            if self.recall(from, spelling.0, kek) != Some(false)
+                && let Ok((key, public_key)) =
+                    self.derive(from, spelling, &kek.salt, kek.iterations).await
+                && public_key == kek.public_key.0
+            {
+                return Some(key);
+            }
         }
-        let (key, public_key) = self.derive(from, &kek.salt, kek.iterations).await.ok()?;
-        (public_key == kek.public_key.0).then_some(key)
+        None
     }
 
-    fn recall(&self, passphrase: &Passphrase, kek: &Derivation) -> Option<bool> {
+    fn recall(&self, passphrase: &Passphrase, spelling: usize, kek: &Derivation) -> Option<bool> {
         let verdicts = self.0.lock();
         let verdict = verdicts.iter().find(|verdict| {
             verdict.secret.as_ptr() == Arc::as_ptr(&passphrase.secret)
-                && verdict.entry == passphrase.entry
+                && (&verdict.entry, verdict.spelling) == (&passphrase.entry, spelling)
                 && (&verdict.salt, verdict.iterations) == (&kek.salt, kek.iterations)
         });
         verdict.map(|verdict| verdict.public_key == kek.public_key.0)
@@ -111,11 +131,12 @@ impl Passphrases {
     async fn derive(
         &self,
         from: &Passphrase,
+        (spelling, bytes): (usize, Zeroizing<Vec<u8>>),
         salt: &Bytes,
         iterations: u32,
     ) -> Result<(PassphraseKey, Vec<u8>), Error> {
-        let (passphrase, own_salt) = (from.clone(), salt.clone());
-        let derive = move || PassphraseKey::derive(&passphrase.bytes(), &own_salt.0, iterations);
+        let own_salt = salt.clone();
+        let derive = move || PassphraseKey::derive(&bytes, &own_salt.0, iterations);
         let key = tokio::task::spawn_blocking(derive).await;
         let key = key.map_err(|error| Error::Retry(error.to_string()))??;
         let public_key = key.public_key()?;
@@ -127,6 +148,7 @@ impl Passphrases {
         verdicts.push(Verdict {
             secret: Arc::downgrade(&from.secret),
             entry: from.entry.clone(),
+            spelling,
             salt: salt.clone(),
             iterations,
             public_key: public_key.clone(),
