@@ -74,7 +74,7 @@ async fn revoke(client: &Client, home: &str, options: &Revoke) -> anyhow::Result
     let object = ObjectRef::cluster(&options.provider);
     let view: ProviderView = objects::get(client, &object).await?;
     let meant = sealing(&view).keks.iter().filter(|kek| {
-        kek.id == options.kek || kek.name == options.kek && (kek.state == "Active" || kek.seals > 0)
+        kek.id == options.kek || kek.name == options.kek && (is_current(kek) || kek.seals > 0)
     });
     let keks: Vec<&KekStatus> = meant.collect();
     ensure!(
@@ -90,9 +90,9 @@ async fn revoke(client: &Client, home: &str, options: &Revoke) -> anyhow::Result
             let place = place.context("--new-passphrase-file is for a passphrase in spec.keks")?;
             // The Secret has room for one old passphrase, which an unfinished rotation may need.
             let is_unfinished = |kek: &KekStatus| {
-                kek.state != "Active"
+                !is_current(kek)
                     && kek.seals > 0
-                    && keks.iter().any(|it| it.name == kek.name && it.state == "Active")
+                    && keks.iter().any(|it| it.name == kek.name && is_current(it))
             };
             ensure!(
                 !sealing(&view).keks.iter().any(is_unfinished),
@@ -156,7 +156,9 @@ async fn revoke(client: &Client, home: &str, options: &Revoke) -> anyhow::Result
     let in_time = options.wait.until(expected, is_done).await?;
     output::say(match in_time {
         Some(_) => describe(&objects::get(client, &object).await?),
-        None => format!("Revoked. Follow the re-seal with: keywright kek list {object}"),
+        None => {
+            format!("Revocation requested. Follow the re-seal with: keywright kek list {object}")
+        }
     })?;
     Ok(Exit::from_answer(in_time != Some(false)))
 }
@@ -179,12 +181,16 @@ async fn changed_secret(
     let data = secret.data.get_or_insert_default();
     if let Some(old) = data.insert(place.key.clone(), ByteString(passphrase.to_vec())) {
         ensure!(
-            Passphrase::read(&old.0) != passphrase,
+            !keywright_keyfile::Password::new(&old.0).spellings().contains(&passphrase),
             "the new passphrase is the old one; choose another"
         );
         data.insert(Passphrase::previous_entry(&place.key), old);
     }
     Ok(secret)
+}
+
+fn is_current(kek: &KekStatus) -> bool {
+    ["Active", "Unavailable"].contains(&kek.state.as_str())
 }
 
 fn sealing(view: &ProviderView) -> &keywright_crds::SealingStatus {

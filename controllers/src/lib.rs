@@ -86,6 +86,7 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
         right_of_way: RightOfWay::default(),
         rings: Rings::default(),
         patrols: Patrols::default(),
+        trials: key_provider::Trials::default(),
         unions: Unions::default(),
     });
     tokio::join!(context.follow(), work(&context), context.events.send(&context.world.client));
@@ -145,6 +146,7 @@ struct Context {
     right_of_way: RightOfWay,
     rings: Rings,
     patrols: Patrols,
+    trials: key_provider::Trials,
     unions: Unions,
 }
 

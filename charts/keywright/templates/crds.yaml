@@ -1001,7 +1001,7 @@ spec:
                       format: int64
                       type: integer
                     state:
-                      description: Active, PendingRotation, Retired or Revoked.
+                      description: Active, Unavailable, PendingRotation, Retired or Revoked.
                       type: string
                   required:
                   - createdAt

@@ -11,13 +11,14 @@ use keywright_keys::{Algorithm, Duration, ObjectRef, Problem, Reason};
 use keywright_store::{Error, ProviderView, api};
 use serde_json::json;
 
-pub(crate) use self::{devices::wake_on_devices, patrol::Patrols};
+pub(crate) use self::{devices::wake_on_devices, patrol::Patrols, sealing::Trials};
 use crate::{Context, patch, queue::Next};
 
 pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Result<Next, Error> {
     let providers = &context.world.catalog.providers;
     let Some(view) = providers.get(&object) else {
         context.patrols.stop(&object.name);
+        context.trials.stop(&object.name);
         return Ok(Next::default());
     };
     let remote = view.spec.as_ref().ok().filter(|spec| !spec.backend.keeps_keys_in_ledger());
@@ -46,6 +47,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
         sealing.warnings.push(problem);
         sealing.next.retry = true;
     }
+    // The run may have written the status already.
+    let view = providers.get(&object).filter(|now| now.asks_the_same_as(&view)).unwrap_or(view);
     let verdict = sealing.verdict.unwrap_or(verdict);
     let backend = view.spec.as_ref().ok().map(|spec| spec.backend);
     let provider = backend.and_then(|it| context.world.backends.get(&object.name, it).ok());
@@ -60,6 +63,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     };
     patch::status(&context, providers, &view, &status).await?;
     context.events.troubles(&view, &view.status.health, &status.health);
+    if view.status.health != status.health {
+        // It may hold another's KEK.
+        context.wake_sealers();
+    }
     let wait = if view.deleting { Some(RELEASE_DELAY) } else { check_every };
     Ok(Next {
         wake_at: wait.map(|wait| api::now() + wait).or(sealing.next.wake_at),

@@ -175,7 +175,7 @@ pub struct KekStatus {
     pub name: String,
     /// Its id. That of a KeyObject's version is the version's.
     pub id: String,
-    /// Active, PendingRotation, Retired or Revoked.
+    /// Active, Unavailable, PendingRotation, Retired or Revoked.
     pub state: String,
     /// How many private keys it opens.
     pub seals: i64,

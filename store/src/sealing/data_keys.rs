@@ -108,4 +108,4 @@ fn no_answer() -> Problem {
 
 /// The least time between two attempts at one seal.
 const PAUSE: Duration = Duration::from_secs(2);
-const DEADLINE: Duration = Duration::from_secs(60);
+pub(super) const DEADLINE: Duration = Duration::from_secs(60);

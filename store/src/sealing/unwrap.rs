@@ -10,7 +10,7 @@ use keywright_keys::{
 };
 use keywright_providers::{DataKey, Key};
 
-use super::Passphrase;
+use super::{Passphrase, data_keys::DEADLINE};
 use crate::{Link, World};
 
 impl World {
@@ -29,14 +29,17 @@ impl World {
         provider.open(&version.key, &handle, version.public_key.as_ref()).await.map_err(unavailable)
     }
 
+    /// Has one KEK open its seal, whether or not this process has the data key already.
+    pub async fn try_kek(&self, seal: &Seal, wrap: &Wrap) -> Result<(), Problem> {
+        let opened = tokio::time::timeout(DEADLINE, self.by_kek(seal, wrap)).await;
+        let opened = opened.map_err(|_| unavailable("it has not answered in time"))?;
+        opened.map(drop).map_err(|problem| unavailable(problem.message))
+    }
+
     /// All KEKs are tried at once, so one that hangs delays nothing.
     pub(super) async fn unwrap_data_key(&self, seal: &Seal) -> Result<DataKey, Problem> {
         let attempts = seal.wraps.iter().map(async |wrap| {
-            let opened = match &wrap.kek.source {
-                Source::Passphrase(derivation) => self.by_passphrase(seal, wrap, derivation).await,
-                Source::KeyObject(object) => self.by_key_object(seal, wrap, object).await,
-            };
-            opened.map_err(|problem| problem.at(&wrap.kek.name))
+            self.by_kek(seal, wrap).await.map_err(|problem| problem.at(&wrap.kek.name))
         });
         let mut attempts: FuturesUnordered<_> = attempts.collect();
         let mut failures = Vec::new();
@@ -55,6 +58,13 @@ impl World {
             if is_wrong { Reason::WrongPassphrase } else { Reason::KekUnavailable },
             message,
         ))
+    }
+
+    async fn by_kek(&self, seal: &Seal, wrap: &Wrap) -> Result<DataKey, Problem> {
+        match &wrap.kek.source {
+            Source::Passphrase(derivation) => self.by_passphrase(seal, wrap, derivation).await,
+            Source::KeyObject(object) => self.by_key_object(seal, wrap, object).await,
+        }
     }
 
     /// The passphrase may be where it was, or wherever the provider's spec looks for one now.

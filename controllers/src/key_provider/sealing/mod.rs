@@ -6,11 +6,12 @@
 mod offers;
 mod renewal;
 mod report;
+mod trials;
 
 use std::{sync::Arc, time::Duration};
 
 use futures::{StreamExt, future::ready, stream};
-use keywright_crds::{KeyProviderSpec, SealingRequests, names};
+use keywright_crds::{KeyProviderSpec, KeyProviderStatus, SealingRequests, names};
 use keywright_keys::{
     Problem, Reason, Wake,
     ledger::State,
@@ -20,8 +21,9 @@ use keywright_keys::{
 use keywright_store::{Error, Link, ProviderView, Stored, World, api};
 
 pub(super) use self::report::Report;
+pub(crate) use self::trials::Trials;
 use self::{offers::Offers, report::Findings};
-use crate::{Context, queue::Urgency};
+use crate::{Context, patch, queue::Urgency};
 
 impl Context {
     /// Wakes the providers that seal. Any ledger, Secret or KeyObject may concern them.
@@ -33,7 +35,10 @@ impl Context {
 }
 
 /// Does what is due. `None` for a provider that has never had KEKs.
-pub(super) async fn tend(context: &Context, view: &ProviderView) -> Result<Option<Report>, Error> {
+pub(super) async fn tend(
+    context: &Arc<Context>,
+    view: &ProviderView,
+) -> Result<Option<Report>, Error> {
     let (world, name) = (&*context.world, &view.object.name);
     let Some(spec) = view.spec.as_ref().ok().filter(|spec| spec.backend.keeps_keys_in_ledger())
     else {
@@ -54,7 +59,7 @@ pub(super) async fn tend(context: &Context, view: &ProviderView) -> Result<Optio
 }
 
 struct Tending<'a> {
-    context: &'a Context,
+    context: &'a Arc<Context>,
     world: &'a World,
     view: &'a ProviderView,
     spec: &'a KeyProviderSpec,
@@ -73,8 +78,9 @@ impl Tending<'_> {
         }
         keyring.observe(&census, is_sealing, wake.now);
         let mut warnings = self.revoke(&mut keyring, &census);
-        // A revocation is stored before any backend is waited for.
+        // A revocation is stored and shown before any backend is waited for.
         stored = self.save(&stored, &keyring).await?;
+        self.show_revocations(&keyring, &census).await;
 
         let mut offers = Offers::gather(world, name, self.spec, &keyring, &mut wake).await;
         if let Some((seal, key)) = offers.renew(world, &keyring).await {
@@ -91,12 +97,16 @@ impl Tending<'_> {
         let is_urgent = census.count(|seal| keyring.is_compromised(seal)) > 0;
         let failure = self.sweep(if is_urgent { AT_ONCE } else { IN_THE_BACKGROUND }).await;
 
+        let failures = self.context.trials.hold(self.context, &keyring, &offers, &mut wake).await;
+        offers.withdraw(&keyring, &failures);
+
         let census = self.census();
         keyring.observe(&census, is_sealing, api::now());
         self.save(&stored, &keyring).await?;
         world.data_keys.forget_unused();
         warnings.extend(failure.clone().map(Problem::from));
-        let findings = Findings { keyring: &keyring, census: &census, offers: &offers, locked };
+        let findings =
+            Findings { keyring: &keyring, census: &census, offers: &offers, locked, failures };
         let mut report = findings.report(self.requests.unseal, warnings);
         report.next.wake_at = wake.next();
         report.next.retry |= failure.is_some();
@@ -132,6 +142,22 @@ impl Tending<'_> {
             }
         }
         warnings
+    }
+
+    /// A status that cannot be written holds up no re-seal.
+    async fn show_revocations(&self, keyring: &Keyring, census: &Census) {
+        let (view, before) = (self.view, &self.view.status);
+        let Some((sealing, verdict)) = report::revocations(&before.sealing, keyring, census) else {
+            return;
+        };
+        let health = match verdict {
+            Some(verdict) => before.health.next(view.generation, &verdict, &[], api::now()),
+            None => before.health.clone(),
+        };
+        let status = KeyProviderStatus { sealing, health, ..before.clone() };
+        if patch::status(self.context, &self.world.catalog.providers, view, &status).await.is_ok() {
+            self.context.events.troubles(view, &before.health, &status.health);
+        }
     }
 
     /// Moves some ledgers to the current seal, and returns a failure. The writes wake the next run.

@@ -10,6 +10,8 @@ use keywright_keys::{
 };
 use keywright_store::{Link, Passphrase, Stored, World};
 
+use super::trials::Failures;
+
 /// The entries' names and offers, in the spec's order.
 pub(super) struct Offers {
     pub entries: Vec<(String, Result<Offer, Problem>)>,
@@ -49,6 +51,17 @@ impl Offers {
             offers.entries.push((kek.name.clone(), offer));
         }
         offers
+    }
+
+    /// An entry whose KEK does not open the current seal offers nothing.
+    pub(super) fn withdraw(&mut self, keyring: &Keyring, failures: &Failures) {
+        for (index, (name, offer)) in self.entries.iter_mut().enumerate() {
+            let mut keks = keyring.current.iter().flat_map(|seal| seal.keks());
+            let failure = keks.find(|kek| kek.name == *name).and_then(|kek| failures.get(&kek.id));
+            if let Some(problem) = failure.filter(|_| offer.is_ok()) {
+                *offer = Err(problem.clone().at(format!("spec.keks[{index}]")));
+            }
+        }
     }
 
     pub(super) fn candidates(&self) -> Vec<(&str, Candidate<'_>)> {

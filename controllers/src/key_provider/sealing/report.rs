@@ -7,7 +7,10 @@ use keywright_keys::{
 };
 use keywright_store::{Error, ProviderView, keks_removed};
 
-use super::offers::{Offer, Offers, is_a_mistake};
+use super::{
+    offers::{Offer, Offers, is_a_mistake},
+    trials::Failures,
+};
 use crate::queue::Next;
 
 #[derive(Default)]
@@ -37,6 +40,25 @@ pub(super) struct Findings<'a> {
     pub offers: &'a Offers,
     /// The seals that do not open, by id.
     pub locked: Vec<(String, Problem)>,
+    pub failures: Failures,
+}
+
+/// A status with the revocations that it lacks, if it does, and the verdict that they bring.
+pub(super) fn revocations(
+    shown: &SealingStatus,
+    keyring: &Keyring,
+    census: &Census,
+) -> Option<(SealingStatus, Option<Verdict>)> {
+    let mut status = shown.clone();
+    for kek in status.keks.iter_mut().filter(|kek| keyring.has_revoked(&kek.id)) {
+        (kek.state, kek.message) = (format!("{:?}", KekState::Revoked), None);
+    }
+    if status == *shown {
+        return None;
+    }
+    status.incidents = incidents(keyring, census);
+    let endangered = census.count(|seal| keyring.is_compromised(seal));
+    Some((status, resealing(endangered, ENDANGERED).map(verdict_on)))
 }
 
 impl Findings<'_> {
@@ -54,29 +76,28 @@ impl Findings<'_> {
         let mut keks: Vec<KekStatus> = self.keyring.keks.iter().map(|it| self.kek(it)).collect();
         let mut surplus = keks.len().saturating_sub(SHOWN);
         keks.retain(|kek| {
-            let goes = surplus > 0 && kek.seals == 0 && kek.state != "Active";
+            let is_current = ["Active", UNAVAILABLE].contains(&kek.state.as_str());
+            let goes = surplus > 0 && kek.seals == 0 && !is_current;
             surplus -= usize::from(goes);
             !goes
         });
-        let incidents = self.keyring.incidents.iter();
-        let incidents = incidents.skip(self.keyring.incidents.len().saturating_sub(SHOWN));
         Report {
             status: SealingStatus {
                 keks,
                 unsealed: (!self.offers.entries.is_empty()).then_some(number(self.census.plain)),
-                incidents: incidents.map(|incident| self.incident(incident)).collect(),
+                incidents: incidents(self.keyring, self.census),
             },
             verdict: obstacle.map(verdict_on),
             warnings,
-            next: Next { wake_at: None, retry: is_lacking || !self.locked.is_empty() },
+            next: Next {
+                wake_at: None,
+                retry: is_lacking || !self.locked.is_empty() || !self.failures.is_empty(),
+            },
         }
     }
 
     fn obstacle(&self, unseals: bool) -> Option<Problem> {
         let (keyring, census) = (self.keyring, self.census);
-        let resealing = |count: u64, what: &str| {
-            (count > 0).then(|| Problem::new(Reason::Resealing, format!("{count} keys {what}")))
-        };
         let lock_on = |seal: &Seal| self.locked.iter().find(|(id, _)| *id == seal.id);
         if self.offers.entries.is_empty() {
             return match unseals {
@@ -106,7 +127,7 @@ impl Findings<'_> {
         let endangered =
             census.count(|seal| keyring.is_compromised(seal) && lock_on(seal).is_none());
         resealing(census.plain, "are yet to be sealed")
-            .or_else(|| resealing(endangered, "are still under a revoked KEK"))
+            .or_else(|| resealing(endangered, ENDANGERED))
     }
 
     fn kek(&self, tenure: &Tenure) -> KekStatus {
@@ -131,10 +152,14 @@ impl Findings<'_> {
             }
             (state, Some(offer)) => (state, offer.as_ref().err().map(|it| it.message.clone())),
         };
+        let (state, message) = match self.failures.get(&kek.id) {
+            Some(problem) => (UNAVAILABLE.to_owned(), Some(problem.message.clone())),
+            None => (format!("{state:?}"), message),
+        };
         KekStatus {
             name: kek.name.clone(),
             id: kek.id.clone(),
-            state: format!("{state:?}"),
+            state,
             seals: number(self.census.under(&kek.id)),
             key_object: match &kek.source {
                 Source::KeyObject(object) => Some(object.to_string()),
@@ -144,11 +169,13 @@ impl Findings<'_> {
             message,
         }
     }
+}
 
-    fn incident(&self, incident: &Incident) -> IncidentStatus {
-        let tenure = self.keyring.keks.iter().find(|tenure| tenure.kek.id == incident.kek);
+fn incidents(keyring: &Keyring, census: &Census) -> Vec<IncidentStatus> {
+    let shown = |incident: &Incident| {
+        let tenure = keyring.keks.iter().find(|tenure| tenure.kek.id == incident.kek);
         let until = incident.resealed_at;
-        let exposed = self.census.exposed.iter().filter(|made| until.is_none_or(|it| **made <= it));
+        let exposed = census.exposed.iter().filter(|made| until.is_none_or(|it| **made <= it));
         IncidentStatus {
             kek: tenure.map(|tenure| tenure.kek.name.clone()).unwrap_or_default(),
             id: incident.kek.clone(),
@@ -158,7 +185,13 @@ impl Findings<'_> {
             resealed_at: incident.resealed_at.map(|at| format!("{at:.0}")),
             keys_to_rotate: incident.rotate_keys.then(|| number(exposed.count() as u64)),
         }
-    }
+    };
+    let all = &keyring.incidents;
+    all.iter().skip(all.len().saturating_sub(SHOWN)).map(shown).collect()
+}
+
+fn resealing(count: u64, what: &str) -> Option<Problem> {
+    (count > 0).then(|| Problem::new(Reason::Resealing, format!("{count} keys {what}")))
 }
 
 fn verdict_on(problem: Problem) -> Verdict {
@@ -176,6 +209,9 @@ fn number(count: u64) -> i64 {
 
 /// How many KEKs and incidents status has room for, beside the KEKs that still seal something.
 const SHOWN: usize = 32;
+/// The state of a KEK of the current seal that has failed to open it.
+const UNAVAILABLE: &str = "Unavailable";
+const ENDANGERED: &str = "are still under a revoked KEK";
 
 #[cfg(test)]
 mod tests {
@@ -214,6 +250,7 @@ mod tests {
             census: &Census { seals, ..Census::default() },
             offers: &Offers { entries: Vec::new(), warnings: Vec::new() },
             locked: Vec::new(),
+            failures: Failures::new(),
         };
         let SealingStatus { keks, incidents, .. } = findings.report(false, Vec::new()).status;
         assert_eq!((keks.len(), &*keks[0].id, &*keks[1].id), (32, "0", "2"));
