@@ -145,12 +145,71 @@ fn lint_holds_the_limits_that_no_schema_states() {
 fn lint_reads_only_so_much_yaml() {
     let nested = |levels: usize| format!("a: {}{}", "[".repeat(levels - 1), "]".repeat(levels - 1));
     assert_eq!(lint(nested(64)).0, 0);
+    let level = |n: u32| format!("k{n}: &k{n} [{}]\n", format!("*k{},", n - 1).repeat(9));
+    let bomb = format!("k0: &k0 x\n{}", (1..12).map(level).collect::<String>());
+    for yaml in [&*bomb, "~: 1", "a: !!binary /w=="] {
+        let (code, said) = lint(yaml);
+        assert!(code == 1 && !said.contains('{') && !said.contains("Option"), "{said}");
+    }
     for (yaml, words) in
-        [(nested(65), "depth: 65"), ("---\na\n".repeat(100_001), "documents: 100001")]
+        [(nested(65), "over 64 levels"), ("---\na\n".repeat(100_001), "over 100000 documents")]
     {
         let (code, said) = lint(yaml);
         assert!(code == 1 && said.contains("Unreadable") && said.contains(words), "{said}");
     }
+}
+
+#[test]
+fn a_large_file_costs_memory_by_its_size() {
+    let within = |mib: u32, verb: &str, contents: String| {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        fs::write(&file, contents).unwrap();
+        let script = format!(r#"ulimit -d {}; exec "$0" {verb} "$1""#, mib << 10);
+        let ended = Command::new("/bin/sh")
+            .args(["-c", &script, env!("CARGO_BIN_EXE_keywright")])
+            .arg(file.path())
+            .env_clear()
+            .envs([("KUBECONFIG", "/nonexistent"), ("TOKIO_WORKER_THREADS", "1")])
+            .output()
+            .unwrap();
+        String::from_utf8([ended.stdout, ended.stderr].concat()).unwrap()
+    };
+    let lines = "- {a: 1}\n".repeat(200_000);
+    let ours = "apiVersion: keywright.dev/v1\nkind: KeyObject\nspec:\n";
+    let junk = format!(r#"{{"format":1,"record":{{"x":"{}"}}}}"#, "a".repeat(40 << 20));
+    for (said, words) in [
+        (within(96, "lint -f", lines.clone()), "0 Keywright objects, 0 errors"),
+        (within(96, "lint -f", format!("{ours}{lines}")), "more than etcd takes"),
+        (within(96, "restore", junk), "column 25"),
+    ] {
+        assert!(said.contains(words), "{said}");
+    }
+}
+
+#[test]
+fn lint_finds_what_a_selector_takes_and_who_has_a_config_map() {
+    let ring = manifest("KeyObject", "k", "keys: [{algorithm: ES256}], rotation: {retainFor: 1h}")
+        .replace("  name: k\n", "  name: k\n  labels: {a: x, b: z}\n");
+    let profile = |name: &str, more: &str| manifest("SigningProfile", name, more);
+    for (selector, code) in [
+        ("matchLabels: {b: z}", 1),
+        ("matchLabels: {a: x, b: z}", 1),
+        ("matchExpressions: [{key: a, operator: Exists}]", 1),
+        ("matchLabels: {b: z}, matchExpressions: [{key: a, operator: In, values: [x]}]", 1),
+        ("matchExpressions: [{key: a, operator: In, values: [w, x]}]", 1),
+        ("matchLabels: {a: x, b: other}", 0),
+    ] {
+        let spec = format!("keyObjects: [{{selector: {{{selector}}}}}], token: {{maxTTL: 2h}}");
+        for more in ["", "c: c, d: d, e: e, f: f, g: g, h: h, i: i, "] {
+            let ring = ring.replace("labels: {", &format!("labels: {{{more}"));
+            let (seen, said) = lint(ring + &profile("p", &spec));
+            assert_eq!((seen, said.contains("KeyObject default/k")), (code, code == 1), "{said}");
+        }
+    }
+    let usual = "keyObjects: [{name: k}]";
+    let stated = format!("{usual}, publish: {{configMapName: p-jwks}}");
+    let (_, said) = lint([profile("p", usual), profile("q", &stated)].concat());
+    assert_eq!(said.matches("ConfigMapConflict").count(), 2, "{said}");
 }
 
 #[test]

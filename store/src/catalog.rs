@@ -28,22 +28,27 @@ impl Catalog {
     /// The profiles that name or select a KeyObject.
     pub fn profiles_of(&self, key_object: &KeyObjectView) -> Vec<Arc<ProfileView>> {
         let mut profiles = self.profiles.linked(Link::key_object(&key_object.object));
-        profiles.extend(
-            self.profiles.linked(Link::Selects(&key_object.object.namespace)).into_iter().filter(
-                |profile| {
-                    let mut references = profile.spec.iter().flat_map(|spec| &spec.key_objects);
-                    references.any(|reference| {
-                        reference.matches(
-                            &profile.object.namespace,
-                            &key_object.object,
-                            &key_object.labels,
-                        )
-                    })
-                },
-            ),
-        );
+        let KeyObjectView { object, labels, .. } = key_object;
+        // A selector is found by the labels that it needs, which are a subset of these.
+        let subset = |bits: u32| {
+            let chosen = labels.iter().enumerate().filter(move |(at, _)| bits & (1 << at) != 0);
+            Link::selector(&object.namespace, chosen.map(|(_, label)| label))
+        };
+        let links: Vec<Link<'_>> = match labels.len() {
+            count @ ..=FEW_LABELS => (0..1 << count).map(subset).collect(),
+            _ => vec![Link::Selects(&object.namespace)],
+        };
+        profiles.extend(links.into_iter().flat_map(|link| self.profiles.linked(link)).filter(
+            |profile| {
+                let mut references = profile.spec.iter().flat_map(|spec| &spec.key_objects);
+                references.any(|it| it.matches(&profile.object.namespace, object, labels))
+            },
+        ));
         profiles.sort_by(|a, b| a.object.cmp(&b.object));
         profiles.dedup_by(|a, b| a.object == b.object);
         profiles
     }
 }
+
+/// With more, an object is compared with every selector of its namespace.
+const FEW_LABELS: usize = 8;

@@ -1,4 +1,8 @@
+use std::hash::{DefaultHasher, Hash, Hasher};
+
 use keywright_keys::ObjectRef;
+
+type Label<'a> = (&'a String, &'a String);
 
 /// A relation by which cached objects are found.
 #[derive(Clone, Copy, Debug, Hash)]
@@ -11,7 +15,7 @@ pub enum Link<'a> {
     KeyObject(&'a str, &'a str),
     /// It selects KeyObjects by label in this namespace.
     Selects(&'a str),
-    /// It has this keyname, or as a ledger this Key ID, in this namespace, with dots read as underscores.
+    /// It goes by this name in this namespace: a keyname, say, or as a ledger its Key ID.
     KeyName(&'a str, KeyName<'a>),
     /// It imports from the Secret with this namespace and name.
     Imports(&'a str, &'a str),
@@ -27,9 +31,19 @@ pub enum Link<'a> {
     Copies,
 }
 
-/// A keyname, or the object name that one defaults from.
+/// A keyname, or another name that is not an object's own.
 #[derive(Clone, Copy, Debug)]
-pub struct KeyName<'a>(&'a str);
+pub struct KeyName<'a>(Name<'a>);
+
+#[derive(Clone, Copy, Debug, Hash)]
+enum Name<'a> {
+    /// A keyname, or the object name that one defaults from. Dots are read as underscores.
+    Key(&'a str),
+    ConfigMap(&'a str),
+    Label(&'a str, &'a str),
+    /// A digest of some labels. Those that collide only cost a comparison.
+    Selector(u64),
+}
 
 impl<'a> Link<'a> {
     /// [`Link::Owner`] of an object.
@@ -44,12 +58,35 @@ impl<'a> Link<'a> {
 
     /// [`Link::KeyName`] of a keyname or an object's name.
     pub fn key_name(namespace: &'a str, name: &'a str) -> Self {
-        Self::KeyName(namespace, KeyName(name))
+        Self::KeyName(namespace, KeyName(Name::Key(name)))
+    }
+
+    /// It states this name for its ConfigMap.
+    pub(crate) fn config_map(namespace: &'a str, name: &'a str) -> Self {
+        Self::KeyName(namespace, KeyName(Name::ConfigMap(name)))
+    }
+
+    /// It has this label.
+    pub(crate) fn label(namespace: &'a str, (key, value): Label<'a>) -> Self {
+        Self::KeyName(namespace, KeyName(Name::Label(key, value)))
+    }
+
+    /// It selects only KeyObjects that have these labels, in order, and asks for no other's value.
+    pub(crate) fn selector(
+        namespace: &'a str,
+        labels: impl IntoIterator<Item = Label<'a>>,
+    ) -> Self {
+        let mut digest = DefaultHasher::new();
+        labels.into_iter().for_each(|label| label.hash(&mut digest));
+        Self::KeyName(namespace, KeyName(Name::Selector(digest.finish())))
     }
 }
 
-impl std::hash::Hash for KeyName<'_> {
-    fn hash<H: std::hash::Hasher>(&self, state: &mut H) {
-        self.0.replace('.', "_").hash(state);
+impl Hash for KeyName<'_> {
+    fn hash<H: Hasher>(&self, state: &mut H) {
+        match self.0 {
+            Name::Key(name) => Name::Key(&name.replace('.', "_")).hash(state),
+            other => other.hash(state),
+        }
     }
 }

@@ -1,9 +1,12 @@
 //! Custom resources and namespaces, read so that a faulty one is still an object with a status.
 
+use std::collections::BTreeMap;
+
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{
-    KeyObject, KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec, KeyProviderStatus,
-    SealingRequests, SigningProfile, SigningProfileSpec, SigningProfileStatus, names,
+    KeyObject, KeyObjectRef, KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec,
+    KeyProviderStatus, SealingRequests, SigningProfile, SigningProfileSpec, SigningProfileStatus,
+    names,
     rules::{self, Labels},
 };
 use keywright_keys::{ObjectRef, Problem, Reason, RevokeRequest, Timestamp, shortened};
@@ -144,7 +147,8 @@ impl<S: Spec> Cached for Custom<S> {
     }
 
     fn links(&self) -> Vec<Link<'_>> {
-        self.spec.as_ref().map(|spec| spec.links(&self.object)).unwrap_or_default()
+        let labels = self.labels.iter().map(|label| Link::label(&self.object.namespace, label));
+        self.spec.iter().flat_map(|spec| spec.links(&self.object)).chain(labels).collect()
     }
 }
 
@@ -178,20 +182,36 @@ impl Spec for SigningProfileSpec {
     }
 
     fn links<'a>(&'a self, object: &'a ObjectRef) -> Vec<Link<'a>> {
-        let sources = self.key_objects.iter().map(|reference| {
+        let sources = self.key_objects.iter().flat_map(|reference| {
             let namespace = reference.namespace(&object.namespace);
-            reference
-                .name
-                .as_ref()
-                .map_or(Link::Selects(namespace), |name| Link::KeyObject(namespace, name))
+            match &reference.name {
+                Some(name) => vec![Link::KeyObject(namespace, name)],
+                None => vec![
+                    Link::Selects(namespace),
+                    Link::selector(namespace, needed_labels(reference)),
+                ],
+            }
         });
         let copies = self
             .publish
             .iter()
             .flat_map(|publish| &publish.namespace_selector)
             .map(|_| Link::Copies);
-        sources.chain(copies).collect()
+        let stated = self.publish.iter().flat_map(|publish| &publish.config_map_name);
+        let stated = stated.map(|name| Link::config_map(&object.namespace, name));
+        sources.chain(copies).chain(stated).collect()
     }
+}
+
+/// The labels that all which a reference selects must have, so that no other is looked at.
+pub(crate) fn needed_labels(reference: &KeyObjectRef) -> BTreeMap<&String, &String> {
+    let selector = reference.selector.iter();
+    let expressions = selector.clone().flat_map(|it| it.match_expressions.iter().flatten());
+    let sole = expressions.filter_map(|it| match it.values.as_deref() {
+        Some([value]) if it.operator == "In" => Some((&it.key, value)),
+        _ => None,
+    });
+    selector.flat_map(|it| it.match_labels.iter().flatten()).chain(sole).collect()
 }
 
 impl Spec for KeyProviderSpec {

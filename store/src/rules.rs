@@ -205,12 +205,13 @@ impl Catalog {
         self.namespace(&object.namespace)
             .iter()
             .try_for_each(|namespace| spec.check_tenant(&namespace.labels))?;
-        for other in self
-            .profiles
-            .within(&object.namespace)
-            .iter()
-            .filter(|other| other.object != *object && !other.deleting)
-        {
+        let mut others =
+            self.profiles.linked(Link::config_map(&object.namespace, &profile.config_map));
+        let namesake = profile.config_map.strip_suffix("-jwks");
+        others.extend(
+            namesake.and_then(|it| self.profiles.get(&ObjectRef::new(&object.namespace, it))),
+        );
+        for other in others.iter().filter(|other| other.object != *object && !other.deleting) {
             if other
                 .spec
                 .as_ref()

@@ -9,7 +9,7 @@ use keywright_keys::{
     profile::{History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
 };
 
-use crate::{Catalog, KeyObjectView, Link, Stored, World};
+use crate::{Catalog, KeyObjectView, Link, Stored, World, resource::needed_labels};
 
 /// A snapshot of a profile's KeyObjects and their ledgers.
 #[derive(Default)]
@@ -111,9 +111,15 @@ impl Catalog {
             match &reference.name {
                 Some(name) => objects.push((ObjectRef::new(namespace, name), true)),
                 None => {
-                    let found = self.key_objects.within(namespace).into_iter();
-                    let selected =
-                        found.filter(|view| reference.matches(home, &view.object, &view.labels));
+                    let labels = needed_labels(reference).into_iter();
+                    let links = labels.map(|label| Link::label(namespace, label));
+                    let found = match links.min_by_key(|link| self.key_objects.count(*link, 32)) {
+                        Some(rarest) => self.key_objects.linked(rarest),
+                        None => self.key_objects.within(namespace),
+                    };
+                    let selected = found
+                        .iter()
+                        .filter(|view| reference.matches(home, &view.object, &view.labels));
                     objects.extend(selected.map(|view| (view.object.clone(), false)));
                 }
             }

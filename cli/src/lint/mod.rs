@@ -1,9 +1,10 @@
 //! `keywright lint`.
 
+mod compact;
 mod documents;
 mod schema;
 
-use std::path::PathBuf;
+use std::{collections::BTreeSet, path::PathBuf};
 
 use clap::Args;
 use k8s_openapi::api::core::v1::Namespace;
@@ -41,20 +42,24 @@ struct Finding {
 pub(crate) fn run(connection: &Connection, options: &Options) -> anyhow::Result<Exit> {
     let mut findings = Vec::new();
     let mut documents = Vec::new();
-    for (file, parsed) in documents::read(&options.paths)? {
+    let schemas = Schemas::new();
+    let is_wanted =
+        |version: &str, kind: &str| (version, kind) == NAMESPACE || schemas.concerns(version, kind);
+    let files = documents::read(&options.paths, &is_wanted)?;
+    for (file, parsed) in &files {
         match parsed {
-            Ok(values) => documents
-                .extend(values.into_iter().map(|value| Document { file: file.clone(), value })),
+            Ok(found) => documents.extend(found.iter().map(|document| (file.as_str(), document))),
             Err(why) => findings.push(Finding {
-                file,
+                file: file.clone(),
                 object: String::new(),
                 severity: "error",
                 reason: "Unreadable".into(),
-                message: why,
+                message: why.clone(),
             }),
         }
     }
-    let (count, more) = check(&documents, connection.namespace.as_deref().unwrap_or("default"));
+    let (count, more) =
+        check(&documents, &schemas, connection.namespace.as_deref().unwrap_or("default"));
     findings.extend(more);
     let errors = findings.iter().filter(|finding| finding.severity == "error").count();
     let lines = findings.iter().map(|Finding { file, object, severity, reason, message }| {
@@ -74,25 +79,40 @@ pub(crate) fn run(connection: &Connection, options: &Options) -> anyhow::Result<
 }
 
 /// Judges each object as if all the others had been applied before it.
-fn check(documents: &[Document], default_namespace: &str) -> (usize, Vec<Finding>) {
-    let (catalog, schemas) = (Catalog::default(), Schemas::new());
+fn check(
+    documents: &[(&str, &Document)],
+    schemas: &Schemas,
+    default_namespace: &str,
+) -> (usize, Vec<Finding>) {
+    let (catalog, mut seen) = (Catalog::default(), BTreeSet::new());
     let software =
         json!(KeyProvider::new(names::DEFAULT_PROVIDER, KeyProviderSpec::new(Backend::Software)));
     serde_json::from_value(placed(&software, None, 1))
         .into_iter()
         .for_each(|raw| drop(catalog.providers.put(raw)));
-    let mut verdicts: Vec<(&Document, ObjectRef, Vec<Problem>)> = Vec::new();
-    for (index, document) in documents.iter().enumerate() {
-        let value = &document.value;
+    let mut verdicts: Vec<(&str, &str, ObjectRef, Vec<Problem>)> = Vec::new();
+    for (index, &(file, document)) in documents.iter().enumerate() {
+        let (kind, json) = (document.kind.as_str(), document.json.get());
+        let value =
+            (json.len() <= MAX_OBJECT_BYTES).then(|| serde_json::from_str::<Value>(json).ok());
+        let Some(value) = &value.flatten() else {
+            let message = format!(
+                "it is over {MAX_OBJECT_BYTES} bytes as JSON, which is more than etcd takes"
+            );
+            verdicts.push((
+                file,
+                kind,
+                ObjectRef::default(),
+                vec![Problem::new(Reason::InvalidSpec, message)],
+            ));
+            continue;
+        };
         let namespace = value["metadata"]["namespace"].as_str().unwrap_or(default_namespace);
-        let namespace =
-            Some(namespace).filter(|_| !["Namespace", "KeyProvider"].contains(&document.kind()));
-        if value["apiVersion"] == "v1" && document.kind() == "Namespace" {
+        let namespace = Some(namespace).filter(|_| !["Namespace", "KeyProvider"].contains(&kind));
+        if (document.api_version.as_str(), kind) == NAMESPACE {
             serde_json::from_value::<Namespace>(placed(value, None, index + 2))
                 .into_iter()
                 .for_each(|raw| drop(catalog.namespaces.put(raw)));
-        }
-        if !schemas.concerns(value) {
             continue;
         }
         let object = ObjectRef::new(
@@ -100,10 +120,7 @@ fn check(documents: &[Document], default_namespace: &str) -> (usize, Vec<Finding
             value["metadata"]["name"].as_str().unwrap_or_default(),
         );
         let mut faults = schemas.check(value);
-        if verdicts
-            .iter()
-            .any(|(other, name, _)| other.kind() == document.kind() && *name == object)
-        {
+        if !seen.insert((kind, object.clone())) {
             faults.push(Problem::new(
                 Reason::InvalidSpec,
                 "it is defined twice; lint one cluster's manifests at a time",
@@ -112,7 +129,7 @@ fn check(documents: &[Document], default_namespace: &str) -> (usize, Vec<Finding
         if faults.is_empty() {
             match (
                 serde_json::from_value::<DynamicObject>(placed(value, namespace, index + 2)),
-                document.kind(),
+                kind,
             ) {
                 (Ok(raw), "KeyObject") => drop(catalog.key_objects.put(raw)),
                 (Ok(raw), "SigningProfile") => drop(catalog.profiles.put(raw)),
@@ -122,11 +139,11 @@ fn check(documents: &[Document], default_namespace: &str) -> (usize, Vec<Finding
                 }
             }
         }
-        verdicts.push((document, object, faults));
+        verdicts.push((file, kind, object, faults));
     }
     let count = verdicts.len();
-    let findings = verdicts.into_iter().flat_map(|(document, object, faults)| {
-        let review = match document.kind() {
+    let findings = verdicts.into_iter().flat_map(|(file, kind, object, faults)| {
+        let review = match kind {
             _ if !faults.is_empty() => None,
             "KeyObject" => {
                 catalog.key_objects.get(&object).map(|view| catalog.review_key_object(&view, None))
@@ -148,8 +165,8 @@ fn check(documents: &[Document], default_namespace: &str) -> (usize, Vec<Finding
             .chain(refusal)
             .chain(warnings.into_iter().map(|problem| ("warning", problem)));
         all.map(move |(severity, Problem { reason, message })| Finding {
-            file: document.file.clone(),
-            object: format!("{} {object}", document.kind()),
+            file: file.to_owned(),
+            object: format!("{kind} {object}").trim_end().to_owned(),
             severity,
             reason: reason.to_string(),
             message,
@@ -179,3 +196,6 @@ fn without_nulls(value: &Value) -> Value {
         other => other.clone(),
     }
 }
+
+const NAMESPACE: (&str, &str) = ("v1", "Namespace");
+const MAX_OBJECT_BYTES: usize = 3 << 19;

@@ -29,11 +29,10 @@ impl Schemas {
     }
 
     /// Whether an object is ours, or is meant to be and has a slip in its kind or its apiVersion.
-    pub(super) fn concerns(&self, object: &Value) -> bool {
-        let version = object["apiVersion"].as_str().unwrap_or_default();
+    pub(super) fn concerns(&self, version: &str, kind: &str) -> bool {
         version.to_lowercase().contains("keywright")
             || (!version.contains('.') || version.starts_with("key"))
-                && object["kind"].as_str().is_some_and(|kind| self.by_kind.contains_key(kind))
+                && self.by_kind.contains_key(kind)
     }
 
     pub(super) fn check(&self, object: &Value) -> Vec<Problem> {

@@ -124,6 +124,13 @@ impl<T: Cached> Cache<T> {
         found.filter_map(|(_, object)| Some(state.items.get(object)?.value.clone())).collect()
     }
 
+    /// How many objects have this link, counted no further than `most`.
+    pub(crate) fn count(&self, link: Link<'_>, most: usize) -> usize {
+        let (hash, state) = (self.hasher.hash_one(link), self.state.read());
+        let from = state.links.range((hash, Arc::default())..);
+        from.take_while(|(other, _)| *other == hash).take(most).count()
+    }
+
     /// Takes in the reply to a write or a direct read, unless something newer is known.
     pub fn put(&self, raw: T::Raw) -> Arc<T> {
         self.insert(raw, Origin::Reply)
