@@ -54,8 +54,8 @@ rbac:
   aggregate: true
   # The ServiceAccount keywright-cli, as which an administrator's CLI calls the signer.
   cli: true
-  # Who else may reach the signer with the CLI, through the API server's proxy. They still need a
-  # ServiceAccount that may sign. Such as: [{kind: Group, name: developers}]
+  # Who else may reach the signer with the CLI, by a port-forward to this namespace's pods. They still
+  # need a ServiceAccount that may sign. Such as: [{kind: Group, name: developers}]
   cliUsers: []
 
 operator:

@@ -4,13 +4,15 @@ use std::sync::Arc;
 
 use anyhow::{Context, bail, ensure};
 use clap::Args;
-use keywright_crds::KeyObjectSpec;
+use keywright_crds::{KeyObjectSpec, KeyProviderSpec};
 use keywright_keys::{
     Duration, Margins, ObjectRef,
     ledger::{Ledger, Material},
     lifecycle::{self, Action, Input, Outcome, Publication, Requests, Wish},
+    profile::History,
+    sealing::Keyring,
 };
-use keywright_store::{Link, Stored, World, api};
+use keywright_store::{Link, Spec, Stored, Watch, World, api};
 use serde_json::json;
 
 use crate::{
@@ -98,6 +100,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     )? {
         return Ok(Exit::No);
     }
+    // The question may have waited a long time.
+    world.load::<History>().await?;
+    world.load::<Ledger>().await?;
     world.backends.load(&world.secrets()).await.context("cannot read the backends' credentials")?;
     let mut exit = Exit::Yes;
     for (stored, ledger) in orphans {
@@ -152,6 +157,24 @@ fn obstacle(world: &World, ledger: &Ledger) -> Option<&'static str> {
     is_owed.then_some("tokens that only its secret can verify have not expired yet")
 }
 
+/// By what is there now. A KEK is in a provider's spec and keyring before it seals any ledger, so
+/// the ledgers, which are many, are read again only for a key that a keyring knows.
+async fn is_a_kek(world: &World, ledger: &Ledger) -> anyhow::Result<bool> {
+    if !ledger.versions.iter().any(|version| version.algorithm().guards_data()) {
+        return Ok(false);
+    }
+    world
+        .catalog
+        .providers
+        .load(&KeyProviderSpec::api(&world.client, ""), &Watch::default())
+        .await?;
+    world.load::<Keyring>().await?;
+    if ledger.versions.iter().any(|it| !world.keyrings.linked(Link::Kek(&it.key.id)).is_empty()) {
+        world.load::<Ledger>().await?;
+    }
+    Ok(!world.keks_in_use(ledger).is_empty())
+}
+
 fn has_revocations(ledger: &Ledger) -> bool {
     ledger.versions.iter().any(|version| version.revocation.is_some())
 }
@@ -162,7 +185,6 @@ async fn destroy(
     stored: &Arc<Stored<Ledger>>,
     ledger: &Ledger,
 ) -> anyhow::Result<()> {
-    // The question on the terminal may have waited a long time.
     let known = world
         .catalog
         .key_objects
@@ -173,8 +195,7 @@ async fn destroy(
         .map(|view| (view.uid, view.stamp));
     ensure!(present == known, "{} has been applied meanwhile", stored.owner);
 
-    world.load::<Ledger>().await?;
-    ensure!(world.keks_in_use(ledger).is_empty(), "{} has become a KEK meanwhile", stored.owner);
+    ensure!(!is_a_kek(world, ledger).await?, "{} has become a KEK meanwhile", stored.owner);
 
     let margins = Margins {
         clock_skew: Duration::ZERO,

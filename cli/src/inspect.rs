@@ -11,7 +11,8 @@ use serde_json::{Value, json};
 use crate::{
     Connection, Exit, connection, input,
     objects::{self, Scope},
-    output::{Output, relative},
+    output::{Output, note, relative},
+    published::Leftover,
     signer::{Reach, Signer},
     timeline,
     use_keys::Verdict,
@@ -55,27 +56,64 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let mut report = json!({"header": header, "claims": claims, "valid": false});
 
     let client = connection.client().await?;
-    let mut profiles: Vec<ProfileView> = options.scope.list(&client).await?;
-    let kid = header["kid"].as_str();
-    let revocation =
-        keep_those_with(&client, &mut profiles, kid, options.profile.as_deref()).await?;
+    let profiles: Vec<ProfileView> = options.scope.list(&client).await?;
     // A deleted profile still verifies its last tokens.
-    let named = options
-        .profile
-        .as_ref()
-        .filter(|_| profiles.is_empty())
-        .map(|name| connection::object(&client, name));
+    let leftovers = match (&options.scope.selector, &options.profile) {
+        (None, None) => {
+            let namespace = options.scope.namespace(&client);
+            Leftover::list(&client, &connection.operator_namespace, namespace, &profiles).await?
+        }
+        _ => Vec::new(),
+    };
+    let living = profiles.iter().map(|view| Candidate {
+        profile: view.object.clone(),
+        config_map: view.status.config_map.clone(),
+        kids: view.status.keys.iter().map(|key| key.kid.as_str()).collect(),
+    });
+    let deleted = leftovers.iter().map(|leftover| Candidate {
+        profile: leftover.profile.clone(),
+        config_map: leftover.config_map.clone(),
+        kids: leftover.keys.iter().map(|key| key.kid.as_str()).collect(),
+    });
+    let mut candidates: Vec<Candidate<'_>> = living.chain(deleted).collect();
+    if let Some(name) = &options.profile {
+        candidates.retain(|candidate| candidate.profile.name == *name);
+        if candidates.is_empty() {
+            let profile = connection::object(&client, name);
+            candidates.push(Candidate { profile, config_map: None, kids: Vec::new() });
+        }
+    }
+    let clue = match header["kid"].as_str() {
+        Some(kid) => keep_those_with(&client, &mut candidates, kid).await?,
+        None => Some(Clue::default()),
+    };
     let objects: Vec<ObjectRef> =
-        profiles.iter().map(|view| view.object.clone()).chain(named).take(MAX_ASKED).collect();
-    let (mut reason, mut why) = ("UnknownKid".to_owned(), UNKNOWN.to_owned());
-    if !objects.is_empty() {
+        candidates.into_iter().map(|it| it.profile).take(MAX_ASKED).collect();
+    let ask = async {
         let signer = options.reach.connect(connection, &client).await?;
-        let (object, verdict) =
-            best_verdict(&signer, &objects, &json!({"token": token, "audience": options.audience}))
-                .await?;
+        best_verdict(&signer, &objects, &json!({"token": token, "audience": options.audience}))
+            .await
+    };
+    let answer = match objects.is_empty() {
+        true => None,
+        false => match ask.await {
+            // Only a shared secret could be there and show nowhere.
+            Err(error) if clue.is_none() && options.profile.is_none() => {
+                note(format!("Not checked: the signer, which may know the kid: {error:#}."));
+                None
+            }
+            answer => Some(answer?),
+        },
+    };
+    let revocation = clue.and_then(|clue| clue.revocation);
+    let (mut reason, mut why) = ("UnknownKid".to_owned(), UNKNOWN.to_owned());
+    if let Some((object, verdict)) = answer {
         let profile = profiles.iter().find(|view| view.object == *object);
+        let mut owner = "NAME".to_owned();
         if verdict.reason != "UnknownKid" {
-            lines.push(format!("Profile   {object}"));
+            let fate =
+                if profile.is_none_or(|view| view.deleting) { ", which is deleted" } else { "" };
+            lines.push(format!("Profile   {object}{fate}"));
             report["profile"] = json!(object.to_string());
         }
         if let Some(key) = profile
@@ -83,7 +121,10 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             .flat_map(|view| &view.status.keys)
             .find(|key| Some(&key.kid) == verdict.kid.as_ref())
         {
-            let version = version(&client, object, key).await;
+            let ring = ObjectRef::parse(&key.key_object)
+                .unwrap_or_else(|| ObjectRef::new(&object.namespace, &key.key_object));
+            owner = format!("{} -n {}", ring.name, ring.namespace);
+            let version = version(&client, &ring, key).await;
             let role = version.as_ref().map(role).unwrap_or_default();
             lines.push(format!(
                 "Key       {} ({}) of the KeyObject {}{role}",
@@ -99,6 +140,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             profile,
             revocation.as_ref(),
             options.audience.as_deref(),
+            &owner,
         );
         reason = verdict.reason;
     }
@@ -114,23 +156,34 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     Ok(Exit::from_answer(is_valid))
 }
 
-/// Narrows the profiles to those that may know the token, and returns its kid's revocation.
+/// A profile that may know the token.
+struct Candidate<'a> {
+    profile: ObjectRef,
+    config_map: Option<String>,
+    /// As far as they are known without the ConfigMap.
+    kids: Vec<&'a str>,
+}
+
+/// A kid has been seen in a profile.
+#[derive(Default)]
+struct Clue {
+    /// Its item of the revocation list.
+    revocation: Option<Value>,
+}
+
+/// Narrows the candidates to those that show the kid. If none does, all stay.
 async fn keep_those_with(
     client: &Client,
-    profiles: &mut Vec<ProfileView>,
-    kid: Option<&str>,
-    named: Option<&str>,
-) -> anyhow::Result<Option<Value>> {
-    profiles.retain(|view| named.is_none_or(|name| view.object.name == name));
-    let Some(kid) = kid else { return Ok(None) };
-    let shows_it = |view: &ProfileView| view.status.keys.iter().any(|key| key.kid == kid);
-    if profiles.iter().any(shows_it) {
-        profiles.retain(shows_it);
-        return Ok(None);
+    candidates: &mut Vec<Candidate<'_>>,
+    kid: &str,
+) -> anyhow::Result<Option<Clue>> {
+    if candidates.iter().any(|candidate| candidate.kids.contains(&kid)) {
+        candidates.retain(|candidate| candidate.kids.contains(&kid));
+        return Ok(Some(Clue::default()));
     }
-    for at in 0..profiles.len() {
-        let Some(name) = &profiles[at].status.config_map else { continue };
-        let files = objects::files(client, &ObjectRef::new(&profiles[at].object.namespace, name))
+    for at in 0..candidates.len() {
+        let Candidate { profile, config_map: Some(name), .. } = &candidates[at] else { continue };
+        let files = objects::files(client, &ObjectRef::new(&profile.namespace, name))
             .await?
             .unwrap_or_default();
         let list: Value = files
@@ -142,11 +195,10 @@ async fn keep_those_with(
         if revocation.is_some()
             || files.get(jwks::JWKS).is_some_and(|set| jwks::parse_set(set).contains_key(kid))
         {
-            *profiles = vec![profiles.swap_remove(at)];
-            return Ok(revocation.cloned());
+            *candidates = vec![candidates.swap_remove(at)];
+            return Ok(Some(Clue { revocation: revocation.cloned() }));
         }
     }
-    profiles.retain(|_| named.is_some());
     Ok(None)
 }
 
@@ -172,10 +224,8 @@ async fn best_verdict<'a>(
 }
 
 /// `None` too if the KeyObject is in a namespace that the user may not read.
-async fn version(client: &Client, profile: &ObjectRef, key: &ProfileKey) -> Option<VersionStatus> {
-    let object = ObjectRef::parse(&key.key_object)
-        .unwrap_or_else(|| ObjectRef::new(&profile.namespace, &key.key_object));
-    let view = objects::get::<KeyObjectSpec>(client, &object).await.ok()?;
+async fn version(client: &Client, ring: &ObjectRef, key: &ProfileKey) -> Option<VersionStatus> {
+    let view = objects::get::<KeyObjectSpec>(client, ring).await.ok()?;
     view.status.versions.into_iter().find(|version| version.key_id == key.key_id)
 }
 
@@ -196,6 +246,7 @@ fn explain(
     profile: Option<&ProfileView>,
     revocation: Option<&Value>,
     audience: Option<&str>,
+    owner: &str,
 ) -> String {
     let rules = profile.and_then(|view| view.spec.as_ref().ok()?.token.clone()).unwrap_or_default();
     let now = Timestamp::now();
@@ -209,10 +260,11 @@ fn explain(
         ("NotYetValid", _) if at("nbf").is_some_and(|nbf| nbf > now) => {
             format!("the signature is right, but it is good only from {}", when("nbf"))
         }
-        ("NotYetValid", _) => {
-            "a standby signed it, which Keywright never lets happen; that key may have leaked"
-                .into()
-        }
+        ("NotYetValid", _) => format!(
+            "its key is the standby, which has signed nothing here. If this cluster was restored \
+             from before a rotation, the token is honest; repeat that with: keywright rotate \
+             {owner} --now. Otherwise someone else has the key, so revoke it"
+        ),
         ("Revoked", Some(item)) => {
             format!("its key was revoked at {} as {}", item["revokedAt"], item["reason"])
                 .replace('"', "")

@@ -1,6 +1,6 @@
 //! Reading and annotating resources, with no more rights than their authors have.
 
-use std::time::Duration;
+use std::{fmt::Debug, time::Duration};
 
 use anyhow::Context;
 use clap::Args;
@@ -10,11 +10,11 @@ use keywright_keys::{ObjectRef, jwks::Files};
 use keywright_store::{Cached, Custom, Error, Spec, api};
 use kube::{
     Api, Client,
-    api::{ListParams, Patch, PatchParams},
+    api::{ListParams, ObjectList, Patch, PatchParams},
 };
 use serde_json::json;
 
-use crate::output::note;
+use crate::{output::note, read_back::Reading};
 
 #[derive(Args)]
 pub(crate) struct Scope {
@@ -29,8 +29,13 @@ pub(crate) struct Scope {
 impl Scope {
     pub(crate) const HERE: Self = Self { all_namespaces: false, selector: None };
 
+    /// `None` for all.
+    pub(crate) fn namespace<'a>(&self, client: &'a Client) -> Option<&'a str> {
+        Some(client.default_namespace()).filter(|_| !self.all_namespaces)
+    }
+
     pub(crate) async fn list<S: Spec>(&self, client: &Client) -> anyhow::Result<Vec<Custom<S>>> {
-        let api = S::api(client, if self.all_namespaces { "" } else { client.default_namespace() });
+        let api = S::api(client, self.namespace(client).unwrap_or_default());
         let listed =
             api::find(api.list(&ListParams {
                 label_selector: self.selector.clone(),
@@ -62,7 +67,7 @@ impl Wait {
     pub(crate) async fn until(
         &self,
         expected: Duration,
-        has_happened: impl AsyncFn() -> anyhow::Result<bool>,
+        has_happened: impl AsyncFnMut() -> anyhow::Result<bool>,
     ) -> anyhow::Result<Option<bool>> {
         if !self.wait {
             return Ok(None);
@@ -77,12 +82,29 @@ impl Wait {
         }
         Ok(Some(in_time))
     }
+
+    /// The same until `look` finds nothing that is behind. It tells what the last look found.
+    pub(crate) async fn read_back(
+        &self,
+        expected: Duration,
+        mut look: impl AsyncFnMut() -> anyhow::Result<Reading>,
+    ) -> anyhow::Result<Option<bool>> {
+        let mut last = Reading::default();
+        let has_happened = async || {
+            last = look().await?;
+            Ok(last.holdouts.is_empty())
+        };
+        let in_time = self.until(expected, has_happened).await?;
+        last.holdouts.iter().for_each(|what| note(format!("Behind: {what}.")));
+        last.unchecked.iter().for_each(|what| note(format!("Not checked: {what}.")));
+        Ok(in_time)
+    }
 }
 
 /// Whether something happened within `patience`.
 pub(crate) async fn until(
     patience: Duration,
-    has_happened: impl AsyncFn() -> anyhow::Result<bool>,
+    mut has_happened: impl AsyncFnMut() -> anyhow::Result<bool>,
 ) -> anyhow::Result<bool> {
     let asking = async {
         for delay in api::backoff(Duration::from_millis(500)) {
@@ -144,6 +166,22 @@ pub(crate) async fn annotate<S: Spec>(
     Err(Error::Conflict.into())
 }
 
+/// A whole list, in calls that each keep their deadline.
+pub(crate) async fn pages<T: Clone + Debug>(
+    params: ListParams,
+    list: impl AsyncFn(&ListParams) -> kube::Result<ObjectList<T>>,
+) -> Result<Vec<T>, Error> {
+    let (mut params, mut all) = (params.limit(PAGE), Vec::new());
+    loop {
+        let page = api::call(list(&params)).await?;
+        all.extend(page.items);
+        match page.metadata.continue_.filter(|token| !token.is_empty()) {
+            Some(token) => params = params.continue_token(&token),
+            None => return Ok(all),
+        }
+    }
+}
+
 /// The data of a ConfigMap, if it exists.
 pub(crate) async fn files(client: &Client, object: &ObjectRef) -> anyhow::Result<Option<Files>> {
     let found = api::find(
@@ -160,3 +198,5 @@ pub(crate) fn readiness(health: &Conditions) -> [String; 3] {
         None => ["Unknown", "NotSeen", "the operator has not looked at it yet"].map(str::to_owned),
     }
 }
+
+const PAGE: u32 = 100;

@@ -2,7 +2,7 @@
 
 use std::{
     fs::File,
-    io::{self, IsTerminal, Read, Write},
+    io::{self, Read, Write},
     path::Path,
 };
 
@@ -11,6 +11,8 @@ use clap::{Args, ValueEnum};
 use keywright_keys::{Duration, Timestamp};
 use serde::Serialize;
 use zeroize::Zeroizing;
+
+pub(crate) use crate::question::confirm;
 
 #[derive(Args, Clone, Copy)]
 pub(crate) struct Output {
@@ -62,31 +64,25 @@ pub(crate) fn note(text: impl AsRef<str>) {
     let _ = writeln!(io::stderr(), "{}", harmless(text.as_ref()));
 }
 
-/// Asks on a terminal. A script has said what it wants by running the command.
-pub(crate) fn confirm(question: &str, yes: bool) -> anyhow::Result<bool> {
-    if yes || !io::stdin().is_terminal() {
-        return Ok(true);
-    }
-    write!(io::stderr(), "{} [y/N] ", harmless(question))?;
-    let mut answer = String::new();
-    io::stdin().read_line(&mut answer)?;
-    Ok(["y", "yes"].contains(&answer.trim().to_lowercase().as_str()))
-}
-
 /// A file, or standard input for `-`.
 pub(crate) fn read(path: &Path, limit: usize) -> anyhow::Result<Zeroizing<Vec<u8>>> {
     let name = if path == "-" { "standard input".into() } else { path.display().to_string() };
-    let source: Box<dyn Read> = if path == "-" {
-        Box::new(io::stdin())
+    let (source, size): (Box<dyn Read>, u64) = if path == "-" {
+        (Box::new(io::stdin()), 0)
     } else {
-        Box::new(File::open(path).with_context(|| format!("cannot open {name}"))?)
+        let file = File::open(path).with_context(|| format!("cannot open {name}"))?;
+        let size = file.metadata().map_or(0, |facts| facts.len());
+        (Box::new(file), size)
     };
-    let mut bytes = Zeroizing::new(Vec::with_capacity(64 * 1024));
+    let too_large = || format!("{name} is over the limit of {limit} bytes");
+    ensure!(size <= limit as u64, too_large());
+    // A buffer that grows takes twice the room, and leaves copies behind.
+    let mut bytes = Zeroizing::new(Vec::with_capacity((size as usize + 1).max(64 * 1024)));
     source
         .take(limit as u64 + 1)
         .read_to_end(&mut bytes)
         .with_context(|| format!("cannot read {name}"))?;
-    ensure!(bytes.len() <= limit, "{name} is over the limit of {limit} bytes");
+    ensure!(bytes.len() <= limit, too_large());
     Ok(bytes)
 }
 
@@ -137,7 +133,7 @@ pub(crate) fn relative(at: Timestamp, now: Timestamp) -> String {
 }
 
 /// The escapes are also JSON's and YAML's, so those stay valid.
-fn harmless(text: &str) -> String {
+pub(crate) fn harmless(text: &str) -> String {
     let steers = |c: char| {
         c != '\n' && c.is_control()
             || matches!(c, '\u{202A}'..='\u{202E}' | '\u{2066}'..='\u{2069}')

@@ -12,6 +12,8 @@ use crate::{
     Connection, Exit, connection,
     objects::{self, Scope, Wait},
     output::{Output, note, relative},
+    read_back::{Reader, Rotation},
+    signer::Reach,
     timeline,
 };
 
@@ -29,6 +31,8 @@ pub struct Options {
     wait: Wait,
     #[command(flatten)]
     output: Output,
+    #[command(flatten)]
+    reach: Reach,
 }
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
@@ -49,6 +53,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         objects::annotate::<KeyObjectSpec>(&client, &view.object, annotation, |_| (*id).to_owned())
             .await?;
     }
+    let mut rotations = Vec::new();
     for (view, id) in views.iter().zip(outgoing) {
         let is_done = async || Ok(!is_active(&objects::get(&client, &view.object).await?, id));
         let (mut report, mut text) = outlook(&client, view, id, options.now).await?;
@@ -69,8 +74,22 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             }
             (report, text) = outlook(&client, view, id, false).await?;
         }
+        if options.wait.is_asked() {
+            rotations
+                .push(Rotation { before: view, after: objects::get(&client, &view.object).await? });
+        }
         reports.push(report);
         texts.push(text);
+    }
+    let reader = Reader::new(connection, &client, &options.reach);
+    let look = async || reader.rotations(&rotations).await;
+    if exit == Exit::Yes && options.wait.read_back(Default::default(), look).await? == Some(false) {
+        exit = Exit::No;
+        reports.iter_mut().for_each(|report| report["state"] = json!("Waiting"));
+        let behind = |view: &KeyObjectView| {
+            format!("{} has a new active version, which is not yet in use everywhere.", view.object)
+        };
+        texts = views.iter().map(behind).collect();
     }
     let value =
         if options.name.is_some() { reports.pop().unwrap_or_default() } else { json!(reports) };

@@ -10,6 +10,7 @@ use crate::{
     Connection, Exit, connection,
     objects::{self, Scope, readiness},
     output::{Output, relative, table},
+    published::Leftover,
     timeline,
 };
 
@@ -30,7 +31,17 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         options.scope.list::<KeyObjectSpec>(&client),
         options.scope.list::<SigningProfileSpec>(&client)
     )?;
+    // A deleted profile has no labels.
+    let mut leftovers = match options.scope.selector {
+        Some(_) => Vec::new(),
+        None => {
+            let namespace = options.scope.namespace(&client);
+            Leftover::list(&client, &connection.operator_namespace, namespace, &profiles).await?
+        }
+    };
+    leftovers.retain(|leftover| !leftover.keys.is_empty());
     let now = Timestamp::now();
+    let left = |leftovers: &[Leftover]| deleted(leftovers, options.scope.all_namespaces, now);
     let text = match &options.name {
         Some(name) => {
             rings.retain(|view| view.object.name == *name);
@@ -38,7 +49,11 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
                 view.object.name == *name
                     || view.status.keys.iter().any(|key| key.key_object == *name)
             });
-            if rings.is_empty() && profiles.is_empty() {
+            leftovers.retain(|leftover| {
+                leftover.profile.name == *name
+                    || leftover.keys.iter().any(|key| key.key_object.as_ref() == Some(name))
+            });
+            if rings.is_empty() && profiles.is_empty() && leftovers.is_empty() {
                 objects::get::<KeyObjectSpec>(&client, &connection::object(&client, name)).await?;
             }
             let rings = rings.iter().map(|view| {
@@ -48,14 +63,23 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
                     timeline::render(view, now)
                 )
             });
-            rings.chain(profiles.iter().map(profile)).collect::<Vec<_>>().join("\n\n")
+            rings
+                .chain(profiles.iter().map(profile))
+                .chain(left(&leftovers))
+                .collect::<Vec<_>>()
+                .join("\n\n")
         }
-        None if rings.is_empty() && profiles.is_empty() => {
-            "No KeyObjects or SigningProfiles here; try -n or -A.".into()
+        None if rings.is_empty() && profiles.is_empty() => left(&leftovers)
+            .unwrap_or("No KeyObjects or SigningProfiles here; try -n or -A.".into()),
+        None => {
+            let living = tables(&rings, &profiles, options.scope.all_namespaces, now);
+            [living].into_iter().chain(left(&leftovers)).collect::<Vec<_>>().join("\n\n")
         }
-        None => tables(&rings, &profiles, options.scope.all_namespaces, now),
     };
-    let value = json!({"keyObjects": rings.iter().map(item).collect::<Vec<_>>(), "signingProfiles": profiles.iter().map(item).collect::<Vec<_>>()});
+    let mut value = json!({"keyObjects": rings.iter().map(item).collect::<Vec<_>>(), "signingProfiles": profiles.iter().map(item).collect::<Vec<_>>()});
+    if !leftovers.is_empty() {
+        value["deletedProfiles"] = json!(leftovers);
+    }
     options.output.print(&value, text)?;
     Ok(Exit::Yes)
 }
@@ -103,6 +127,22 @@ fn tables(
         .map(|(header, rows)| table(header, rows))
         .collect::<Vec<_>>()
         .join("\n\n")
+}
+
+/// The keys that deleted profiles keep for their last tokens.
+fn deleted(leftovers: &[Leftover], with_namespace: bool, now: Timestamp) -> Option<String> {
+    let mut rows = Vec::new();
+    for Leftover { profile, config_map, keys } in leftovers {
+        let name = if with_namespace { profile.to_string() } else { profile.name.to_string() };
+        rows.extend(keys.iter().map(|key| {
+            let facts =
+                [key.key_id.clone(), config_map.clone(), key.until.map(|at| relative(at, now))];
+            let facts = facts.map(|fact| fact.unwrap_or("-".into()));
+            [name.clone(), key.kid.clone()].into_iter().chain(facts).collect()
+        }));
+    }
+    let header = ["DELETED PROFILE", "STILL VERIFIES", "VERSION", "CONFIGMAP", "ENDS"];
+    (!rows.is_empty()).then(|| table(&header, &rows))
 }
 
 fn headline<S: Spec>(view: &Custom<S>, health: &Conditions) -> String {

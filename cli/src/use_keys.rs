@@ -5,8 +5,7 @@ use std::{collections::BTreeMap, io::Write, path::PathBuf};
 use anyhow::Context;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use clap::Args;
-use keywright_crds::SigningProfileSpec;
-use keywright_keys::{ObjectRef, jwks};
+use keywright_keys::jwks;
 use serde::{Deserialize, Serialize};
 use serde_json::{
     Value, json,
@@ -20,6 +19,7 @@ use crate::{
     kit::Offline,
     objects,
     output::{self, Output, note},
+    published::Own,
     signer::{Reach, Refused},
 };
 
@@ -204,23 +204,28 @@ pub(crate) async fn jwks(connection: &Connection, options: Jwks) -> anyhow::Resu
         return options.offline.jwks(connection, options.profile.as_deref(), options.output);
     }
     let client = connection.client().await?;
-    let name = match &options.profile {
+    let (mut files, is_vouched) = match &options.profile {
         Some(profile) => {
-            let view =
-                objects::get::<SigningProfileSpec>(&client, &connection::object(&client, profile))
-                    .await?;
-            let [_, reason, message] = objects::readiness(&view.status.health);
-            view.status.config_map.with_context(|| {
-                format!("{} has published nothing ({reason}): {message}", view.object)
-            })?
+            let profile = connection::object(&client, profile);
+            let (own, is_vouched) =
+                Own::read(&client, &profile, async |own| Ok(own.is_vouched())).await?;
+            (own.files, is_vouched)
         }
-        None => jwks::UNION_CONFIG_MAP.to_owned(),
+        None => {
+            let union = connection::object(&client, jwks::UNION_CONFIG_MAP);
+            (objects::files(&client, &union).await?.unwrap_or_default(), true)
+        }
     };
-    let map = ObjectRef::new(client.default_namespace(), name);
-    let set = objects::files(&client, &map).await?.and_then(|mut files| files.remove(jwks::JWKS));
-    let set = set.with_context(|| format!("the ConfigMap {map} has no {}", jwks::JWKS))?;
+    let set = files.remove(jwks::JWKS).with_context(|| {
+        format!("the ConfigMap is missing or has no {}; see: keywright status", jwks::JWKS)
+    })?;
     options.output.print(&serde_json::from_str::<Value>(&set)?, &set)?;
-    Ok(Exit::Yes)
+    if !is_vouched {
+        note(
+            "Do not trust this set: it is not what the operator has published. See: keywright doctor",
+        );
+    }
+    Ok(Exit::from_answer(is_vouched))
 }
 
 fn assignment(text: &str) -> Result<(String, String), &'static str> {

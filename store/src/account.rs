@@ -131,7 +131,7 @@ impl Drop for Account {
 
 /// An account as the cluster has it.
 pub struct StoredAccount {
-    /// The account's name. A Secret that is not named as an account's gives none.
+    /// The account's name. A Secret without an account's name and type gives none.
     pub name: Option<String>,
     /// The Secret's, which a deletion or another cluster changes.
     pub uid: String,
@@ -146,8 +146,10 @@ impl Cached for StoredAccount {
 
     fn read(secret: Secret, _: Option<&Self>) -> Self {
         let meta = secret.metadata;
+        let is_one = secret.type_ == Some(format!("{}/{}", names::GROUP, Account::KIND));
+        let name = meta.name.filter(|_| is_one);
         Self {
-            name: meta.name.and_then(|name| name.strip_prefix(PREFIX).map(str::to_owned)),
+            name: name.and_then(|name| name.strip_prefix(PREFIX).map(str::to_owned)),
             uid: meta.uid.unwrap_or_default(),
             resource_version: meta.resource_version,
             record: Account::decode(&payload(secret.data, Account::KIND)),

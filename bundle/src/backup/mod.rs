@@ -1,5 +1,6 @@
 //! What Keywright has in a cluster at one moment.
 
+mod deletion;
 mod envelope;
 
 use std::collections::{BTreeMap, BTreeSet};
@@ -13,6 +14,7 @@ use zeroize::Zeroizing;
 
 pub use envelope::{Lock, Opener};
 
+use self::deletion::DELETION;
 use crate::{Error, check_size, invalid, parse};
 
 /// The resources, and the Secrets that Keywright keeps in its own namespace.
@@ -60,7 +62,7 @@ impl Backup {
         if let Some(name) = all.find(|name| !is_name(name)) {
             return Err(invalid(format!("it is damaged: {} is no name", quoted(name))));
         }
-        if let Some(secret) = self.secrets.iter().find(|secret| !secret.belongs_in_backup()) {
+        if let Some(secret) = self.secrets.iter().find(|secret| !secret.has_a_saved_label()) {
             let name = &secret.name;
             return Err(invalid(format!("the Secret {name} is of no kind that a backup holds")));
         }
@@ -178,6 +180,20 @@ impl Secret {
     /// and a copy of it would let a backup's reader or a drill's cluster pose as the signer.
     /// The record of attempts would let a PIN be guessed.
     pub fn belongs_in_backup(&self) -> bool {
+        self.has_a_saved_label() && !self.is_relabelled()
+    }
+
+    /// Whether its label claims more than its type, which cannot be changed, bears out.
+    pub fn is_relabelled(&self) -> bool {
+        // Placements and the record of attempts are Opaque.
+        const RECORDS: [&str; 6] = ["ledger", "history", "archive", "keyring", "account", DELETION];
+        match self.type_.strip_prefix("keywright.dev/") {
+            Some(kind) => kind != self.kind(),
+            None => RECORDS.contains(&self.kind()) || self.name == names::PIN_ATTEMPTS,
+        }
+    }
+
+    fn has_a_saved_label(&self) -> bool {
         let is_ours = self.type_ == "Opaque" || self.type_.starts_with("keywright.dev/");
         is_ours
             && self.name != names::CA

@@ -96,6 +96,10 @@ pub fn plan(input: Input<'_>) -> Result<Plan, Error> {
         }
         plan.findings.insert(format!("{about} was damaged already; restore an older backup too"));
     }
+    for Secret { name, .. } in input.backup.secrets.iter().filter(|it| it.is_relabelled()) {
+        plan.notes
+            .insert(format!("Secret {name} is left out: its type is not what its label says"));
+    }
     let live_ids: BTreeSet<&String> =
         live.ledgers.iter().flat_map(|(_, ledger)| ledger.header.ids()).collect();
     let mut saved_ids = saved.ledgers.iter().flat_map(|(_, ledger)| ledger.header.ids());
@@ -180,7 +184,7 @@ impl<'a> Records<'a> {
             secret.record().map(|record| to.push((secret, record))).err()
         }
         let mut records = Self::default();
-        for secret in &cluster.secrets {
+        for secret in cluster.secrets.iter().filter(|secret| !secret.is_relabelled()) {
             let error = match secret.kind() {
                 "ledger" => add(&mut records.ledgers, secret),
                 "history" => add(&mut records.histories, secret),

@@ -1,7 +1,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use keywright_keys::{Record, Timestamp, sealing::Keyring, sha256_hex};
-use serde::{Deserialize, Serialize};
+use keywright_keys::{sealing::Keyring, sha256_hex};
 
 use super::{Planner, Stage, Write};
 use crate::backup::Secret;
@@ -26,11 +25,16 @@ impl Planner<'_> {
 
         for secret in segments.map(|(secret, _)| *secret).chain(saved.others.iter().copied()) {
             let subject = format!("Secret {}", secret.name);
+            if secret.deletion().is_some() {
+                self.deletion(secret, &present);
+                continue;
+            }
             match present.get(&secret.name) {
                 Some(live) if live.data == secret.data => {}
                 Some(live)
-                    if password_set_at(live)
-                        .zip(password_set_at(secret))
+                    if live
+                        .password_set_at()
+                        .zip(secret.password_set_at())
                         .is_some_and(|(live, saved)| live < saved) =>
                 {
                     let resource_version = live.resource_version.clone();
@@ -59,7 +63,10 @@ impl Planner<'_> {
                 None if secret.header().is_some_and(|header| absorbed.contains(&header.id))
                     && !self.has_unknown_incident(secret) => {}
                 None if self.places_a_destroyed_key(secret) => {}
-                None if secret.kind() == ACCOUNT && !is_lost && !input.accounts => {
+                None if secret.kind() == ACCOUNT
+                    && !input.accounts
+                    && (!is_lost || self.live.others.iter().any(|note| note.ends(secret))) =>
+                {
                     let note = format!(
                         "{subject} is an account that this cluster has deleted or never had; --accounts restores it"
                     );
@@ -69,8 +76,8 @@ impl Planner<'_> {
             }
         }
         for live in &self.live.others {
-            if password_set_at(live).is_some_and(|at| at < input.backup.taken_at)
-                && saved.others.iter().all(|secret| secret.name != live.name)
+            if live.password_set_at().is_some_and(|at| at < input.backup.taken_at)
+                && saved.others.iter().all(|secret| secret.name != live.name && !secret.ends(live))
             {
                 self.plan.notes.insert(format!(
                     "Secret {} is an older account that the backup lacks; delete it if it came from an earlier backup",
@@ -78,6 +85,27 @@ impl Planner<'_> {
                 ));
             }
         }
+    }
+
+    /// Passes on a deletion that the cluster does not know of. Whoever writes the note deletes the
+    /// account that it [ends](Secret::ends) first.
+    fn deletion(&mut self, note: &Secret, present: &BTreeMap<&String, &Secret>) {
+        let Some((account, deleted_at)) = note.deletion() else { return };
+        let known = present.get(&note.name);
+        // An account that was saved beside its note has been brought back on purpose.
+        if self.saved.others.iter().any(|secret| note.ends(secret))
+            || known.is_some_and(|known| known.deletion().is_none_or(|(_, at)| at >= deleted_at))
+            || self.is_unsaved(&note.name)
+        {
+            return;
+        }
+        let action = match self.live.others.iter().any(|secret| note.ends(secret)) {
+            true => format!("create, and delete {account} as the backup's cluster did"),
+            false => "create".to_owned(),
+        };
+        let resource_version = known.and_then(|known| known.resource_version.clone());
+        let write = Write::Secret(Secret { resource_version, ..note.clone() });
+        self.step(Stage::Secrets, format!("Secret {}", note.name), action, write);
     }
 
     fn places_a_destroyed_key(&self, secret: &Secret) -> bool {
@@ -94,19 +122,6 @@ impl Planner<'_> {
         let live: Vec<_> = live.filter(|live| live.header.owner == saved.header.owner).collect();
         saved.incidents.iter().any(|incident| !live.iter().any(|it| it.has_revoked(&incident.kek)))
     }
-}
-
-fn password_set_at(secret: &Secret) -> Option<Timestamp> {
-    #[derive(Serialize, Deserialize)]
-    #[serde(rename_all = "camelCase")]
-    struct Account {
-        changed_at: Timestamp,
-    }
-    impl Record for Account {
-        const FORMAT: u32 = 1;
-    }
-    let account = secret.record::<Account>().ok().filter(|_| secret.kind() == ACCOUNT);
-    account.map(|account| account.changed_at)
 }
 
 const ACCOUNT: &str = "account";

@@ -69,6 +69,7 @@ fn edit<R: Record>(cluster: &mut Backup, kind: &str, change: impl FnOnce(&mut R)
 fn secret(kind: &str, bytes: &[u8]) -> Secret {
     Secret {
         name: kind.into(),
+        type_: format!("keywright.dev/{kind}"),
         labels: [(names::KIND.into(), kind.into())].into(),
         data: [(format!("{kind}.json"), Bytes(bytes.to_vec().into()))].into(),
         ..sample().secrets.remove(0)
@@ -267,4 +268,49 @@ fn the_placement_of_a_key_comes_back_unless_that_was_destroyed() {
     stored.data = secret("ledger", &ledger.encode()).data;
     assert_eq!(subjects(&backup, &live), [""; 0]);
     assert!(!secret("pin-attempts", b"{}").belongs_in_backup());
+}
+
+#[test]
+fn a_secret_whose_type_is_not_what_its_label_says_is_no_record() {
+    let mut backup = sample();
+    let ledger = backup.secrets.iter_mut().find(|secret| secret.kind() == "ledger").unwrap();
+    ledger.type_ = "Opaque".into();
+    assert!(!ledger.belongs_in_backup());
+    let plan = try_plan(&Backup::parse(&backup.encode()).unwrap(), &new_cluster()).unwrap();
+    assert!(plan.steps.iter().all(|step| !step.subject.contains("ledger")));
+    assert!(plan.notes.iter().any(|note| note.contains("not what its label says")));
+
+    let placement = Secret { type_: "Opaque".into(), ..secret("placement", b"{}") };
+    assert!(placement.belongs_in_backup());
+    assert!(!Secret { name: names::PIN_ATTEMPTS.into(), ..placement }.belongs_in_backup());
+}
+
+#[test]
+fn a_deletion_ends_the_account_of_its_time_and_no_later_one() {
+    let at = |year: u32| format!("{year}-01-01T00:00:00Z");
+    let account = |year| {
+        let record = json!({"format": 1, "record": {"changedAt": at(year)}});
+        secret("account", record.to_string().as_bytes())
+    };
+    let note = Secret::deletion_of("account", at(2021).parse().unwrap());
+    let with = |secrets: &[&Secret], cluster: &str| Backup {
+        secrets: secrets.iter().copied().cloned().collect(),
+        cluster: cluster.into(),
+        ..new_cluster()
+    };
+    let actions = |saved: &[&Secret], live: &[&Secret]| -> Vec<String> {
+        let plan = try_plan(&with(saved, "lost"), &with(live, "new")).unwrap();
+        plan.steps.into_iter().map(|step| step.action).collect()
+    };
+    let (old, new) = (account(2020), account(2022));
+    assert_eq!(actions(&[&old], &[&note]), [""; 0]);
+    assert_eq!(actions(&[&new], &[&note]), ["create"]);
+    assert_eq!(
+        actions(&[&note], &[&old]),
+        ["create, and delete account as the backup's cluster did"]
+    );
+    assert_eq!(actions(&[&note], &[&new]), ["create"]);
+    // It was brought back with --accounts.
+    assert_eq!(actions(&[&note], &[&note, &old]), [""; 0]);
+    assert_eq!(actions(&[&note, &old], &[]), ["create"]);
 }

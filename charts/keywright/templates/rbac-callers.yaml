@@ -32,6 +32,18 @@ apiVersion: rbac.authorization.k8s.io/v1
 kind: Role
 {{ include "keywright.metadata" (dict "root" $ "name" "keywright-cli-users") }}
 rules:
+  # A port-forward. RBAC cannot narrow it to the signers, whose pods' names change.
+  - apiGroups: [""]
+    resources: [services]
+    resourceNames: [keywright-signer]
+    verbs: [get]
+  - apiGroups: [""]
+    resources: [pods]
+    verbs: [list]
+  - apiGroups: [""]
+    resources: [pods/portforward]
+    verbs: [get, create]
+  # For the CLI of release 0.1.0.
   - apiGroups: [""]
     resources: [services/proxy]
     resourceNames: ["https:keywright-signer:443"]

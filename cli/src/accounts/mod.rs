@@ -17,7 +17,7 @@ use serde_json::json;
 
 use self::password::Source;
 use crate::{
-    Connection, Exit,
+    Connection, Exit, backup,
     output::{self, Output, say},
 };
 
@@ -79,7 +79,7 @@ impl<'a> Accounts<'a> {
         let namespace = &connection.operator_namespace;
         let secrets = Api::namespaced(connection.client().await?, namespace);
         let stored = Cache::default();
-        match stored.load(&secrets, &Watch::of_kinds(Account::KIND)).await {
+        match stored.load(&secrets, &Watch::of_records(Account::KIND)).await {
             Err(error @ Error::Refused { code: 403, .. }) => {
                 Err(error).context("this takes a cluster administrator")
             }
@@ -140,13 +140,19 @@ impl<'a> Accounts<'a> {
     }
 
     async fn delete(&self, Delete { name, yes }: Delete) -> anyhow::Result<Exit> {
-        let uid = Some(self.find(&name)?.uid.clone());
+        let (place, stored) = (self.place(&name), self.find(&name)?);
+        let uid = Some(stored.uid.clone());
         if !output::confirm(&format!("Delete the account {name}?"), yes)? {
             return Ok(Exit::No);
         }
         let same =
             DeleteParams::default().preconditions(Preconditions { uid, resource_version: None });
-        api::call(self.secrets.delete(&self.place(&name).name, &same)).await?;
+        api::call(self.secrets.delete(&place.name, &same)).await?;
+        // The clock that set its password may have been ahead of this one.
+        let at = stored.record.iter().map(|account| account.changed_at).fold(api::now(), Ord::max);
+        backup::note_deletion(&self.secrets, &place, at).await.with_context(|| {
+            format!("the account {name} is deleted, but an older backup may bring it back")
+        })?;
         say(format!(
             "The account {name} is deleted, and its tokens have ended. Remove {} from RoleBindings, \
              or the next account of that name gets its rights.",

@@ -1,7 +1,5 @@
 //! Reads a cluster in a backup's terms, and carries out a restore's writes.
 
-use std::fmt::Debug;
-
 use anyhow::Context;
 use k8s_openapi::{ByteString, api::core::v1 as core};
 use keywright_bundle::{
@@ -9,16 +7,19 @@ use keywright_bundle::{
     restore::Write,
 };
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec, names};
+use keywright_keys::{ObjectRef, Timestamp};
 use keywright_store::{Error, Spec, World, api};
 use kube::{
     Api, ResourceExt,
     api::{
-        ApiResource, DynamicObject, ListParams, ObjectList, ObjectMeta, Patch, PatchParams,
-        PostParams,
+        ApiResource, DeleteParams, DynamicObject, ListParams, ObjectMeta, Patch, PatchParams,
+        PostParams, Preconditions,
     },
 };
 use serde_json::json;
 use zeroize::{Zeroize, Zeroizing};
+
+use crate::objects::pages;
 
 /// The Secrets come after the objects, so that each stamp has its record, and in one list, which
 /// the API server takes at one moment.
@@ -46,13 +47,16 @@ pub(super) async fn read(world: &World) -> anyhow::Result<Backup> {
         "there is no namespace {}; install Keywright, or set KEYWRIGHT_NAMESPACE to where it is",
         world.namespace
     );
+    let (secrets, others): (Vec<_>, Vec<_>) =
+        secrets.into_iter().map(secret).partition(Secret::belongs_in_backup);
+    let relabelled = others.into_iter().filter(Secret::is_relabelled).map(|secret| secret.name);
     Ok(Backup {
         taken_at: api::now(),
         cluster: world.cluster.clone(),
         namespaces: namespaces.into_iter().map(|raw| namespace(raw.metadata)).collect(),
         objects,
-        secrets: secrets.into_iter().map(secret).filter(Secret::belongs_in_backup).collect(),
-        unsaved_secrets: unsaved.iter().map(ResourceExt::name_any).collect(),
+        secrets,
+        unsaved_secrets: unsaved.iter().map(ResourceExt::name_any).chain(relabelled).collect(),
     })
 }
 
@@ -66,15 +70,44 @@ pub(super) async fn write(world: &World, write: Write) -> Result<(), Error> {
             let namespace = core::Namespace { metadata, ..core::Namespace::default() };
             api::call(Api::all(world.client.clone()).create(&params, &namespace)).await.map(drop)
         }
-        Write::Secret(secret) => write_secret(world, secret, &params).await,
+        Write::Secret(secret) => {
+            end_account(&world.secrets(), &secret).await?;
+            write_secret(&world.secrets(), &world.namespace, secret).await
+        }
         Write::Object(object) => write_object(world, object).await,
     }
 }
 
-async fn write_secret(world: &World, secret: Secret, params: &PostParams) -> Result<(), Error> {
+/// If `note` tells of an account's deletion, does that here too.
+async fn end_account(secrets: &Api<core::Secret>, note: &Secret) -> Result<(), Error> {
+    let Some((name, _)) = note.deletion() else { return Ok(()) };
+    let found = api::find(secrets.get(name)).await?.map(secret);
+    let Some(account) = found.filter(|account| note.ends(account)) else { return Ok(()) };
+    let same = Preconditions { resource_version: account.resource_version, uid: None };
+    api::find(secrets.delete(name, &DeleteParams::default().preconditions(same))).await.map(drop)
+}
+
+/// Leaves the note that keeps a deleted account's Secret from being restored.
+pub(crate) async fn note_deletion(
+    secrets: &Api<core::Secret>,
+    account: &ObjectRef,
+    at: Timestamp,
+) -> Result<(), Error> {
+    let mut note = Secret::deletion_of(&account.name, at);
+    let earlier = api::find(secrets.get_metadata(&note.name)).await?;
+    note.resource_version = earlier.and_then(|earlier| earlier.metadata.resource_version);
+    write_secret(secrets, &account.namespace, note).await
+}
+
+async fn write_secret(
+    secrets: &Api<core::Secret>,
+    home: &str,
+    secret: Secret,
+) -> Result<(), Error> {
+    let params = &PostParams { field_manager: Some(MANAGER.into()), dry_run: false };
     let Secret { name, type_, labels, mut annotations, immutable, data, resource_version } = secret;
     if let Some(place) = annotations.get_mut(names::PLACE) {
-        *place = format!("{}/{name}", world.namespace);
+        *place = format!("{home}/{name}");
     }
     let entries =
         data.into_iter().map(|(key, mut bytes)| (key, ByteString(std::mem::take(&mut *bytes.0))));
@@ -92,8 +125,8 @@ async fn write_secret(world: &World, secret: Secret, params: &PostParams) -> Res
         string_data: None,
     };
     let written = match raw.metadata.resource_version {
-        Some(_) => api::find(world.secrets().replace(&name, params, &raw)).await,
-        None => api::call(world.secrets().create(params, &raw)).await.map(Some),
+        Some(_) => api::find(secrets.replace(&name, params, &raw)).await,
+        None => api::call(secrets.create(params, &raw)).await.map(Some),
     };
     raw.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
     // The reply has the keys too, and this form wipes them.
@@ -126,21 +159,6 @@ async fn write_object(world: &World, object: Object) -> Result<(), Error> {
     .body(json!(raw).to_string().into_bytes())
     .map_err(kube::Error::HttpError)?;
     api::call(world.client.request::<DynamicObject>(request)).await.map(drop)
-}
-
-async fn pages<T: Clone + Debug>(
-    params: ListParams,
-    list: impl AsyncFn(&ListParams) -> kube::Result<ObjectList<T>>,
-) -> Result<Vec<T>, Error> {
-    let (mut params, mut all) = (params.limit(PAGE), Vec::new());
-    loop {
-        let page = api::call(list(&params)).await?;
-        all.extend(page.items);
-        match page.metadata.continue_.filter(|token| !token.is_empty()) {
-            Some(token) => params = params.continue_token(&token),
-            None => return Ok(all),
-        }
-    }
 }
 
 fn resource(kind: Kind) -> ApiResource {
@@ -196,4 +214,3 @@ fn secret(core::Secret { metadata: meta, type_, immutable, data, .. }: core::Sec
 
 const NOT_INSTALLED: &str = "Keywright is not installed in this cluster; install it first";
 const MANAGER: &str = "keywright-cli";
-const PAGE: u32 = 100;

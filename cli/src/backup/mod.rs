@@ -17,6 +17,7 @@ use keywright_bundle::{
 };
 use keywright_keys::Header;
 
+pub(crate) use self::cluster::note_deletion;
 use crate::{
     Connection, Exit,
     file::Target,

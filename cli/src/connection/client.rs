@@ -46,8 +46,6 @@ pub(crate) fn connect_trusting(
     mut config: Config,
     setting: &'static str,
 ) -> anyhow::Result<Client> {
-    // It fails only if there is one already.
-    let _ = default_provider().install_default();
     let tls = tls(&mut config)?;
     let mut tcp = HttpConnector::new();
     tcp.enforce_http(false);
@@ -72,7 +70,23 @@ pub(crate) fn connect_trusting(
     over(tunnel, tls, config, setting)
 }
 
+/// The same over connections that `connector` makes.
+pub(crate) fn connect_through<C>(
+    connector: C,
+    mut config: Config,
+    setting: &'static str,
+) -> anyhow::Result<Client>
+where
+    C: Service<Uri, Error = BoxError> + Clone + Send + Sync + 'static,
+    C::Response: Connection + Read + Write + Send + Unpin + 'static,
+    C::Future: Send + 'static,
+{
+    over(connector, tls(&mut config)?, config, setting)
+}
+
 fn tls(config: &mut Config) -> anyhow::Result<ClientConfig> {
+    // It fails only if there is one already.
+    let _ = default_provider().install_default();
     let user = &mut config.auth_info;
     let (data, file) = (user.client_certificate_data.take(), user.client_certificate.take());
     let chain = contents("client-certificate", data.as_deref(), file.as_deref())?;

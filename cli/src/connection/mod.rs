@@ -14,7 +14,10 @@ use keywright_store::{Error, World};
 use kube::{Client, Config};
 
 pub use self::client::connect;
-pub(crate) use self::{client::connect_trusting, kubeconfig::certificates};
+pub(crate) use self::{
+    client::{connect_through, connect_trusting},
+    kubeconfig::certificates,
+};
 
 /// Which cluster and namespace, chosen as with kubectl.
 #[derive(Args)]

@@ -27,6 +27,9 @@ pub struct Options {
 struct Check {
     name: &'static str,
     findings: Vec<Finding>,
+    /// What is no fault, and easily overlooked.
+    #[serde(skip_serializing_if = "Vec::is_empty")]
+    notes: Vec<String>,
 }
 
 #[derive(PartialEq, Serialize)]
@@ -58,7 +61,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             checks.push(Check::of("authority", installation::authority(&world).await));
             checks.push(Check::of("providers", Ok(publication::providers(&world))));
             checks.push(Check::of("objects", Ok(publication::objects(&world))));
-            checks.push(Check::of("JWKS", lasting_differences(&world).await));
+            let sets = Check::of("JWKS", lasting_differences(&world).await);
+            checks.push(Check { notes: publication::leftovers(&world), ..sets });
         }
         Err(error) => checks.push(Check::of("objects", Err(error.into()))),
     }
@@ -68,7 +72,13 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             .iter()
             .map(|finding| format!("\n      {}\n        fix: {}", finding.problem, finding.fix))
             .collect();
-        format!("{}  {}{findings}", if findings.is_empty() { "ok  " } else { "FAIL" }, check.name)
+        let notes: String =
+            check.notes.iter().map(|note| format!("\n      note: {note}")).collect();
+        format!(
+            "{}  {}{findings}{notes}",
+            if findings.is_empty() { "ok  " } else { "FAIL" },
+            check.name
+        )
     });
     options.output.print(&checks, lines.collect::<Vec<_>>().join("\n"))?;
     Ok(Exit::from_answer(checks.iter().all(|check| check.findings.is_empty())))
@@ -82,7 +92,7 @@ impl Check {
                 "mend what is above, and run this as an administrator",
             )]
         };
-        Self { name, findings: findings.unwrap_or_else(unchecked) }
+        Self { name, findings: findings.unwrap_or_else(unchecked), notes: Vec::new() }
     }
 }
 

@@ -1,9 +1,11 @@
 //! Whether the objects are well, and verifiers see what the ledgers say.
 
+use std::collections::BTreeMap;
+
 use keywright_crds::Conditions;
 use keywright_keys::{
     Duration, Margins, ObjectRef, jwks,
-    profile::{self, Copy, History, Input, Observed, Role, Wish},
+    profile::{self, Copy, Entry, History, Input, Observed, Role, Wish},
 };
 use keywright_store::{Cache, Custom, Published, Spec, Watch, World, api};
 use kube::Api;
@@ -19,7 +21,17 @@ pub(super) fn providers(world: &World) -> Vec<Finding> {
             "restart the operator with --default-provider, or apply one with backend: software",
         )];
     }
-    providers.iter().filter_map(|view| unwell(view, &view.status.health)).collect()
+    let findings = providers.iter().filter_map(|view| {
+        // While one KEK works the provider is ready, and one loss away from losing its keys.
+        let lost = view.status.sealing.keks.iter().find(|kek| kek.state == "Unavailable");
+        unwell(view, &view.status.health).or(lost.map(|kek| {
+            Finding::new(
+                format!("the KEK {} of the KeyProvider {} does not work", kek.name, view.object),
+                kek.message.clone().unwrap_or_default(),
+            )
+        }))
+    });
+    findings.collect()
 }
 
 pub(super) fn objects(world: &World) -> Vec<Finding> {
@@ -44,30 +56,60 @@ fn unwell<S: Spec>(view: &Custom<S>, health: &Conditions) -> Option<Finding> {
     }
 }
 
-/// Plans each profile from the ledgers, as the operator would, and compares the ConfigMaps.
+/// The keys that are published for their last tokens, though an object of theirs is deleted.
+pub(super) fn leftovers(world: &World) -> Vec<String> {
+    let mut notes = Vec::new();
+    for history in world.histories.all().iter().flat_map(|stored| &stored.record) {
+        let profile = &history.header.owner;
+        let is_deleted = world.catalog.profiles.get(profile).is_none_or(|view| view.deleting);
+        for Entry { kid, key_object, keep_until, .. } in &history.entries {
+            let whose = match (is_deleted, world.catalog.key_objects.get(key_object)) {
+                (true, _) => format!("the deleted SigningProfile {profile} verifies with {kid}"),
+                (_, None) => {
+                    format!("{profile} verifies with {kid} of the deleted KeyObject {key_object}")
+                }
+                _ => continue,
+            };
+            let until = keep_until.map(|at| format!(" until {at:.0}")).unwrap_or_default();
+            notes.push(format!("{whose}{until}; `keywright revoke` ends that"));
+        }
+    }
+    notes
+}
+
+/// Plans each history from the ledgers, as the operator would, and compares the ConfigMaps.
 pub(super) async fn sets(world: &World) -> Findings {
     let maps = Cache::<Published>::default();
     maps.load(&Api::all(world.client.clone()), &Watch::of_kinds("jwks,union")).await?;
     let mut findings = Vec::new();
-    for view in world.catalog.profiles.all() {
-        let Some(spec) = world.catalog.usable_profile(&view) else { continue };
-        let stored = world.history_of(&view.object);
-        let Some(history) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok()) else {
+    // Every profile of a namespace has a share in its union, which is parsed once.
+    let mut parsed: BTreeMap<ObjectRef, Keys> = BTreeMap::new();
+    for stored in world.histories.all() {
+        let (Ok(history), profile) = (&stored.record, &stored.owner) else { continue };
+        if world.history_of(profile).is_none_or(|present| present.secret != stored.secret) {
             continue;
-        };
-        let sources = world.sources(&view.object.namespace, view.spec.as_ref().ok(), Some(history));
+        }
+        let view = world.catalog.profiles.get(profile).filter(|view| !view.deleting);
+        let spec = view.as_ref().and_then(|view| world.catalog.usable_profile(view));
+        let written = view.as_ref().filter(|_| spec.is_some()).and_then(|it| it.spec.as_ref().ok());
+        let sources = world.sources(&profile.namespace, written, Some(history));
+        let selection = spec.as_ref().map(|spec| sources.select(spec)).unwrap_or_default();
         let copy_to: Vec<String> = history
             .copies
             .iter()
             .map(|copy| copy.config_map.namespace.to_string())
-            .filter(|name| *name != view.object.namespace)
+            .filter(|name| *name != profile.namespace)
             .collect();
         // Margins only decide how long a leaving key stays, and until then it is there either way.
         let margin = Duration::seconds(60);
         let input = Input {
-            wish: Wish::Publish(&spec, &sources.select(&spec)),
+            wish: match (&view, &spec) {
+                (_, Some(spec)) => Wish::Publish(spec, &selection),
+                (Some(_), None) => Wish::Unknown,
+                (None, None) => Wish::Deleted,
+            },
             owners: &sources.owners(),
-            revoke: &view.revoke,
+            revoke: view.as_ref().map_or(&[], |view| &view.revoke),
             neighbours: &[],
             copy_to: &copy_to,
             at_home: true,
@@ -76,28 +118,40 @@ pub(super) async fn sets(world: &World) -> Findings {
             now: api::now(),
         };
         let planned = profile::plan(history, input).history;
-        for copy in planned.copies.iter().filter(|_| planned.publishes) {
-            let files = maps.get(&copy.config_map).map(|map| map.files.clone());
-            findings.extend(
-                difference(&planned, copy, files.as_deref())
-                    .map(|what| finding(&view.object, copy, &what)),
-            );
+        // A ConfigMap that is about to go must not keep a revoked key either.
+        let is_ending = planned.copies.is_empty();
+        let copies = if is_ending { &history.copies } else { &planned.copies };
+        for copy in copies.iter().filter(|_| planned.publishes || is_ending) {
+            let Some(map) = maps.get(&copy.config_map) else {
+                let missing = finding(profile, copy, "is missing, or is not Keywright's");
+                findings.extend((!is_ending).then_some(missing));
+                continue;
+            };
+            let present = parsed.entry(map.object.clone()).or_insert_with(|| {
+                let sets = map
+                    .files
+                    .iter()
+                    .filter(|(name, _)| copy.role == Role::Union || *name == jwks::JWKS);
+                sets.flat_map(|(_, set)| jwks::parse_set(set)).collect()
+            });
+            let difference = difference(&planned, copy, &map.files, present);
+            findings.extend(difference.map(|what| finding(profile, copy, &what)));
         }
     }
     Ok(findings)
 }
 
-fn difference(planned: &History, copy: &Copy, files: Option<&jwks::Files>) -> Option<String> {
-    let Some(files) = files else { return Some("is missing, or is not Keywright's".into()) };
+/// Canonical JWKs by kid.
+type Keys = BTreeMap<String, String>;
+
+fn difference(
+    planned: &History,
+    copy: &Copy,
+    files: &jwks::Files,
+    present: &Keys,
+) -> Option<String> {
     let wanted = jwks::render(planned, &[]);
-    let keys = |files: &jwks::Files, file: &str| {
-        files.get(file).map(|set| jwks::parse_set(set)).unwrap_or_default()
-    };
-    let present = match copy.role {
-        Role::Union => files.values().flat_map(|set| jwks::parse_set(set)).collect(),
-        Role::Own | Role::Other => keys(files, jwks::JWKS),
-    };
-    let wanted_keys = keys(&wanted, jwks::JWKS);
+    let wanted_keys = wanted.get(jwks::JWKS).map(|set| jwks::parse_set(set)).unwrap_or_default();
     if let Some(revoked) = planned.revoked.iter().find(|revoked| {
         present.contains_key(&revoked.kid) && (revoked.by_owner || copy.role != Role::Union)
     }) {
@@ -110,8 +164,11 @@ fn difference(planned: &History, copy: &Copy, files: Option<&jwks::Files>) -> Op
         None
     } else if let Some(kid) = present.keys().find(|kid| !wanted_keys.contains_key(*kid)) {
         Some(format!("has the key {kid}, which no ledger accounts for"))
+    } else if files.get(jwks::JWKS) != wanted.get(jwks::JWKS) {
+        Some("is not in canonical form".into())
     } else {
-        (files.get(jwks::JWKS) != wanted.get(jwks::JWKS)).then(|| "is not in canonical form".into())
+        (files.get(jwks::REVOCATIONS) != wanted.get(jwks::REVOCATIONS))
+            .then(|| format!("has another {} than the records give", jwks::REVOCATIONS))
     }
 }
 

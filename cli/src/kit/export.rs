@@ -7,8 +7,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use clap::Args;
 use jiff::{civil::Date, tz::TimeZone};
 use keywright_bundle::kit::{Draft, Files, Kit, Published, Request};
-use keywright_crds::SigningProfileSpec;
-use keywright_keys::{Duration, ObjectRef, Timestamp, jwks, sha256_hex};
+use keywright_keys::{Duration, ObjectRef, Timestamp, jwks};
 use keywright_store::api;
 use kube::Client;
 use serde::Deserialize;
@@ -17,9 +16,9 @@ use serde_json::json;
 use crate::{
     Connection, Exit, connection,
     file::Target,
-    objects,
     output::{self, Output, note},
-    signer::{Reach, Refused},
+    published::Own,
+    signer::{Reach, Refused, Signer},
 };
 
 #[derive(Args)]
@@ -67,13 +66,15 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let most = Kit::MAX_PROFILES;
     ensure!(options.profile.len() <= most, "a kit holds at most {most} profiles");
     let client = connection.client().await?;
-    let signing = published(&client, &options.signed_by).await?;
+    let signer = options.reach.connect(connection, &client).await?;
+    let signing = published(&client, &signer, &options.signed_by).await?;
     let mut profiles = Vec::new();
     for profile in &options.profile {
-        profiles.push(published(&client, profile).await?);
+        profiles.push(published(&client, &signer, profile).await?);
     }
-    let (signer, sequence) = (&signing.files, options.sequence);
-    let draft = Draft::new(Request { profiles, signer, previous, sequence, expires_at })?;
+    let sequence = options.sequence;
+    let draft =
+        Draft::new(Request { profiles, signer: &signing.files, previous, sequence, expires_at })?;
     let manifest = draft.manifest().clone();
     let name = options.file.display();
     // Most signatures are random, so a kit that is there already keeps its own.
@@ -84,7 +85,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             "{name} holds kit {standing}, which kit {} must not replace; leave --previous out",
             manifest.sequence
         );
-        let kit = sign(connection, &client, &options.reach, &signing.profile, draft).await?;
+        let kit = sign(&signer, &signing.profile, draft).await?;
         check_trust(&kit, previous, &signing.profile, options.new_trust)?;
         target.write(&kit.encode().context("the kit")?)?;
     }
@@ -127,20 +128,13 @@ fn check_trust(
     Ok(())
 }
 
-async fn sign(
-    connection: &Connection,
-    client: &Client,
-    reach: &Reach,
-    profile: &ObjectRef,
-    draft: Draft,
-) -> anyhow::Result<Kit> {
+async fn sign(signer: &Signer, profile: &ObjectRef, draft: Draft) -> anyhow::Result<Kit> {
     #[derive(Deserialize)]
     struct Reply {
         jws: String,
         kid: String,
     }
     let request = json!({"payload": URL_SAFE_NO_PAD.encode(draft.payload()), "detached": true, "typ": Kit::TYPE});
-    let signer = reach.connect(connection, client).await?;
     let reply = match signer.post("signingprofiles", profile, "sign-payload", &request).await {
         Err(error)
             if error
@@ -155,37 +149,43 @@ async fn sign(
     Ok(draft.sign(&kid, jws)?)
 }
 
-/// Whoever may edit a ConfigMap must not get a key signed into a kit, so it is held to the status.
-async fn published(client: &Client, profile: &ObjectRef) -> anyhow::Result<Published> {
+/// Whoever may edit a ConfigMap must not get a key or a revocation signed into a kit. So both
+/// files are held to the signer's, which come from the records.
+async fn published(
+    client: &Client,
+    signer: &Signer,
+    profile: &ObjectRef,
+) -> anyhow::Result<Published> {
     let profile = match profile.namespace.is_empty() {
         true => connection::object(client, &profile.name),
         false => profile.clone(),
     };
-    for pause in api::backoff(std::time::Duration::from_secs(1)).take(10) {
-        let view = objects::get::<SigningProfileSpec>(client, &profile).await?;
-        let [_, reason, message] = objects::readiness(&view.status.health);
-        let name = view.status.config_map.with_context(|| {
-            format!("{profile} has published no public key, and a kit holds no other ({reason}: {message})")
-        })?;
-        let map = objects::files(client, &ObjectRef::new(&profile.namespace, name)).await?;
-        let mut map = map.unwrap_or_default();
-        let found = map.remove(jwks::JWKS).zip(map.remove(jwks::REVOCATIONS));
-        let is_vouched = |set: &str| view.status.jwks_sha256 == Some(sha256_hex(set.as_bytes()));
-        if let Some((jwks, revocations)) = found.filter(|(set, _)| is_vouched(set)) {
-            let token = view.spec?.token.unwrap_or_default();
-            let files = Files { jwks, revocations };
-            return Ok(Published {
-                profile,
-                issuer: token.issuer,
-                audiences: token.audiences,
-                files,
-            });
+    let is_sound = async |own: &Own| {
+        for name in [jwks::JWKS, jwks::REVOCATIONS] {
+            let theirs = match signer.file(&profile, name).await {
+                // It may not have heard of a new profile yet.
+                Err(error) if error.downcast_ref().is_some_and(|it: &Refused| it.status == 404) => {
+                    return Ok(false);
+                }
+                other => other?,
+            };
+            if own.files.get(name) != Some(&theirs) {
+                return Ok(false);
+            }
         }
-        tokio::time::sleep(pause).await;
-    }
-    anyhow::bail!(
-        "the ConfigMap of {profile} is not what the operator has published; see: keywright doctor"
-    )
+        Ok(own.is_vouched())
+    };
+    let (Own { view, mut files }, is_sound) = Own::read(client, &profile, is_sound).await?;
+    ensure!(
+        is_sound,
+        "the ConfigMap of {profile} is not what the operator has published, or lacks a revocation \
+         that the signer knows; see: keywright doctor"
+    );
+    let token = view.spec?.token.unwrap_or_default();
+    let [jwks, revocations] =
+        [jwks::JWKS, jwks::REVOCATIONS].map(|name| files.remove(name).unwrap_or_default());
+    let files = Files { jwks, revocations };
+    Ok(Published { profile, issuer: token.issuer, audiences: token.audiences, files })
 }
 
 fn read(path: &Path) -> anyhow::Result<Kit> {

@@ -1,22 +1,31 @@
 //! `keywright revoke`.
 
+mod from_profile;
+mod living;
+mod orphan;
 mod target;
 
 use std::time::Duration;
 
-use anyhow::{Context, bail, ensure};
+use anyhow::{bail, ensure};
 use clap::{Args, ValueEnum};
-use keywright_crds::{KeyObjectSpec, ProfileKey, SigningProfileSpec, VersionStatus, names, rules};
+use keywright_crds::{names, rules};
 use keywright_keys::{ObjectRef, RevocationReason, RevokeRequest, quoted};
 use keywright_store::{KeyObjectView, ProfileView, Spec};
 use kube::Client;
 use serde_json::json;
 
-use self::target::{choose, consequences};
+use self::{
+    orphan::{Found, Records},
+    target::Target,
+};
 use crate::{
     Connection, Exit, connection,
     objects::{self, Scope, Wait},
     output::{Output, confirm, note},
+    published::{self, if_permitted},
+    read_back::{Reader, Reading, Revocation, keys_in},
+    signer::Reach,
 };
 
 #[derive(Args)]
@@ -36,7 +45,7 @@ pub struct Options {
     /// Why, for the revocation list
     #[arg(long)]
     reason: Reason,
-    /// Only drop the key from this profile's sets, for when its KeyObject is gone or is someone else's
+    /// Only drop the key from this profile's sets, for when its KeyObject is someone else's
     #[arg(long, value_parser = connection::name, conflicts_with = "all")]
     profile: Option<String>,
     /// Do not ask first
@@ -46,6 +55,8 @@ pub struct Options {
     wait: Wait,
     #[command(flatten)]
     output: Output,
+    #[command(flatten)]
+    reach: Reach,
 }
 
 #[derive(Clone, Copy, ValueEnum)]
@@ -57,8 +68,9 @@ enum Reason {
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
     let client = connection.client().await?;
+    let run = Run { connection, client: &client, options: &options };
     if let Some(profile) = &options.profile {
-        return drop_from_profile(&client, &connection::object(&client, profile), &options).await;
+        return run.drop_from(&connection::object(&client, profile)).await;
     }
     let (name, kid) = match &options.second {
         Some(kid) => (Some(&options.first), Some(kid.trim())),
@@ -69,102 +81,145 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     if let Some(flag) = kid.filter(|kid| kid.starts_with("--") && kid.len() < 43) {
         bail!("{} is not a flag of this command; see --help", quoted(flag));
     }
-    let rings: Vec<KeyObjectView> = match name {
-        Some(name) => vec![
-            objects::get(
-                &client,
-                &connection::object(&client, &connection::name(name).map_err(anyhow::Error::msg)?),
-            )
-            .await?,
-        ],
-        None => Scope::HERE.list(&client).await?,
-    };
-    let profiles: Vec<ProfileView> = Scope::HERE.list(&client).await?;
-    let (view, versions) = choose(&rings, &profiles, kid, name.is_some())?;
-    // A thumbprint names the key itself, so it holds for a new import after a lost ledger.
-    let lasting =
-        |version: &&VersionStatus| version.thumbprint.clone().unwrap_or_else(|| version.id.clone());
-    let published = || {
-        profiles
-            .iter()
-            .flat_map(|profile| &profile.status.keys)
-            .filter(|key| key.key_object == view.object.name)
-    };
-    let kids: Vec<String> = match kid {
-        Some(kid) if published().any(|key| key.kid == kid && key.kid != key.key_id) => {
-            vec![kid.to_owned()]
-        }
-        Some(kid) => [kid.to_owned()]
-            .into_iter()
-            .chain(versions.iter().flat_map(|version| version.thumbprint.clone()))
-            .collect(),
-        // Without its ledger, only the profiles know its keys.
-        None if versions.is_empty() => published().map(|key| key.kid.clone()).collect(),
-        None => versions.iter().map(lasting).collect(),
-    };
-    ensure!(!kids.is_empty(), "{} has no valid or retained version", view.object);
-    let requests: Vec<RevokeRequest> = kids.iter().map(|kid| options.request(kid)).collect();
-    let is_meant = |key: &&ProfileKey| kids.contains(&key.kid) || kids.contains(&key.key_id);
-    let key_ids: Vec<&String> = versions
-        .iter()
-        .map(|version| &version.key_id)
-        .chain(published().filter(is_meant).map(|key| &key.key_id))
-        .collect();
-    note(consequences(view, &versions, kid));
-    if !confirm("Revoking cannot be undone. Go on?", options.yes)? {
-        note("Nothing was revoked.");
-        return Ok(Exit::No);
-    }
-    record::<KeyObjectSpec>(&client, &view.object, &requests).await?;
+    let name = name.map(|name| connection::name(name)).transpose().map_err(anyhow::Error::msg)?;
+    run.revoke(name.map(|name| connection::object(&client, &name)), kid).await
+}
 
-    let is_done = async || {
-        let now: KeyObjectView = objects::get(&client, &view.object).await?;
-        // Ledgers that were merged may each have had a version of one Key ID.
-        let is_ours = |key_id: &String| {
-            let twins = now.status.versions.iter().filter(|version| version.key_id == *key_id);
-            key_ids.contains(&key_id) && (twins.count() < 2 || kids.contains(key_id))
+/// One use of the command. Each way to revoke is in a module of its own.
+struct Run<'a> {
+    connection: &'a Connection,
+    client: &'a Client,
+    options: &'a Options,
+}
+
+impl Run<'_> {
+    /// Looks for the key in status, which is quick, then in the ConfigMaps, then in the records.
+    async fn revoke(&self, name: Option<ObjectRef>, kid: Option<&str>) -> anyhow::Result<Exit> {
+        let rings: Vec<KeyObjectView> = match &name {
+            Some(name) => objects::find(self.client, name).await?.into_iter().collect(),
+            None => Scope::HERE.list(self.client).await?,
         };
-        let is_named = |version: &VersionStatus| {
-            is_ours(&version.key_id)
-                || kids.contains(&version.id)
-                || kids.contains(&lasting(&version))
+        let profiles: Vec<ProfileView> = Scope::HERE.list(self.client).await?;
+        let mut target = Target::shown(&rings, &profiles, kid)?;
+        if let Some((target, kid)) = target.as_mut().filter(|it| it.versions.len() > 1).zip(kid) {
+            target.drop_twins(kid, self.thumbprint_of(kid).await?.as_deref());
+        }
+        let mut thumbprint = None;
+        if let (None, Some(kid)) = (&target, kid) {
+            thumbprint = self.thumbprint_of(kid).await?;
+            target = Target::with_thumbprint(&rings, kid, thumbprint.as_deref())?;
+        }
+        let unshown = |view| Target::unshown(view, kid, thumbprint.clone());
+        if let Some(target) = target.or_else(|| name.as_ref().and(rings.first()).map(unshown)) {
+            return self.revoke_living(target, &profiles).await;
+        }
+
+        let records = Records::read(self.connection).await?;
+        let namespace = self.client.default_namespace();
+        let mut found: Vec<Found> =
+            records.iter().flat_map(|it| it.versions(namespace, kid)).collect();
+        found.retain(|it| name.as_ref().is_none_or(|name| *name == it.key_object));
+        let (Some(records), Some(Found { key_object: object, .. })) = (&records, found.first())
+        else {
+            bail!(target::absence(&rings, name.as_ref(), kid, records.is_some()));
         };
-        let published: Vec<ProfileView> = Scope::HERE.list(&client).await?;
-        Ok(!now
-            .status
-            .versions
-            .iter()
-            .any(|version| version.state != "Revoked" && is_named(version))
-            && !published.iter().flat_map(|profile| &profile.status.keys).any(|key| {
-                (is_ours(&key.key_id) || kids.contains(&key.kid))
-                    && key.key_object == view.object.name
-            }))
-    };
-    let waited = match kid.filter(|_| key_ids.is_empty()) {
-        Some(kid) => Some(check_matched(&client, view, kid).await?),
-        None => options.wait.until(Duration::ZERO, is_done).await?,
-    };
-    let stated = view
-        .spec
-        .iter()
-        .flat_map(|spec| &spec.revoke)
-        .map(|entry| RevokeRequest { kid: entry.kid.clone(), reason: entry.reason });
-    let list = merged(stated.collect(), &requests);
-    let line = list
-        .iter()
-        .map(|request| format!("{{kid: {}, reason: {}}}", json!(request.kid), request.reason))
-        .collect::<Vec<_>>()
-        .join(", ");
-    let state = if waited == Some(true) { "Revoked" } else { "Revocation requested" };
-    let text = format!(
-        "{state}. Commit this under the spec of {}, so that it also outlives a lost ledger:\n  revoke: [{line}]",
-        view.object
-    );
-    options.output.print(
-        &json!({"namespace": view.object.namespace, "name": view.object.name, "revoke": list}),
-        text,
-    )?;
-    Ok(Exit::from_answer(waited != Some(false)))
+        ensure!(found.iter().all(|it| it.key_object == *object), target::SEVERAL);
+        match rings.iter().find(|view| view.object == *object) {
+            Some(view) => self.revoke_living(unshown(view), &profiles).await,
+            None => self.revoke_orphan(records, object, &found).await,
+        }
+    }
+
+    async fn thumbprint_of(&self, kid: &str) -> anyhow::Result<Option<String>> {
+        let maps = if_permitted(published::config_maps(self.client).await)?;
+        let sets = maps.iter().flat_map(|map| map.files.values());
+        let mut keys = sets.flat_map(|set| keys_in(set.as_bytes()));
+        Ok(keys.find(|(known, _)| known == kid).map(|(_, thumbprint)| thumbprint))
+    }
+
+    async fn revoke_orphan(
+        &self,
+        records: &Records,
+        object: &ObjectRef,
+        found: &[Found],
+    ) -> anyhow::Result<Exit> {
+        let key_ids: Vec<&str> = found.iter().map(|it| it.key_id.as_str()).collect();
+        note(format!(
+            "This revokes {} of the deleted KeyObject {object} at once. Its tokens stop verifying \
+             as each verifier fetches the JWKS anew, and what it has encrypted stays unreadable.",
+            key_ids.join(", ")
+        ));
+        if !self.is_confirmed()? {
+            return Ok(Exit::No);
+        }
+        let mut revocation = Revocation { key_object: Some(object.clone()), ..Default::default() };
+        let mut requests = Vec::new();
+        for Found { id, thumbprint, .. } in found {
+            requests.push(self.options.request(thumbprint.as_ref().unwrap_or(id)));
+            revocation.marks.add(id, thumbprint.as_deref());
+        }
+        records.locate(&mut revocation);
+        records.revoke(object, &requests).await?;
+        let waited = self.wait(revocation, async || Ok(true)).await?;
+        self.report(
+            object,
+            &requests,
+            waited,
+            &format!("If {object} comes back, commit this under its spec"),
+        )
+    }
+
+    fn is_confirmed(&self) -> anyhow::Result<bool> {
+        let is_confirmed = confirm("Revoking cannot be undone. Go on?", self.options.yes)?;
+        if !is_confirmed {
+            note("Nothing was revoked.");
+        }
+        Ok(is_confirmed)
+    }
+
+    /// Until the operator has recorded it, and the key is nowhere to be found.
+    async fn wait(
+        &self,
+        mut revocation: Revocation,
+        is_recorded: impl AsyncFn() -> anyhow::Result<bool>,
+    ) -> anyhow::Result<Option<bool>> {
+        let reader = Reader::new(self.connection, self.client, &self.options.reach);
+        let mut is_located = revocation.copies.is_some();
+        let look = async || {
+            if !is_located {
+                let home = &self.connection.operator_namespace;
+                let histories = published::histories(self.client, home).await?;
+                histories.iter().for_each(|all| revocation.learn(all));
+                is_located = true;
+            }
+            let mut reading = Reading::default();
+            if !is_recorded().await? {
+                reading.holdouts.push("status does not show the revocation".into());
+            }
+            reader.revocation(&revocation, reading).await
+        };
+        self.options.wait.read_back(Duration::ZERO, look).await
+    }
+
+    fn report(
+        &self,
+        object: &ObjectRef,
+        list: &[RevokeRequest],
+        waited: Option<bool>,
+        advice: &str,
+    ) -> anyhow::Result<Exit> {
+        let item =
+            |it: &RevokeRequest| format!("{{kid: {}, reason: {}}}", json!(it.kid), it.reason);
+        let line = list.iter().map(item).collect::<Vec<_>>().join(", ");
+        let state = if waited == Some(true) { "Revoked" } else { "Revocation requested" };
+        self.options.output.print(
+            &json!({"namespace": object.namespace, "name": object.name, "revoke": list}),
+            format!(
+                "{state}. {advice}, so that it also outlives a lost ledger:\n  revoke: [{line}]"
+            ),
+        )?;
+        Ok(Exit::from_answer(waited != Some(false)))
+    }
 }
 
 impl Options {
@@ -176,78 +231,6 @@ impl Options {
         };
         RevokeRequest { kid: kid.to_owned(), reason }
     }
-}
-
-/// Only the operator can tell whether a kid that status does not show names a version. One that
-/// names none is taken back. `false` if the operator says nothing.
-async fn check_matched(client: &Client, before: &KeyObjectView, kid: &str) -> anyhow::Result<bool> {
-    let revoked = |view: &KeyObjectView| {
-        view.status
-            .versions
-            .iter()
-            .filter(|version| version.state == "Revoked")
-            .map(|version| version.id.clone())
-            .collect::<Vec<_>>()
-    };
-    let complaint = |view: &KeyObjectView| {
-        view.status.health.get("KeyNotFound").map(|warning| warning.message.clone())
-    };
-    let has_answered = async || {
-        let now: KeyObjectView = objects::get(client, &before.object).await?;
-        Ok(revoked(&now) != revoked(before) || complaint(&now) != complaint(before))
-    };
-    if !objects::until(Duration::from_secs(5), has_answered).await? {
-        note(
-            "The operator has not confirmed it. Either that version was revoked already, or \
-             see: keywright doctor",
-        );
-        return Ok(false);
-    }
-    if revoked(&objects::get(client, &before.object).await?) != revoked(before) {
-        return Ok(true);
-    }
-    let without = |present: Option<&str>| {
-        json!(
-            listed(present)
-                .into_iter()
-                .filter(|request| request.target() != kid)
-                .collect::<Vec<_>>()
-        )
-        .to_string()
-    };
-    objects::annotate::<KeyObjectSpec>(client, &before.object, names::REVOKE, without).await?;
-    bail!("no version of {} has the kid {}, so nothing was revoked", before.object, quoted(kid))
-}
-
-async fn drop_from_profile(
-    client: &Client,
-    profile: &ObjectRef,
-    options: &Options,
-) -> anyhow::Result<Exit> {
-    let kid = options.first.trim();
-    let find = async || {
-        let view: ProfileView = objects::get(client, profile).await?;
-        anyhow::Ok(view.status.keys.into_iter().find(|key| key.kid == kid || key.key_id == kid))
-    };
-    let key = find().await?.with_context(|| {
-        format!("the profile {profile} has no key with the kid {}", quoted(kid))
-    })?;
-    note(format!(
-        "This drops {} from the sets of {profile} at once. Other profiles keep it.",
-        key.key_id
-    ));
-    if !confirm("Revoking cannot be undone. Go on?", options.yes)? {
-        return Ok(Exit::No);
-    }
-    let requests = [options.request(kid)];
-    record::<SigningProfileSpec>(client, profile, &requests).await?;
-    let waited = options.wait.until(Duration::ZERO, async || Ok(find().await?.is_none())).await?;
-    let text = format!("It is in the annotation {} of {profile}.", names::REVOKE);
-    options.output.print(
-        &json!({"namespace": profile.namespace, "name": profile.name, "revoke": requests}),
-        text,
-    )?;
-    Ok(Exit::from_answer(waited != Some(false)))
 }
 
 pub(crate) async fn record<S: Spec>(

@@ -241,3 +241,47 @@ fn a_new_cluster_gets_the_same_jwks_bytes_and_old_tokens_verify() {
     assert_has(safe.restore(&lab, "backup", 0), "nothing to write");
     assert_eq!(early_app.verdict("api", &of_early), "Revoked");
 }
+
+#[test]
+fn a_deleted_account_stays_so_in_whichever_order_backups_are_restored() {
+    let (lab, safe) = (Lab::new(), Safe::new());
+    let account = |words: &[&str]| {
+        lab.system().keywright(&[&["account"], words].concat(), "a long enough password").unwrap()
+    };
+    account(&["create", "gone"]);
+    account(&["create", "again"]);
+    safe.back_up(&lab, "older");
+    for words in [["delete", "gone"], ["delete", "again"], ["create", "again"]] {
+        account(&words);
+    }
+    safe.back_up(&lab, "newer");
+    let again = lab.system().get("secrets", "account-again")["data"].take();
+    drop(lab);
+
+    for order in [["older", "newer", "older"], ["newer", "older", "newer"]] {
+        let lab = Lab::new();
+        for file in order {
+            safe.restore(&lab, file, 0);
+        }
+        assert!(lab.system().get("secrets", "account-gone").is_null(), "{order:?}");
+        assert_eq!(lab.system().get("secrets", "account-again")["data"], again);
+        safe.restore(&lab, "older --accounts", 0);
+        safe.restore(&lab, "newer", 0);
+        assert!(!lab.system().get("secrets", "account-gone").is_null());
+    }
+}
+
+#[test]
+fn a_relabelled_secret_is_not_saved_as_a_ledger() {
+    let (mut lab, safe) = (Lab::new(), Safe::new());
+    lab.namespace("team").pair("api", ES256);
+    lab.kill_operator();
+    let ledger = lab.system().list("secrets", "keywright.dev/kind%3Dledger").remove(0);
+    let metadata =
+        json!({"name": "keywright-pin-attempts", "labels": ledger["metadata"]["labels"]});
+    let copy =
+        json!({"apiVersion": "v1", "kind": "Secret", "metadata": metadata, "data": ledger["data"]});
+    lab.system().apply(&copy.to_string());
+    let said = safe.expect(&lab, &format!("backup file --recipient {}", safe.recipient), 0);
+    assert_has(said, "1 ledgers, 1 histories and 0 other Secrets");
+}

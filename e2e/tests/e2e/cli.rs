@@ -12,7 +12,7 @@ use crate::{
 };
 
 /// The exit code, and standard output followed by standard error.
-fn run(space: &Space<'_>, arguments: &[&str]) -> (i32, String) {
+pub fn run(space: &Space<'_>, arguments: &[&str]) -> (i32, String) {
     let ended = space
         .lab
         .cluster
@@ -30,7 +30,7 @@ fn run(space: &Space<'_>, arguments: &[&str]) -> (i32, String) {
 }
 
 #[track_caller]
-fn expect(space: &Space<'_>, arguments: &[&str], code: i32, words: &[&str]) {
+pub fn expect(space: &Space<'_>, arguments: &[&str], code: i32, words: &[&str]) {
     let (seen, said) = run(space, arguments);
     assert_eq!(seen, code, "{said}");
     words.iter().for_each(|words| assert_has(&said, words));
@@ -281,4 +281,62 @@ fn doctor_finds_each_fault_and_says_its_fix() {
         "fix: ",
     ];
     expect(&team, &["doctor"], 1, &findings);
+}
+
+#[test]
+fn a_no_on_standard_input_is_honoured_and_other_input_is_left_for_the_script() {
+    let lab = Lab::new();
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    for name in ["a", "b"] {
+        team.apply(&key_object(name, ES256));
+        team.await_ready(KEY_OBJECTS, name);
+        team.delete(KEY_OBJECTS, name);
+    }
+    team.keywright(&["account", "create", "ci"], "a long enough password").unwrap();
+    let script = |lines: &str| {
+        let (binary, kubeconfig) = (binary().unwrap(), &lab.cluster.kubeconfig);
+        let (binary, kubeconfig) = (binary.display(), kubeconfig.display());
+        lab.shell(&format!(
+            "k() {{ '{binary}' --kubeconfig '{kubeconfig}' -n team \"$@\" >&2; }}; {lines}"
+        ))
+    };
+    for verb in ["gc --destroy", "revoke api --all --reason=superseded", "account delete ci"] {
+        let ways = format!("echo n | k {verb} || echo $?; echo No >no; k {verb} <no || echo $?");
+        assert_eq!(script(&ways), "1\n1\n", "{verb}");
+    }
+    assert_eq!((team.ledgers("a").len(), team.revoked("api-jwks").len()), (1, 0));
+    script(r"printf 'a\nb\n' | while read -r name; do k gc $name --destroy; done");
+    assert_eq!((team.ledgers("a").len(), team.ledgers("b").len()), (0, 0));
+}
+
+#[test]
+fn gc_lists_the_ledgers_no_more_often_for_many_than_for_one() {
+    let mut lab = Lab::new();
+    let team = lab.namespace("team");
+    let names: Vec<String> = (0..12).map(|number| format!("k{number}")).collect();
+    names.iter().for_each(|name| team.apply(&key_object(name, ES256)));
+    for name in &names {
+        team.await_ready(KEY_OBJECTS, name);
+        team.delete(KEY_OBJECTS, name);
+    }
+    lab.kill_operator();
+    let lists = || -> u64 {
+        let metrics = lab.cluster.api.get("/metrics").unwrap().text;
+        let parts = [
+            "apiserver_request_total{",
+            r#"resource="secrets""#,
+            r#"scope="namespace""#,
+            r#"verb="LIST""#,
+        ];
+        let series = metrics.lines().filter(|line| parts.iter().all(|part| line.contains(part)));
+        series.map(|line| line.rsplit(' ').next().unwrap().parse::<u64>().unwrap()).sum()
+    };
+    let [one, many] = ["k0", "-A"].map(|which| {
+        let before = lists();
+        expect(&lab.namespace("team"), &["gc", which, "--destroy"], 0, &["Destroyed"]);
+        lists() - before
+    });
+    assert!(one > 0 && many <= one + 2, "{one} and {many}");
+    assert_eq!(lab.system().list("secrets", "keywright.dev/kind%3Dledger"), [Value::Null; 0]);
 }

@@ -176,3 +176,39 @@ fn a_kit_verifies_tokens_with_no_cluster_across_rotations_of_its_key() {
     lab.namespace("team").patch("configmaps", "api-jwks", planted);
     assert_has(export_from(&lab, "4 --profile api").1, "not what the operator has published");
 }
+
+#[test]
+fn a_revocation_list_that_was_edited_is_not_signed_into_a_kit() {
+    let mut lab = Lab::with_signer(&[]);
+    let example = repository().join("examples/offline-kit.yaml");
+    lab.kubectl(&["apply", "-f", example.to_str().unwrap()]);
+    lab.namespace("kits").await_ready(PROFILES, "kit");
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    let first = team.signing_kid("api");
+    team.keywright(&["revoke", "api", "--reason=compromised", "--wait", "--", &first], "").unwrap();
+    lab.settle();
+    let (list, good) = (team.file("api-jwks", "revocations.json"), team.signing_kid("api"));
+    lab.kill_operator();
+    let export = |list: &str| {
+        lab.namespace("team").patch(
+            "configmaps",
+            "api-jwks",
+            json!({"data": {"revocations.json": list}}),
+        );
+        let line = "kit export kit.json -n team --signed-by kits/kit --profile api";
+        run(&mut lab.cluster.keywright().unwrap(), lab.folder.path(), line)
+    };
+    for edited in [&list.replace(&first, &good), r#"{"revoked":[]}"#] {
+        let (code, said) = export(edited);
+        assert!(code == 3 && said.contains("not what the operator has published"), "{said}");
+        assert!(!lab.folder.path().join("kit.json").exists());
+        crate::cli::expect(
+            &lab.namespace("team"),
+            &["doctor"],
+            1,
+            &["has another revocations.json"],
+        );
+    }
+    assert_eq!(export(&list).0, 0);
+}

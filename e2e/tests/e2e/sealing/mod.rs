@@ -6,6 +6,7 @@ mod key_objects;
 mod memory;
 mod passphrases;
 mod restored;
+mod truth;
 
 use anyhow::ensure;
 use keywright_e2e::patiently;

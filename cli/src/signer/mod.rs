@@ -1,5 +1,7 @@
 //! Reaching the signer with nothing but a kubeconfig, or a login.
 
+mod tunnel;
+
 use std::{
     path::{Path, PathBuf},
     time::Duration,
@@ -7,7 +9,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use http::{Request, Uri, header};
+use http::{Request, StatusCode, Uri, header, request};
 use http_body_util::{BodyExt, Limited};
 use k8s_openapi::api::{
     authentication::v1::{TokenRequest, TokenRequestSpec},
@@ -21,6 +23,7 @@ use serde::Serialize;
 use serde_json::Value;
 use zeroize::Zeroizing;
 
+use self::tunnel::Tunnel;
 use crate::{Connection, accounts::session::Session, connection, objects, output};
 
 #[derive(Args)]
@@ -42,14 +45,13 @@ pub(crate) struct Reach {
 
 pub(crate) struct Signer {
     client: Client,
-    /// The path of the API server's proxy, for a signer behind a Service.
-    proxy: Option<String>,
     token: Option<Zeroizing<String>>,
 }
 
 /// The signer's answer that is not a success.
 #[derive(Debug)]
 pub(crate) struct Refused {
+    pub status: StatusCode,
     pub reason: String,
     detail: String,
 }
@@ -93,18 +95,58 @@ impl Reach {
         connection: &Connection,
         client: &Client,
     ) -> anyhow::Result<Signer> {
-        // An administrator's token goes only where the operator's own namespace says.
-        let account = match &self.service_account {
-            Some(name) => connection::object(client, name),
-            None if self.token_file.is_some() => connection::object(client, ""),
-            None => ObjectRef::new(&connection.operator_namespace, names::CLI_ACCOUNT),
+        let (token, home) = self.token(connection, client).await?;
+        let (url, ca) = self.address(client, &home).await?;
+        match Tunnel::to(client, &url).await? {
+            Some(tunnel) => Signer::through(tunnel, url, &ca, Some(token)),
+            None => Signer::direct(url, Some(&ca), Some(token)),
+        }
+    }
+
+    /// Each pod behind a Service, or else whoever answers at the URL, with its name. Without a
+    /// token they still show their public files.
+    pub(crate) async fn replicas(
+        &self,
+        connection: &Connection,
+        client: &Client,
+    ) -> anyhow::Result<Vec<(String, Signer)>> {
+        let (token, home) = self.token(connection, client).await.ok().unzip();
+        let home = home.as_deref().unwrap_or(client.default_namespace());
+        let (url, ca) = self.address(client, home).await?;
+        let Some(tunnel) = Tunnel::to(client, &url).await? else {
+            let name = url.authority().map(ToString::to_string).unwrap_or_default();
+            return Ok(vec![(name, Signer::direct(url, Some(&ca), token)?)]);
         };
-        let token = match &self.token_file {
-            Some(path) => read_token(path)?,
-            None => mint(client, &account).await.with_context(|| format!("cannot get a token of the ServiceAccount {account}; name one of yours with --service-account"))?,
+        let open =
+            |(pod, tunnel)| Ok((pod, Signer::through(tunnel, url.clone(), &ca, token.clone())?));
+        tunnel.split().map(open).collect()
+    }
+
+    /// With the namespace whose word on the signer's address it may follow. An administrator's
+    /// token goes only where the operator's own namespace says.
+    async fn token(
+        &self,
+        connection: &Connection,
+        client: &Client,
+    ) -> anyhow::Result<(Zeroizing<String>, String)> {
+        let account = match (&self.token_file, &self.service_account) {
+            (Some(path), _) => return Ok((read_token(path)?, client.default_namespace().into())),
+            (None, Some(name)) => connection::object(client, name),
+            (None, None) => ObjectRef::new(&connection.operator_namespace, names::CLI_ACCOUNT),
         };
+        let token = mint(client, &account).await.with_context(|| {
+            format!(
+                "cannot get a token of the ServiceAccount {account}; name one of yours with \
+                 --service-account"
+            )
+        })?;
+        Ok((token, account.namespace.to_string()))
+    }
+
+    /// The signer's URL and its CA.
+    async fn address(&self, client: &Client, namespace: &str) -> anyhow::Result<(Uri, String)> {
         let published = async |file: &str| {
-            let map = ObjectRef::new(&account.namespace, names::CA);
+            let map = ObjectRef::new(namespace, names::CA);
             objects::files(client, &map)
                 .await?
                 .and_then(|mut files| files.remove(file))
@@ -116,22 +158,11 @@ impl Reach {
             Some(url) => url.clone(),
             None => published("url").await?.parse()?,
         };
-        check_scheme(&url)?;
-        let labels: Vec<&str> = url.host().unwrap_or_default().split('.').collect();
-        if let ([service, namespace, "svc", ..], None) =
-            (&labels[..], std::env::var_os("KUBERNETES_SERVICE_HOST"))
-        {
-            let proxy = format!(
-                "/api/v1/namespaces/{namespace}/services/https:{service}:{}/proxy",
-                url.port_u16().unwrap_or(443)
-            );
-            return Ok(Signer { client: client.clone(), proxy: Some(proxy), token: Some(token) });
-        }
-        let pem = match &self.ca {
+        let ca = match &self.ca {
             Some(path) => read_ca(path)?,
             None => published("ca.crt").await?,
         };
-        Signer::direct(url, Some(&pem), Some(token))
+        Ok((url, ca))
     }
 }
 
@@ -142,12 +173,24 @@ impl Signer {
         ca: Option<&str>,
         token: Option<Zeroizing<String>>,
     ) -> anyhow::Result<Self> {
-        check_scheme(&url)?;
-        let mut config = Config::new(url);
+        let mut config = settings(url, ca)?;
         config.proxy_url = connection::proxy::from_environment(&config.cluster_url)?;
-        let roots = ca.map(|pem| connection::certificates(pem.as_bytes())).transpose();
-        config.root_cert = roots.ok().context("the signer's CA is not a PEM certificate")?;
-        Ok(Self { client: connection::connect_trusting(config, "--ca")?, proxy: None, token })
+        Ok(Self { client: connection::connect_trusting(config, "--ca")?, token })
+    }
+
+    fn through(
+        tunnel: Tunnel,
+        url: Uri,
+        ca: &str,
+        token: Option<Zeroizing<String>>,
+    ) -> anyhow::Result<Self> {
+        let client = connection::connect_through(tunnel, settings(url, Some(ca))?, "--ca")?;
+        Ok(Self { client, token })
+    }
+
+    /// One of a profile's public files, such as `jwks.json`.
+    pub(crate) async fn file(&self, profile: &ObjectRef, name: &str) -> anyhow::Result<String> {
+        self.exchange(Request::get(format!("/{profile}/{name}")), Vec::new()).await
     }
 
     /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
@@ -164,17 +207,16 @@ impl Signer {
 
     /// The same for any path.
     pub(crate) async fn send(&self, path: &str, body: &impl Serialize) -> anyhow::Result<String> {
-        let path = format!("{}{path}", self.proxy.as_deref().unwrap_or_default());
-        let request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
-        let request = match (&self.token, &self.proxy) {
-            (Some(token), Some(_)) => request.header(names::TOKEN_HEADER, token.as_str()),
-            (Some(token), None) => {
-                request.header(header::AUTHORIZATION, format!("Bearer {}", **token))
-            }
-            (None, _) => request,
-        };
+        let mut request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
+        if let Some(token) = &self.token {
+            request = request.header(header::AUTHORIZATION, format!("Bearer {}", **token));
+        }
+        self.exchange(request, serde_json::to_vec(body)?).await
+    }
+
+    async fn exchange(&self, request: request::Builder, body: Vec<u8>) -> anyhow::Result<String> {
         let exchange = async {
-            let sent = self.client.send(request.body(Body::from(serde_json::to_vec(body)?))?).await;
+            let sent = self.client.send(request.body(Body::from(body))?).await;
             let (head, body) = sent
                 .map_err(|error| {
                     anyhow::anyhow!("cannot reach the signer: {}", api::root_cause(&error))
@@ -198,13 +240,8 @@ impl Signer {
             .as_str()
             .or(problem["message"].as_str())
             .map_or_else(|| shortened(&text, 300), str::to_owned);
-        let is_proxy_denied = status == 403 && detail.contains("services/proxy");
-        let detail = if is_proxy_denied {
-            format!("{detail}; ask to be added to the chart's rbac.cliUsers, or pass --signer")
-        } else {
-            detail
-        };
         Err(Refused {
+            status,
             reason: problem["reason"].as_str().unwrap_or(status.as_str()).to_owned(),
             detail,
         }
@@ -228,9 +265,12 @@ fn read_token(path: &Path) -> anyhow::Result<Zeroizing<String>> {
     Ok(Zeroizing::new(output::decode(&output::read(path, 64 * 1024)?)?.trim().to_owned()))
 }
 
-fn check_scheme(url: &Uri) -> anyhow::Result<()> {
+fn settings(url: Uri, ca: Option<&str>) -> anyhow::Result<Config> {
     ensure!(url.scheme_str() == Some("https"), "the signer's URL {url} must start with https://");
-    Ok(())
+    let mut config = Config::new(url);
+    let roots = ca.map(|pem| connection::certificates(pem.as_bytes())).transpose();
+    config.root_cert = roots.ok().context("the signer's CA is not a PEM certificate")?;
+    Ok(config)
 }
 
 async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<String>> {
