@@ -33,6 +33,7 @@ impl Open {
         key: &Blueprint,
         make: impl FnOnce() -> Result<Vec<ObjectHandle>, Trouble>,
     ) -> Result<Accepted, Trouble> {
+        self.remove_remnants(key)?;
         if let Some(found) = self.find(key)? {
             return Ok(found);
         }

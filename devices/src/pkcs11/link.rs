@@ -18,6 +18,7 @@ use parking_lot::RwLockReadGuard;
 use super::{
     module::{Epoch, Module},
     objects::Name,
+    remnants::leaves_remnants,
     trouble::{Trouble, code, describe, is_gone, refusal},
 };
 use crate::{Fault, Login};
@@ -38,6 +39,7 @@ pub(crate) struct Open {
     pub slot: Slot,
     /// Where keys were last found. A search can read every object on the token.
     pub found: RefCell<BTreeMap<Name, ObjectHandle>>,
+    pub leaves_remnants: bool,
     epoch: Epoch,
     has_pin: bool,
     /// Whether the token took our PIN. A module can claim a login that its token has forgotten.
@@ -200,6 +202,7 @@ impl Link {
             session: self.module.session(slot)?,
             slot,
             found: RefCell::default(),
+            leaves_remnants: leaves_remnants(&token),
             epoch: *entered,
             has_pin: token.login_required(),
             is_logged_in: false,

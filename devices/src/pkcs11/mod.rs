@@ -12,6 +12,7 @@ mod link;
 pub(crate) mod module;
 pub(crate) mod objects;
 pub(crate) mod record;
+mod remnants;
 mod templates;
 pub(crate) mod trouble;
 
@@ -141,7 +142,10 @@ impl Device for Token {
     }
 
     fn abandon(&mut self, _: Access<'_>, key: &Blueprint) -> Result<(), Fault> {
-        self.link.run(|open| open.remove(&Name::Own(own_id(key)), key.spec.algorithm))
+        self.link.run(|open| {
+            open.remove(&Name::Own(own_id(key)), key.spec.algorithm)?;
+            open.remove_remnants(key)
+        })
     }
 
     fn adopt(&mut self, _: Access<'_>, spec: KeySpec, name: &str) -> Result<Made, Fault> {

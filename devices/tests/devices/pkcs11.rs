@@ -148,6 +148,42 @@ fn every_step_can_be_repeated_and_losses_are_told() {
 }
 
 #[test]
+fn a_creation_that_is_killed_at_any_write_leaves_nothing_after_the_next_try() {
+    let Some(mut rack) = Rack::open() else { return };
+    let bystander = Version::create(&mut *rack.second, Es256);
+    rack.tool("second", "--keygen --key-type AES:32");
+    for (algorithm, how, objects) in [
+        (Es256, "--keypairgen --key-type EC:prime256v1 --usage-sign", 2),
+        (Rs256, "--keypairgen --key-type rsa:2048 --usage-sign", 2),
+        (A256Gcm, "--keygen --key-type AES:32 --usage-decrypt --sensitive", 1),
+        (Hs256, "--keygen --key-type GENERIC:32 --usage-sign --sensitive", 1),
+    ] {
+        let key = blueprint(algorithm);
+        let id = format!("6b777274{}", &keywright_keys::sha256_hex(key.id.as_bytes())[..24]);
+        let how = format!("{how} --private --id {id}");
+        let how = Vec::from_iter(how.split(' '));
+        let writes = rack.hsm.tool_killed_at("second", &how, usize::from(u16::MAX)).unwrap();
+        rack.second.abandon(access(), &key).unwrap();
+        // The last write brings the value and the one before it the name. The first are the login's.
+        let early = if algorithm == Es256 { &[4, 5, 6, 20][..] } else { &[] };
+        for write in early.iter().copied().chain([writes - 1, writes]) {
+            println!("{algorithm}, at write {write} of {writes}");
+            assert_eq!(rack.hsm.tool_killed_at("second", &how, write).unwrap(), write);
+            let made = rack.second.create(access(), &key).unwrap();
+            assert_eq!(rack.hsm.stored_objects().unwrap(), 3 + objects);
+            let version = Version { key: key.clone(), made };
+            assert_eq!(version.loss(&mut *rack.second), None);
+            rack.second.destroy(access(), version.held()).unwrap();
+        }
+        rack.hsm.tool_killed_at("second", &how, writes - 1).unwrap();
+        assert_eq!(rack.hsm.stored_objects().unwrap(), 3 + objects);
+        rack.second.abandon(access(), &key).unwrap();
+        assert_eq!(rack.hsm.stored_objects().unwrap(), 3);
+    }
+    bystander.assert_works(&mut *rack.second);
+}
+
+#[test]
 fn adopted_keys_are_checked_and_never_destroyed() {
     let Some(mut rack) = Rack::open() else { return };
     for (algorithm, label, how) in [

@@ -1,6 +1,7 @@
 //! SoftHSM2 tokens in a folder of their own.
 
 use std::{
+    ffi::OsString,
     fs,
     path::{Path, PathBuf},
     process::Command,
@@ -54,9 +55,30 @@ impl SoftHsm {
 
     /// Runs OpenSC's `pkcs11-tool` on a token, logged in, and returns what it prints.
     pub fn tool(&self, label: &str, arguments: &[&str]) -> anyhow::Result<String> {
-        let mut command = Command::new("pkcs11-tool");
-        command.arg("--module").arg(module()?);
-        self.run(command.args(["--token-label", label, "--login", "--pin", PIN]).args(arguments))
+        self.run(Command::new("pkcs11-tool").args(login(label)?).args(arguments))
+    }
+
+    /// The same, killed before the module's write with this number. Returns how many it began.
+    pub fn tool_killed_at(
+        &self,
+        label: &str,
+        arguments: &[&str],
+        write: usize,
+    ) -> anyhow::Result<usize> {
+        // The module empties a file before each write.
+        let kill = format!("--inject=ftruncate:error=EIO:signal=KILL:when={write}");
+        let mut command = Command::new("strace");
+        command.args(["--trace=ftruncate", &kill, "pkcs11-tool"]).args(login(label)?);
+        let traced = command.args(arguments).env(VARIABLE, &self.configuration).output();
+        let trace = traced.context("cannot run strace; install the package strace")?.stderr;
+        Ok(String::from_utf8_lossy(&trace).matches("ftruncate(").count())
+    }
+
+    /// How many objects all its tokens have on disk, those that no tool can list included.
+    pub fn stored_objects(&self) -> anyhow::Result<usize> {
+        let mut find = Command::new("find");
+        find.arg(self.configuration.with_file_name("tokens"));
+        Ok(output(find.args(["-name", "*.object", "!", "-name", "token.object"]))?.lines().count())
     }
 
     fn util(&self, arguments: &[&str]) -> anyhow::Result<String> {
@@ -66,6 +88,11 @@ impl SoftHsm {
     fn run(&self, command: &mut Command) -> anyhow::Result<String> {
         output(command.env(VARIABLE, &self.configuration))
     }
+}
+
+fn login(label: &str) -> anyhow::Result<Vec<OsString>> {
+    let rest = ["--token-label", label, "--login", "--pin", PIN].map(OsString::from);
+    Ok(["--module".into(), module()?.into()].into_iter().chain(rest).collect())
 }
 
 /// The path of SoftHSM2's PKCS#11 module.
