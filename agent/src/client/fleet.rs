@@ -113,6 +113,11 @@ impl Fleet {
                 tasks.retain(|post, _| posts.contains(post));
                 self.polls.lock().retain(|post, _| tasks.contains_key(post));
             }
+            // A poll ends only by a panic, which has to reach whoever runs this.
+            let mut ended = tasks.values_mut().filter_map(JoinSet::try_join_next);
+            if let Some(panic) = ended.find_map(|poll| poll.err()?.try_into_panic().ok()) {
+                std::panic::resume_unwind(panic);
+            }
             self.listed_at.get_or_init(Instant::now);
             self.spots.write().retain(|spot| {
                 if !tasks.contains_key(&spot.link.post) {

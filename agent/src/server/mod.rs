@@ -1,6 +1,7 @@
 //! The agent: it admits callers, and hands their work to each device's thread.
 
 mod job;
+mod queue;
 mod rack;
 mod worker;
 
@@ -52,7 +53,7 @@ impl Agent {
         self.rack.has_looked().then_some(()).ok_or("still looking for devices")
     }
 
-    /// Serves until `stop`.
+    /// Serves until `stop`, and fails if a driver dies first.
     pub async fn serve(
         self: Arc<Self>,
         listener: Listener,
@@ -77,6 +78,9 @@ impl Agent {
         };
         tokio::select! {
             () = stop => Ok(()),
+            () = self.rack.loses_a_driver() => {
+                anyhow::bail!("a driver has stopped looking for devices; this is a bug, so please report it")
+            }
             never = accepting => never,
         }
     }

@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, btree_map::Entry},
     sync::{Arc, Weak},
-    thread,
+    thread::{self, JoinHandle},
     time::{Duration, Instant},
 };
 
@@ -19,21 +19,40 @@ pub(super) struct Rack {
     /// How each driver's last look went.
     looks: Mutex<Vec<Option<Result<(), String>>>>,
     started_at: Instant,
+    /// The threads that look, one for each driver.
+    lookouts: Mutex<Vec<JoinHandle<()>>>,
 }
 
 impl Rack {
     pub(super) fn start(drivers: Vec<Box<dyn Driver>>) -> std::io::Result<Arc<Self>> {
-        let looks = Mutex::new(vec![None; drivers.len()]);
-        let rack = Arc::new(Self { workers: Mutex::default(), looks, started_at: Instant::now() });
+        let rack = Arc::new(Self::new(drivers.len()));
         for (index, mut driver) in drivers.into_iter().enumerate() {
-            let rack = Arc::downgrade(&rack);
-            thread::Builder::new().name("discovery".into()).spawn(move || {
-                while let Some(()) = Weak::upgrade(&rack).map(|it| it.look(index, &mut *driver)) {
+            let weak = Arc::downgrade(&rack);
+            let lookout = thread::Builder::new().name("discovery".into()).spawn(move || {
+                while let Some(()) = Weak::upgrade(&weak).map(|it| it.look(index, &mut *driver)) {
                     thread::sleep(LOOK_EVERY);
                 }
             })?;
+            rack.lookouts.lock().push(lookout);
         }
         Ok(rack)
+    }
+
+    fn new(drivers: usize) -> Self {
+        Self {
+            workers: Mutex::default(),
+            looks: Mutex::new(vec![None; drivers]),
+            started_at: Instant::now(),
+            lookouts: Mutex::default(),
+        }
+    }
+
+    /// Waits until a thread that looks for devices has died. A device's own thread needs no such
+    /// care, since the next look replaces it.
+    pub(super) async fn loses_a_driver(&self) {
+        while !self.lookouts.lock().iter().any(JoinHandle::is_finished) {
+            tokio::time::sleep(LOOK_EVERY).await;
+        }
     }
 
     /// Whether each driver has had a first look and each device a first check, or too long for it.
@@ -149,10 +168,29 @@ mod tests {
         }
     }
 
+    #[tokio::test]
+    async fn a_driver_that_panics_is_noticed() {
+        struct Broken;
+
+        impl Driver for Broken {
+            fn discover(&mut self, _: &[String]) -> Result<Vec<Box<dyn Device>>, Error> {
+                panic!("a bug in a driver")
+            }
+        }
+
+        let sound = Rack::start(vec![Box::new(Shelf(1))]).unwrap();
+        let broken = Rack::start(vec![Box::new(Shelf(1)), Box::new(Broken)]).unwrap();
+        tokio::select! {
+            biased;
+            () = sound.loses_a_driver() => panic!("a sound driver counts as lost"),
+            () = tokio::time::sleep(Duration::from_secs(60)) => panic!("it went unnoticed"),
+            () = broken.loses_a_driver() => {}
+        }
+    }
+
     #[test]
     fn one_device_too_many_is_left_out_and_reported() {
-        let looks = Mutex::new(vec![None]);
-        let rack = Rack { workers: Mutex::default(), looks, started_at: Instant::now() };
+        let rack = Rack::new(1);
         rack.look(0, &mut Shelf(MAX_DEVICES));
         assert_eq!(rack.inventory().fault, None);
         rack.look(0, &mut Shelf(MAX_DEVICES + 1));

@@ -2,7 +2,7 @@
 
 use std::{
     sync::{
-        Arc,
+        Arc, Weak,
         mpsc::{self, Receiver, RecvTimeoutError, SyncSender},
     },
     thread::{self, JoinHandle},
@@ -14,11 +14,14 @@ use keywright_keys::Timestamp;
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
-use super::job;
+use super::{job, queue::Queue};
 use crate::wire::{Failure, Job, Reply, Report, Work};
 
 pub(super) struct Worker {
-    queue: SyncSender<Task>,
+    /// Its thread owns it, so that no caller waits for a thread that has died.
+    queue: Weak<Mutex<Queue<Task>>>,
+    /// Tells the thread of new work.
+    bell: SyncSender<()>,
     state: Arc<Mutex<State>>,
     thread: JoinHandle<()>,
 }
@@ -34,19 +37,28 @@ struct State {
 
 impl Worker {
     pub(super) fn start(device: Box<dyn Device>) -> std::io::Result<Arc<Self>> {
-        let ((queue, tasks), state) = (mpsc::sync_channel(QUEUE_LENGTH), Arc::default());
+        let ((bell, rings), state, tasks) = (mpsc::sync_channel(1), Arc::default(), Arc::default());
         let runner = Runner { device, state: Arc::clone(&state), opened_by: None };
-        let thread = thread::Builder::new().name("device".into()).spawn(|| runner.run(tasks))?;
-        Ok(Arc::new(Self { queue, state, thread }))
+        let queue = Arc::downgrade(&tasks);
+        let thread = thread::Builder::new().name("device".into());
+        let thread = thread.spawn(move || runner.run(&tasks, &rings))?;
+        Ok(Arc::new(Self { queue, bell, state, thread }))
     }
 
     /// Waits for the work's turn and its result. Dropping this takes it out of the queue.
     pub(super) async fn run(&self, work: Box<Work>) -> Result<Reply, Failure> {
-        let (sender, result) = oneshot::channel();
-        self.queue.try_send((work, sender)).map_err(|_| {
-            Failure::NotTried(format!("the device has {QUEUE_LENGTH} requests waiting; try again"))
-        })?;
-        result.await.map_err(|_| Failure::Retry("the device's driver has failed".into()))?
+        let ((sender, result), is_change) = (oneshot::channel(), work.job.is_change());
+        let is_wanted = |(_, reply): &Task| !reply.is_closed();
+        let queue = self.queue.upgrade().ok_or_else(|| Failure::NotTried(FAILED.into()))?;
+        if !queue.lock().push((work, sender), is_change, is_wanted) {
+            let length = Queue::<Task>::LENGTH;
+            let why = format!("the device has {length} requests waiting; try again");
+            return Err(Failure::NotTried(why));
+        }
+        drop(queue);
+        // If it is full, it has been rung already.
+        let _ = self.bell.try_send(());
+        result.await.map_err(|_| Failure::Retry(FAILED.into()))?
     }
 
     pub(super) fn report(&self) -> Option<Report> {
@@ -70,17 +82,24 @@ struct Runner {
 }
 
 impl Runner {
-    fn run(mut self, tasks: Receiver<Task>) {
+    fn run(mut self, tasks: &Mutex<Queue<Task>>, rings: &Receiver<()>) {
         let mut check_at = Instant::now();
         loop {
             if check_at <= Instant::now() {
                 self.check();
                 check_at = Instant::now() + CHECK_EVERY;
             }
-            match tasks.recv_timeout(check_at.saturating_duration_since(Instant::now())) {
-                Ok((work, reply)) if !reply.is_closed() => drop(reply.send(self.perform(&work))),
-                Ok(_) | Err(RecvTimeoutError::Timeout) => {}
-                Err(RecvTimeoutError::Disconnected) => return,
+            let task = tasks.lock().pop();
+            match task {
+                Some((work, reply)) if !reply.is_closed() => drop(reply.send(self.perform(&work))),
+                Some(_) => {}
+                None => {
+                    let rung =
+                        rings.recv_timeout(check_at.saturating_duration_since(Instant::now()));
+                    if rung == Err(RecvTimeoutError::Disconnected) {
+                        return;
+                    }
+                }
             }
         }
     }
@@ -124,7 +143,7 @@ impl Runner {
     }
 }
 
-const QUEUE_LENGTH: usize = 64;
+const FAILED: &str = "the device's driver has failed";
 const CHECK_EVERY: Duration = Duration::from_secs(1);
 const CALL: Duration = Duration::from_secs(6);
 /// A card may take minutes over a 4096-bit key.

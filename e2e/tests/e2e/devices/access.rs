@@ -51,10 +51,8 @@ fn only_the_operator_and_the_signer_call_an_agent_and_only_a_selected_one_gets_a
     lab.kubectl(&["label", "node", "one", "hsm=yes"]);
     eventually_eq!(lab.ready_nodes("pkcs11"), ["one"]);
     lab.namespace("team").pair("api", &format!("{ES256}, providerRef: {{name: pkcs11}}"));
-    let pins = agents
-        .each_ref()
-        .map(|it| it.process.as_ref().unwrap().log().matches("sent a PIN").count());
-    assert_eq!((pins, lab.devices("pkcs11").len()), ([1, 0, 0], 1));
+    let pins = |agent: &Agent| agent.process.as_ref().unwrap().log().matches("sent a PIN").count();
+    eventually_eq!((agents.each_ref().map(pins), lab.devices("pkcs11").len()), ([1, 0, 0], 1));
 
     let token = fs::read_to_string(&agents[0].token_file).unwrap();
     assert_eq!(lab.cluster.api.with_token(&token).get("/api").unwrap().status, 401);

@@ -8,6 +8,7 @@ mod hsm;
 #[path = "../../../../providers/tests/providers/openssl.rs"]
 mod openssl;
 mod pins;
+mod queue;
 mod smartcardhsm;
 #[path = "../../../../providers/tests/providers/suite.rs"]
 mod suite;
