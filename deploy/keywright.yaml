@@ -199,6 +199,7 @@ spec:
             - --public-listen=[::]:8080
             - --login-lifetime=15m
             - --rate-limit=1000
+            - --unseal-wait=15m
             - --host=keywright-signer.keywright-system.svc
             - --host=keywright-signer.keywright-system.svc.cluster.local
             - --host=keywright-signer.keywright-system

@@ -91,6 +91,12 @@ signer:
   replicas: 2
   # Requests a second that each caller may make of each replica; 0 is no limit.
   rateLimit: 1000
+  # true: a request whose audit line cannot be written gets 503. false: it is served, and the line
+  # is counted as dropped.
+  requireAudit: false
+  # How long a provider whose sealed keys cannot be opened keeps new signers from being ready, and
+  # so holds a rollout. 0s: not at all.
+  unsealWait: 15m
   # How long the token of an account's login lives, up to 24h.
   loginLifetime: 15m
   # DNS names or IP addresses for its certificate, besides the names of its Service.

@@ -165,3 +165,18 @@ tests:
             exp_annotations:
               summary: "No signer is running, or none is scraped."
               runbook: docs/monitoring.md#keywrightnosigner
+
+  - name: a log loses lines once
+    interval: 1m
+    input_series:
+      - {series: 'keywright_log_lines_dropped_total{instance="a"}', values: 0+0x9 7+0x30}
+    alert_rule_test:
+      - {alertname: KeywrightLogLinesDropped, eval_time: 9m, exp_alerts: []}
+      - alertname: KeywrightLogLinesDropped
+        eval_time: 10m
+        exp_alerts:
+          - exp_labels: {severity: warning, instance: a}
+            exp_annotations:
+              summary: a cannot write its log, and has dropped lines.
+              runbook: docs/monitoring.md#keywrightloglinesdropped
+      - {alertname: KeywrightLogLinesDropped, eval_time: 30m, exp_alerts: []}

@@ -15,6 +15,8 @@ signer:
   <<: *workload
   extraHosts: [signer.example.com, 192.0.2.1, "2001:db8::1"]
   rateLimit: 1000000
+  requireAudit: true
+  unsealWait: 0s
 agent:
   enabled: true
   pkcs11Modules: {vendor: /opt/vendor/libpkcs11.so}

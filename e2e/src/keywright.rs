@@ -133,6 +133,18 @@ impl Cluster {
 
     /// Starts a signer with the same margins, and waits until it is ready.
     pub fn start_signer(&self, name: &str, port: u16, flags: &[&str]) -> anyhow::Result<Signer> {
+        let mut signer = self.start_unready_signer(name, port, flags)?;
+        signer.process.wait_until(|| signer.health.get("/readyz")?.ok().map(drop))?;
+        Ok(signer)
+    }
+
+    /// The same, and waits only until it listens.
+    pub fn start_unready_signer(
+        &self,
+        name: &str,
+        port: u16,
+        flags: &[&str],
+    ) -> anyhow::Result<Signer> {
         let [listen, public, health] =
             [port, free_port(), free_port()].map(|port| format!("127.0.0.1:{port}"));
         let mut command = self.keywright()?;
@@ -144,7 +156,7 @@ impl Cluster {
             .args(flags);
         let health = Http::new(&format!("http://{health}"), None)?;
         let mut process = Process::start(&mut command, &self.folder, name)?;
-        process.wait_until(|| health.get("/readyz")?.ok().map(drop))?;
+        process.wait_until(|| health.get("/healthz")?.ok().map(drop))?;
 
         let published = patiently(|| {
             self.api.get("/api/v1/namespaces/keywright-system/configmaps/keywright-ca")?.ok()

@@ -12,6 +12,7 @@ mod http_client;
 mod keywright;
 mod objects;
 mod process;
+mod raw_client;
 mod relay;
 mod rollback;
 
@@ -26,6 +27,7 @@ pub use control_plane::{Cluster, SecondServer};
 pub use http_client::{Http, Reply};
 pub use keywright::{Operator, Ports, Signer, binary};
 pub use process::{Process, free_port, output};
+pub use raw_client::Raw;
 pub use rollback::Snapshot;
 
 /// The root of the checkout.

@@ -29,6 +29,11 @@ impl Cluster {
 
     /// The token of a ServiceAccount that may sign, verify, encrypt and decrypt in every namespace.
     pub(crate) fn caller(&self, name: &str) -> anyhow::Result<String> {
+        self.caller_in("default", name)
+    }
+
+    /// The same, of one in this namespace. No other namespace may have one of that name.
+    pub(crate) fn caller_in(&self, namespace: &str, name: &str) -> anyhow::Result<String> {
         const RBAC: &str = "/apis/rbac.authorization.k8s.io/v1";
         let metadata = json!({"name": name});
         let resources = [
@@ -37,16 +42,18 @@ impl Cluster {
             "keyobjects/encrypt",
             "keyobjects/decrypt",
         ];
-        let rules =
-            json!([{"apiGroups": ["keywright.dev"], "resources": resources, "verbs": ["create"]}]);
+        let rules = json!([
+            {"apiGroups": ["keywright.dev"], "resources": resources, "verbs": ["create"]},
+            {"apiGroups": ["keywright.dev"], "resources": ["keyobjects"], "verbs": ["get"]},
+        ]);
         let binding = json!({
             "metadata": metadata,
             "roleRef": {"kind": "ClusterRole", "name": name},
-            "subjects": [{"kind": "ServiceAccount", "namespace": "default", "name": name}],
+            "subjects": [{"kind": "ServiceAccount", "namespace": namespace, "name": name}],
         });
         for (path, object) in [
             (
-                "/api/v1/namespaces/default/serviceaccounts".to_owned(),
+                format!("/api/v1/namespaces/{namespace}/serviceaccounts"),
                 json!({"metadata": metadata}),
             ),
             (format!("{RBAC}/clusterroles"), json!({"metadata": metadata, "rules": rules})),
@@ -57,6 +64,6 @@ impl Cluster {
                 reply.ok()?;
             }
         }
-        self.token("default", name, &["keywright"])
+        self.token(namespace, name, &["keywright"])
     }
 }

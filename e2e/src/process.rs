@@ -54,9 +54,10 @@ impl Process {
         Ok(Duration::from_millis(ticks? * 10))
     }
 
-    /// All that it has written.
+    /// All that it has written, unless a test has made its log a pipe.
     pub fn log(&self) -> String {
-        String::from_utf8_lossy(&fs::read(&self.log).unwrap_or_default()).into_owned()
+        let bytes = self.log.is_file().then(|| fs::read(&self.log).ok()).flatten();
+        String::from_utf8_lossy(&bytes.unwrap_or_default()).into_owned()
     }
 
     /// Sends a signal by its name, such as `TERM` or `STOP`.

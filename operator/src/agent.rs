@@ -51,7 +51,8 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
         "there is nothing to offer; give --pkcs11-module, --smartcardhsm-module, --tpm or --yubikeys"
     );
     let api = Listener::bind(options.listen, "--listen")?;
-    let health = Listener::bind(options.health_listen, "--health-listen")?;
+    let health =
+        Listener::bind(options.health_listen, "--health-listen")?.with_room_for(Listener::PROBES);
     let agent = Agent::start(drivers, options.ca_file, options.token_file)?;
     tracing::info!(version = env!("CARGO_PKG_VERSION"), api = %api.address()?, health = %health.address()?, "starting");
     let readiness = {

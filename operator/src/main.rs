@@ -7,6 +7,7 @@ mod memory;
 mod operator;
 mod process;
 mod signer;
+mod tasks;
 
 use std::{io::Write, process::ExitCode};
 
@@ -54,6 +55,9 @@ async fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
+    if matches!(command, Command::Signer(_)) {
+        memory::restart_with_thrifty_allocator();
+    }
     if let Err(error) = memory::protect(&memory) {
         return Exit::of(Err(error)).into();
     }
@@ -67,7 +71,11 @@ async fn main() -> ExitCode {
         Command::Crds => install::print_definitions().map(done),
         Command::Completions { shell } => print_completions(shell).map(done),
     };
-    Exit::of(result).into()
+    // To print an error to an output that is blocked would keep the process from ending.
+    match keywright_serve::Log::of_process().empties().await {
+        true => Exit::of(result).into(),
+        false => result.unwrap_or(Exit::Failed).into(),
+    }
 }
 
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {

@@ -60,7 +60,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     options.process.start_logging()?;
     let stop = Stop::on_signal()?;
     let webhook = Listener::bind(options.webhook_listen, "--webhook-listen")?;
-    let health = Listener::bind(options.health_listen, "--health-listen")?;
+    let health =
+        Listener::bind(options.health_listen, "--health-listen")?.with_room_for(Listener::PROBES);
     let url = match options.webhook_url {
         Some(url) => url,
         None => format!("https://{}", webhook.address()?).parse()?,

@@ -4,6 +4,7 @@ use std::{io::IsTerminal, time::Instant};
 
 use clap::{Args, ValueEnum};
 use keywright_keys::{Duration, Margins};
+use keywright_serve::Log;
 use keywright_store::{Error, api};
 use tokio::{
     signal::unix::{SignalKind, signal},
@@ -70,7 +71,9 @@ impl Logs {
             self.log_level
         ))
         .map_err(|error| anyhow::anyhow!("--log-level: {error}"))?;
-        let lines = fmt::layer().with_writer(std::io::stderr).with_target(false);
+        let writer = std::thread::Builder::new().name("log".into());
+        writer.spawn(|| Log::of_process().write_to(std::io::stderr()))?;
+        let lines = fmt::layer().with_writer(Log::of_process).with_target(false);
         let lines = match self.log_format {
             LogFormat::Text => lines.with_ansi(std::io::stderr().is_terminal()).boxed(),
             LogFormat::Json => lines.json().flatten_event(true).boxed(),
@@ -81,7 +84,12 @@ impl Logs {
                 .iter()
                 .any(|name| metadata.target().starts_with(name))
         });
-        Ok(tracing_subscriber::registry().with(level).with(lines.with_filter(ours)).try_init()?)
+        tracing_subscriber::registry().with(level).with(lines.with_filter(ours)).try_init()?;
+        // The usual hook writes by itself, so with a blocked output a task would never finish dying.
+        std::panic::set_hook(Box::new(|panic| {
+            tracing::error!(backtrace = %std::backtrace::Backtrace::capture(), "{panic}");
+        }));
+        Ok(())
     }
 }
 

@@ -3,17 +3,24 @@
 use std::{
     net::SocketAddr,
     num::{NonZeroU32, NonZeroUsize},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
 };
 
 use clap::Args;
 use keywright_cli::Connection;
 use keywright_keys::Duration;
-use keywright_serve::{Authority, Health, Listener};
+use keywright_serve::{Authority, Health, Listener, Log};
 use keywright_signer::{Accounts, Settings, Signer};
 use keywright_store::World;
 use prometheus_client::registry::Registry;
 
-use crate::process::{self, Stop};
+use crate::{
+    process::{self, Stop},
+    tasks::Tasks,
+};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -32,7 +39,7 @@ pub(crate) struct Options {
     /// Requests a second that one caller may make of this replica; 0 is no limit
     #[arg(long, env = "KEYWRIGHT_RATE_LIMIT", default_value_t = 1000, value_name = "NUMBER")]
     rate_limit: u32,
-    /// Connections on each listener; past that, the one longest without an answer is closed
+    /// Connections on each listener; past that, the namespace that has the most loses its idlest
     #[arg(long, default_value_t = Listener::CONNECTIONS, value_name = "NUMBER")]
     max_connections: NonZeroUsize,
     /// How long a caller's token and permission are trusted before the API server is asked again
@@ -41,6 +48,12 @@ pub(crate) struct Options {
     /// How long the token of an account's login lives, from 1s to 24h
     #[arg(long, default_value = "15m", value_name = "DURATION", value_parser = login_lifetime)]
     login_lifetime: Duration,
+    /// Answer 503 to a request whose audit line cannot be written, and not serve it without one
+    #[arg(long, env = "KEYWRIGHT_REQUIRE_AUDIT")]
+    require_audit: bool,
+    /// How long a provider whose sealed keys cannot be opened keeps a new signer from being ready; 0s is not at all
+    #[arg(long, env = "KEYWRIGHT_UNSEAL_WAIT", default_value = "15m", value_name = "DURATION")]
+    unseal_wait: Duration,
     #[command(flatten)]
     process: process::Options,
 }
@@ -51,7 +64,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let api = Listener::bind(options.listen, "--listen")?.with_room_for(options.max_connections);
     let public = Listener::bind(options.public_listen, "--public-listen")?
         .with_room_for(options.max_connections);
-    let health = Listener::bind(options.health_listen, "--health-listen")?;
+    let health =
+        Listener::bind(options.health_listen, "--health-listen")?.with_room_for(Listener::PROBES);
 
     let margins = options.process.margins();
     let client = connection.client().await?;
@@ -68,16 +82,31 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let authority = Authority::new(world.clone());
     let accounts = Accounts::new(world.clone(), authority.root(), margins, options.login_lifetime);
     let signer = Signer::new(world.clone(), accounts.clone(), settings, &mut registry);
+    if options.require_audit {
+        signer.require_audit(Log::of_process());
+    }
     let tls = keywright_serve::tls_config(
         &authority,
         options.hosts,
         options.process.certificate_lifetime.into(),
     )?;
-    tokio::spawn(keywright_agent::follow_agents(&world, &authority)?);
-    tokio::spawn(world.follow(std::time::Duration::from(margins.signer_staleness) / 3));
-    tokio::spawn(authority.clone().follow());
-    tokio::spawn(accounts.clone().follow());
+    let mut tasks = Tasks::default();
+    tasks.spawn("follows the agents", keywright_agent::follow_agents(&world, &authority)?);
+    let renewal = std::time::Duration::from(margins.signer_staleness) / 3;
+    tasks.spawn("follows the cluster", world.follow(renewal));
+    tasks.spawn("follows the authority", authority.clone().follow());
+    tasks.spawn("follows the accounts", accounts.clone().follow());
 
+    // This is asked only at the start. Later, all replicas would leave the Service at once.
+    let is_unsealed = Arc::new(AtomicBool::new(false));
+    tasks.spawn("opens the seals", {
+        let (signer, is_unsealed) = (signer.clone(), is_unsealed.clone());
+        async move {
+            signer.open_seals(options.unseal_wait).await;
+            is_unsealed.store(true, Relaxed);
+            std::future::pending().await
+        }
+    });
     let (root, stopping, current) = (authority.root(), stop.clone(), signer.clone());
     let readiness = move || match () {
         () if stopping.has_come() => Err("stopping"),
@@ -87,15 +116,20 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         () if root.borrow().is_none() => {
             Err("no certificate authority yet; is the operator running?")
         }
+        () if !is_unsealed.load(Relaxed) => {
+            Err("sealed keys cannot be opened yet; see this signer's log, and --unseal-wait")
+        }
         () => Ok(()),
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), fips_module = keywright_providers::has_fips_module(), api = %api.address()?, public = %public.address()?, health = %health.address()?, "starting");
-    tokio::try_join!(
-        api.serve(signer.router(), Some(tls), stop.clone().comes()),
-        public.serve(signer.public_router(), None, stop.clone().comes()),
-        health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
-    )?;
-    Ok(())
+    let serving = async {
+        tokio::try_join!(
+            api.serve(signer.router(), Some(tls), stop.clone().comes()),
+            public.serve(signer.public_router(), None, stop.clone().comes()),
+            health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
+        )
+    };
+    tasks.during(serving).await.map(drop)
 }
 
 fn login_lifetime(text: &str) -> Result<Duration, String> {

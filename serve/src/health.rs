@@ -9,6 +9,8 @@ use axum::{
 };
 use prometheus_client::{encoding::text::encode, registry::Registry};
 
+use crate::Log;
+
 /// What a process tells of itself.
 pub struct Health {
     readiness: Box<dyn Fn() -> Result<(), &'static str> + Send + Sync>,
@@ -19,8 +21,13 @@ impl Health {
     /// `readiness` says why the process should get no traffic, if it should not.
     pub fn new(
         readiness: impl Fn() -> Result<(), &'static str> + Send + Sync + 'static,
-        registry: Registry,
+        mut registry: Registry,
     ) -> Self {
+        registry.register(
+            "keywright_log_lines_dropped",
+            "Log lines that could not be written, audit lines included",
+            Log::of_process().dropped.clone(),
+        );
         Self { readiness: Box::new(readiness), registry }
     }
 

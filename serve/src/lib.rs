@@ -5,14 +5,18 @@
 
 mod authority;
 mod certificate;
+mod connection;
 mod health;
 mod listener;
+mod log;
 mod room;
 
 pub use authority::{Authority, Root, own_certificates};
 pub use certificate::{client_certificate, tls_config};
 pub use health::Health;
 pub use listener::Listener;
+pub use log::Log;
+pub use room::Seat;
 
 use std::time::Duration;
 

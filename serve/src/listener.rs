@@ -15,16 +15,19 @@ use axum_server::{
 use hyper_util::rt::TokioTimer;
 use rustix::io::Errno;
 use rustls::ServerConfig;
-use socket2::{Domain, Socket, Type};
+use socket2::{Domain, SockRef, Socket, Type};
 
-use crate::room::Room;
+use crate::{connection::Usher, room::Room};
 
 /// A bound port. It is bound before anything else starts, so that a clash is the first error.
 pub struct Listener(TcpListener, NonZeroUsize);
 
 impl Listener {
-    /// Past this many connections, the one that has gone longest without an answer is closed.
+    /// Past this many connections, the party that has the most loses its idlest.
     pub const CONNECTIONS: NonZeroUsize = NonZeroUsize::new(2048).unwrap();
+
+    /// The same, for probes and metrics.
+    pub const PROBES: NonZeroUsize = NonZeroUsize::new(512).unwrap();
 
     /// `flag` is how the user picks another address. `[::]` is every address of both IP families.
     pub fn bind(address: SocketAddr, flag: &str) -> anyhow::Result<Self> {
@@ -56,7 +59,9 @@ impl Listener {
         tls: Option<ServerConfig>,
         stop: impl Future<Output = ()>,
     ) -> anyhow::Result<()> {
-        let (handle, room) = (Handle::new(), Room::new(self.1));
+        // No route without TLS takes a body, so few such connections need large buffers.
+        let one_wide_in = if tls.is_some() { 4 } else { 32 };
+        let (handle, usher) = (Handle::new(), Usher(Room::new(self.1, one_wide_in)));
         let mut server: Server<SocketAddr> =
             axum_server::from_tcp(self.0)?.handle(handle.clone()).http1_only();
         server
@@ -72,9 +77,9 @@ impl Listener {
                 Some(tls) => {
                     let acceptor = RustlsAcceptor::new(RustlsConfig::from_config(Arc::new(tls)))
                         .handshake_timeout(PATIENCE);
-                    server.acceptor(acceptor.acceptor(room)).serve(service).await
+                    server.acceptor(acceptor.acceptor(usher)).serve(service).await
                 }
-                None => server.acceptor(room).serve(service).await,
+                None => server.acceptor(usher).serve(service).await,
             }
         };
         let stopping = async {
@@ -91,7 +96,9 @@ impl Listener {
 
 fn listen(address: SocketAddr) -> io::Result<TcpListener> {
     if address.ip() != Ipv6Addr::UNSPECIFIED {
-        return TcpListener::bind(address);
+        // With the usual backlog, one client's burst makes another's first packet wait for seconds.
+        let listener = TcpListener::bind(address)?;
+        return SockRef::from(&listener).listen(BACKLOG).map(|()| listener);
     }
     let socket = match Socket::new(Domain::IPV6, Type::STREAM, None) {
         // The kernel has no IPv6.

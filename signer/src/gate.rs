@@ -1,25 +1,23 @@
 //! What every request with credentials goes through. A caller without permission learns nothing,
 //! and no byte of its body is read.
 
-use std::{
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{sync::Arc, time::Instant};
 
 use axum::{
-    body::{Body, HttpBody},
+    body::Body,
     extract::{Path, Request, State, rejection::PathRejection},
-    http::{HeaderMap, StatusCode, Uri, header},
+    http::{StatusCode, header, request::Parts},
     response::{IntoResponse, Response},
 };
-use http_body_util::BodyExt;
 use keywright_keys::{KeyId, ObjectRef, quoted};
-use tokio::sync::SemaphorePermit;
+use keywright_serve::Seat;
 
 use crate::{
     AUDIT_TARGET, Refusal, Signer,
     access::Caller,
+    body,
     routes::{self, Answer, Call, Route},
+    shares::Lease,
 };
 
 pub(crate) async fn post(
@@ -61,47 +59,52 @@ impl Signer {
         let began = Instant::now();
         let (head, body) = request.into_parts();
         let mut trail = Trail::default();
-        let result = self.answer(route, asked, &head.headers, &head.uri, body, &mut trail).await;
-        let (status, kid, outcome) = match &result {
-            Ok(answer) => (StatusCode::OK, answer.kid.as_deref(), answer.outcome),
-            Err(refusal) => (refusal.status, None, refusal.reason.as_str()),
+        let result = self.answer(route, asked, &head, body, &mut trail).await;
+        let line = |result: &Result<(Answer, Lease), Refusal>| {
+            let (status, kid, outcome) = match result {
+                Ok((answer, _)) => (StatusCode::OK, answer.kid.as_deref(), answer.outcome),
+                Err(refusal) => (refusal.status, None, refusal.reason.as_str()),
+            };
+            let (caller, object) = (
+                trail.caller.as_ref().map(|caller| caller.name.as_str()),
+                trail.object.as_ref().map(tracing::field::display),
+            );
+            tracing::info!(target: AUDIT_TARGET, caller, route = route.name(), object, kid, outcome, status = status.as_u16(), "audit");
         };
-        let (caller, object) = (
-            trail.caller.as_ref().map(|caller| caller.name.as_str()),
-            trail.object.as_ref().map(tracing::field::display),
-        );
-        tracing::info!(target: AUDIT_TARGET, caller, route = route.name(), object, kid, outcome, status = status.as_u16(), "audit");
-        self.metrics.count(route.name(), status, began.elapsed());
-        match result {
-            Ok(answer) => (
-                [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")],
-                answer.body,
-            )
-                .into_response(),
-            Err(refusal) => refusal.into_response(),
-        }
+        let headers =
+            [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
+        let response = (self.audited(result, line).await)
+            .map(|(answer, lease)| (headers, body::reply(answer.body, lease)))
+            .into_response();
+        self.metrics.count(route.name(), response.status(), began.elapsed());
+        response
     }
 
     async fn answer(
         &self,
         route: Route,
         asked: ObjectRef,
-        headers: &HeaderMap,
-        uri: &Uri,
+        head: &Parts,
         body: Body,
         trail: &mut Trail,
-    ) -> Result<Answer, Refusal> {
-        let caller = trail.caller.insert(self.access.authenticate(headers).await?).clone();
+    ) -> Result<(Answer, Lease), Refusal> {
+        let caller = trail.caller.insert(self.access.authenticate(&head.headers).await?).clone();
+        let share = caller.share();
+        head.extensions.get::<Seat>().into_iter().for_each(|seat| seat.claim_for(share.number));
         caller.spend()?;
-        let query = uri.query().unwrap_or_default();
+        let query = head.uri.query().unwrap_or_default();
         if route == Route::Random {
-            return routes::random(query);
+            let (_, lease) = body::read(Body::empty(), 0, share).await?;
+            return Ok((share.processor.run(false, async { routes::random(query) }).await?, lease));
         }
-        let key_id = check_names(route, &asked)?;
-        let (object, version) = key_id
-            .as_ref()
-            .and_then(|key_id| self.keys.resolve(&asked.namespace, key_id))
-            .unwrap_or_else(|| (asked.clone(), None));
+        let resolved = match check_names(route, &asked)? {
+            Some(key_id) => {
+                let search = async { self.keys.resolve(&asked.namespace, &key_id) };
+                share.processor.run(false, search).await
+            }
+            None => None,
+        };
+        let (object, version) = resolved.unwrap_or_else(|| (asked.clone(), None));
         let object = &*trail.object.insert(object);
         if !self.access.allows(&caller, route, object).await? {
             let (verb, resource, subresource) = route.permission();
@@ -113,61 +116,22 @@ impl Signer {
             );
             return Err(Refusal::new(StatusCode::FORBIDDEN, "Forbidden", detail));
         }
-        let (body, _room) = self.read(body, route.body_limit(), &caller).await?;
-        if !self.is_current() {
-            return Err(Refusal::unavailable(
-                "SignerStale",
-                "this signer is cut off from the API server, and may have missed a revocation",
-            ));
-        }
-        routes::answer(
-            route,
-            Call {
-                signer: self,
-                caller: &caller,
-                object,
-                version: version.as_deref(),
-                query,
-                body: &body,
-            },
-        )
-        .await
-    }
-
-    /// A large body waits for its caller's last one, and then for room.
-    async fn read<'a>(
-        &'a self,
-        mut body: Body,
-        limit: usize,
-        caller: &'a Caller,
-    ) -> Result<(Vec<u8>, Vec<SemaphorePermit<'a>>), Refusal> {
-        let hint = body.size_hint();
-        if hint.lower() > limit as u64 {
-            return Err(Refusal::too_large("the body", limit));
-        }
-        let reading = async {
-            let (mut bytes, mut room) = (Vec::new(), Vec::new());
-            while let Some(frame) = body.frame().await {
-                let data = frame
-                    .map_err(|_| Refusal::invalid("the body is cut short"))?
-                    .into_data()
-                    .unwrap_or_default();
-                let length = bytes.len() + data.len();
-                if length > limit {
-                    return Err(Refusal::too_large("the body", limit));
-                }
-                if length > SMALL_BODY_BYTES && room.is_empty() {
-                    let expected = hint.exact().map_or(limit, |exact| exact as usize);
-                    room.extend(caller.allowance.large_body.acquire().await);
-                    room.extend(self.memory.acquire_many((expected / 1024) as u32).await);
-                    bytes.reserve_exact(expected - bytes.len());
-                }
-                bytes.extend_from_slice(&data);
+        let (body, lease) = body::read(body, route.body_limit(), share).await?;
+        let is_large = body.len() > LIGHT_BODY_BYTES;
+        let _space = if is_large { Some(share.workspace.turn(body.len()).await) } else { None };
+        let version = version.as_deref();
+        let call = Call { signer: self, caller: &caller, object, version, query, body: &body };
+        // Both the view and the keys are looked at after the wait for a turn.
+        let work = async {
+            match self.is_current() {
+                true => routes::answer(route, call).await,
+                false => Err(Refusal::unavailable(
+                    "SignerStale",
+                    "this signer is cut off from the API server, and may have missed a revocation",
+                )),
             }
-            Ok((bytes, room))
         };
-        let late = |_| Refusal::late_body(BODY_DEADLINE);
-        tokio::time::timeout(BODY_DEADLINE, reading).await.map_err(late)?
+        Ok((share.processor.run(is_large, work).await?, lease))
     }
 }
 
@@ -189,7 +153,5 @@ fn check_names(route: Route, asked: &ObjectRef) -> Result<Option<KeyId>, Refusal
     }
 }
 
-/// Large bodies wait their turn beyond this. Each needs about four times its size while it is served.
-pub(crate) const BODY_BUDGET_KIB: usize = 56 * 1024;
-const SMALL_BODY_BYTES: usize = 256 * 1024;
-const BODY_DEADLINE: Duration = Duration::from_secs(30);
+/// Work on a larger body always takes turns.
+const LIGHT_BODY_BYTES: usize = 32 * 1024;

@@ -1,7 +1,7 @@
 //! The API for workloads. It keeps no state of its own, and answers from memory.
 //!
 //! ```text
-//! request --> who is calling --> within its rate --> may it --> body --> prepared keys --> audit
+//! request --> who is calling --> within its rate --> may it --> body --> its turn --> keys --> audit
 //! ```
 
 #[doc(hidden)]
@@ -9,14 +9,22 @@ pub mod fuzzing;
 
 mod access;
 mod accounts;
+mod audit;
+mod body;
 mod gate;
 mod jose;
 mod metrics;
 mod prepared;
 mod refusal;
 mod routes;
+mod seals;
+mod shares;
 
-use std::{num::NonZeroU32, sync::Arc, time::Duration};
+use std::{
+    num::NonZeroU32,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use axum::{
     Router,
@@ -24,9 +32,9 @@ use axum::{
     routing::{get, post},
 };
 use keywright_keys::Margins;
+use keywright_serve::Log;
 use keywright_store::World;
 use prometheus_client::registry::Registry;
-use tokio::sync::Semaphore;
 
 pub use self::accounts::Accounts;
 use self::{access::Access, metrics::Metrics, prepared::Keys, refusal::Refusal};
@@ -55,8 +63,8 @@ pub struct Signer {
     accounts: Arc<Accounts>,
     keys: Arc<Keys>,
     metrics: Metrics,
-    /// A permit is a KiB of a large body that is in memory.
-    memory: Semaphore,
+    /// The log that must have written a request's audit line before it succeeds.
+    required_log: OnceLock<&'static Log>,
 }
 
 impl Signer {
@@ -73,7 +81,7 @@ impl Signer {
             accounts,
             keys: Keys::new(world.clone(), settings.margins),
             metrics: Metrics::register(registry, world.clone()),
-            memory: Semaphore::new(gate::BODY_BUDGET_KIB),
+            required_log: OnceLock::new(),
             world,
         })
     }

@@ -104,3 +104,9 @@ groups:
         annotations:
           summary: No signer is running, or none is scraped.
           runbook: docs/monitoring.md#keywrightnosigner
+      - alert: KeywrightLogLinesDropped
+        expr: increase(keywright_log_lines_dropped_total[15m]) > 0
+        labels: {severity: warning}
+        annotations:
+          summary: "{{ $labels.instance }} cannot write its log, and has dropped lines."
+          runbook: docs/monitoring.md#keywrightloglinesdropped

@@ -3,6 +3,12 @@
   "--public-listen=[::]:8080"
   (print "--login-lifetime=" .Values.signer.loginLifetime)
   (printf "--rate-limit=%d" (int .Values.signer.rateLimit)) }}
+{{- if .Values.signer.requireAudit }}
+{{- $args = append $args "--require-audit" }}
+{{- end }}
+{{- with .Values.signer.unsealWait }}
+{{- $args = append $args (print "--unseal-wait=" .) }}
+{{- end }}
 {{- $short := printf "keywright-signer.%s" .Release.Namespace }}
 {{- $hosts := list (print $short ".svc") (print $short ".svc." .Values.clusterDomain) $short "keywright-signer" }}
 {{- range concat $hosts .Values.signer.extraHosts }}

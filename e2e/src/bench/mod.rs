@@ -3,6 +3,7 @@
 mod cert_manager;
 mod growth;
 mod latency;
+mod neighbours;
 mod open_bao;
 mod reconciling;
 mod signing;
@@ -23,7 +24,7 @@ use crate::{Cluster, Operator, Ports, Signer, free_port};
 
 type Part = (&'static str, fn() -> anyhow::Result<()>);
 
-const PARTS: [Part; 8] = [
+const PARTS: [Part; 9] = [
     ("signing", signing::beside_open_bao),
     ("overhead", signing::over_a_backend),
     ("reconciling", reconciling::beside_cert_manager),
@@ -32,6 +33,7 @@ const PARTS: [Part; 8] = [
     ("publishing", latency::publishing),
     ("revoking", latency::revoking),
     ("age", latency::age),
+    ("neighbours", neighbours::run),
 ];
 
 /// Measures and prints the parts with these names, or all.

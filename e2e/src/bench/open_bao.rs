@@ -58,7 +58,9 @@ impl OpenBao {
         let policy = fs::read_to_string(repository().join("docs/backends/vault-policy.hcl"))?;
         let policy = policy + r#"path "transit/verify/kw-*" { capabilities = ["update"] }"#;
         admin.post("/v1/sys/policies/acl/signing", &json!({"policy": policy}))?.ok()?;
-        let login = admin.post("/v1/auth/token/create", &json!({"policies": ["signing"]}))?.ok()?;
+        // The default policy and a stored token would cost it most of its speed.
+        let token = json!({"policies": ["signing"], "no_default_policy": true, "type": "batch"});
+        let login = admin.post("/v1/auth/token/create", &token)?.ok()?;
         let token = login["auth"]["client_token"].as_str().context("no token")?.to_owned();
         Ok(Self { process, admin, url, ca, token, _folder: folder })
     }

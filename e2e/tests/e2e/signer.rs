@@ -398,3 +398,99 @@ fn the_public_listener_has_the_published_files_and_nothing_else() {
     );
     assert_eq!(lab.signer().api.get("/openapi.json").unwrap().json()["openapi"], "3.1.0");
 }
+
+#[test]
+fn what_was_encrypted_to_a_published_kid_decrypts_after_the_profile_is_gone() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    let spec = "keys: [{algorithm: RSA-OAEP-256}], rotation: {publishAhead: 0s}";
+    team.apply(&[key_object("inbox", spec), key_object("other", spec)].concat());
+    team.apply(&profile("offer", "keyObjects: [{name: inbox}], algorithms: [RSA-OAEP-256]"));
+    eventually_eq!(team.kids("offer-jwks").len(), 2);
+    let (app, route) = (team.workload(), "keyobjects/inbox/decrypt");
+    let set: Value = serde_json::from_str(&team.file("offer-jwks", "jwks.json")).unwrap();
+    let encrypt = |key| {
+        let job = json!({"key": key, "enc": "A256GCM", "plaintext": "hi"});
+        json!({"ciphertext": python("jwcrypto_encrypt", job).unwrap()})
+    };
+    let requests: Vec<Value> = items(&set["keys"]).iter().map(encrypt).collect();
+    team.keywright(&["rotate", "inbox", "--wait"], "").unwrap();
+
+    team.delete(PROFILES, "offer");
+    eventually!(
+        app.refusal("signingprofiles/offer/sign", json!({"claims": {}})).starts_with("404")
+    );
+    let opened = |request: &Value| {
+        let reply = app.post(route, request.clone());
+        assert_eq!(reply["plaintext"], base64url("hi"));
+        text(&reply["keyID"])
+    };
+    let first = requests.iter().find(|it| opened(it) == "software:inbox-rsa-oaep-256-v1").unwrap();
+    let second = requests.iter().find(|it| opened(it) == "software:inbox-rsa-oaep-256-v2").unwrap();
+    app.post("keyobjects/inbox/rewrap", first.clone());
+    eventually!(app.refusal("keyobjects/other/decrypt", first.clone()).contains("400 UnknownKid"));
+
+    let id = text(&team.version("inbox", 1)["id"]);
+    team.keywright(&["revoke", "inbox", &id, "--reason", "compromised"], "").unwrap();
+    eventually!(app.refusal(route, first.clone()).contains("400 UnknownKid"));
+    opened(second);
+}
+
+#[test]
+fn what_is_beside_the_json_is_refused_on_every_route() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    let app = team.workload();
+    app.sign("api");
+    let send = |path: &str, body: String| app.api.send("POST", path, &[], body.into()).unwrap();
+    let document = app.api.get("/openapi.json").unwrap().json();
+    let paths = document["paths"].as_object().unwrap().iter();
+    for (path, _) in paths.filter(|(_, item)| item["post"].is_object()) {
+        let path = path.replace("{namespace}", "team").replace("{name}", "api");
+        let body = match path.rsplit('/').next().unwrap() {
+            "sign" if path.contains(PROFILES) => json!({"claims": {}}),
+            "verify" if path.contains(PROFILES) => json!({"token": ""}),
+            "sign-payload" => json!({"payload": ""}),
+            "encrypt" => json!({"plaintext": ""}),
+            "decrypt" | "rewrap" => json!({"ciphertext": ""}),
+            "attest" => json!({"nonce": ""}),
+            "start" => json!({"message": ""}),
+            "finish" => json!({"message": "", "challenge": ""}),
+            _ => json!({"data": ""}),
+        };
+        let reply = send(&path, format!(r#"{body}, "ttl": "1s"}}"#));
+        assert_eq!(reply.status, 400, "{path}");
+        assert_has(reply.text, "trailing characters");
+    }
+    let with_a_line_end = "{\"claims\": {}} \r\n".into();
+    assert_eq!(
+        send(&format!("/v1/namespaces/team/{SIGN}?timeout=9s"), with_a_line_end).status,
+        200
+    );
+    let refusal = app.refusal(&format!("{SIGN}?ttl=1s"), json!({"claims": {}}));
+    assert_has(refusal, "put fields in the body");
+}
+
+#[test]
+fn a_client_that_reads_only_after_sending_gets_its_refusal() {
+    const SCRIPT: &str = "
+import sys, requests
+url, ca, token = sys.stdin.read().split('\\n')
+session = requests.Session()
+session.trust_env = False
+for path, bearer in zip(sys.argv[1:], [token, token, token, token, 'junk']):
+    headers = {'Authorization': 'Bearer ' + bearer}
+    print(session.post(url + path, b'x' * 20_000_000, headers=headers, verify=ca).status_code)
+";
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    let (app, signer) = (team.workload(), lab.signer());
+    app.sign("api");
+    let [own, foreign] = ["team", "default"].map(|it| format!("/v1/namespaces/{it}/{SIGN}"));
+    let mut python = std::process::Command::new(keywright_test_backends::python().unwrap());
+    python.args(["-c", SCRIPT, &own, "/v1/login/start", "/nowhere", &foreign, &own]);
+    let input = format!("{}\n{}\n{}", signer.url, signer.ca.display(), app.token);
+    assert_eq!(keywright_e2e::output(&mut python, &input).unwrap(), "413\n413\n404\n403\n401\n");
+}

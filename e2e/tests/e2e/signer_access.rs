@@ -98,6 +98,7 @@ fn concurrent_requests_share_one_review_and_each_leaves_an_audit_line() {
     assert_eq!((reviews("tokenreviews"), reviews("subjectaccessreviews")), (1, 1));
 
     app.refusal(SIGN, json!({"claims": {"card": "4111-secret"}, "ttl": "9d"}));
+    eventually!(lab.signer().process.log().contains("LifetimeTooLong"));
     let log = lab.signer().process.log();
     let mut lines: Vec<Value> =
         log.lines().map(|line| serde_json::from_str(line).unwrap()).collect();

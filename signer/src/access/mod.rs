@@ -13,17 +13,25 @@ use k8s_openapi::api::{
     authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec},
 };
 use keywright_crds::names;
-use keywright_keys::{ObjectRef, Timestamp, token::Jws};
+use keywright_keys::{
+    ObjectRef, Timestamp,
+    token::{self, Jws},
+};
 use keywright_store::api;
 use kube::{Api, Client, api::PostParams};
 use moka::future::Cache;
-use tokio::sync::Semaphore;
+use serde::Deserialize;
+use tokio::time::timeout;
 
 use self::{
     issuer::{Issuer, Origin},
     remembered::Remembered,
 };
-use crate::{Accounts, Refusal, Settings, routes::Route};
+use crate::{
+    Accounts, Refusal, Settings,
+    routes::Route,
+    shares::{REVIEWS, Share, Shares},
+};
 
 pub(crate) struct Access {
     client: Client,
@@ -33,8 +41,7 @@ pub(crate) struct Access {
     /// By user name, so that a second token buys no second allowance.
     allowances: Cache<String, Arc<Allowance>>,
     rate_limit: Option<NonZeroU32>,
-    /// Reviews of tokens that have never passed one. Known callers do not wait behind them.
-    strangers: Semaphore,
+    shares: Shares,
     issuer: Issuer,
     /// For tokens that only the API server can judge, of which anyone can make up any number.
     foreign_reviews: DefaultDirectRateLimiter,
@@ -47,13 +54,12 @@ pub(crate) struct Caller {
     user: UserInfo,
     token: TokenDigest,
     expires_at: Option<f64>,
-    pub allowance: Arc<Allowance>,
+    allowance: Arc<Allowance>,
 }
 
-pub(crate) struct Allowance {
+struct Allowance {
     limiter: Option<DefaultDirectRateLimiter>,
-    /// One at a time, so that a slow caller cannot take all the room.
-    pub large_body: Semaphore,
+    share: Arc<Share>,
 }
 
 impl Access {
@@ -71,7 +77,7 @@ impl Access {
                 .time_to_idle(Duration::from_secs(600))
                 .build(),
             rate_limit: settings.rate_limit,
-            strangers: Semaphore::new(8),
+            shares: Shares::new(),
         }
     }
 
@@ -83,10 +89,8 @@ impl Access {
         if let Some(user) = self.accounts.holder(token)? {
             return Ok(self.caller(user, key, None).await);
         }
-        let caller = self
-            .callers
-            .get(key, |is_known| Box::pin(self.review_token(token, key, is_known)))
-            .await?;
+        let caller =
+            self.callers.get(key, |known| Box::pin(self.review_token(token, key, known))).await?;
         match caller.expires_at.is_some_and(|at| at <= Timestamp::now().as_second() as f64) {
             true => {
                 Err(unauthenticated("the token has expired; read its file again for each request"))
@@ -102,7 +106,8 @@ impl Access {
         route: Route,
         object: &ObjectRef,
     ) -> Result<bool, Refusal> {
-        let review = |_| Box::pin(self.review_access(caller, route, object));
+        let review =
+            |yes: Option<()>| Box::pin(self.review_access(caller, route, object, yes.is_some()));
         match self.grants.get((caller.token, route, object.clone()), review).await {
             Err(refusal) if refusal.status == StatusCode::FORBIDDEN => Ok(false),
             answer => answer.map(|()| true),
@@ -113,7 +118,7 @@ impl Access {
         &self,
         token: &str,
         key: TokenDigest,
-        is_known: bool,
+        known: Option<Arc<Caller>>,
     ) -> Result<Arc<Caller>, Refusal> {
         // What cannot be a token for us costs the API server nothing.
         let (claims, jws) = Jws::parse(token)
@@ -122,28 +127,18 @@ impl Access {
         if !claims.audiences().any(|audience| audience == names::AUDIENCE) {
             return Err(unauthenticated("the token is for another audience"));
         }
-        if !is_known {
-            self.screen(&jws).await?;
-        }
-        let _turn = match is_known {
-            true => None,
-            false => Some(
-                tokio::time::timeout(DEADLINE, self.strangers.acquire())
-                    .await
-                    .map_err(|_| Refusal::rate_limited("too many new tokens at once"))?,
-            ),
+        let share = match &known {
+            Some(caller) => caller.allowance.share.clone(),
+            None => self.screen(&jws).await?,
         };
         let spec = TokenReviewSpec {
             token: token.to_owned().into(),
             audiences: Some(vec![names::AUDIENCE.into()]),
         };
         let reviews: Api<TokenReview> = Api::all(self.client.clone());
-        let status =
-            ask(reviews
-                .create(&PostParams::default(), &TokenReview { spec, ..TokenReview::default() }))
-            .await?
-            .status
-            .unwrap_or_default();
+        let (params, review) = (PostParams::default(), TokenReview { spec, ..Default::default() });
+        let review = ask(&share, known.is_some(), reviews.create(&params, &review)).await?;
+        let status = review.status.unwrap_or_default();
         let is_for_us =
             status.audiences.iter().flatten().any(|audience| audience == names::AUDIENCE);
         let user = status.user.filter(|_| status.authenticated == Some(true) && is_for_us);
@@ -161,20 +156,29 @@ impl Access {
         let name = user.username.clone().unwrap_or_default();
         let fresh = async {
             let limiter = self.rate_limit.map(|rate| RateLimiter::direct(Quota::per_second(rate)));
-            Arc::new(Allowance { limiter, large_body: Semaphore::new(1) })
+            Arc::new(Allowance { limiter, share: self.shares.of(&name) })
         };
         let allowance = self.allowances.get_with_by_ref(&name, fresh).await;
         Arc::new(Caller { name, user, token, expires_at, allowance })
     }
 
-    /// Keeps a flood of made-up tokens from the API server, and from the line that new callers wait in.
-    async fn screen(&self, jws: &Jws<'_>) -> Result<(), Refusal> {
+    /// Keeps a flood of made-up tokens from the API server, and says whose share pays for a review.
+    async fn screen(&self, jws: &Jws<'_>) -> Result<Arc<Share>, Refusal> {
+        #[derive(Default, Deserialize)]
+        struct Subject {
+            sub: String,
+        }
         match self.issuer.origin(jws).await {
-            Origin::Cluster => Ok(()),
+            Origin::Cluster => {
+                Ok(self.shares.of(&token::object::<Subject>(&jws.payload).unwrap_or_default().sub))
+            }
             Origin::Forged => Err(unauthenticated("the token's signature is not the cluster's")),
-            Origin::Unknown => self.foreign_reviews.check().map_err(|_| {
-                Refusal::rate_limited("too many new tokens of issuers other than the cluster")
-            }),
+            Origin::Unknown if self.foreign_reviews.check().is_ok() => {
+                Ok(self.shares.of_strangers())
+            }
+            Origin::Unknown => {
+                Err(Refusal::rate_limited("too many new tokens of issuers other than the cluster"))
+            }
         }
     }
 
@@ -183,6 +187,7 @@ impl Access {
         caller: &Caller,
         route: Route,
         object: &ObjectRef,
+        has_had_yes: bool,
     ) -> Result<(), Refusal> {
         let (verb, resource, subresource) = route.permission();
         let UserInfo { username, uid, groups, extra } = caller.user.clone();
@@ -205,9 +210,9 @@ impl Access {
             ..Default::default()
         };
         let reviews: Api<SubjectAccessReview> = Api::all(self.client.clone());
-        let review = ask(reviews
-            .create(&PostParams::default(), &SubjectAccessReview { spec, ..Default::default() }))
-        .await?;
+        let (params, review) =
+            (PostParams::default(), SubjectAccessReview { spec, ..Default::default() });
+        let review = ask(caller.share(), has_had_yes, reviews.create(&params, &review)).await?;
         match review.status.is_some_and(|status| status.allowed) {
             true => Ok(()),
             false => Err(Refusal::new(StatusCode::FORBIDDEN, "Forbidden", "")),
@@ -216,6 +221,10 @@ impl Access {
 }
 
 impl Caller {
+    pub(crate) fn share(&self) -> &Share {
+        &self.allowance.share
+    }
+
     pub(crate) fn spend(&self) -> Result<(), Refusal> {
         match self.allowance.limiter.as_ref().is_none_or(|limiter| limiter.check().is_ok()) {
             true => Ok(()),
@@ -235,11 +244,26 @@ pub(crate) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     text(names::TOKEN_HEADER).or(bearer).map(str::trim)
 }
 
-async fn ask<T>(request: impl Future<Output = kube::Result<T>>) -> Result<T, Refusal> {
-    let failure = match tokio::time::timeout(DEADLINE, api::call(request)).await {
-        Ok(Ok(reply)) => return Ok(reply),
-        Ok(Err(error)) => error.to_string(),
-        Err(_) => "no reply in time".to_owned(),
+/// A line that is too long stops no caller that has had a yes, since the API server may be slow.
+async fn ask<T>(
+    share: &Share,
+    has_had_yes: bool,
+    request: impl Future<Output = kube::Result<T>>,
+) -> Result<T, Refusal> {
+    let failure = match timeout(DEADLINE, share.reviews.turn(1)).await {
+        Ok(_turn) => match timeout(DEADLINE, api::call(request)).await {
+            Ok(Ok(reply)) => return Ok(reply),
+            Ok(Err(error)) => error.to_string(),
+            Err(_) => "no reply in time".to_owned(),
+        },
+        Err(_) if has_had_yes => "no turn in time".to_owned(),
+        Err(_) => {
+            return Err(Refusal::rate_limited(format!(
+                "too many new tokens and permissions to review for {}, at {REVIEWS} at a time; \
+                 use each token for longer",
+                share.name
+            )));
+        }
     };
     tracing::warn!(failure, "the API server could not be asked about a caller");
     Err(Refusal::unavailable("AuthUnavailable", "the API server cannot be asked about the caller"))

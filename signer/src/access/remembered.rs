@@ -39,11 +39,11 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Rem
         }
     }
 
-    /// `ask` is told whether the last answer was a yes.
+    /// `ask` is given the last answer, if that was a yes.
     pub(super) async fn get<F: Future<Output = Result<V, Refusal>>>(
         &self,
         key: K,
-        ask: impl FnOnce(bool) -> F,
+        ask: impl FnOnce(Option<V>) -> F,
     ) -> Result<V, Refusal> {
         let slot = self
             .slots
@@ -70,7 +70,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Rem
         if let Some(answer) = slot.holding() {
             return answer;
         }
-        let (answer, now) = (ask(earlier.is_some()).await, Instant::now());
+        let answer = ask(earlier.as_ref().map(|(yes, _)| yes.clone())).await;
+        let now = Instant::now();
         let known = match (answer, earlier) {
             (Err(refusal), Some((yes, confirmed_at)))
                 if refusal.status == StatusCode::SERVICE_UNAVAILABLE =>

@@ -55,15 +55,19 @@ async fn serve(signer: Arc<Signer>, step: Step, request: Request) -> Response {
         Step::Start => ("login/start", signer.accounts.start(body, &mut caller).await),
         Step::Finish => ("login/finish", signer.accounts.finish(&head, body, &mut caller).await),
     };
-    let (status, outcome) = match &result {
-        Ok(_) => (StatusCode::OK, "ok"),
-        Err(refusal) => (refusal.status, refusal.reason.as_str()),
+    let line = |result: &Result<Value, Refusal>| {
+        let (status, outcome) = match result {
+            Ok(_) => (StatusCode::OK, "ok"),
+            Err(refusal) => (refusal.status, refusal.reason.as_str()),
+        };
+        let (caller, source) = (caller.as_deref(), peer(&head).map(tracing::field::display));
+        tracing::info!(target: AUDIT_TARGET, caller, route, source, outcome, status = status.as_u16(), "audit");
     };
-    let (caller, source) = (caller.as_deref(), peer(&head).map(tracing::field::display));
-    tracing::info!(target: AUDIT_TARGET, caller, route, source, outcome, status = status.as_u16(), "audit");
-    signer.metrics.count(route, status, began.elapsed());
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
-    result.map(|reply| (headers, reply.to_string())).into_response()
+    let result = signer.audited(result, line).await;
+    let response = result.map(|reply| (headers, reply.to_string())).into_response();
+    signer.metrics.count(route, response.status(), began.elapsed());
+    response
 }
 
 #[derive(Deserialize)]

@@ -56,6 +56,7 @@ impl Jwe {
         if text.starts_with('{') {
             let Flattened { protected, encrypted_key, iv, ciphertext, tag, aad } =
                 serde_json::from_str(text).map_err(|_| MALFORMED)?;
+            drop(string);
             let parts = [protected, encrypted_key, iv, ciphertext, tag, aad];
             return Self::from_parts(parts.each_ref().map(|it| it.as_deref().unwrap_or_default()));
         }
@@ -95,6 +96,7 @@ impl Jwe {
         {
             flattened[name] = encode(part).into();
         }
+        drop(self.sealed);
         flattened.to_string()
     }
 

@@ -3,12 +3,12 @@
 
 mod key;
 mod profile;
+mod rereads;
 mod ring;
 
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
-    time::{Duration, Instant},
 };
 
 use keywright_keys::{
@@ -20,28 +20,22 @@ use parking_lot::RwLock;
 
 pub(crate) use self::{
     profile::{Profile, SigningKey},
+    rereads::Rereads,
     ring::{Choice, Held, Ring},
 };
-use crate::Refusal;
+use crate::{Refusal, access::Caller};
 
 pub(crate) struct Keys {
     world: Arc<World>,
     margins: Margins,
     profiles: Shelf<Profile>,
     rings: Shelf<Ring>,
-    /// When a ledger was last read directly, and which.
-    refreshed: tokio::sync::Mutex<Option<(ObjectRef, Instant, bool)>>,
 }
 
 impl Keys {
     pub(crate) fn new(world: Arc<World>, margins: Margins) -> Arc<Self> {
-        let keys = Arc::new(Self {
-            world,
-            margins,
-            profiles: Shelf::default(),
-            rings: Shelf::default(),
-            refreshed: None.into(),
-        });
+        let keys =
+            Arc::new(Self { world, margins, profiles: Shelf::default(), rings: Shelf::default() });
         let (weak, world) = (Arc::downgrade(&keys), &keys.world);
         listen(&weak, &world.catalog.providers, |keys, _| {
             keys.profiles.drop_where(|_| true);
@@ -133,30 +127,32 @@ impl Keys {
     }
 
     /// Whether a version whose work has just been checked may have done that work.
-    pub(crate) async fn has_been_active(&self, owner: &ObjectRef, version: &Version) -> bool {
+    pub(crate) async fn has_been_active(
+        &self,
+        owner: &ObjectRef,
+        version: &Version,
+        caller: &Caller,
+    ) -> bool {
         !is_standby(version, self.margins, Timestamp::now())
-            || !self.is_still_standby(owner, &version.key.id).await
+            || !self.is_still_standby(owner, &version.key.id, caller).await
     }
 
-    /// Another replica may have seen a rotation first, so the ledger is read directly. Only one
-    /// who has used the standby's key gets this far. In doubt, a valid token is not broken.
-    pub(crate) async fn is_still_standby(&self, owner: &ObjectRef, id: &str) -> bool {
-        let asked_at = Instant::now();
-        let mut refreshed = self.refreshed.lock().await;
-        if refreshed.as_ref().is_none_or(|(object, at, _)| object != owner || *at < asked_at) {
-            let began = Instant::now();
-            let read =
-                tokio::time::timeout(Duration::from_secs(2), self.world.refresh_ledgers(owner))
-                    .await;
-            *refreshed = Some((owner.clone(), began, matches!(read, Ok(Ok(())))));
-        }
-        let ledgers = self.world.ledgers.linked(Link::owner(owner));
-        let mut records = ledgers
-            .iter()
-            .flat_map(|stored| &stored.record)
-            .filter_map(|ledger| ledger.version(id));
-        refreshed.as_ref().is_some_and(|(_, _, is_known)| *is_known)
-            && records.all(|version| is_standby(version, self.margins, Timestamp::now()))
+    /// Another replica may have seen a rotation first, so the ledger is read directly. Anyone can
+    /// encrypt to a standby, so those reads are paced. In doubt, a valid token is not broken.
+    pub(crate) async fn is_still_standby(
+        &self,
+        owner: &ObjectRef,
+        id: &str,
+        caller: &Caller,
+    ) -> bool {
+        let is_it = || {
+            let ledgers = self.world.ledgers.linked(Link::owner(owner));
+            let records = ledgers.iter().flat_map(|stored| &stored.record);
+            (records.filter_map(|ledger| ledger.version(id)))
+                .all(|version| is_standby(version, self.margins, Timestamp::now()))
+        };
+        let read = async { self.world.refresh_ledgers(owner).await.is_ok() };
+        caller.share().rereads.confirm(owner, is_it, read).await
     }
 
     fn key_object_changed(&self, object: &ObjectRef, view: Option<&KeyObjectView>) {

@@ -1,4 +1,5 @@
 use std::{
+    cmp::Reverse,
     collections::BTreeSet,
     sync::{Arc, OnceLock},
 };
@@ -14,7 +15,10 @@ use keywright_keys::{
 use keywright_store::{Audiences, World};
 
 use super::key::LazyKey;
-use crate::Refusal;
+use crate::{
+    Refusal,
+    jose::{self, Header},
+};
 
 /// A KeyObject's ledger, with the revocations that the operator has yet to record.
 pub(crate) struct Ring {
@@ -157,8 +161,26 @@ impl Ring {
         }
     }
 
+    /// The versions that a JWE may be for, and whether its kid has named them.
+    pub(crate) fn recipients(&self, choice: &Choice<'_>, header: &Header) -> (Vec<&Held>, bool) {
+        let kid = header.kid.as_deref();
+        let (named, mut others): (Vec<_>, Vec<_>) =
+            self.fitting(choice).into_iter().partition(|held| self.answers_to(held, kid));
+        if !named.is_empty() || kid.and_then(jose::decode).is_none_or(|kid| kid.len() != 32) {
+            return (named, true);
+        }
+        // It may be the digest that a profile published. A deleted one leaves no record of its id.
+        others.retain(|held| {
+            held.version.algorithm().name() == header.alg
+                && held.version.public_key.is_some()
+                && held.version.needs_private_part()
+        });
+        others.sort_by_key(|held| Reverse(held.version.valid_from));
+        (others, false)
+    }
+
     /// Whether a JWE with this kid may be for a version. One from before an import may have none.
-    pub(crate) fn answers_to(&self, held: &Held, kid: Option<&str>) -> bool {
+    fn answers_to(&self, held: &Held, kid: Option<&str>) -> bool {
         let Some(kid) = kid else { return held.version.key.imported };
         let aliases = || {
             held.version

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{json, value::RawValue};
 use zeroize::Zeroizing;
 
-use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, binary};
+use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, before_try, binary};
 use crate::{
     Refusal,
     jose::{self, Jwe},
@@ -27,9 +27,10 @@ struct EncryptRequest<'a> {
 
 #[derive(Deserialize)]
 #[serde(deny_unknown_fields)]
-struct DecryptRequest {
+struct DecryptRequest<'a> {
     /// Text, or a flattened JWE as an object.
-    ciphertext: Box<RawValue>,
+    #[serde(borrow)]
+    ciphertext: &'a RawValue,
     aad: Option<String>,
     key: Option<String>,
 }
@@ -48,11 +49,13 @@ pub(super) async fn encrypt(call: Call<'_>) -> Result<Answer, Refusal> {
 }
 
 pub(super) async fn decrypt(call: Call<'_>) -> Result<Answer, Refusal> {
-    let request: DecryptRequest = call.json()?;
+    let request: DecryptRequest<'_> = call.json()?;
     let ring = call.signer.keys.ring(call.object)?;
     let (held, plaintext, aad) = open(&call, &ring, &request, request.key.as_deref()).await?;
-    let mut reply =
-        json!({"plaintext": jose::encode(&plaintext), "keyID": held.version.key.key_id});
+    let mut reply = json!({"plaintext": null, "keyID": held.version.key.key_id});
+    // The macro would copy it.
+    reply["plaintext"] = jose::encode(&plaintext).into();
+    drop(plaintext);
     if !aad.is_empty() {
         reply["aad"] = jose::encode(&aad).into();
     }
@@ -61,7 +64,7 @@ pub(super) async fn decrypt(call: Call<'_>) -> Result<Answer, Refusal> {
 
 /// To the active version of the key that `key` names, or else of the same key if it still has one.
 pub(super) async fn rewrap(call: Call<'_>) -> Result<Answer, Refusal> {
-    let request: DecryptRequest = call.json()?;
+    let request: DecryptRequest<'_> = call.json()?;
     let (ring, now) = (call.signer.keys.ring(call.object)?, Timestamp::now());
     let (held, plaintext, aad) =
         open(&Call { version: None, ..call }, &ring, &request, None).await?;
@@ -105,19 +108,19 @@ async fn seal(held: &Held, plaintext: &[u8], aad: &[u8]) -> Result<Answer, Refus
             jwe.serialize()
         }
     };
-    Ok(Answer::new(
-        &json!({"ciphertext": ciphertext, "keyID": held.version.key.key_id}),
-        Some(&held.version.key.key_id),
-    ))
+    let mut reply = json!({"ciphertext": null, "keyID": held.version.key.key_id});
+    // The macro would copy it.
+    reply["ciphertext"] = ciphertext.into();
+    Ok(Answer::new(&reply, Some(&held.version.key.key_id)))
 }
 
 async fn open<'a>(
     call: &Call<'_>,
     ring: &'a Ring,
-    request: &DecryptRequest,
+    request: &DecryptRequest<'_>,
     name: Option<&str>,
 ) -> Result<(&'a Held, Zeroizing<Vec<u8>>, Vec<u8>), Refusal> {
-    let jwe = Jwe::parse(&request.ciphertext).map_err(|why| {
+    let jwe = Jwe::parse(request.ciphertext).map_err(|why| {
         Refusal::new(StatusCode::BAD_REQUEST, "Malformed", format!("ciphertext: {why}"))
     })?;
     let undecryptable = || {
@@ -141,9 +144,9 @@ async fn open<'a>(
         "UnknownKid",
         "no version of this KeyObject has the ciphertext's kid; it may have expired long ago",
     );
-    let mut candidates = ring.fitting(&choice(call, name));
-    candidates.retain(|held| ring.answers_to(held, jwe.header.kid.as_deref()));
-    for held in candidates {
+    let (recipients, are_named) = ring.recipients(&choice(call, name), &jwe.header);
+    for (number, held) in recipients.into_iter().enumerate() {
+        before_try(number).await;
         let state = held.version.state;
         if state > State::Retained {
             refusal = Refusal::new(
@@ -154,7 +157,13 @@ async fn open<'a>(
             continue;
         }
         match unseal(held, &jwe).await {
-            Ok(plaintext) if call.signer.keys.has_been_active(call.object, &held.version).await => {
+            Ok(plaintext)
+                if call
+                    .signer
+                    .keys
+                    .has_been_active(call.object, &held.version, call.caller)
+                    .await =>
+            {
                 return Ok((held, plaintext, jwe.aad));
             }
             Ok(_) => {
@@ -164,8 +173,11 @@ async fn open<'a>(
                     format!("{} is not active yet", held.version.key),
                 )
             }
-            Err(Error::Rejected(_)) => refusal = undecryptable(),
-            Err(error) => return Err(error.into()),
+            Err(Error::Rejected(_)) if are_named => refusal = undecryptable(),
+            Err(Error::Rejected(_)) => {}
+            Err(error) if are_named => return Err(error.into()),
+            // The right version may be on another backend.
+            Err(error) => refusal = error.into(),
         }
     }
     Err(refusal)

@@ -81,7 +81,7 @@ impl Route {
         match self {
             Self::PublicKey | Self::Random => 0,
             Self::SignToken | Self::VerifyToken | Self::Attest => 2 * MAX_CLAIMS_BYTES,
-            _ => MAX_PAYLOAD_BYTES / 3 * 4 + 4 * MAX_CLAIMS_BYTES,
+            _ => MAX_BODY_BYTES,
         }
     }
 }
@@ -98,12 +98,22 @@ pub(crate) struct Call<'a> {
 
 impl<'a> Call<'a> {
     fn json<T: Deserialize<'a>>(&self) -> Result<T, Refusal> {
+        // Else `?ttl=1s` would get the longest lifetime. Kubernetes' clients add a timeout.
+        let is_ignorable = |pair: &&str| pair.is_empty() || pair.starts_with("timeout=");
+        if let Some(pair) = self.query.split('&').find(|pair| !is_ignorable(pair)) {
+            let detail = format!("the query {} is unknown; put fields in the body", quoted(pair));
+            return Err(Refusal::invalid(detail));
+        }
         let body = self.body.strip_prefix(b"\xEF\xBB\xBF").unwrap_or(self.body);
         if !body.trim_ascii_start().starts_with(b"{") {
             return Err(Refusal::invalid("the body must be a JSON object"));
         }
-        serde_path_to_error::deserialize::<_, T>(&mut serde_json::Deserializer::from_slice(body))
-            .map_err(Refusal::unfit_body)
+        let mut json = serde_json::Deserializer::from_slice(body);
+        let request = serde_path_to_error::deserialize(&mut json).map_err(Refusal::unfit_body)?;
+        json.end().map_err(|error| {
+            Refusal::invalid(format!("the body must end with its JSON object: {error}"))
+        })?;
+        Ok(request)
     }
 }
 
@@ -169,6 +179,13 @@ fn parameter<'a>(query: &'a str, name: &str) -> Result<Option<&'a str>, Refusal>
     }
 }
 
+/// Lets others have a turn before each key but the first that a request is tried with.
+async fn before_try(number: usize) {
+    if number > 0 {
+        tokio::task::yield_now().await;
+    }
+}
+
 /// A binary field.
 fn binary(field: &str, text: &str, limit: usize) -> Result<zeroize::Zeroizing<Vec<u8>>, Refusal> {
     let bytes = jose::decode_leniently(text)
@@ -176,6 +193,7 @@ fn binary(field: &str, text: &str, limit: usize) -> Result<zeroize::Zeroizing<Ve
     if bytes.len() > limit { Err(Refusal::too_large(field, limit)) } else { Ok(bytes.into()) }
 }
 
+pub(crate) const MAX_BODY_BYTES: usize = MAX_PAYLOAD_BYTES / 3 * 4 + 4 * MAX_CLAIMS_BYTES;
 const MAX_CLAIMS_BYTES: usize = 64 * 1024;
 const MAX_PAYLOAD_BYTES: usize = 10 * 1024 * 1024;
 const MAX_RANDOM_BYTES: usize = 65_536;

@@ -7,7 +7,7 @@ use serde::Deserialize;
 use serde_json::json;
 use zeroize::Zeroizing;
 
-use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, binary, parameter};
+use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, before_try, binary, parameter};
 use crate::{
     Refusal, jose,
     prepared::{Choice, Held},
@@ -109,7 +109,8 @@ pub(super) async fn verify(call: Call<'_>, is_mac: bool) -> Result<Answer, Refus
         )));
     }
     tried.sort_by_key(|held| std::cmp::Reverse(held.version.valid_from));
-    for held in tried {
+    for (number, held) in tried.into_iter().enumerate() {
+        before_try(number).await;
         let is_right = match &message {
             Message::Data(data) => held.key.verifies(data, &signature).await?,
             Message::Digest(digest) => held
@@ -117,7 +118,9 @@ pub(super) async fn verify(call: Call<'_>, is_mac: bool) -> Result<Answer, Refus
                 .verifies_digest(digest, &signature)
                 .or_else(|error| if request.key_id.is_some() { Err(error) } else { Ok(false) })?,
         };
-        if is_right && call.signer.keys.has_been_active(call.object, &held.version).await {
+        if is_right
+            && call.signer.keys.has_been_active(call.object, &held.version, call.caller).await
+        {
             return Ok(Answer::new(
                 &json!({"valid": true, "keyID": held.version.key.key_id}),
                 Some(&held.version.key.key_id),

@@ -9,7 +9,7 @@ use keywright_keys::{
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json, value::RawValue};
 
-use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, binary};
+use super::{Answer, Call, MAX_CLAIMS_BYTES, MAX_PAYLOAD_BYTES, before_try, binary};
 use crate::{
     Refusal, jose,
     prepared::{Profile, SigningKey},
@@ -87,10 +87,10 @@ pub(super) async fn sign_payload(call: Call<'_>) -> Result<Answer, Refusal> {
     if let Some((start, end)) = jws.find('.').zip(jws.rfind('.')).filter(|_| request.detached) {
         jws.replace_range(start + 1..end, "");
     }
-    Ok(Answer::new(
-        &json!({"jws": jws, "kid": key.kid, "alg": key.key.algorithm()}),
-        Some(&key.kid),
-    ))
+    let mut reply = json!({"jws": null, "kid": key.kid, "alg": key.key.algorithm()});
+    // The macro would copy it.
+    reply["jws"] = jws.into();
+    Ok(Answer::new(&reply, Some(&key.kid)))
 }
 
 #[derive(Deserialize)]
@@ -147,13 +147,14 @@ async fn check_signature(
         return Ok((jws.header.kid.clone(), Some(Invalid::Revoked)));
     }
     let mut invalid = Invalid::UnknownKid;
-    for key in profile.verifying_keys(jws.header.kid.as_deref()) {
+    for (number, key) in profile.verifying_keys(jws.header.kid.as_deref()).into_iter().enumerate() {
+        before_try(number).await;
         invalid = Invalid::BadSignature;
         if jws.header.alg.parse() == Ok(key.key.algorithm())
             && key.key.verifies(jws.signed.as_bytes(), &jws.signature).await?
         {
-            let is_early =
-                key.is_standby && call.signer.keys.is_still_standby(&key.owner, key.key.id()).await;
+            let is_early = key.is_standby
+                && call.signer.keys.is_still_standby(&key.owner, key.key.id(), call.caller).await;
             return Ok((Some(key.kid.clone()), is_early.then_some(Invalid::NotYetValid)));
         }
     }

@@ -5,6 +5,7 @@ mod dump;
 mod key_objects;
 mod memory;
 mod passphrases;
+mod readiness;
 mod restored;
 mod truth;
 
@@ -90,8 +91,8 @@ fn set_passphrase(lab: &Lab, entries: Value) {
 /// Replaces the signer with one that has opened nothing, and returns a caller of it in `team`.
 fn cold_signer(lab: &mut Lab) -> Workload {
     lab.signer = None;
-    let started = lab.cluster.start_signer("signer", lab.ports.signer, &["--signer-staleness=5m"]);
-    lab.signer = Some(started.unwrap());
+    let flags = ["--signer-staleness=5m", "--unseal-wait=0s"];
+    lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &flags).unwrap());
     lab.namespace("team").workload()
 }
 

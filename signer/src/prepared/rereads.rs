@@ -1,0 +1,48 @@
+//! Direct reads of ledgers, at a pace that no caller can raise.
+
+use std::{collections::HashMap, time::Duration};
+
+use keywright_keys::ObjectRef;
+use tokio::{
+    sync::Mutex,
+    time::{Instant, sleep_until, timeout},
+};
+
+/// Those for one namespace's callers.
+#[derive(Default)]
+pub(crate) struct Rereads(Mutex<Reads>);
+
+#[derive(Default)]
+struct Reads {
+    last_began: Option<Instant>,
+    /// When each ledger's last read began, and whether it succeeded.
+    finished: HashMap<ObjectRef, (Instant, bool)>,
+}
+
+impl Rereads {
+    /// Whether something still `holds` after a successful `read` that began after this call. All
+    /// who wait share one read, and none is made once it has ceased to hold.
+    pub(super) async fn confirm(
+        &self,
+        owner: &ObjectRef,
+        holds: impl Fn() -> bool,
+        read: impl Future<Output = bool>,
+    ) -> bool {
+        let asked_at = Instant::now();
+        let Reads { last_began, finished } = &mut *self.0.lock().await;
+        if holds() && finished.get(owner).is_none_or(|(began, _)| *began < asked_at) {
+            if let Some(last) = *last_began {
+                sleep_until(last + PAUSE).await;
+            }
+            let began = *last_began.insert(Instant::now());
+            let has_succeeded = timeout(DEADLINE, read).await == Ok(true);
+            finished.retain(|_, (began, _)| began.elapsed() < REMEMBERED);
+            finished.insert(owner.clone(), (began, has_succeeded));
+        }
+        finished.get(owner).is_some_and(|(_, has_succeeded)| *has_succeeded) && holds()
+    }
+}
+
+const PAUSE: Duration = Duration::from_millis(250);
+const DEADLINE: Duration = Duration::from_secs(2);
+const REMEMBERED: Duration = Duration::from_secs(60);

@@ -1,0 +1,122 @@
+//! What callers could take from each other, shared out by namespace. A tenant can make as many
+//! callers as it likes, and they all draw on one share.
+
+mod line;
+mod memory;
+mod processor;
+
+use std::{
+    collections::HashMap,
+    num::NonZeroU64,
+    sync::{Arc, Weak},
+    thread,
+};
+
+use parking_lot::Mutex;
+
+pub(crate) use self::memory::Lease;
+use self::{
+    line::{Line, Pool},
+    memory::{Budget, Memory},
+    processor::Processor,
+};
+use crate::{prepared::Rereads, routes::MAX_BODY_BYTES};
+
+/// All that there is to share.
+pub(crate) struct Shares {
+    /// By name, and the number of the latest.
+    known: Mutex<(HashMap<String, Weak<Share>>, NonZeroU64)>,
+    budget: Arc<Budget>,
+    workspace: Pool,
+    cores: Pool,
+    reviews: Pool,
+}
+
+/// One namespace's part.
+pub(crate) struct Share {
+    /// Whose it is, for a refusal.
+    pub name: String,
+    /// What its connections are counted under.
+    pub number: NonZeroU64,
+    /// For bodies that are arriving and replies that are leaving.
+    pub memory: Arc<Memory>,
+    /// The bytes of the large bodies that are being worked on, which takes several times as many.
+    pub workspace: Line,
+    pub processor: Processor,
+    /// Questions to the API server about its callers.
+    pub reviews: Line,
+    pub rereads: Rereads,
+}
+
+impl Shares {
+    pub(crate) fn new() -> Self {
+        let cores = thread::available_parallelism().map_or(1, usize::from);
+        Self {
+            known: Mutex::new((HashMap::new(), NonZeroU64::MIN)),
+            budget: Arc::default(),
+            workspace: Pool::new(MAX_BODY_BYTES, 2),
+            // One namespace can use every core, and another still begins at once.
+            cores: Pool::new(cores, 2),
+            reviews: Pool::new(REVIEWS, 4),
+        }
+    }
+
+    /// The share that a user draws on.
+    pub(crate) fn of(&self, user: &str) -> Arc<Share> {
+        self.named(owner(user))
+    }
+
+    /// For tokens of which it is not known yet whose they are.
+    pub(crate) fn of_strangers(&self) -> Arc<Share> {
+        self.named("callers of other issuers".into())
+    }
+
+    fn named(&self, name: String) -> Arc<Share> {
+        let (known, latest) = &mut *self.known.lock();
+        if let Some(share) = known.get(&name).and_then(Weak::upgrade) {
+            return share;
+        }
+        *latest = latest.saturating_add(1);
+        let share = Arc::new(Share {
+            name: name.clone(),
+            number: *latest,
+            memory: Memory::new(self.budget.clone()),
+            workspace: self.workspace.line(),
+            processor: Processor::new(self.cores.line()),
+            reviews: self.reviews.line(),
+            rereads: Rereads::default(),
+        });
+        known.retain(|_, share| share.strong_count() > 0);
+        known.insert(name, Arc::downgrade(&share));
+        share
+    }
+}
+
+/// Users other than ServiceAccounts are made by an administrator, so each has a share to itself.
+fn owner(user: &str) -> String {
+    match user.strip_prefix("system:serviceaccount:").and_then(|rest| rest.split_once(':')) {
+        Some((namespace, _)) => format!("the namespace {namespace}"),
+        None => format!("the user {user}"),
+    }
+}
+
+pub(crate) const REVIEWS: usize = 8;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_service_accounts_of_a_namespace_have_one_share_which_goes_with_the_last() {
+        let shares = Shares::new();
+        let users =
+            ["system:serviceaccount:a:x", "system:serviceaccount:a:y", "system:serviceaccount:b:x"];
+        let held = users.map(|user| shares.of(user));
+        assert!(Arc::ptr_eq(&held[0], &held[1]));
+        assert_ne!(held[0].number, held[2].number);
+        assert_ne!(held[0].number, shares.of("the namespace a").number);
+        drop(held);
+        assert_eq!(shares.of("keywright:ci").name, "the user keywright:ci");
+        assert_eq!(shares.known.lock().0.len(), 1);
+    }
+}
