@@ -1,7 +1,5 @@
 //! Notices that the operator's clock is far from the API server's.
 
-use std::time::Duration;
-
 use keywright_store::{Doubt, Error};
 
 use crate::{Context, queue::Urgency};
@@ -15,14 +13,10 @@ impl Context {
 }
 
 pub(crate) async fn watch(context: &Context) {
-    let mut was_far = false;
-    loop {
-        let is_far = context.clock.check().await.map_or(was_far, |doubt| doubt.is_some());
+    let changed = |is_far| {
         context.metrics.note_clock(is_far);
-        if std::mem::replace(&mut was_far, is_far) != is_far {
-            let providers = context.world.catalog.providers.all();
-            providers.iter().for_each(|it| context.providers.push(&it.object, Urgency::Routine));
-        }
-        tokio::time::sleep(Duration::from_secs(1)).await;
-    }
+        let providers = context.world.catalog.providers.all();
+        providers.iter().for_each(|it| context.providers.push(&it.object, Urgency::Routine));
+    };
+    context.clock.follow(changed).await;
 }

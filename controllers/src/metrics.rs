@@ -107,7 +107,7 @@ impl Drop for Term {
     }
 }
 
-/// Only the leader reports it, so that a sum counts each object once.
+/// Only the leader reports on objects, so that a sum counts each object once.
 struct Census {
     world: Arc<World>,
     margins: Margins,
@@ -116,6 +116,10 @@ struct Census {
 
 impl Collector for Census {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
+        let help = "Records in which the store lacks what this process knows";
+        let behind =
+            encoder.encode_descriptor("keywright_records_behind", help, None, MetricType::Gauge)?;
+        ConstGauge::new(self.world.records_behind() as i64).encode(behind)?;
         if self.leader.get() == 0 || self.world.current_at().is_none() {
             return Ok(());
         }

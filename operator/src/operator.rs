@@ -16,6 +16,7 @@ use crate::{
     install,
     leader::Election,
     process::{self, Stop},
+    tasks::Tasks,
 };
 
 #[derive(Args)]
@@ -87,13 +88,15 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         vec![host],
         options.process.certificate_lifetime.into(),
     )?;
-    tokio::spawn(keywright_agent::follow_agents(&world, &authority)?);
-    tokio::spawn(world.clone().follow(Watch::RENEWAL));
-    tokio::spawn(world.clone().mend());
-    tokio::spawn(authority.clone().follow());
-    tokio::spawn(authority.clone().provide());
-    tokio::spawn(keywright_webhook::keep_requests(client.clone()));
-    tokio::spawn(keywright_webhook::keep_ca_bundle(client, authority.clone()));
+    let mut tasks = Tasks::default();
+    tasks.spawn("follows the agents", keywright_agent::follow_agents(&world, &authority)?);
+    tasks.spawn("follows the cluster", world.clone().follow(Watch::RENEWAL));
+    tasks.spawn("writes back what the store loses", world.clone().mend());
+    tasks.spawn("follows the authority", authority.clone().follow());
+    tasks.spawn("provides the authority", authority.clone().provide());
+    tasks.spawn("keeps requests", keywright_webhook::keep_requests(client.clone()));
+    tasks
+        .spawn("keeps the CA bundle", keywright_webhook::keep_ca_bundle(client, authority.clone()));
 
     let readiness = {
         let (world, root, stop) = (world.clone(), authority.root(), stop.clone());
@@ -129,30 +132,32 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         margins,
         instance: identity.clone(),
         uses_secrets: !options.no_import_export,
-        signer_files: signer_files(&authority, options.signer_url),
+        signer_files: signer_files(&mut tasks, &authority, options.signer_url),
         metrics: Metrics::register(&mut registry, world.clone(), margins),
     };
     tracing::info!(version = env!("CARGO_PKG_VERSION"), fips_module = keywright_providers::has_fips_module(), identity, webhook = %url, health = %health.address()?, "starting");
     let mut limits = Limits::default();
     limits.records_mib = options.namespace_records;
     let election = Election { config, world: world.clone(), identity, lease_seconds };
-    tokio::try_join!(
-        election.run(stop.clone(), || keywright_controllers::run_within(
-            world.clone(),
-            settings.clone(),
-            limits
-        )),
-        admission,
-        health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
-    )?;
-    Ok(())
+    let serving = async {
+        tokio::try_join!(
+            election.run(stop.clone(), || keywright_controllers::run_within(
+                world.clone(),
+                settings.clone(),
+                limits
+            )),
+            admission,
+            health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
+        )
+    };
+    tasks.during(serving).await.map(drop)
 }
 
 /// What a workload needs to reach the signer.
-fn signer_files(authority: &Authority, url: String) -> watch::Receiver<Files> {
+fn signer_files(tasks: &mut Tasks, authority: &Authority, url: String) -> watch::Receiver<Files> {
     let (mut root, (sender, files)) = (authority.root(), watch::channel(Files::new()));
     root.mark_changed();
-    tokio::spawn(async move {
+    tasks.spawn("publishes the authority", async move {
         while root.changed().await.is_ok() {
             if let Some(root) = &*root.borrow_and_update() {
                 sender.send_replace(Files::from([

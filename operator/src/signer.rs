@@ -95,6 +95,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let renewal = std::time::Duration::from(margins.signer_staleness) / 3;
     tasks.spawn("follows the cluster", world.follow(renewal));
     tasks.spawn("follows the authority", authority.clone().follow());
+    tasks.spawn("follows the clock", signer.clone().follow_clock());
     tasks.spawn("follows the accounts", accounts.clone().follow());
 
     // This is asked only at the start. Later, all replicas would leave the Service at once.
@@ -111,7 +112,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let readiness = move || match () {
         () if stopping.has_come() => Err("stopping"),
         () if !current.is_current() || !accounts.is_current() => {
-            Err("not in touch with the API server")
+            Err("not in touch with the API server, or far from its clock")
         }
         () if root.borrow().is_none() => {
             Err("no certificate authority yet; is the operator running?")

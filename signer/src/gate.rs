@@ -127,7 +127,7 @@ impl Signer {
                 true => routes::answer(route, call).await,
                 false => Err(Refusal::unavailable(
                     "SignerStale",
-                    "this signer is cut off from the API server, and may have missed a revocation",
+                    "this signer is cut off from the API server and may have missed a revocation, or their clocks are far apart",
                 )),
             }
         };

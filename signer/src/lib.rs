@@ -33,7 +33,7 @@ use axum::{
 };
 use keywright_keys::Margins;
 use keywright_serve::Log;
-use keywright_store::World;
+use keywright_store::{Clock, World};
 use prometheus_client::registry::Registry;
 
 pub use self::accounts::Accounts;
@@ -59,6 +59,7 @@ pub struct Settings {
 pub struct Signer {
     world: Arc<World>,
     margins: Margins,
+    clock: Arc<Clock>,
     access: Access,
     accounts: Arc<Accounts>,
     keys: Arc<Keys>,
@@ -75,22 +76,29 @@ impl Signer {
         settings: Settings,
         registry: &mut Registry,
     ) -> Arc<Self> {
+        let clock = Arc::new(Clock::new(world.client.clone(), settings.margins));
         Arc::new(Self {
             margins: settings.margins,
             access: Access::new(world.client.clone(), accounts.clone(), settings),
             accounts,
             keys: Keys::new(world.clone(), settings.margins),
-            metrics: Metrics::register(registry, world.clone()),
+            metrics: Metrics::register(registry, world.clone(), clock.clone()),
+            clock,
             required_log: OnceLock::new(),
             world,
         })
     }
 
-    /// Whether it has heard from the API server recently enough to use keys.
+    /// Whether its view is recent enough, and its clock right enough, to use keys.
     pub fn is_current(&self) -> bool {
-        self.world.current_at().is_some_and(|at| {
-            at.elapsed() < std::time::Duration::from(self.margins.signer_staleness)
-        })
+        let staleness = Duration::from(self.margins.signer_staleness);
+        self.world.current_at().is_some_and(|at| at.elapsed() < staleness)
+            && self.clock.doubt().is_none()
+    }
+
+    /// Compares its clock with the API server's, for as long as it is polled.
+    pub async fn follow_clock(self: Arc<Self>) {
+        self.clock.follow(|_| {}).await;
     }
 
     /// Every route.

@@ -5,7 +5,7 @@ use std::{
 };
 
 use axum::http::StatusCode;
-use keywright_store::World;
+use keywright_store::{Clock, World};
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, EncodeLabelSet, EncodeMetric},
@@ -33,7 +33,7 @@ struct Outcome {
 }
 
 impl Metrics {
-    pub(crate) fn register(registry: &mut Registry, world: Arc<World>) -> Self {
+    pub(crate) fn register(registry: &mut Registry, world: Arc<World>, clock: Arc<Clock>) -> Self {
         let metrics = Self {
             requests: Family::default(),
             durations: Family::new_with_constructor(|| {
@@ -50,7 +50,7 @@ impl Metrics {
             "How long an answer takes",
             metrics.durations.clone(),
         );
-        registry.register_collector(Box::new(CacheAge { world, started: Instant::now() }));
+        registry.register_collector(Box::new(View { world, clock, started: Instant::now() }));
         metrics
     }
 
@@ -60,28 +60,42 @@ impl Metrics {
     }
 }
 
-struct CacheAge {
+/// How far the signer can trust what it sees.
+struct View {
     world: Arc<World>,
+    clock: Arc<Clock>,
     started: Instant,
 }
 
-impl Collector for CacheAge {
+impl Collector for View {
     fn encode(&self, mut encoder: DescriptorEncoder) -> fmt::Result {
-        let age = ConstGauge::new(
-            self.world.current_at().unwrap_or(self.started).elapsed().as_secs_f64(),
-        );
-        let help = "Since the API server last confirmed every watch; it does so three times within --signer-staleness";
-        age.encode(encoder.encode_descriptor(
-            "keywright_signer_cache_age_seconds",
-            help,
-            None,
-            MetricType::Gauge,
-        )?)
+        [
+            (
+                "keywright_signer_cache_age_seconds",
+                "Since etcd last confirmed every cache; it is asked three times within --signer-staleness",
+                self.world.current_at().unwrap_or(self.started).elapsed().as_secs_f64(),
+            ),
+            (
+                "keywright_clock_skewed",
+                "Whether this process's clock is far from the API server's",
+                self.clock.doubt().is_some().into(),
+            ),
+            (
+                "keywright_records_behind",
+                "Records in which the store lacks what this process knows",
+                self.world.records_behind() as f64,
+            ),
+        ]
+        .into_iter()
+        .try_for_each(|(name, help, value)| {
+            let gauge = encoder.encode_descriptor(name, help, None, MetricType::Gauge)?;
+            ConstGauge::new(value).encode(gauge)
+        })
     }
 }
 
-impl fmt::Debug for CacheAge {
+impl fmt::Debug for View {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.write_str("CacheAge")
+        f.write_str("View")
     }
 }

@@ -61,7 +61,20 @@ impl Clock {
         Ok(self.doubt())
     }
 
-    /// The same, by the server's last answer.
+    /// Checks for as long as it is polled, and tells `changed` when the clocks part or meet again.
+    pub async fn follow(&self, changed: impl Fn(bool)) {
+        let mut was_far = false;
+        loop {
+            let is_far = self.check().await.map_or(was_far, |doubt| doubt.is_some());
+            if std::mem::replace(&mut was_far, is_far) != is_far {
+                tracing::warn!(is_far, "this clock's distance from the API server's has changed");
+                changed(is_far);
+            }
+            tokio::time::sleep(Duration::from_secs(1)).await;
+        }
+    }
+
+    /// Whether the clocks are far apart, by the server's last answer.
     pub fn doubt(&self) -> Option<Doubt> {
         let last = (*self.last.lock())?;
         let theirs = last.date?.checked_add(last.at.elapsed()).ok()?;

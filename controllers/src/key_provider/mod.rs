@@ -36,17 +36,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let (verdict, algorithms) = examine(&context, &view)
         .await
         .unwrap_or_else(|problem| (Verdict::Stalled(problem), Vec::new()));
-    let doubt = context.clock.check().await?.map(|doubt| doubt.problem);
-    let mut sealing = match doubt {
-        Some(_) => None,
-        None => sealing::tend(&context, &view).await?,
-    }
-    .unwrap_or_default();
-    if let Some(problem) = doubt {
-        sealing.status = view.status.sealing.clone();
-        sealing.warnings.push(problem);
-        sealing.next.retry = true;
-    }
+    let doubt = context.clock.check().await?;
+    let mut sealing = sealing::tend(&context, &view).await?.unwrap_or_default();
+    sealing.next.retry |= doubt.is_some();
+    sealing.warnings.extend(doubt.map(|doubt| doubt.problem));
     // The run may have written the status already.
     let view = providers.get(&object).filter(|now| now.asks_the_same_as(&view)).unwrap_or(view);
     let verdict = sealing.verdict.unwrap_or(verdict);

@@ -72,7 +72,9 @@ impl Tending<'_> {
         let is_sealing = !self.spec.keks.is_empty();
         let mut stored = world.open_keyring(name).await?;
         let mut keyring = stored.record.clone().map_err(Error::Record)?;
-        let (census, mut wake) = (self.census(), Wake::new(api::now()));
+        // A KEK's revocation goes on while the time is in doubt, but its schedule does not run ahead.
+        let now = self.context.clock.doubt().map_or_else(api::now, |doubt| doubt.earliest);
+        let (census, mut wake) = (self.census(), Wake::new(now));
         if !is_sealing && self.requests.unseal {
             keyring.current = None;
         }

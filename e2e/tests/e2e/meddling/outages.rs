@@ -121,3 +121,21 @@ fn an_operator_whose_clock_is_a_year_ahead_only_revokes_and_leaves_a_lease_that_
     team.await_ready(KEY_OBJECTS, "data");
     assert!(["api", "data"].map(|name| team.ledgers(name)) == before.0);
 }
+
+#[test]
+fn a_signer_whose_clock_is_a_year_ahead_is_out_of_service_until_it_is_set_right() {
+    let mut lab = Lab::new();
+    lab.cluster.use_clock("signer").unwrap();
+    let flags = ["--signer-staleness=5m"];
+    lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &flags).unwrap());
+    let team = lab.namespace("team");
+    team.pair("api", ES256);
+    let app = team.workload();
+    let token = app.sign("api");
+
+    lab.cluster.set_clock("signer", 365.0 * 86_400.0).unwrap();
+    eventually_eq!(lab.signer().health.get("/readyz").unwrap().status, 503);
+    assert_has(lab.signer().health.get("/metrics").unwrap().text, "keywright_clock_skewed 1");
+    lab.cluster.set_clock("signer", 0.0).unwrap();
+    assert_eq!(app.verdict("api", &token), "valid");
+}
