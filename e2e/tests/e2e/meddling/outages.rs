@@ -137,5 +137,6 @@ fn a_signer_whose_clock_is_a_year_ahead_is_out_of_service_until_it_is_set_right(
     eventually_eq!(lab.signer().health.get("/readyz").unwrap().status, 503);
     assert_has(lab.signer().health.get("/metrics").unwrap().text, "keywright_clock_skewed 1");
     lab.cluster.set_clock("signer", 0.0).unwrap();
+    eventually_eq!(lab.signer().health.get("/readyz").unwrap().status, 200);
     assert_eq!(app.verdict("api", &token), "valid");
 }

@@ -53,7 +53,7 @@ fn the_first_of_a_thousand_keys_still_decrypts_and_can_be_revoked_here_and_after
 
     let (safe, elsewhere) = (Safe::new(), Lab::with_signer(&[]));
     safe.back_up(&lab, "backup");
-    println!("{}", safe.restore(&elsewhere, "backup", 0));
+    safe.restore(&elsewhere, "backup", 0);
     let restored = elsewhere.namespace("team");
     restored.await_ready(KEY_OBJECTS, "data");
     assert_eq!(
