@@ -60,7 +60,7 @@ pub struct Signer {
     world: Arc<World>,
     margins: Margins,
     clock: Arc<Clock>,
-    access: Access,
+    access: Arc<Access>,
     accounts: Arc<Accounts>,
     keys: Arc<Keys>,
     metrics: Metrics,
@@ -79,7 +79,7 @@ impl Signer {
         let clock = Arc::new(Clock::new(world.client.clone(), settings.margins));
         Arc::new(Self {
             margins: settings.margins,
-            access: Access::new(world.client.clone(), accounts.clone(), settings),
+            access: Access::new(world.client.clone(), accounts.clone(), settings).into(),
             accounts,
             keys: Keys::new(world.clone(), settings.margins),
             metrics: Metrics::register(registry, world.clone(), clock.clone()),

@@ -126,7 +126,9 @@ impl Planner<'_> {
             secret.data.insert(secret.entry(), Bytes(after.encode()));
             let mut subject = format!("{} {}", secret.kind(), header.owner);
             let home = self.homes.get(header.owner.namespace.as_str());
-            if home.is_none_or(|home| Header::secret_name(secret.kind(), &header.owner, home.then) != source) {
+            if home.is_none_or(|home| {
+                Header::secret_name(secret.kind(), &header.owner, home.then) != source
+            }) {
                 subject = format!("{subject} ({source})");
             }
             let action = after.describe(before);

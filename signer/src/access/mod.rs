@@ -81,7 +81,10 @@ impl Access {
         }
     }
 
-    pub(crate) async fn authenticate(&self, headers: &HeaderMap) -> Result<Arc<Caller>, Refusal> {
+    pub(crate) async fn authenticate(
+        self: &Arc<Self>,
+        headers: &HeaderMap,
+    ) -> Result<Arc<Caller>, Refusal> {
         let token =
             bearer_token(headers).ok_or_else(|| unauthenticated("there is no bearer token"))?;
         let mut key = TokenDigest::default();
@@ -89,8 +92,11 @@ impl Access {
         if let Some(user) = self.accounts.holder(token)? {
             return Ok(self.caller(user, key, None).await);
         }
-        let caller =
-            self.callers.get(key, |known| Box::pin(self.review_token(token, key, known))).await?;
+        let review = |known| {
+            let (access, token) = (self.clone(), token.to_owned());
+            Box::pin(async move { access.review_token(&token, key, known).await })
+        };
+        let caller = self.callers.get(key, review).await?;
         match caller.expires_at.is_some_and(|at| at <= Timestamp::now().as_second() as f64) {
             true => {
                 Err(unauthenticated("the token has expired; read its file again for each request"))
@@ -101,13 +107,17 @@ impl Access {
 
     /// Whether the caller may use a route on the object with this name.
     pub(crate) async fn allows(
-        &self,
-        caller: &Caller,
+        self: &Arc<Self>,
+        caller: &Arc<Caller>,
         route: Route,
         object: &ObjectRef,
     ) -> Result<bool, Refusal> {
-        let review =
-            |yes: Option<()>| Box::pin(self.review_access(caller, route, object, yes.is_some()));
+        let review = |yes: Option<()>| {
+            let (access, caller, object) = (self.clone(), caller.clone(), object.clone());
+            Box::pin(
+                async move { access.review_access(&caller, route, &object, yes.is_some()).await },
+            )
+        };
         match self.grants.get((caller.token, route, object.clone()), review).await {
             Err(refusal) if refusal.status == StatusCode::FORBIDDEN => Ok(false),
             answer => answer.map(|()| true),
