@@ -119,7 +119,10 @@ impl<'a> Noisy<'a> {
             scope.spawn(move || {
                 while let (false, Ok(mut raw)) = (self.is_over.load(Relaxed), self.connect(number))
                 {
-                    while !self.is_over.load(Relaxed) && self.note(raw.post(path, &body)) {}
+                    let mut is_open = true;
+                    while is_open && !self.is_over.load(Relaxed) {
+                        is_open = self.note(raw.post(path, &body));
+                    }
                 }
             });
         }
