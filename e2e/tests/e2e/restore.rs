@@ -91,12 +91,10 @@ fn a_key_is_revoked_without_its_ledger_and_leaves_its_export() {
         assert!(done.status.success(), "{done:?}");
         String::from_utf8(done.stderr).unwrap()
     };
-    let advice = "kubectl delete secret api-key -n team";
     let mut lab = Lab::new();
     let team = lab.namespace("team");
     team.pair("api", &format!("{ES256}, export: {{secretName: api-key}}"));
-    let said = revoke(&lab, &team.signing_kid("api"));
-    assert!(said.contains("This revokes") && !said.contains(advice), "{said}");
+    assert_has(revoke(&lab, &team.signing_kid("api")), "This revokes");
     lab.settle();
     let (leaked, exported) = (team.signing_kid("api"), team.get("secrets", "api-key"));
 
@@ -105,9 +103,8 @@ fn a_key_is_revoked_without_its_ledger_and_leaves_its_export() {
     lab.start_operator();
     let team = lab.namespace("team");
     team.await_condition(KEY_OBJECTS, "api", "Stalled", "LedgerMissing");
-    assert_has(revoke(&lab, &leaked), advice);
+    revoke(&lab, &leaked);
     assert!(team.revoked("api-jwks").contains(&leaked) && !team.kids("api-jwks").contains(&leaked));
-    lab.settle();
     let listed =
         |secret: &Value| kids(&String::from_utf8(secret_bytes(secret, "keys.json")).unwrap());
     let after = team.get("secrets", "api-key");

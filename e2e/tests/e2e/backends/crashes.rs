@@ -173,14 +173,13 @@ fn a_key_that_is_deleted_before_it_is_recorded_is_replaced_and_gc_destroys_the_r
 fn a_creation_that_is_tried_again_is_not_cut_short_by_a_deletion() {
     let lab = Lab::new();
     let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
-    vault.server.inject("create", "down", u32::MAX).unwrap();
+    vault.server.inject("create", "down", 5).unwrap();
+    vault.server.inject("create", "late", 1).unwrap();
     team.apply(&key_object(
         "api",
         &vault.spec("rotation: {standby: false}, deletionPolicy: Destroy"),
     ));
     team.await_condition(KEY_OBJECTS, "api", "Reconciling", "BackendUnavailable");
-    vault.server.heal().unwrap();
-    vault.server.inject("create", "late", 1).unwrap();
     vault.await_faults();
 
     team.delete(KEY_OBJECTS, "api");
