@@ -2,7 +2,7 @@
 PROFILE ?= debug
 export PROFILE
 TARGET := $(or $(CARGO_TARGET_DIR),target)/$(PROFILE)
-CARGO_FLAGS := --locked --workspace $(if $(filter release,$(PROFILE)),--release)
+CARGO_FLAGS := --locked --workspace $(if $(filter release,$(PROFILE)),--release --exclude keywright-sim)
 PROGRAMS := --bin keywright --bin keywright-dev
 OLDEST := $(shell grep -om1 '^1\.[0-9]*' e2e/cluster/versions)
 # An end-to-end test mostly waits, so several share a core.

@@ -7,10 +7,10 @@ use k8s_openapi::{
     apimachinery::pkg::apis::meta::v1::MicroTime,
 };
 use keywright_crds::Conditions;
-use keywright_keys::{Timestamp, shortened};
-use keywright_store::{Custom, Spec, api};
+use keywright_keys::shortened;
+use keywright_store::{Custom, Spec, World, api};
 use kube::{
-    Api, Client,
+    Api,
     api::{ObjectMeta, PostParams},
 };
 use tokio::sync::{Mutex, mpsc};
@@ -53,12 +53,18 @@ impl Events {
     }
 
     /// Sends for as long as it is polled. An event that fails is in the log all the same.
-    pub(crate) async fn send(&self, client: &Client) {
+    pub(crate) async fn send(&self, world: &World) {
         let mut receiver = self.receiver.lock().await;
         let sends = futures::stream::poll_fn(|context| receiver.poll_recv(context))
-            .for_each_concurrent(4, |event| async move {
+            .enumerate()
+            .for_each_concurrent(4, |(number, mut event)| async move {
+                // The number keeps apart the names of events of one millisecond.
+                let now = world.now();
+                let suffix = format!(".{:x}", now.as_nanosecond() + (number % 1_000_000) as i128);
+                event.metadata.name.get_or_insert_default().push_str(&suffix);
+                event.event_time = Some(MicroTime(now));
                 let events: Api<Event> = Api::namespaced(
-                    client.clone(),
+                    world.client.clone(),
                     event.metadata.namespace.as_deref().unwrap_or_default(),
                 );
                 if let Err(error) = api::call(events.create(&PostParams::default(), &event)).await {
@@ -74,11 +80,7 @@ impl Events {
             Some(about.object.namespace.to_string()).filter(|namespace| !namespace.is_empty());
         let event = Event {
             metadata: ObjectMeta {
-                name: Some(format!(
-                    "{}.{:x}",
-                    shortened(&about.object.name, 200),
-                    Timestamp::now().as_nanosecond()
-                )),
+                name: Some(shortened(&about.object.name, 200)),
                 namespace: namespace.clone().or_else(|| Some("default".into())),
                 ..ObjectMeta::default()
             },
@@ -90,7 +92,6 @@ impl Events {
                 uid: Some(about.uid.clone()),
                 ..ObjectReference::default()
             }),
-            event_time: Some(MicroTime(Timestamp::now())),
             type_: Some(type_.into()),
             reason: Some(reason.into()),
             action: Some("Reconcile".into()),

@@ -19,6 +19,7 @@ mod patch;
 mod profile;
 mod queue;
 mod right_of_way;
+mod terms;
 mod triggers;
 
 use std::sync::Arc;
@@ -39,7 +40,7 @@ use self::{
     queue::Queue,
     right_of_way::RightOfWay,
 };
-pub use self::{budget::Limits, metrics::Metrics};
+pub use self::{budget::Limits, metrics::Metrics, terms::Terms};
 
 /// What the controllers are told at the start.
 #[derive(Clone)]
@@ -66,7 +67,8 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
     let Settings { margins, instance, uses_secrets, signer_files, metrics } = settings;
     let _term = metrics.begin_term();
     let context = Arc::new(Context {
-        clock: Clock::new(world.client.clone(), margins),
+        clock: Clock::new(&world, margins),
+        events: Events::new(&instance),
         budget: Budget::new(limits),
         conflicts: Conflicts::default(),
         world,
@@ -74,7 +76,6 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
         uses_secrets,
         signer_files,
         metrics,
-        events: Events::new(&instance),
         config_maps: Cache::default(),
         offered: Cache::default(),
         exported: Cache::default(),
@@ -89,7 +90,7 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
         trials: key_provider::Trials::default(),
         unions: Unions::default(),
     });
-    tokio::join!(context.follow(), work(&context), context.events.send(&context.world.client));
+    tokio::join!(context.follow(), work(&context), context.events.send(&context.world));
 }
 
 async fn work(context: &Arc<Context>) {
@@ -99,24 +100,23 @@ async fn work(context: &Arc<Context>) {
     }
     triggers::install(context);
     tracing::info!("the controllers are running");
-    let metrics = &context.metrics;
     tokio::join!(
         clock::watch(context),
         namespace::wake_on_new_files(context),
         key_provider::wake_on_devices(context),
         context
             .namespaces
-            .run("Namespace", metrics, |object, _| namespace::reconcile(context.clone(), object)),
-        context.providers.run("KeyProvider", metrics, |object, _| key_provider::reconcile(
+            .run("Namespace", context, |object, _| namespace::reconcile(context.clone(), object)),
+        context.providers.run("KeyProvider", context, |object, _| key_provider::reconcile(
             context.clone(),
             object
         )),
-        context.key_objects.run("KeyObject", metrics, |object, urgency| key_object::reconcile(
+        context.key_objects.run("KeyObject", context, |object, urgency| key_object::reconcile(
             context.clone(),
             object,
             urgency
         )),
-        context.profiles.run("SigningProfile", metrics, |object, urgency| profile::reconcile(
+        context.profiles.run("SigningProfile", context, |object, urgency| profile::reconcile(
             context.clone(),
             object,
             urgency

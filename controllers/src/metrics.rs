@@ -7,7 +7,7 @@ use keywright_keys::{
     Margins,
     ledger::{ChangeKind, State},
 };
-use keywright_store::{Error, World, api};
+use keywright_store::{Error, World};
 use prometheus_client::{
     collector::Collector,
     encoding::{DescriptorEncoder, EncodeMetric},
@@ -144,7 +144,7 @@ impl Collector for Census {
         let mut versions = BTreeMap::from(
             [State::Valid, State::Retained, State::Expired, State::Revoked].map(|state| (state, 0)),
         );
-        let (mut overdue, mut without_standby, now) = (0, 0, api::now());
+        let (mut overdue, mut without_standby, now) = (0, 0, self.world.now());
         for view in &key_objects {
             let stored = self.world.ledger_of(view);
             let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok())

@@ -76,7 +76,7 @@ impl Signer {
         settings: Settings,
         registry: &mut Registry,
     ) -> Arc<Self> {
-        let clock = Arc::new(Clock::new(world.client.clone(), settings.margins));
+        let clock = Arc::new(Clock::new(&world, settings.margins));
         Arc::new(Self {
             margins: settings.margins,
             access: Access::new(world.client.clone(), accounts.clone(), settings).into(),

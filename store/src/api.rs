@@ -99,8 +99,10 @@ pub fn backoff(longest: Duration) -> ExponentialBackoff {
     delays.with_jitter().without_max_times().build()
 }
 
-/// The present, in the whole milliseconds that records keep.
+/// The present by this machine's clock, in the whole milliseconds that records keep. The operator
+/// and the signer use [`World::now`](crate::World::now), which the simulation can set.
 pub fn now() -> Timestamp {
+    #[expect(clippy::disallowed_methods, reason = "this is the real clock")]
     let now = Timestamp::now();
     Timestamp::from_millisecond(now.as_millisecond()).unwrap_or(now)
 }

@@ -18,7 +18,7 @@ use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::{Cache, Cached, Error, Stored, Watch, World, api};
+use crate::{Cache, Cached, Error, Host, Stored, Watch, World, api};
 
 /// The connections to backends, shared by all who use them.
 pub struct Backends {
@@ -26,6 +26,7 @@ pub struct Backends {
     pub secrets: Cache<Credentials>,
     /// Tells of each change in the devices that agents offer.
     pub devices_changed: watch::Sender<()>,
+    pub(crate) host: Arc<dyn Host>,
     agents: OnceLock<Box<Connector>>,
     world: Weak<World>,
     connected: Mutex<HashMap<(String, Backend), Arc<dyn Provider>>>,
@@ -35,10 +36,11 @@ pub struct Backends {
 type Connector = dyn Fn(SettingsSource) -> Arc<dyn Provider> + Send + Sync;
 
 impl Backends {
-    pub(crate) fn new(world: Weak<World>) -> Self {
+    pub(crate) fn new(world: Weak<World>, host: Arc<dyn Host>) -> Self {
         Self {
             secrets: Cache::default(),
             devices_changed: watch::Sender::default(),
+            host,
             agents: OnceLock::new(),
             world,
             connected: Mutex::default(),
@@ -62,7 +64,7 @@ impl Backends {
         let source = move || settings(&world, &object, backend);
         let provider = match self.agents.get().filter(|_| backend.is_device()) {
             Some(connect) => connect(Box::new(source)),
-            None => keywright_providers::connect_with(backend, Box::new(source))?,
+            None => self.host.connect(backend, Box::new(source))?,
         };
         connected.insert(entry, provider.clone());
         Ok(provider)

@@ -37,11 +37,7 @@ impl World {
         let is_current = live.and_then(|live| live.metadata.uid).as_ref() == Some(&namespace.uid)
             && same.and_then(|same| same.metadata.resource_version).as_ref()
                 == Some(&object.resource_version);
-        let header = Header::new(
-            keywright_providers::random_id(),
-            object.object.clone(),
-            self.site(namespace),
-        );
+        let header = Header::new(self.random_id(), object.object.clone(), self.site(namespace));
         is_current.then_some(Binding { header }).ok_or(Error::Conflict)
     }
 

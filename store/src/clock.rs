@@ -1,17 +1,19 @@
 //! A second opinion on the time: the `Date` of the API server's replies.
 
-use std::time::{Duration, Instant};
+use std::{sync::Arc, time::Duration};
 
 use keywright_keys::{Margins, Problem, Reason, Timestamp};
 use kube::{Client, client::Body};
 use parking_lot::Mutex;
+use tokio::time::Instant;
 
-use crate::{Error, api};
+use crate::{Error, Host, World, api};
 
 /// Compares this machine's clock with the API server's. A jump of our own is seen at once,
 /// because the server's time is carried forward by a clock that cannot be set.
 pub struct Clock {
     client: Client,
+    host: Arc<dyn Host>,
     tolerance: Duration,
     last: Mutex<Option<Reading>>,
     asking: tokio::sync::Mutex<()>,
@@ -40,9 +42,16 @@ struct Reading {
 
 impl Clock {
     /// Clocks count as far apart when they differ by more than both margins.
-    pub fn new(client: Client, margins: Margins) -> Self {
+    pub fn new(world: &World, margins: Margins) -> Self {
         let tolerance = Duration::from(margins.total());
-        Self { client, tolerance, last: Mutex::default(), asking: tokio::sync::Mutex::default() }
+        let (client, host) = (world.client.clone(), world.host().clone());
+        Self {
+            client,
+            host,
+            tolerance,
+            last: Mutex::default(),
+            asking: tokio::sync::Mutex::default(),
+        }
     }
 
     /// Whether the clocks are far apart. It asks the server once a minute, and sooner in doubt.
@@ -78,7 +87,7 @@ impl Clock {
     pub fn doubt(&self) -> Option<Doubt> {
         let last = (*self.last.lock())?;
         let theirs = last.date?.checked_add(last.at.elapsed()).ok()?;
-        compare(api::now(), theirs, self.tolerance + last.vagueness)
+        compare(self.host.now(), theirs, self.tolerance + last.vagueness)
     }
 
     async fn ask(&self) -> Result<Reading, Error> {

@@ -1,10 +1,7 @@
 //! List and watch. kube's watcher is not used here: it cannot tell when it was last current, and
 //! it resumes after a break, in which etcd may have been restored.
 
-use std::{
-    convert::Infallible,
-    time::{Duration, Instant},
-};
+use std::{convert::Infallible, time::Duration};
 
 use futures::StreamExt;
 use keywright_crds::names;
@@ -12,7 +9,7 @@ use kube::{
     Api, ResourceExt,
     api::{ListParams, WatchEvent, WatchParams},
 };
-use tokio::sync::Notify;
+use tokio::{sync::Notify, time::Instant};
 
 use crate::{Cache, Cached, Error, api, cache::Event, record};
 
@@ -129,6 +126,7 @@ impl<T: Cached> Cache<T> {
             }
         };
         tokio::select! {
+            biased;
             ended = watching => ended,
             ended = self.keep_proving(api, watch, &renewed), if watch.renewal.is_some() => ended,
         }
@@ -147,7 +145,7 @@ impl<T: Cached> Cache<T> {
             timeout: Some(watch.length().as_secs() as u32),
             ..WatchParams::default()
         };
-        let end = tokio::time::Instant::now() + watch.length();
+        let end = Instant::now() + watch.length();
         let mut events = api::call(api.watch(&params, version)).await?.boxed();
         loop {
             let event = tokio::time::timeout_at(end + api::DEADLINE, events.next()).await;
@@ -161,7 +159,7 @@ impl<T: Cached> Cache<T> {
                     continue;
                 }
                 Some(WatchEvent::Error(status)) => return Err(kube::Error::Api(status).into()),
-                None if (end - EARLY..end + LATE).contains(&tokio::time::Instant::now()) => {
+                None if (end - EARLY..end + LATE).contains(&Instant::now()) => {
                     return Ok(());
                 }
                 None => return Err(Error::Unreachable("the watch was broken off".into())),

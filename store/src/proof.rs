@@ -5,14 +5,13 @@
 //! watch's last bookmark has reached it. Where bookmarks lag, the cache is compared with a list
 //! of names and versions.
 
-use std::{
-    collections::BTreeMap,
-    convert::Infallible,
-    time::{Duration, Instant},
-};
+use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 
 use kube::{Api, api::ListParams};
-use tokio::{sync::Notify, time::sleep};
+use tokio::{
+    sync::Notify,
+    time::{Instant, sleep},
+};
 
 use crate::{
     Cache, Cached, Error, Watch, api,

@@ -120,9 +120,11 @@ impl Catalog {
                 let earlier = old.and_then(|old| self.ring(old).ok());
                 if earlier.as_ref().is_none_or(|earlier| earlier.expire_after != ring.expire_after)
                 {
-                    review.warnings.extend(
-                        old.and_then(|old| ring.ends_at_once(old.created_at, crate::api::now())),
-                    );
+                    #[expect(clippy::disallowed_methods, reason = "admission is not simulated")]
+                    let now = crate::api::now();
+                    review
+                        .warnings
+                        .extend(old.and_then(|it| ring.ends_at_once(it.created_at, now)));
                 }
                 // Profiles of other namespaces have no say: they report it themselves.
                 for profile in self

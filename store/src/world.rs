@@ -17,8 +17,8 @@ use keywright_providers::Provider;
 use kube::{Api, Client, api::ListParams};
 
 use crate::{
-    Backends, Cache, Catalog, DataKeys, Error, Kept, KeyObjectView, Link, Lookup, NamespaceView,
-    Passphrases, Spec, Stored, Watch, api,
+    Backends, Cache, Catalog, DataKeys, Error, Host, Kept, KeyObjectView, Link, Lookup,
+    NamespaceView, Passphrases, Spec, Stored, Watch, api, host::System,
 };
 
 /// What people have applied, and what Keywright has recorded.
@@ -48,16 +48,25 @@ pub struct World {
 impl World {
     /// Connects. The caches are empty until [`World::follow`] is polled.
     pub async fn new(client: Client, namespace: &str) -> Result<Arc<Self>, Error> {
+        Self::with_host(client, namespace, Arc::new(System)).await
+    }
+
+    /// The same, with the time, the ids and the backends of `host`.
+    pub async fn with_host(
+        client: Client,
+        namespace: &str,
+        host: Arc<dyn Host>,
+    ) -> Result<Arc<Self>, Error> {
         let system = api::call(Api::<Namespace>::all(client.clone()).get("kube-system")).await?;
         let world = Arc::new_cyclic(|world| Self {
             client,
             namespace: namespace.to_owned(),
             cluster: system.metadata.uid.unwrap_or_default(),
             catalog: Catalog::default(),
-            backends: Backends::new(world.clone()),
+            backends: Backends::new(world.clone(), host.clone()),
             keyrings: Cache::default(),
             data_keys: DataKeys::new(world.clone()),
-            passphrases: Passphrases::default(),
+            passphrases: Passphrases::new(host),
             ledgers: Cache::default(),
             histories: Cache::default(),
         });

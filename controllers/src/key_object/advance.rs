@@ -6,8 +6,7 @@ use keywright_keys::{
     ledger::{ChangeKind, Ledger, Version},
     lifecycle::{self, Action, Cause, Input, Outcome, Plan, Publication, Requests, Rotation, Wish},
 };
-use keywright_providers::{Creation, random_id};
-use keywright_store::api;
+use keywright_providers::Creation;
 
 use super::{Pass, backend_problem};
 use crate::events;
@@ -38,7 +37,8 @@ impl Pass<'_> {
         let mut search_failed = false;
         let mut rounds = 0;
         let plan = loop {
-            let now = self.doubt.as_ref().map_or_else(api::now, |doubt| doubt.earliest);
+            let now =
+                self.doubt.as_ref().map_or_else(|| context.world.now(), |doubt| doubt.earliest);
             outcomes.drain(..).for_each(|(id, outcome)| ledger.record(&id, outcome, now));
             requests.reach = context.world.reach(&ledger);
             let (cluster, margins) = (&context.world.cluster, context.margins);
@@ -53,7 +53,7 @@ impl Pass<'_> {
             };
             let mut plan = match &self.doubt {
                 Some(doubt) => lifecycle::plan_revocations(&ledger, input, doubt.latest),
-                None => lifecycle::plan(&ledger, input, &mut random_id),
+                None => lifecycle::plan(&ledger, input, &mut || context.world.random_id()),
             };
             plan.actions.retain(|action| self.may_make(&action.key().id, &plan.ledger));
             if let Rotation::Done(done) = plan.rotation {

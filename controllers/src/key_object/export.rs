@@ -73,7 +73,7 @@ impl Pass<'_> {
             Err(_) => return Export::Leave(None),
         };
         let Some(name) = name else { return Export::Remove };
-        let now = api::now();
+        let now = self.context.world.now();
         // A profile that is applied with the object decides the kids, and arrives moments later.
         let patience = plan
             .ledger
@@ -125,7 +125,7 @@ impl Pass<'_> {
         let (written, export) = (written.await, ("export", &self.view.object));
         let problem = match self.context.conflicts.judge(export, written, Instant::now()) {
             Ok(()) => {
-                ledger.note_exported(offered_at, self.context.margins, api::now());
+                ledger.note_exported(offered_at, self.context.margins, self.context.world.now());
                 self.check_clock()?;
                 return Ok((self.context.world.save(Some(&stored), ledger).await?, None));
             }

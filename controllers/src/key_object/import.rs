@@ -4,7 +4,6 @@ use std::sync::Arc;
 
 use keywright_crds::{ImportSecretRef, ImportSpec};
 use keywright_keys::{Algorithm, Problem, Reason, ledger::Ledger, lifecycle::RingSpec};
-use keywright_store::api;
 
 use super::{Pass, transfer};
 
@@ -40,7 +39,7 @@ impl Pass<'_> {
             let result = found.and_then(|import| {
                 let (mut imported, is_new) = (ledger.clone(), ledger.lacks(&key.name, &import));
                 let transfer = transfer::id(ring, key, &import, ledger).filter(|_| is_new);
-                let id = transfer.clone().unwrap_or_else(keywright_providers::random_id);
+                let id = transfer.clone().unwrap_or_else(|| self.context.world.random_id());
                 if is_new && ledger.has_revoked(&import) {
                     return Err(revoked());
                 }
@@ -57,7 +56,7 @@ impl Pass<'_> {
                     &import,
                     id.clone(),
                     self.context.margins,
-                    api::now(),
+                    self.context.world.now(),
                 )?;
                 if is_new
                     && self

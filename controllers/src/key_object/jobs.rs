@@ -1,7 +1,7 @@
 //! Calls to backends, made in the background so that a slow one holds up no pass.
 
 use std::{
-    collections::HashMap,
+    collections::{BTreeMap, HashMap},
     mem::{Discriminant, discriminant},
     sync::{Arc, Weak},
     time::Duration,
@@ -13,7 +13,6 @@ use keywright_keys::{
     lifecycle::{Action, Outcome},
 };
 use keywright_providers::{Creation, Error};
-use keywright_store::api;
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
@@ -25,7 +24,7 @@ use crate::{
 
 /// The jobs of each KeyObject, by version id.
 #[derive(Default)]
-pub(super) struct Jobs(Mutex<HashMap<ObjectRef, HashMap<String, Job>>>);
+pub(super) struct Jobs(Mutex<HashMap<ObjectRef, BTreeMap<String, Job>>>);
 
 struct Job {
     action: Discriminant<Action>,
@@ -81,12 +80,12 @@ impl Jobs {
         for action in actions {
             jobs.entry(action.key().id.clone()).or_insert_with(|| {
                 let avoid_device = ledger
-                    .active(&action.key().name, api::now())
+                    .active(&action.key().name, context.world.now())
                     .and_then(|active| active.device.clone());
                 let grace = Duration::from(context.margins.total()).min(LONGEST_GRACE);
                 let is_new = ledger.version(&action.key().id).is_some_and(|version| {
                     version.lost.is_none()
-                        && api::now() < version.created_at + context.margins.total()
+                        && context.world.now() < version.created_at + context.margins.total()
                 });
                 let details = Details { avoid_device, grace, is_new };
                 let task = tokio::spawn(work(

@@ -26,7 +26,7 @@ use keywright_keys::{
     ledger::Ledger,
     lifecycle::{RingSpec, Wish},
 };
-use keywright_store::{Audiences, Doubt, Error, KeyObjectView, NamespaceView, api};
+use keywright_store::{Audiences, Doubt, Error, KeyObjectView, NamespaceView};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
@@ -133,7 +133,7 @@ impl Pass<'_> {
         let stored = world.ledger_of(view);
         let whole =
             stored.iter().flat_map(|stored| &stored.record).map(|it| world.whole(it)).next();
-        let status = report.status(view, whole.as_deref(), api::now());
+        let status = report.status(view, whole.as_deref(), world.now());
         patch::status(self.context, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
         failure.map_or(Ok(report.next), Err)

@@ -16,7 +16,7 @@ use keywright_keys::{
     shortened,
 };
 use keywright_providers::Shares;
-use keywright_store::{Cached, api};
+use keywright_store::{Cached, Host, api};
 use kube::{Api, ResourceExt, core::PartialObjectMeta};
 use parking_lot::Mutex;
 use tokio::{sync::watch, task::JoinSet};
@@ -102,9 +102,10 @@ impl Pass<'_> {
         let (report, result) = watch::channel(None);
         let (secrets, owner) = (self.secrets(), self.view.object.clone());
         let (context, mut work) = (Arc::downgrade(self.context), JoinSet::new());
+        let host = self.context.world.host().clone();
         work.spawn(async move {
             for delay in backoff() {
-                let result = task.clone().run(&secrets).await;
+                let result = task.clone().run(&host, &secrets).await;
                 let is_final = !result.as_ref().is_err_and(|it| it.reason == Reason::ApiError);
                 report.send_replace(Some(result));
                 let wake = |it: Arc<crate::Context>| it.key_objects.push(&owner, Urgency::Routine);
@@ -129,7 +130,11 @@ struct Task {
 type Entries = BTreeMap<String, Zeroizing<Vec<u8>>>;
 
 impl Task {
-    async fn run(self, secrets: &Api<Secret>) -> Result<Arc<Import>, Problem> {
+    async fn run(
+        self,
+        host: &Arc<dyn Host>,
+        secrets: &Api<Secret>,
+    ) -> Result<Arc<Import>, Problem> {
         static READERS: LazyLock<Shares> = LazyLock::new(Shares::of_cores);
         let share = READERS.take(&self.place.namespace).await;
         let secret = api::find(secrets.get(&self.place.name)).await?.unwrap_or_default();
@@ -139,11 +144,11 @@ impl Task {
         if !is_offered {
             return Err(not_offered(&self.place));
         }
-        let parsed = tokio::task::spawn_blocking(move || {
+        let parsed = host.run_blocking(move || {
             let _share = share;
             self.parse(&data).map(Arc::new)
         });
-        let unreadable = |_| Err(Problem::new(Reason::InvalidKey, "the key cannot be read"));
+        let unreadable = || Err(Problem::new(Reason::InvalidKey, "the key cannot be read"));
         parsed.await.unwrap_or_else(unreadable)
     }
 

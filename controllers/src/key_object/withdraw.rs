@@ -53,7 +53,7 @@ impl Pass<'_> {
             archived: &[],
             cluster: &world.cluster,
             margins: self.context.margins,
-            now: api::now(),
+            now: self.context.world.now(),
         };
         for stored in world.ledgers.linked(Link::owner(&view.object)) {
             let ledger = stored.record.iter().map(|it| lifecycle::with_revocations(it, input));

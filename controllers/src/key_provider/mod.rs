@@ -8,7 +8,7 @@ use std::sync::Arc;
 
 use keywright_crds::{KeyProviderStatus, Verdict, names};
 use keywright_keys::{Algorithm, Duration, ObjectRef, Problem, Reason};
-use keywright_store::{Error, ProviderView, api};
+use keywright_store::{Error, ProviderView};
 use serde_json::json;
 
 pub(crate) use self::{devices::wake_on_devices, patrol::Patrols, sealing::Trials};
@@ -50,7 +50,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let warnings = [in_use.as_slice(), &sealing.warnings, trouble.as_slice()].concat();
     let status = KeyProviderStatus {
         sealing: sealing.status,
-        health: view.status.health.next(view.generation, &verdict, &warnings, api::now()),
+        health: view.status.health.next(view.generation, &verdict, &warnings, context.world.now()),
         algorithms: devices::narrow(&algorithms, &devices),
         devices,
     };
@@ -62,7 +62,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     }
     let wait = if view.deleting { Some(RELEASE_DELAY) } else { check_every };
     Ok(Next {
-        wake_at: wait.map(|wait| api::now() + wait).or(sealing.next.wake_at),
+        wake_at: wait.map(|wait| context.world.now() + wait).or(sealing.next.wake_at),
         // A permission may be granted, which no watch reports.
         retry: sealing.next.retry
             || trouble.is_some()

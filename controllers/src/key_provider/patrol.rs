@@ -7,7 +7,7 @@ use std::{
 
 use keywright_keys::{Duration, ObjectRef};
 use keywright_providers::Error;
-use keywright_store::{World, api};
+use keywright_store::World;
 use parking_lot::Mutex;
 use tokio::{task::JoinSet, time::sleep};
 
@@ -96,7 +96,7 @@ async fn check(
         return Ok((provider.inspect(&version.key, handle).await? == found)
             .then_some(Finding::Loss(found)));
     }
-    let may_have_twins = is_first_round || api::now() < version.created_at + Duration::hours(1);
+    let may_have_twins = is_first_round || world.now() < version.created_at + Duration::hours(1);
     if found.is_none() && may_have_twins && ledger.header.site.cluster == world.cluster {
         provider.tidy(&version.key, handle).await?;
     }

@@ -12,7 +12,7 @@ use keywright_keys::{
     jwks::{self, UNION_CONFIG_MAP},
     profile::{self, History, Input, Observed, Wish},
 };
-use keywright_store::{Error, Link, Published, api};
+use keywright_store::{Error, Link, Published};
 
 use super::{
     Pass,
@@ -126,7 +126,7 @@ impl Pass<'_> {
 
     /// By what is left of the history, by the ledgers, and by the requests as they stand.
     fn revoked_kids(&self) -> BTreeMap<String, Revocation> {
-        let (world, now) = (&self.context.world, api::now());
+        let (world, now) = (&self.context.world, self.context.world.now());
         let stored = world.histories.linked(Link::owner(self.object));
         let known = stored.iter().flat_map(|stored| &stored.record).cloned();
         let known = known.reduce(|mut all, other| {

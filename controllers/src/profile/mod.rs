@@ -16,7 +16,7 @@ use keywright_keys::{
     profile::{History, ProfileSpec, Selection, Wish},
 };
 use keywright_providers::national::check_build;
-use keywright_store::{Doubt, Error, Lookup, NamespaceView, ProfileView, Stored, api};
+use keywright_store::{Doubt, Error, Lookup, NamespaceView, ProfileView, Stored};
 use serde_json::json;
 
 use self::{open::Opened, publish::Edition, report::Report, turn::Turn};
@@ -55,7 +55,7 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
         object: &object,
         seen,
         namespace,
-        wake: Wake::new(api::now()),
+        wake: Wake::new(context.world.now()),
         retry: doubt.is_some(),
         doubt,
         warnings: Vec::new(),
@@ -75,7 +75,7 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
             "it is being deleted, and signs no more",
         ));
         let status = SigningProfileStatus {
-            health: view.status.health.next(view.generation, &verdict, &[], api::now()),
+            health: view.status.health.next(view.generation, &verdict, &[], context.world.now()),
             ..Default::default()
         };
         patch::status(context, &catalog.profiles, &view, &status).await?;
@@ -131,7 +131,7 @@ impl Pass<'_> {
             }
         };
         let (world, events) = (&self.context.world, &self.context.events);
-        let status = report.with(std::mem::take(&mut self.warnings)).status(&view, api::now());
+        let status = report.with(std::mem::take(&mut self.warnings)).status(&view, world.now());
         patch::status(self.context, &world.catalog.profiles, &view, &status).await?;
         events.troubles(&view, &view.status.health, &status.health);
         if let Some((_, key)) = view
@@ -228,7 +228,7 @@ impl Pass<'_> {
             let stamp = json!({"annotations": {names::HISTORY_ID: history.header.id}});
             *view = patch::metadata(self.context, &world.catalog.profiles, view, stamp).await?;
         }
-        let mut wake = Wake::new(api::now());
+        let mut wake = Wake::new(world.now());
         let signing =
             selection.signing_keys(&published.plan.history, self.context.margins, &mut wake);
         self.wake_at(wake.next());

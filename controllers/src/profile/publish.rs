@@ -9,7 +9,7 @@ use keywright_keys::{
     jwks::{self, Files},
     profile::{self, Copy, Entry, History, Input, Observed, Plan, Role, Wish},
 };
-use keywright_store::{Error, Link, Published, Sources, Stored, api};
+use keywright_store::{Error, Link, Published, Sources, Stored};
 
 use super::{Pass, union::Share};
 use crate::{
@@ -98,7 +98,7 @@ impl Pass<'_> {
             at_home: home.is_some(),
             observed: &before,
             margins: context.margins,
-            now: self.doubt.as_ref().map_or_else(api::now, |doubt| doubt.earliest),
+            now: self.doubt.as_ref().map_or_else(|| world.now(), |doubt| doubt.earliest),
         };
         let mut plan = match self.doubt {
             Some(_) => profile::plan_revocations(history, input),
@@ -131,7 +131,7 @@ impl Pass<'_> {
         let after = self.write_copies(&mut plan, &files, home.as_deref()).await?;
         let signing = plan.signing.as_deref();
         if self.doubt.is_none() {
-            plan.history.note_published(signing, &before, &after, context.margins, api::now());
+            plan.history.note_published(signing, &before, &after, context.margins, world.now());
         }
         context.check_clock(self.doubt.as_ref())?;
         self.remove_strays(history, &plan.history, stored.as_deref()).await?;

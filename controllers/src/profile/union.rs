@@ -3,7 +3,7 @@
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},
     sync::Arc,
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use keywright_keys::{
@@ -13,7 +13,7 @@ use keywright_keys::{
 };
 use keywright_store::{Error, Link, NamespaceView, Published};
 use parking_lot::Mutex;
-use tokio::sync::OwnedMutexGuard;
+use tokio::{sync::OwnedMutexGuard, time::Instant};
 
 use super::turn::Turn;
 use crate::{
@@ -93,7 +93,7 @@ impl Unions {
             .map(|last| last.calm_until);
         let include = async {
             if let Some(until) = calm_until.filter(|until| Instant::now() < *until) {
-                tokio::time::sleep_until(until.into()).await;
+                tokio::time::sleep_until(until).await;
             }
             slot.include(context, &object, profile, edition).await
         };

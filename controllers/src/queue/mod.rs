@@ -18,7 +18,7 @@ use tokio::{
 };
 
 use self::line::Line;
-use crate::Metrics;
+use crate::Context;
 
 /// Whether work goes ahead of the rest.
 #[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
@@ -80,7 +80,7 @@ impl Queue {
     pub(crate) async fn run<F>(
         &self,
         kind: &'static str,
-        metrics: &Metrics,
+        context: &Context,
         reconcile: impl Fn(ObjectRef, Urgency) -> F,
     ) where
         F: Future<Output = Result<Next, Error>> + Send + 'static,
@@ -96,6 +96,7 @@ impl Queue {
             }
             let first_timer = self.state.lock().timers.first().map(|(at, _)| *at);
             let (id, result) = tokio::select! {
+                biased;
                 Some(ended) = tasks.join_next_with_id() => match ended {
                     Ok(ended) => ended,
                     Err(error) => (error.id(), Err(Error::Unreachable("the reconciler panicked".into()))),
@@ -104,7 +105,7 @@ impl Queue {
                 () = sleep_until(first_timer.unwrap_or_else(Instant::now)), if first_timer.is_some() => continue,
             };
             let Some((object, urgency, began)) = objects.remove(&id) else { continue };
-            metrics.count_pass(kind, &result, began.elapsed());
+            context.metrics.count_pass(kind, &result, began.elapsed());
             match &result {
                 Err(Error::Conflict) => tracing::debug!(kind, %object, "changed meanwhile"),
                 Err(error) => {
@@ -116,6 +117,7 @@ impl Queue {
                 object,
                 urgency,
                 result.unwrap_or(Next { wake_at: None, retry: true }),
+                context.world.now(),
             );
         }
     }
@@ -156,7 +158,7 @@ impl State {
         }
     }
 
-    fn finish(&mut self, object: ObjectRef, urgency: Urgency, next: Next) {
+    fn finish(&mut self, object: ObjectRef, urgency: Urgency, next: Next, now: Timestamp) {
         self.running.remove(&object);
         let owed = self.owed.remove(&object);
         let retry_in = match next.retry {
@@ -174,9 +176,8 @@ impl State {
             }
             None => retry_in,
         };
-        let wake_in = next
-            .wake_at
-            .map(|at| Duration::try_from(at.duration_since(Timestamp::now())).unwrap_or_default());
+        let wake_in =
+            next.wake_at.map(|at| Duration::try_from(at.duration_since(now)).unwrap_or_default());
         let wait = wake_in.into_iter().chain(retry_in).min().map(|wait| wait.min(LONGEST_WAIT));
         let urgency = if next.retry { urgency } else { Urgency::Routine };
         self.set_timer(&object, wait.map(|wait| (Instant::now() + wait, urgency)));
@@ -230,7 +231,12 @@ mod tests {
             assert_eq!(drain(&mut state).len(), 2 * WORKERS);
             ["a", "b"].iter().for_each(|name| state.push(&ObjectRef::new("quiet", name), urgency));
             assert_eq!(drain(&mut state), ["a"]);
-            state.finish(ObjectRef::new("quiet", "a"), urgency, Next::default());
+            state.finish(
+                ObjectRef::new("quiet", "a"),
+                urgency,
+                Next::default(),
+                Timestamp::UNIX_EPOCH,
+            );
             assert_eq!(drain(&mut state), ["b"]);
         }
     }
@@ -250,7 +256,12 @@ mod tests {
         state.push(&object, Urgency::Urgent);
         assert_eq!(drain(&mut state), ["a"]);
         state.push(&object, Urgency::Routine);
-        state.finish(object.clone(), Urgency::Urgent, Next { wake_at: None, retry: true });
+        state.finish(
+            object.clone(),
+            Urgency::Urgent,
+            Next { wake_at: None, retry: true },
+            Timestamp::UNIX_EPOCH,
+        );
         assert!(state.owed.is_empty());
         assert_eq!(state.timer_of[&object].1, Urgency::Urgent);
     }
@@ -263,7 +274,7 @@ mod tests {
         state.push(&object, Urgency::Routine);
         state.push(&object, Urgency::Urgent);
         assert!(drain(&mut state).is_empty());
-        state.finish(object, Urgency::Routine, Next::default());
+        state.finish(object, Urgency::Routine, Next::default(), Timestamp::UNIX_EPOCH);
         assert_eq!(drain(&mut state), ["a"]);
     }
 }

@@ -194,8 +194,8 @@ impl<T: Cached> Cache<T> {
         *self.current_at.borrow()
     }
 
-    pub(crate) fn note_current(&self, at: Instant) {
-        self.current_at.send_replace(Some(at));
+    pub(crate) fn note_current(&self, at: tokio::time::Instant) {
+        self.current_at.send_replace(Some(at.into_std()));
     }
 
     pub(crate) fn apply(&self, event: Event<T::Raw>) {

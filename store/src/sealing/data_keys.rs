@@ -3,20 +3,27 @@
 use std::{
     collections::HashMap,
     sync::{Arc, Weak},
-    time::{Duration, Instant},
+    time::Duration,
 };
 
 use keywright_keys::{Problem, Reason, sealing::Seal};
 use keywright_providers::DataKey;
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::{sync::Notify, time::Instant};
 
 use crate::{Link, World};
 
 /// By the id of their seal.
 pub struct DataKeys {
     world: Weak<World>,
-    slots: Mutex<HashMap<String, watch::Sender<Slot>>>,
+    slots: Mutex<HashMap<String, Arc<Shared>>>,
+}
+
+/// Not a `watch` channel, which wakes its waiters in a random order that no seed could replay.
+#[derive(Default)]
+struct Shared {
+    slot: Mutex<Slot>,
+    changed: Notify,
 }
 
 #[derive(Default)]
@@ -35,7 +42,7 @@ impl DataKeys {
 
     /// What is known now. A seal that is not open is tried in the background.
     pub fn peek(&self, seal: &Arc<Seal>) -> Option<Opened> {
-        self.attempt(seal, PAUSE).borrow().last.as_ref().map(|(opened, _)| opened.clone())
+        self.attempt(seal, PAUSE).slot.lock().last.as_ref().map(|(opened, _)| opened.clone())
     }
 
     /// Waits only for the first attempt, so that requests do not pile up before a KMS that hangs.
@@ -57,7 +64,9 @@ impl DataKeys {
     pub fn learn(&self, key: DataKey) {
         let id = key.id();
         let slot = Slot { last: Some((Ok(Arc::new(key)), Instant::now())), is_trying: false };
-        self.slots.lock().insert(id, watch::Sender::new(slot));
+        self.slots
+            .lock()
+            .insert(id, Arc::new(Shared { slot: slot.into(), changed: Notify::new() }));
     }
 
     /// Zeroizes the keys that no ledger and no keyring has a use for.
@@ -70,33 +79,39 @@ impl DataKeys {
         });
     }
 
-    fn attempt(&self, seal: &Arc<Seal>, pause: Duration) -> watch::Receiver<Slot> {
-        let sender = self.slots.lock().entry(seal.id.clone()).or_default().clone();
-        let begins = sender.send_if_modified(|slot| {
-            let is_due =
-                |(opened, at): &(Opened, Instant)| opened.is_err() && at.elapsed() >= pause;
-            let begins = !slot.is_trying && slot.last.as_ref().is_none_or(is_due);
-            slot.is_trying |= begins;
-            begins
-        });
-        let receiver = sender.subscribe();
+    fn attempt(&self, seal: &Arc<Seal>, pause: Duration) -> Arc<Shared> {
+        let shared = self.slots.lock().entry(seal.id.clone()).or_default().clone();
+        let mut slot = shared.slot.lock();
+        let is_due = |(opened, at): &(Opened, Instant)| opened.is_err() && at.elapsed() >= pause;
+        let begins = !slot.is_trying && slot.last.as_ref().is_none_or(is_due);
         if let Some(world) = self.world.upgrade().filter(|_| begins) {
-            let seal = seal.clone();
+            slot.is_trying = true;
+            let (seal, shared) = (seal.clone(), shared.clone());
             tokio::spawn(async move {
                 let opened = tokio::time::timeout(DEADLINE, world.unwrap_data_key(&seal)).await;
                 let opened = opened.unwrap_or_else(|_| Err(no_answer())).map(Arc::new);
-                sender
-                    .send_replace(Slot { last: Some((opened, Instant::now())), is_trying: false });
+                *shared.slot.lock() =
+                    Slot { last: Some((opened, Instant::now())), is_trying: false };
+                shared.changed.notify_waiters();
                 world.data_keys.forget_unused();
             });
         }
-        receiver
+        drop(slot);
+        shared
     }
 }
 
-async fn outcome(mut slot: watch::Receiver<Slot>, is_there: fn(&Slot) -> bool) -> Opened {
-    let slot = slot.wait_for(is_there).await.map_err(|_| no_answer())?;
-    slot.last.as_ref().map_or_else(|| Err(no_answer()), |(opened, _)| opened.clone())
+async fn outcome(shared: Arc<Shared>, is_there: fn(&Slot) -> bool) -> Opened {
+    loop {
+        let changed = shared.changed.notified();
+        {
+            let slot = shared.slot.lock();
+            if is_there(&slot) || !slot.is_trying {
+                return slot.last.as_ref().map_or_else(|| Err(no_answer()), |it| it.0.clone());
+            }
+        }
+        changed.await;
+    }
 }
 
 fn no_answer() -> Problem {

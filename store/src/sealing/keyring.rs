@@ -48,7 +48,7 @@ impl World {
             None => {
                 let site =
                     Site { cluster: self.cluster.clone(), namespace_uid: self.cluster.clone() };
-                let id = keywright_providers::random_id();
+                let id = self.random_id();
                 Keyring::new(Header::new(id, ObjectRef::cluster(provider), site))
             }
         };

@@ -19,7 +19,7 @@ pub use self::{
     data_keys::DataKeys,
     passphrases::{Passphrase, Passphrases},
 };
-use crate::{Link, World, api};
+use crate::{Link, World};
 
 /// How a provider's private parts are written now.
 pub enum Sealing {
@@ -69,7 +69,7 @@ impl World {
         let providers: Vec<String> = providers.into_iter().map(str::to_owned).collect();
         for provider in &providers {
             for keyring in self.keyrings_of(provider).iter().flat_map(|stored| &stored.record) {
-                keyring.mark_exposed(ledger, api::now());
+                keyring.mark_exposed(ledger, self.now());
             }
             let target = match self.sealing(provider, ledger) {
                 Sealing::On(seal, key) => Some((seal, key)),

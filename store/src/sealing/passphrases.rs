@@ -11,12 +11,20 @@ use keywright_providers::{Error, PassphraseKey, random_bytes};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-use crate::{Credentials, World};
+use crate::{Credentials, Host, World, host::System};
 
 /// Which passphrase has given which public key, since finding out takes long. Nothing secret is
 /// kept, and nothing outlives the Secret's present contents.
-#[derive(Default)]
-pub struct Passphrases(Mutex<Vec<Verdict>>);
+pub struct Passphrases {
+    host: Arc<dyn Host>,
+    verdicts: Mutex<Vec<Verdict>>,
+}
+
+impl Default for Passphrases {
+    fn default() -> Self {
+        Self::new(Arc::new(System))
+    }
+}
 
 struct Verdict {
     secret: Weak<Credentials>,
@@ -87,6 +95,10 @@ impl World {
 }
 
 impl Passphrases {
+    pub(crate) fn new(host: Arc<dyn Host>) -> Self {
+        Self { host, verdicts: Mutex::default() }
+    }
+
     /// Derives a new KEK, with a new salt.
     pub async fn begin(&self, from: &Passphrase, iterations: u32) -> Result<Derivation, Problem> {
         let salt = Bytes(random_bytes(PassphraseKey::SALT_BYTES).to_vec());
@@ -119,7 +131,7 @@ impl Passphrases {
     }
 
     fn recall(&self, passphrase: &Passphrase, spelling: usize, kek: &Derivation) -> Option<bool> {
-        let verdicts = self.0.lock();
+        let verdicts = self.verdicts.lock();
         let verdict = verdicts.iter().find(|verdict| {
             verdict.secret.as_ptr() == Arc::as_ptr(&passphrase.secret)
                 && (&verdict.entry, verdict.spelling) == (&passphrase.entry, spelling)
@@ -137,10 +149,10 @@ impl Passphrases {
     ) -> Result<(PassphraseKey, Vec<u8>), Error> {
         let own_salt = salt.clone();
         let derive = move || PassphraseKey::derive(&bytes, &own_salt.0, iterations);
-        let key = tokio::task::spawn_blocking(derive).await;
-        let key = key.map_err(|error| Error::Retry(error.to_string()))??;
+        let key = self.host.run_blocking(derive).await;
+        let key = key.ok_or_else(|| Error::Retry("the derivation has panicked".into()))??;
         let public_key = key.public_key()?;
-        let mut verdicts = self.0.lock();
+        let mut verdicts = self.verdicts.lock();
         verdicts.retain(|verdict| verdict.secret.strong_count() > 0);
         if verdicts.len() == REMEMBERED {
             verdicts.remove(0);

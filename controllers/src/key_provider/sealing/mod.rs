@@ -18,7 +18,7 @@ use keywright_keys::{
     quoted,
     sealing::{Census, KekRevocation, Keyring, Source},
 };
-use keywright_store::{Error, Link, ProviderView, Stored, World, api};
+use keywright_store::{Error, Link, ProviderView, Stored, World};
 
 pub(super) use self::report::Report;
 pub(crate) use self::trials::Trials;
@@ -73,7 +73,11 @@ impl Tending<'_> {
         let mut stored = world.open_keyring(name).await?;
         let mut keyring = stored.record.clone().map_err(Error::Record)?;
         // A KEK's revocation goes on while the time is in doubt, but its schedule does not run ahead.
-        let now = self.context.clock.doubt().map_or_else(api::now, |doubt| doubt.earliest);
+        let now = self
+            .context
+            .clock
+            .doubt()
+            .map_or_else(|| self.context.world.now(), |doubt| doubt.earliest);
         let (census, mut wake) = (self.census(), Wake::new(now));
         if !is_sealing && self.requests.unseal {
             keyring.current = None;
@@ -103,7 +107,7 @@ impl Tending<'_> {
         offers.withdraw(&keyring, &failures);
 
         let census = self.census();
-        keyring.observe(&census, is_sealing, api::now());
+        keyring.observe(&census, is_sealing, self.context.world.now());
         self.save(&stored, &keyring).await?;
         world.data_keys.forget_unused();
         warnings.extend(failure.clone().map(Problem::from));
@@ -134,7 +138,7 @@ impl Tending<'_> {
             .collect();
         let mut warnings: Vec<Problem> = self.requests.fault.iter().cloned().collect();
         for request in self.requests.revoke.iter().chain(&implied) {
-            if !keyring.revoke(request, census, api::now()) {
+            if !keyring.revoke(request, census, self.context.world.now()) {
                 let message = format!(
                     "{} names {}, which is no KEK; use an id from status.keks",
                     names::REVOKE_KEKS,
@@ -153,7 +157,9 @@ impl Tending<'_> {
             return;
         };
         let health = match verdict {
-            Some(verdict) => before.health.next(view.generation, &verdict, &[], api::now()),
+            Some(verdict) => {
+                before.health.next(view.generation, &verdict, &[], self.context.world.now())
+            }
             None => before.health.clone(),
         };
         let status = KeyProviderStatus { sealing, health, ..before.clone() };

@@ -4,8 +4,8 @@ use keywright_keys::{
     Problem, Reason,
     sealing::{Bytes, Kek, Keyring, Seal, Source, Wrap},
 };
-use keywright_providers::{DataKey, Error, random_id};
-use keywright_store::{World, api};
+use keywright_providers::{DataKey, Error};
+use keywright_store::World;
 
 use super::offers::{Offer, Offers, derivation};
 
@@ -49,7 +49,7 @@ impl Offers {
             provider: keyring.header.owner.name.to_string(),
             line: earlier.map_or_else(|| key.id(), |earlier| earlier.line.clone()),
             number: earlier.map_or(1, |earlier| earlier.number.saturating_add(1)),
-            created_at: api::now(),
+            created_at: world.now(),
             wraps,
         };
         Some((seal, key))
@@ -63,7 +63,12 @@ impl Offer {
             Self::Fresh(passphrase, iterations) => {
                 let derived = world.passphrases.begin(passphrase, *iterations).await;
                 let source = Source::Passphrase(derived.map_err(Error::Stall)?);
-                Kek { name: name.to_owned(), id: random_id(), created_at: api::now(), source }
+                Kek {
+                    name: name.to_owned(),
+                    id: world.random_id(),
+                    created_at: world.now(),
+                    source,
+                }
             }
         };
         let gone = || Error::Retry("the version is no longer in its ledger".into());

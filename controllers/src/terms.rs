@@ -1,0 +1,121 @@
+//! Terms as leader. Whoever renews the Lease cannot tell when it has lost the API server, so a term
+//! lasts only as long as the Lease that was last seen.
+
+use std::{sync::Arc, time::Duration};
+
+use k8s_openapi::api::coordination::v1::Lease;
+use keywright_crds::names;
+use keywright_keys::{ObjectRef, Timestamp};
+use keywright_store::{Cache, Cached, Watch, World, api};
+use kube::{
+    Api,
+    api::{Patch, PatchParams},
+};
+use serde_json::json;
+use tokio::{sync::watch, time::Instant};
+
+/// One replica's view of the operator's Lease. It takes no part in the election.
+pub struct Terms {
+    world: Arc<World>,
+    leases: Cache<SeenLease>,
+    ends_at: watch::Receiver<Option<Instant>>,
+}
+
+impl Terms {
+    /// For the replica that holds the Lease as `identity`.
+    pub fn new(world: Arc<World>, identity: String) -> Self {
+        let (sender, ends_at) = watch::channel(None);
+        let (leases, host) = (Cache::<SeenLease>::default(), world.host().clone());
+        leases.listen(move |_, new| {
+            let ours = new.filter(|lease| lease.by == identity);
+            sender.send_replace(ours.and_then(|lease| lease.term(host.now())));
+        });
+        Self { world, leases, ends_at }
+    }
+
+    /// Runs `work` during each term, for as long as it is polled.
+    pub async fn serve<F: Future<Output = ()>>(&self, work: impl Fn() -> F) {
+        let follow = self.leases.follow("the Lease", self.api(), Watch::of_name(names::LEASE));
+        tokio::join!(follow, serve_terms(self.ends_at.clone(), work));
+    }
+
+    /// Waits until nobody has renewed the Lease for twice its length, and frees it. It looks at
+    /// the Lease once in each `period`.
+    pub async fn free_abandoned_lease(&self, period: Duration) {
+        let place = ObjectRef::new(&self.world.namespace, names::LEASE);
+        loop {
+            tokio::time::sleep(period).await;
+            let seen = self.leases.get(&place).filter(|it| it.seen_at.elapsed() > 2 * it.length);
+            let Some(seen) = seen else { continue };
+            let free = Patch::Merge(json!({
+                "metadata": {"resourceVersion": seen.resource_version},
+                "spec": {"holderIdentity": null, "renewTime": null, "acquireTime": null},
+            }));
+            let (leases, params) = (self.api(), PatchParams::default());
+            if api::call(leases.patch(names::LEASE, &params, &free)).await.is_ok() {
+                return tracing::warn!(holder = seen.by, "the Lease was abandoned, and is freed");
+            }
+        }
+    }
+
+    fn api(&self) -> Api<Lease> {
+        Api::namespaced(self.world.client.clone(), &self.world.namespace)
+    }
+}
+
+async fn serve_terms<F: Future<Output = ()>>(
+    mut term: watch::Receiver<Option<Instant>>,
+    work: impl Fn() -> F,
+) {
+    while term.wait_for(|until| remaining(*until).is_some()).await.is_ok() {
+        tracing::info!("leading");
+        let ends = async {
+            loop {
+                let Some(left) = remaining(*term.borrow_and_update()) else { return };
+                let _ = tokio::time::timeout(left, term.changed()).await;
+            }
+        };
+        tokio::select! {
+            biased;
+            () = ends => tracing::warn!("no longer leading"),
+            () = work() => return,
+        }
+    }
+}
+
+fn remaining(until: Option<Instant>) -> Option<Duration> {
+    until?.checked_duration_since(Instant::now())
+}
+
+struct SeenLease {
+    by: String,
+    length: Duration,
+    seen_at: Instant,
+    renewed_at: Option<Timestamp>,
+    resource_version: Option<String>,
+}
+
+impl SeenLease {
+    /// When the holder's term ends: by the Lease's own time, and never later than its length.
+    fn term(&self, now: Timestamp) -> Option<Instant> {
+        let renewed = self.renewed_at?;
+        let age = Duration::try_from(now.duration_since(renewed)).unwrap_or_default();
+        Some(self.seen_at + self.length.checked_sub(age)?)
+    }
+}
+
+impl Cached for SeenLease {
+    type Raw = Lease;
+
+    fn read(lease: Lease, _: Option<&Self>) -> Self {
+        let spec = lease.spec.unwrap_or_default();
+        let seconds = spec.lease_duration_seconds.and_then(|seconds| seconds.try_into().ok());
+        Self {
+            by: spec.holder_identity.unwrap_or_default(),
+            length: Duration::from_secs(seconds.unwrap_or(0)),
+            seen_at: Instant::now(),
+            renewed_at: spec.renew_time.map(|time| time.0),
+            resource_version: lease.metadata.resource_version,
+        }
+    }
+}

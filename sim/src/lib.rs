@@ -1,0 +1,1 @@
+//! Runs the operator and the signer on simulated time.
