@@ -1,7 +1,7 @@
 //! What every request with credentials goes through. A caller without permission learns nothing,
 //! and no byte of its body is read.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use axum::{
     body::Body,
@@ -11,6 +11,7 @@ use axum::{
 };
 use keywright_keys::{KeyId, ObjectRef, quoted};
 use keywright_serve::Seat;
+use tokio::time::Instant;
 
 use crate::{
     AUDIT_TARGET, Refusal, Signer,

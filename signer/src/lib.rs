@@ -35,6 +35,7 @@ use keywright_keys::Margins;
 use keywright_serve::Log;
 use keywright_store::{Clock, World};
 use prometheus_client::registry::Registry;
+use tokio::time::Instant;
 
 pub use self::accounts::Accounts;
 use self::{access::Access, metrics::Metrics, prepared::Keys, refusal::Refusal};
@@ -79,7 +80,7 @@ impl Signer {
         let clock = Arc::new(Clock::new(&world, settings.margins));
         Arc::new(Self {
             margins: settings.margins,
-            access: Access::new(world.client.clone(), accounts.clone(), settings).into(),
+            access: Access::new(world.clone(), accounts.clone(), settings).into(),
             accounts,
             keys: Keys::new(world.clone(), settings.margins),
             metrics: Metrics::register(registry, world.clone(), clock.clone()),
@@ -92,7 +93,7 @@ impl Signer {
     /// Whether its view is recent enough, and its clock right enough, to use keys.
     pub fn is_current(&self) -> bool {
         let staleness = Duration::from(self.margins.signer_staleness);
-        self.world.current_at().is_some_and(|at| at.elapsed() < staleness)
+        self.world.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
             && self.clock.doubt().is_none()
     }
 

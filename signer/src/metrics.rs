@@ -1,8 +1,4 @@
-use std::{
-    fmt,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{fmt, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
 use keywright_store::{Clock, World};
@@ -18,6 +14,7 @@ use prometheus_client::{
     },
     registry::Registry,
 };
+use tokio::time::Instant;
 
 pub(crate) struct Metrics {
     requests: Family<Outcome, Counter>,
@@ -73,7 +70,7 @@ impl Collector for View {
             (
                 "keywright_signer_cache_age_seconds",
                 "Since etcd last confirmed every cache; it is asked three times within --signer-staleness",
-                self.world.current_at().unwrap_or(self.started).elapsed().as_secs_f64(),
+                self.world.current_at().map_or(self.started, Instant::from_std).elapsed().as_secs_f64(),
             ),
             (
                 "keywright_clock_skewed",

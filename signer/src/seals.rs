@@ -12,7 +12,7 @@ impl Signer {
     /// Opens the seal of every key in use. It gives up on a provider that has been locked for
     /// `patience`, unless that would leave no key at all.
     pub async fn open_seals(&self, patience: Duration) {
-        let (started_at, mut told) = (Timestamp::now(), BTreeMap::new());
+        let (started_at, mut told) = (self.world.now(), BTreeMap::new());
         self.world.synced().await;
         loop {
             let Survey { locked, has_usable_key } = Survey::of(&self.world);
@@ -25,7 +25,7 @@ impl Signer {
             let locked_since = locked.keys().map(|provider| {
                 reported_locked_at(&self.world, provider).unwrap_or(started_at).min(started_at)
             });
-            if !must_wait(locked_since.max(), has_usable_key, patience, Timestamp::now()) {
+            if !must_wait(locked_since.max(), has_usable_key, patience, self.world.now()) {
                 return;
             }
             tokio::time::sleep(LOOK_EVERY).await;

@@ -1,7 +1,7 @@
 //! The keys that the cluster signs ServiceAccount tokens with. They let nobody in: they only tell
 //! which tokens are worth a review.
 
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use aws_lc_rs::signature::{self, RsaPublicKeyComponents, UnparsedPublicKey};
 use axum::http::Request;
@@ -9,6 +9,7 @@ use keywright_keys::token::Jws;
 use kube::Client;
 use parking_lot::RwLock;
 use serde::Deserialize;
+use tokio::time::Instant;
 
 use crate::jose::decode;
 

@@ -1,30 +1,32 @@
 //! Who is calling, and what it may do. Both are for the API server to say.
 
 mod issuer;
+mod rate;
+mod recent;
 mod remembered;
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use axum::http::{HeaderMap, StatusCode, header};
-use governor::{DefaultDirectRateLimiter, Quota, RateLimiter};
 use k8s_openapi::api::{
     authentication::v1::{TokenReview, TokenReviewSpec, UserInfo},
     authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec},
 };
 use keywright_crds::names;
 use keywright_keys::{
-    ObjectRef, Timestamp,
+    ObjectRef,
     token::{self, Jws},
 };
-use keywright_store::api;
-use kube::{Api, Client, api::PostParams};
-use moka::future::Cache;
+use keywright_store::{World, api};
+use kube::{Api, api::PostParams};
 use serde::Deserialize;
 use tokio::time::timeout;
 
 use self::{
     issuer::{Issuer, Origin},
+    rate::RateLimit,
+    recent::Recent,
     remembered::Remembered,
 };
 use crate::{
@@ -34,17 +36,17 @@ use crate::{
 };
 
 pub(crate) struct Access {
-    client: Client,
+    world: Arc<World>,
     accounts: Arc<Accounts>,
     callers: Remembered<TokenDigest, Arc<Caller>>,
     grants: Remembered<(TokenDigest, Route, ObjectRef), ()>,
     /// By user name, so that a second token buys no second allowance.
-    allowances: Cache<String, Arc<Allowance>>,
+    allowances: Recent<String, Allowance>,
     rate_limit: Option<NonZeroU32>,
     shares: Shares,
     issuer: Issuer,
     /// For tokens that only the API server can judge, of which anyone can make up any number.
-    foreign_reviews: DefaultDirectRateLimiter,
+    foreign_reviews: RateLimit,
 }
 
 type TokenDigest = [u8; 32];
@@ -58,24 +60,21 @@ pub(crate) struct Caller {
 }
 
 struct Allowance {
-    limiter: Option<DefaultDirectRateLimiter>,
+    limiter: Option<RateLimit>,
     share: Arc<Share>,
 }
 
 impl Access {
-    pub(crate) fn new(client: Client, accounts: Arc<Accounts>, settings: Settings) -> Self {
+    pub(crate) fn new(world: Arc<World>, accounts: Arc<Accounts>, settings: Settings) -> Self {
         let grace = settings.margins.signer_staleness.into();
         Self {
-            issuer: Issuer::new(client.clone()),
-            foreign_reviews: RateLimiter::direct(Quota::per_second(FOREIGN_REVIEWS)),
-            client,
+            issuer: Issuer::new(world.client.clone()),
+            foreign_reviews: RateLimit::per_second(FOREIGN_REVIEWS),
+            world,
             accounts,
             callers: Remembered::new(settings.auth_cache, grace),
             grants: Remembered::new(settings.auth_cache, grace),
-            allowances: Cache::builder()
-                .max_capacity(20_000)
-                .time_to_idle(Duration::from_secs(600))
-                .build(),
+            allowances: Recent::new(Duration::from_secs(600)),
             rate_limit: settings.rate_limit,
             shares: Shares::new(),
         }
@@ -97,7 +96,7 @@ impl Access {
             Box::pin(async move { access.review_token(&token, key, known).await })
         };
         let caller = self.callers.get(key, review).await?;
-        match caller.expires_at.is_some_and(|at| at <= Timestamp::now().as_second() as f64) {
+        match caller.expires_at.is_some_and(|at| at <= self.world.now().as_second() as f64) {
             true => {
                 Err(unauthenticated("the token has expired; read its file again for each request"))
             }
@@ -145,7 +144,7 @@ impl Access {
             token: token.to_owned().into(),
             audiences: Some(vec![names::AUDIENCE.into()]),
         };
-        let reviews: Api<TokenReview> = Api::all(self.client.clone());
+        let reviews: Api<TokenReview> = Api::all(self.world.client.clone());
         let (params, review) = (PostParams::default(), TokenReview { spec, ..Default::default() });
         let review = ask(&share, known.is_some(), reviews.create(&params, &review)).await?;
         let status = review.status.unwrap_or_default();
@@ -164,11 +163,11 @@ impl Access {
         expires_at: Option<f64>,
     ) -> Arc<Caller> {
         let name = user.username.clone().unwrap_or_default();
-        let fresh = async {
-            let limiter = self.rate_limit.map(|rate| RateLimiter::direct(Quota::per_second(rate)));
-            Arc::new(Allowance { limiter, share: self.shares.of(&name) })
+        let fresh = || Allowance {
+            limiter: self.rate_limit.map(RateLimit::per_second),
+            share: self.shares.of(&name),
         };
-        let allowance = self.allowances.get_with_by_ref(&name, fresh).await;
+        let allowance = self.allowances.get_or_insert(&name, fresh).await;
         Arc::new(Caller { name, user, token, expires_at, allowance })
     }
 
@@ -183,9 +182,7 @@ impl Access {
                 Ok(self.shares.of(&token::object::<Subject>(&jws.payload).unwrap_or_default().sub))
             }
             Origin::Forged => Err(unauthenticated("the token's signature is not the cluster's")),
-            Origin::Unknown if self.foreign_reviews.check().is_ok() => {
-                Ok(self.shares.of_strangers())
-            }
+            Origin::Unknown if self.foreign_reviews.try_take() => Ok(self.shares.of_strangers()),
             Origin::Unknown => {
                 Err(Refusal::rate_limited("too many new tokens of issuers other than the cluster"))
             }
@@ -219,7 +216,7 @@ impl Access {
             resource_attributes: Some(attributes),
             ..Default::default()
         };
-        let reviews: Api<SubjectAccessReview> = Api::all(self.client.clone());
+        let reviews: Api<SubjectAccessReview> = Api::all(self.world.client.clone());
         let (params, review) =
             (PostParams::default(), SubjectAccessReview { spec, ..Default::default() });
         let review = ask(caller.share(), has_had_yes, reviews.create(&params, &review)).await?;
@@ -236,7 +233,7 @@ impl Caller {
     }
 
     pub(crate) fn spend(&self) -> Result<(), Refusal> {
-        match self.allowance.limiter.as_ref().is_none_or(|limiter| limiter.check().is_ok()) {
+        match self.allowance.limiter.as_ref().is_none_or(RateLimit::try_take) {
             true => Ok(()),
             false => Err(Refusal::rate_limited(format!(
                 "{} is over its rate; slow down, or raise the signer's --rate-limit",

@@ -1,20 +1,17 @@
 //! The API server's answers, kept briefly and in bounded memory.
 
-use std::{
-    hash::Hash,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{hash::Hash, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
-use moka::future::Cache;
 use parking_lot::RwLock;
+use tokio::time::Instant;
 
+use super::recent::Recent;
 use crate::Refusal;
 
 /// Concurrent misses share one call. While the API server is away, a yes holds for `grace`.
 pub(super) struct Remembered<K, V> {
-    slots: Cache<K, Arc<Slot<V>>>,
+    slots: Recent<K, Slot<V>>,
     fresh: Duration,
     grace: Duration,
 }
@@ -30,13 +27,11 @@ struct Known<V> {
     holds_until: Instant,
 }
 
-impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Remembered<K, V> {
+impl<K: Clone + Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static>
+    Remembered<K, V>
+{
     pub(super) fn new(fresh: Duration, grace: Duration) -> Self {
-        Self {
-            slots: Cache::builder().max_capacity(CAPACITY).time_to_idle(fresh.max(grace)).build(),
-            fresh,
-            grace,
-        }
+        Self { slots: Recent::new(fresh.max(grace)), fresh, grace }
     }
 
     /// `ask` is given the last answer, if that was a yes.
@@ -45,8 +40,8 @@ impl<K: Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'static> Rem
         key: K,
         ask: impl FnOnce(Option<V>) -> F,
     ) -> Result<V, Refusal> {
-        let new = async { Arc::new(Slot { known: RwLock::new(None), asking: Arc::default() }) };
-        let slot = self.slots.get_with(key, new).await;
+        let new = || Slot { known: RwLock::new(None), asking: Arc::default() };
+        let slot = self.slots.get_or_insert(&key, new).await;
         if let Some(answer) = slot.holding() {
             return answer;
         }
@@ -110,7 +105,6 @@ impl<V: Clone> Slot<V> {
     }
 }
 
-const CAPACITY: u64 = 20_000;
 const PATIENCE: Duration = Duration::from_millis(200);
 /// A no is kept only this long, so that a new grant is soon felt.
 const RETRY: Duration = Duration::from_secs(1);
@@ -119,29 +113,16 @@ const RETRY: Duration = Duration::from_secs(1);
 mod tests {
     use super::*;
 
-    #[tokio::test]
+    #[tokio::test(start_paused = true)]
     async fn a_slow_renewal_holds_up_no_request_and_its_answer_counts_when_it_comes() {
-        let remembered = Remembered::new(Duration::from_secs(3600), Duration::ZERO);
+        let remembered = Remembered::new(Duration::from_secs(10), Duration::from_secs(60));
         assert!(remembered.get(0, |_| async { Ok(()) }).await.is_ok());
-        let slot = remembered.slots.get(&0).await.unwrap();
-        slot.known.write().as_mut().unwrap().holds_until = Instant::now();
+        tokio::time::advance(Duration::from_secs(10)).await;
 
         let (answer, awaited) = tokio::sync::oneshot::channel();
         assert!(remembered.get(0, |_| async { awaited.await.unwrap() }).await.is_ok());
-        assert!(answer.send(Err(Refusal::no_route())).is_ok());
-        drop(slot.asking.lock().await);
-        assert!(slot.known.read().as_ref().unwrap().answer.is_err());
-    }
-
-    #[tokio::test]
-    async fn one_answer_too_many_makes_it_forget_one() {
-        let remembered = Remembered::new(Duration::from_secs(3600), Duration::ZERO);
-        for keys in [0..20_000, 20_000..20_001] {
-            for key in keys {
-                assert_eq!(remembered.get(key, |_| async move { Ok(key) }).await.ok(), Some(key));
-            }
-            remembered.slots.run_pending_tasks().await;
-            assert_eq!(remembered.slots.entry_count(), 20_000);
-        }
+        assert!(answer.send(Err(Refusal::invalid("no"))).is_ok());
+        tokio::time::sleep(Duration::from_millis(1)).await;
+        assert_eq!(remembered.get(0, |_| async { Ok(()) }).await, Err(Refusal::invalid("no")));
     }
 }

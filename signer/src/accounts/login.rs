@@ -1,11 +1,7 @@
 //! The two routes of a login. They need no credentials, and answer an unknown account as they
 //! answer a wrong password.
 
-use std::{
-    net::SocketAddr,
-    sync::Arc,
-    time::{Duration, Instant},
-};
+use std::{net::SocketAddr, sync::Arc, time::Duration};
 
 use axum::{
     Router,
@@ -15,12 +11,11 @@ use axum::{
     response::{IntoResponse, Response},
     routing::post,
 };
-use keywright_keys::Timestamp;
-use keywright_providers::random_bytes;
 use keywright_serve::Root;
 use keywright_store::{Account, StoredAccount};
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::{Value, json};
+use tokio::time::Instant;
 use zeroize::Zeroizing;
 
 use super::{
@@ -88,8 +83,8 @@ impl Accounts {
     async fn start(&self, body: Body, caller: &mut Option<String>) -> Result<Value, Refusal> {
         let Start { message } = read(body).await?;
         let life = self.token_lifetime.min(keywright_keys::Duration::seconds(WINDOW.as_secs()));
-        let challenge =
-            Challenge::new(&message, jose::encode(&random_bytes(18)), Timestamp::now() + life)?;
+        let nonce = jose::encode(&self.world.random_bytes(18));
+        let challenge = Challenge::new(&message, nonce, self.world.now() + life)?;
         *caller = Some(Account::user(&challenge.account));
         let stored = self.find(&challenge.account)?;
         let decoy = decoy(&challenge.account, &*self.shared_key(DECOYS)?);
@@ -111,7 +106,7 @@ impl Accounts {
         let challenge = keys.iter().find_map(|key| Challenge::open(&challenge, &**key));
         *caller = challenge.as_ref().map(|challenge| Account::user(&challenge.account));
         let challenge = challenge
-            .filter(|challenge| Timestamp::now() < challenge.expires_at)
+            .filter(|challenge| self.world.now() < challenge.expires_at)
             .ok_or_else(spent)?;
 
         let stored = self.find(&challenge.account)?;
@@ -133,7 +128,7 @@ impl Accounts {
         if !self.used.claim(&challenge.server_nonce, challenge.expires_at).await? {
             return Err(spent());
         }
-        let expires_at = Timestamp::now() + self.token_lifetime;
+        let expires_at = self.world.now() + self.token_lifetime;
         let token = Token::issue(&stored, &*proven.client_key, expires_at)
             .ok_or_else(|| Refusal::unavailable("AuthUnavailable", "no token could be made"))?;
         Ok(json!({

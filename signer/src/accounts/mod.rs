@@ -17,11 +17,11 @@ use std::{sync::Arc, time::Duration};
 
 use axum::http::StatusCode;
 use k8s_openapi::api::authentication::v1::UserInfo;
-use keywright_keys::{Margins, Timestamp};
+use keywright_keys::Margins;
 use keywright_serve::Root;
 use keywright_store::{Account, Cache, StoredAccount, Watch, World};
 use parking_lot::Mutex;
-use tokio::sync::watch;
+use tokio::{sync::watch, time::Instant};
 
 use self::{attempts::Attempts, token::Token, used::Used};
 use crate::Refusal;
@@ -53,7 +53,7 @@ impl Accounts {
             }
         });
         Arc::new(Self {
-            used: Used::new(&world, margins.clock_skew),
+            used: Used::new(world.clone(), margins.clock_skew),
             world,
             stored,
             root,
@@ -71,7 +71,7 @@ impl Accounts {
 
     /// Whether it has heard from the API server recently enough to know of a changed password.
     pub fn is_current(&self) -> bool {
-        self.stored.current_at().is_some_and(|at| at.elapsed() < self.staleness)
+        self.stored.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < self.staleness)
     }
 
     /// Who holds a token, or `None` if it is not an account's. The answer must not be kept: this
@@ -79,7 +79,7 @@ impl Accounts {
     pub(crate) fn holder(&self, text: &str) -> Result<Option<UserInfo>, Refusal> {
         let Some(token) = Token::parse(text) else { return Ok(None) };
         let why = match self.find(token.account)?.and_then(|stored| token.open(&stored)) {
-            Some(expires_at) if Timestamp::now() < expires_at => {
+            Some(expires_at) if self.world.now() < expires_at => {
                 let username = Some(Account::user(token.account));
                 return Ok(Some(UserInfo { username, ..UserInfo::default() }));
             }

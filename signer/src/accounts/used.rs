@@ -1,7 +1,7 @@
 //! The challenges that have led to a token, at any replica. They are kept in one Lease, changed by
 //! compare-and-swap. Only a right proof gets this far, so a stranger costs the API server nothing.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, sync::Arc};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use keywright_crds::names;
@@ -14,6 +14,7 @@ use tokio::sync::Mutex;
 use crate::Refusal;
 
 pub(super) struct Used {
+    world: Arc<World>,
     leases: Api<Lease>,
     lease: ObjectRef,
     clock_skew: Duration,
@@ -30,10 +31,11 @@ impl Record for Notes {
 }
 
 impl Used {
-    pub(super) fn new(world: &World, clock_skew: Duration) -> Self {
+    pub(super) fn new(world: Arc<World>, clock_skew: Duration) -> Self {
         Self {
             leases: Api::namespaced(world.client.clone(), &world.namespace),
             lease: ObjectRef::new(&world.namespace, names::LOGINS),
+            world,
             clock_skew,
             turn: Mutex::new(()),
         }
@@ -77,7 +79,7 @@ impl Used {
         if notes.contains_key(nonce) {
             return Ok(Some(false));
         }
-        let now = Timestamp::now().as_second();
+        let now = self.world.now().as_second();
         notes.retain(|_, until| now < *until);
         if notes.len() >= CAPACITY {
             return Err(Refusal::rate_limited("too many logins at once; try again in a minute"));

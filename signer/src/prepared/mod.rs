@@ -72,7 +72,7 @@ impl Keys {
     }
 
     pub(crate) fn profile(&self, object: &ObjectRef) -> Option<Arc<Profile>> {
-        let now = Timestamp::now();
+        let now = self.world.now();
         self.profiles.get(
             object,
             |profile| profile.until.is_none_or(|until| now < until),
@@ -133,7 +133,7 @@ impl Keys {
         version: &Version,
         caller: &Caller,
     ) -> bool {
-        !is_standby(version, self.margins, Timestamp::now())
+        !is_standby(version, self.margins, self.world.now())
             || !self.is_still_standby(owner, &version.key.id, caller).await
     }
 
@@ -149,7 +149,7 @@ impl Keys {
             let ledgers = self.world.ledgers.linked(Link::owner(owner));
             let records = ledgers.iter().flat_map(|stored| &stored.record);
             (records.filter_map(|ledger| ledger.version(id)))
-                .all(|version| is_standby(version, self.margins, Timestamp::now()))
+                .all(|version| is_standby(version, self.margins, self.world.now()))
         };
         let read = async { self.world.refresh_ledgers(owner).await.is_ok() };
         caller.share().rereads.confirm(owner, is_it, read).await

@@ -1,5 +1,5 @@
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::BTreeMap,
     sync::{Arc, OnceLock},
 };
 
@@ -27,7 +27,7 @@ pub(crate) struct Profile {
     pub signing: Vec<SigningKey>,
     /// In seconds. A cache that keeps to it has each key before that key signs.
     pub max_age: u64,
-    verifying: HashMap<String, VerifyingKey>,
+    verifying: BTreeMap<String, VerifyingKey>,
     history: History,
     files: OnceLock<BTreeMap<String, (String, Bytes)>>,
 }

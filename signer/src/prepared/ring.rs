@@ -73,7 +73,7 @@ impl Ring {
             archived: &[],
             cluster: &world.cluster,
             margins,
-            now: Timestamp::now(),
+            now: world.now(),
         };
         let ledger = lifecycle::with_revocations(&world.whole(stored.record.as_ref().ok()?), input);
         let held = ledger.versions.iter().map(|version| Held {

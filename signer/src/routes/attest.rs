@@ -1,6 +1,6 @@
 //! A device's word that it holds a key.
 
-use keywright_keys::{Timestamp, ledger::State};
+use keywright_keys::ledger::State;
 use serde::Deserialize;
 use serde_json::json;
 
@@ -28,7 +28,7 @@ pub(super) async fn attest(call: Call<'_>) -> Result<Answer, Refusal> {
     let named = call.version.and_then(|_| ring.fitting(&choice).pop());
     let held = match named.filter(|held| held.version.state == State::Valid) {
         Some(held) => held,
-        None => ring.active(&choice, Timestamp::now())?,
+        None => ring.active(&choice, call.signer.world.now())?,
     };
     let attestation = held.key.opened().await?.attest(&nonce).await?;
     let (key_id, device) = (&held.version.key.key_id, &held.version.device);

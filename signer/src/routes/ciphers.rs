@@ -3,7 +3,7 @@
 use std::borrow::Cow;
 
 use axum::http::StatusCode;
-use keywright_keys::{Algorithm, Family, KidRule, Timestamp, ledger::State};
+use keywright_keys::{Algorithm, Family, KidRule, ledger::State};
 use keywright_providers::{Error, Software, random_bytes, wrap_key};
 use serde::Deserialize;
 use serde_json::{json, value::RawValue};
@@ -44,8 +44,12 @@ pub(super) async fn encrypt(call: Call<'_>) -> Result<Answer, Refusal> {
         .transpose()?
         .unwrap_or_default();
     let ring = call.signer.keys.ring(call.object)?;
-    seal(ring.active(&choice(&call, request.key.as_deref()), Timestamp::now())?, &plaintext, &aad)
-        .await
+    seal(
+        ring.active(&choice(&call, request.key.as_deref()), call.signer.world.now())?,
+        &plaintext,
+        &aad,
+    )
+    .await
 }
 
 pub(super) async fn decrypt(call: Call<'_>) -> Result<Answer, Refusal> {
@@ -65,7 +69,7 @@ pub(super) async fn decrypt(call: Call<'_>) -> Result<Answer, Refusal> {
 /// To the active version of the key that `key` names, or else of the same key if it still has one.
 pub(super) async fn rewrap(call: Call<'_>) -> Result<Answer, Refusal> {
     let request: DecryptRequest<'_> = call.json()?;
-    let (ring, now) = (call.signer.keys.ring(call.object)?, Timestamp::now());
+    let (ring, now) = (call.signer.keys.ring(call.object)?, call.signer.world.now());
     let (held, plaintext, aad) =
         open(&Call { version: None, ..call }, &ring, &request, None).await?;
     let same_key = || {

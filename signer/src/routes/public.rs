@@ -1,6 +1,6 @@
 //! A profile's public files, for anyone.
 
-use std::{sync::Arc, time::Instant};
+use std::sync::Arc;
 
 use axum::{
     Router,
@@ -10,6 +10,7 @@ use axum::{
     routing::get,
 };
 use keywright_keys::{ObjectRef, jwks};
+use tokio::time::Instant;
 
 use crate::{Refusal, Signer};
 

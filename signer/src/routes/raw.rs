@@ -2,7 +2,7 @@
 
 use std::borrow::Cow;
 
-use keywright_keys::{Algorithm, Family, Timestamp, Usage, ledger::State, quoted};
+use keywright_keys::{Algorithm, Family, Usage, ledger::State, quoted};
 use serde::Deserialize;
 use serde_json::json;
 use zeroize::Zeroizing;
@@ -63,7 +63,7 @@ pub(super) async fn sign(call: Call<'_>, is_mac: bool) -> Result<Answer, Refusal
         purpose,
         fits: &|algorithm| request.fits(algorithm, is_mac),
     };
-    let active = ring.active(&choice, Timestamp::now())?;
+    let active = ring.active(&choice, call.signer.world.now())?;
     let signature = match &message {
         Message::Data(data) => active.key.sign(data).await?,
         Message::Digest(digest) => active.key.sign_digest(digest).await?,
@@ -155,7 +155,7 @@ pub(super) fn public_key(call: &Call<'_>) -> Result<Answer, Refusal> {
                     .filter(|_| refusal.status.is_server_error())
                     .ok_or(refusal)
             };
-            Some(&ring.active(&choice, Timestamp::now()).or_else(only_public)?.version)
+            Some(&ring.active(&choice, call.signer.world.now()).or_else(only_public)?.version)
         }
     };
     let missing = || {

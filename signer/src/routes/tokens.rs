@@ -50,9 +50,9 @@ pub(super) async fn sign(call: Call<'_>) -> Result<Answer, Refusal> {
         caller: &call.caller.name,
         ttl,
         max_ttl: keys[0].max_ttl,
-        now: Timestamp::now(),
+        now: call.signer.world.now(),
     };
-    let claims = issue.complete(request.claims, &keywright_providers::random_id())?;
+    let claims = issue.complete(request.claims, &call.signer.world.random_id())?;
     let fitting = keys.into_iter().filter(|key| key.max_ttl >= claims.lifetime).collect();
     let (token, key) = sign_with_first(
         fitting,
@@ -121,7 +121,7 @@ pub(super) async fn verify(call: Call<'_>) -> Result<Answer, Refusal> {
             let (kid, invalid) = check_signature(&call, &profile, jws).await?;
             let skew = call.signer.margins.clock_skew;
             let expected = profile.rules.expected(request.audience.as_deref(), skew);
-            (kid, invalid.or_else(|| claims.check(expected, Timestamp::now()).err()))
+            (kid, invalid.or_else(|| claims.check(expected, call.signer.world.now()).err()))
         }
         None => (None, Some(Invalid::Malformed)),
     };

@@ -1,17 +1,13 @@
 //! Processor time. Light work is done on the spot. A namespace whose work has been heavy takes
 //! turns, on threads beside those that serve connections.
 
-use std::{
-    future::poll_fn,
-    pin::pin,
-    task::Poll,
-    time::{Duration, Instant},
-};
+use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
 
 use parking_lot::Mutex;
 use tokio::{
     runtime::{Handle, RuntimeFlavor},
     task::block_in_place,
+    time::Instant,
 };
 
 use super::line::Line;
