@@ -9,7 +9,7 @@ OLDEST := $(shell grep -om1 '^1\.[0-9]*' e2e/cluster/versions)
 export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); echo $$((n < 12 ? n : 12)))
 
 .NOTPARALLEL:
-.PHONY: demo test test-versions test-fips test-node test-vault test-vectors up down bench soak fuzz
+.PHONY: demo test test-versions test-fips test-node test-vault test-vectors up down bench soak simulate fuzz
 .PHONY: lint generate build programs tools test-tools
 
 demo:
@@ -61,6 +61,11 @@ soak:
 	@bash e2e/needs.sh faketime:faketime
 	@$(MAKE) build PROFILE=release
 	@$(dir $(TARGET))release/keywright-dev soak
+
+# SEEDS=7 prints that seed's trace, and LOGS=1 the programs' own log lines with it.
+simulate:
+	@bash e2e/needs.sh cc:build-essential
+	cargo run --locked --profile simulation --package keywright-sim -- $(or $(SEEDS),0..200) $(if $(LOGS),--logs)
 
 fuzz:
 	bash fuzz/run.sh

@@ -1,0 +1,213 @@
+//! The checks. They go by what really happened: what people committed, when each write landed, what
+//! the backend holds and what the signers answered. They read none of the operator's deadlines.
+
+mod answers;
+mod convergence;
+mod published;
+mod records;
+
+use std::collections::BTreeMap;
+
+use keywright_keys::{
+    ObjectRef,
+    ledger::{Blueprint, State},
+};
+
+pub(crate) use self::answers::{Ciphertext, Token};
+use self::{answers::Answers, published::Published};
+use crate::{
+    Sim,
+    api_server::Place,
+    faults::Fault,
+    manifests::{Manifests, Ring},
+    process::Who,
+    time::{Millis, SECOND, show},
+};
+
+/// The promises of `docs/lifecycle.md`.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, PartialOrd, Ord)]
+#[non_exhaustive]
+pub enum Promise {
+    /// Published before it signs.
+    P1,
+    /// Verifiable until it expires.
+    P2,
+    /// Revocation is quick and final.
+    P3,
+    /// There is always a key.
+    P4,
+    /// Nothing lost, nothing leaked.
+    P5,
+    /// Deterministic.
+    P6,
+    /// Private stays private.
+    P7,
+    /// It tells the truth.
+    P8,
+    /// No task panics.
+    NoPanic,
+}
+
+/// What the checks remember. A key's name here is its `x`, or its id if it is symmetric.
+#[derive(Default)]
+pub(crate) struct Oracle {
+    pub keys: BTreeMap<String, Key>,
+    /// The key behind each kid of each profile.
+    pub kids: BTreeMap<(usize, String), String>,
+    /// Tokens that have yet to expire.
+    pub tokens: Vec<Token>,
+    pub ciphertexts: Vec<Ciphertext>,
+    /// Each state of Git, and when it was committed.
+    commits: Vec<(Millis, Manifests)>,
+    published: BTreeMap<Place, Published>,
+    /// The ConfigMaps that each profile's history lists as its present ones.
+    offered: BTreeMap<usize, Vec<ObjectRef>>,
+    answers: Answers,
+    /// From when the operators and the signers have had time to get over their last trouble.
+    calm_from: Millis,
+    /// The same for the backends, the devices and the ConfigMaps.
+    rest_calm_from: Millis,
+    /// Since when each replica has been cut off from the API server.
+    cut_since: BTreeMap<Who, Millis>,
+    /// When etcd was last restored.
+    restored_at: Option<Millis>,
+    /// How many writes the operators have made.
+    writes: u64,
+}
+
+/// A key that some ledger has had.
+#[derive(Clone)]
+pub(crate) struct Key {
+    pub blueprint: Blueprint,
+    /// `None` for the KEK and the tenant's keys.
+    pub ring: Option<usize>,
+    /// The furthest that any ledger has taken it.
+    pub state: State,
+    /// Its owner or a profile has asked to revoke it.
+    pub is_doomed: bool,
+    made_at: Millis,
+    activated_at: Option<Millis>,
+    retired_at: Option<Millis>,
+    revoked_at: Option<Millis>,
+    /// `rotate-now` made it active.
+    is_hurried: bool,
+}
+
+impl Oracle {
+    pub(crate) fn active(&self, ring: usize) -> Option<&Key> {
+        let valid =
+            self.keys.values().filter(|it| it.ring == Some(ring) && it.state == State::Valid);
+        valid.filter(|key| key.activated_at.is_some()).max_by_key(|key| key.activated_at)
+    }
+
+    /// Whether the ring has ever been deleted after someone had set `deletionPolicy: Destroy`.
+    pub(crate) fn may_destroy(&self, ring: usize) -> bool {
+        let states = self.commits.iter().map(|(_, manifests)| &manifests.rings[ring]);
+        states.skip_while(|ring| !ring.destroys).any(|ring| ring.is_deleted)
+    }
+
+    /// Each state of Git that has been in force since a moment.
+    fn manifests_since(&self, since: Millis) -> impl Iterator<Item = &Manifests> {
+        let first = self.commits.iter().rposition(|(at, _)| *at <= since).unwrap_or_default();
+        self.commits[first..].iter().map(|(_, manifests)| manifests)
+    }
+
+    /// The least that a setting in seconds has been during a key's life.
+    fn least(&self, key: &Key, setting: fn(&Ring) -> u64) -> Millis {
+        let states = key.ring.into_iter().flat_map(|ring| {
+            self.manifests_since(key.made_at).map(move |manifests| &manifests.rings[ring])
+        });
+        states.map(setting).min().unwrap_or_default() * SECOND
+    }
+
+    /// The key and those that have been active after it in its place.
+    fn line_of<'a>(&'a self, key: &'a Key) -> impl Iterator<Item = &'a Key> {
+        self.keys.values().filter(move |other| {
+            (other.ring, &other.blueprint.name) == (key.ring, &key.blueprint.name)
+                && other.activated_at >= key.activated_at
+        })
+    }
+
+    fn name_of(&self, id: &str) -> Option<&String> {
+        self.keys.iter().find(|(_, key)| key.blueprint.id == id).map(|(name, _)| name)
+    }
+
+    /// A key as the trace names it: `a/main v2`.
+    fn describe(&self, name: &str) -> String {
+        let Some(key) = self.keys.get(name) else { return name.into() };
+        let ring = key.ring.map_or("other", |ring| self.commits[0].1.rings[ring].name);
+        format!("{ring}/{}", key.blueprint)
+    }
+}
+
+impl Sim {
+    fn breach(&mut self, promise: Promise, what: String) {
+        if self.report.broken.is_none() {
+            self.note(format_args!("BROKEN {promise:?}: {what}"));
+            self.report.broken = Some((promise, format!("at {}, {what}", show(self.now))));
+        }
+    }
+
+    pub(crate) fn note_panic(&mut self, message: String) {
+        self.breach(Promise::NoPanic, message);
+    }
+
+    pub(crate) fn note_manifests(&mut self) {
+        let Manifests { rings, profiles } = &self.manifests;
+        let by_profiles = profiles.iter().flat_map(|profile| &profile.revoke);
+        for revocation in rings.iter().flat_map(|ring| &ring.revoke).chain(by_profiles) {
+            self.oracle.keys.entry(revocation.key.clone()).and_modify(|key| key.is_doomed = true);
+        }
+        self.oracle.commits.push((self.now, self.manifests.clone()));
+    }
+
+    pub(crate) fn note_fault(&mut self, fault: &Fault, end: Millis) {
+        match fault {
+            Fault::BackendDown | Fault::BackendFlaky | Fault::DeviceAway(_) | Fault::Denied(_) => {
+                self.oracle.rest_calm_from = self.oracle.rest_calm_from.max(end + RECOVERY);
+            }
+            _ => self.note_trouble(end),
+        }
+        if let Fault::Denied(place) = fault {
+            self.oracle.published.entry(place.clone()).or_default().writable_from = end + RECOVERY;
+        }
+        if let Fault::Cut(who) = fault
+            && !self.has(fault)
+        {
+            self.oracle.cut_since.insert(*who, self.now);
+        }
+    }
+
+    /// Something stands between a replica and the API server until `end`.
+    pub(crate) fn note_trouble(&mut self, end: Millis) {
+        self.oracle.calm_from = self.oracle.calm_from.max(end + RECOVERY);
+    }
+
+    pub(crate) fn note_restore(&mut self, taken_at: Millis) {
+        // The manifests of that time are in force again until the next sync.
+        let restored = self.oracle.manifests_since(taken_at).next().cloned();
+        self.oracle.commits.extend(restored.map(|manifests| (self.now, manifests)));
+        self.note_manifests();
+        self.oracle.restored_at = Some(self.now);
+        self.note_trouble(self.now);
+        self.note_restored_sets();
+    }
+
+    /// Whether all is well, and has been for long enough that nothing has an excuse to be late.
+    fn is_calm(&self, at: Millis) -> bool {
+        self.oracle.calm_from.max(self.oracle.rest_calm_from) <= at
+    }
+
+    pub(crate) fn run_until_calm(&mut self) {
+        while !self.is_calm(self.now) && self.report.broken.is_none() {
+            self.run_for(SECOND);
+        }
+    }
+
+    fn staleness(&self) -> Millis {
+        self.margins.signer_staleness.as_millis()
+    }
+}
+
+/// A call that lands late, or a new leader and the longest pause between two tries.
+const RECOVERY: Millis = 50 * SECOND;
