@@ -94,7 +94,8 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
 }
 
 async fn work(context: &Arc<Context>) {
-    tokio::join!(context.world.synced(), context.config_maps.synced());
+    // A replica that was cut off may lack what the last leader wrote, such as a revocation.
+    tokio::join!(context.world.catch_up(), context.config_maps.synced());
     if context.uses_secrets {
         tokio::join!(context.offered.synced(), context.exported.synced());
     }

@@ -84,7 +84,7 @@ async fn serve_terms<F: Future<Output = ()>>(
 }
 
 fn remaining(until: Option<Instant>) -> Option<Duration> {
-    until?.checked_duration_since(Instant::now())
+    until?.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
 }
 
 struct SeenLease {

@@ -10,7 +10,7 @@ pub fn algorithms(backend: Backend) -> Result<Vec<Algorithm>, Problem> {
         Backend::Software => |_| true,
         Backend::Pkcs8 => |algorithm| !algorithm.is_symmetric(),
         Backend::Aes => |algorithm| algorithm.is_symmetric(),
-        Backend::Vault if cfg!(feature = "vault") => {
+        Backend::Vault if cfg!(feature = "vault-algorithms") => {
             |algorithm| !matches!(algorithm, Es256k | A128CbcHs256 | A256CbcHs512 | Oct)
         }
         Backend::AwsKms if cfg!(feature = "awskms") => {

@@ -119,7 +119,8 @@ impl Sim {
     /// Renews the Lease for a holder that could, and gives it to another once it has lapsed.
     pub(crate) fn elect(&mut self) {
         let can_write = |who: &Who| {
-            let is_hindered = self.has(&Fault::Frozen(*who)) || self.has(&Fault::Cut(*who));
+            let is_hindered =
+                [Fault::Frozen, Fault::Cut, Fault::Slow].iter().any(|it| self.has(&it(*who)));
             self.processes.get(who).filter(|_| !is_hindered)
         };
         let who = match &self.leader {

@@ -24,6 +24,8 @@ pub(crate) enum Fault {
     Cut(Who),
     /// Some of its calls fail, lose their reply or land late.
     Flaky(Who),
+    /// Each of its calls lands half a minute late.
+    Slow(Who),
     /// Each of its watches falls behind on its own.
     Lagging(Who),
     /// Its clock is wrong by a day.
@@ -63,7 +65,7 @@ impl Sim {
                 return self.edit();
             }
             2 => Fault::Cut(who),
-            3 => Fault::Flaky(who),
+            3 => self.pick(&[Fault::Flaky(who), Fault::Flaky(who), Fault::Slow(who)]),
             4 => Fault::Lagging(who),
             5 => Fault::FarClock(who),
             6 => Fault::BackendDown,

@@ -22,6 +22,8 @@ mod panics;
 mod people;
 mod process;
 mod sabotage;
+#[cfg(test)]
+mod scripted;
 mod time;
 mod workloads;
 
@@ -62,6 +64,8 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Report {
     let mut sim = Sim::new(seed, sabotage);
     let (is_sealed, manifests) = (sim.rng.u8(..3) == 0, sim.first_manifests());
     sim.install(is_sealed);
+    sim.manifests.rings.iter_mut().for_each(|ring| ring.is_deleted = true);
+    sim.manifests.profiles.iter_mut().for_each(|profile| profile.is_deleted = true);
     sim.commit("first commits", manifests);
     // Each seed has only some kinds of fault, so that those come often enough to overlap.
     let kinds: Vec<u8> = (0..faults::KINDS).filter(|_| sim.rng.u8(..3) == 0).collect();
@@ -193,6 +197,9 @@ impl Sim {
     }
 
     fn note(&mut self, what: Arguments<'_>) {
+        if self.report.broken.is_some() {
+            return;
+        }
         let line = format!("{} {what}", show(self.now));
         tracing::error!(target: "trace", "{line}");
         self.report.trace.push(line);

@@ -137,6 +137,9 @@ impl Sim {
                 self.land(who, call, true);
             }
             _ if is_down => self.count("calls to what is down"),
+            _ if self.has(&Fault::Slow(who)) && matches!(call, Call::Api(..)) => {
+                self.network.delayed.push((self.now + 30 * SECOND, who, call));
+            }
             0 => self.count("calls that fail"),
             1 => {
                 self.count("replies lost");

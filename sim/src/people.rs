@@ -6,7 +6,7 @@ use keywright_keys::{
     Algorithm::{EdDsa, Es256, Hs256},
     ledger::State,
 };
-use serde_json::json;
+use serde_json::{Value, json};
 
 use crate::{
     Sim,
@@ -38,7 +38,9 @@ impl Sim {
         self.count(what);
         for (old, new) in self.manifests.objects().into_iter().zip(manifests.objects()) {
             if old != new {
-                let object = new.1.map_or("deleted".into(), |object| object.to_string());
+                let object = new.1.map_or("deleted".into(), |it| {
+                    changes(&old.1.unwrap_or_default(), &it).to_string()
+                });
                 self.note(format_args!("COMMIT ({what}) {}: {object}", new.0));
             }
         }
@@ -144,7 +146,9 @@ impl Sim {
         let (name, key) = self.rng.choice(live)?;
         // A ring that was destroyed gives its Key IDs out again.
         let key_id = Some(&key.blueprint.key_id).filter(|_| !self.oracle.may_destroy(ring));
-        let kids = self.oracle.kids.iter().filter(|(_, it)| *it == name).map(|((_, kid), _)| kid);
+        // A kid means nothing once its profile has let the key go, so it must be acted on at once.
+        let is_prompt = self.trap.is_none() && self.is_calm(self.now);
+        let kids = self.oracle.published_kids(name).filter(|_| is_prompt);
         let targets = kids.filter(|kid| key_id.is_some() || **kid != key.blueprint.key_id);
         let targets: Vec<_> = targets.chain(key_id).chain([&key.blueprint.id]).collect();
         Some(Revocation { target: self.rng.choice(targets)?.clone(), key: name.clone() })
@@ -239,4 +243,11 @@ impl Sim {
         }
         self.commit("manifests mended", next);
     }
+}
+
+/// The fields of `new` that differ from `old`.
+fn changes(old: &Value, new: &Value) -> Value {
+    let Some((known, fields)) = old.as_object().zip(new.as_object()) else { return new.clone() };
+    let names = known.keys().chain(fields.keys()).filter(|name| old[name] != new[name]);
+    names.map(|name| (name.clone(), changes(&old[name], &new[name]))).collect()
 }

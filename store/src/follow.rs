@@ -129,6 +129,7 @@ impl<T: Cached> Cache<T> {
             biased;
             ended = watching => ended,
             ended = self.keep_proving(api, watch, &renewed), if watch.renewal.is_some() => ended,
+            ended = self.prove_on_request(api, watch) => ended,
         }
     }
 

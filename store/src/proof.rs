@@ -29,7 +29,7 @@ impl<T: Cached> Cache<T> {
         loop {
             match self.prove(api, watch, renewed).await {
                 Ok(Some(at)) => self.note_current(at),
-                Ok(None) => return Err(Error::Unreachable("the watch has missed changes".into())),
+                Ok(None) => return Err(missed_changes()),
                 Err(Error::Refused { code: 429, .. }) => {}
                 // The watch may still work, so it stays until etcd is back, perhaps restored.
                 Err(error) => {
@@ -39,6 +39,18 @@ impl<T: Cached> Cache<T> {
                     return Err(error);
                 }
             }
+        }
+    }
+
+    /// Proves it each time that it is doubted. Ends likewise.
+    pub(crate) async fn prove_on_request(
+        &self,
+        api: &Api<T::Raw>,
+        watch: &Watch,
+    ) -> Result<Infallible, Error> {
+        loop {
+            self.doubted.notified().await;
+            self.note_current(self.compare(api, watch).await?.ok_or_else(missed_changes)?);
         }
     }
 
@@ -96,6 +108,10 @@ where
 {
     let page = api::call(api.list_metadata(&ListParams::default().limit(1))).await?;
     Ok(number(page.metadata.resource_version))
+}
+
+fn missed_changes() -> Error {
+    Error::Unreachable("the watch has missed changes".into())
 }
 
 fn number(version: Option<String>) -> u64 {

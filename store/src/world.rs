@@ -118,6 +118,22 @@ impl World {
         );
     }
 
+    /// Waits until the caches have every change that was made before this call.
+    pub async fn catch_up(&self) {
+        let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;
+        let now = tokio::time::Instant::now();
+        tokio::join!(
+            namespaces.catch_up(now),
+            providers.catch_up(now),
+            key_objects.catch_up(now),
+            profiles.catch_up(now),
+            self.backends.secrets.catch_up(now),
+            self.keyrings.catch_up(now),
+            self.ledgers.catch_up(now),
+            self.histories.catch_up(now)
+        );
+    }
+
     /// When every cache was last known to be current. `None` until [`World::synced`].
     pub fn current_at(&self) -> Option<Instant> {
         let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;

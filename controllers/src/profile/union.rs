@@ -9,9 +9,9 @@ use std::{
 use keywright_keys::{
     ObjectRef,
     jwks::{self, Files, UNION_CONFIG_MAP, Union},
-    profile::{Failure, FailureKind, History, Role},
+    profile::{Entry, Failure, FailureKind, History, Role},
 };
-use keywright_store::{Error, Link, NamespaceView, Published};
+use keywright_store::{Error, Link, NamespaceView, Published, World};
 use parking_lot::Mutex;
 use tokio::{sync::OwnedMutexGuard, time::Instant};
 
@@ -159,16 +159,8 @@ impl Unions {
         for profile in context.awaiting_history(&namespace.name) {
             state.set(&profile.name, Some(Arc::new(Share::Unseen)));
         }
-        for history in context
-            .world
-            .histories
-            .linked(Link::Home(&namespace.name))
-            .iter()
-            .flat_map(|stored| &stored.record)
-        {
-            if history.header.site.namespace_uid == namespace.uid {
-                state.set(&history.header.owner.name, Share::of_history(history).map(Arc::new));
-            }
+        for history in stored_histories(&context.world, namespace) {
+            state.set(&history.header.owner.name, Share::of_history(&history).map(Arc::new));
         }
         let slot = Slot {
             namespace_uid: namespace.uid.clone(),
@@ -294,6 +286,31 @@ impl Slot {
             failure: written.err().map(|failure| (failure, Instant::now())),
         })
     }
+}
+
+/// One history for each profile of a namespace. A restore may have put an old copy beside it, or
+/// merged one in, so the copies are merged here too and keys that are revoked by now are left out.
+fn stored_histories(world: &World, namespace: &NamespaceView) -> Vec<History> {
+    let mut merged: BTreeMap<&ObjectRef, History> = BTreeMap::new();
+    let stored = world.histories.linked(Link::Home(&namespace.name));
+    for history in stored.iter().flat_map(|stored| &stored.record) {
+        if history.header.site.namespace_uid == namespace.uid {
+            let known = merged.entry(&history.header.owner).and_modify(|it| it.merge(history));
+            known.or_insert_with(|| history.clone());
+        }
+    }
+    let is_revoked = |history: &History, entry: &Entry| {
+        let ledgers = world.ledgers.linked(Link::owner(&entry.key_object));
+        let mut versions =
+            ledgers.iter().flat_map(|it| it.record.as_ref().ok()?.version(&entry.version));
+        history.has_revoked(&entry.version) || versions.any(|it| it.revocation.is_some())
+    };
+    let without_revoked = |mut history: History| {
+        let entries = std::mem::take(&mut history.entries).into_iter();
+        history.entries = entries.filter(|entry| !is_revoked(&history, entry)).collect();
+        history
+    };
+    merged.into_values().map(without_revoked).collect()
 }
 
 /// The kids that stay for profiles with no history at hand. A history has the last word on its own.

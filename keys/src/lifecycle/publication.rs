@@ -101,7 +101,7 @@ impl Publication<'_> {
 
     pub(super) fn knows_key_id(&self, key_id: &str) -> bool {
         self.entries().any(|entry| entry.key_id == key_id)
-            || self.revoked().any(|revoked| revoked.kid == key_id)
+            || self.revoked().any(|it| it.kid == key_id || it.revocation.requested_as == key_id)
     }
 
     fn histories(&self) -> impl Iterator<Item = &History> {

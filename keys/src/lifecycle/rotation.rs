@@ -3,7 +3,7 @@ use std::fmt;
 use jiff::Timestamp;
 
 use super::{Hold, Planner, RingSpec};
-use crate::{Problem, Reason, ledger::Version};
+use crate::{Duration, Problem, Reason, ledger::Version};
 
 /// Where a ring's next rotation stands.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -110,6 +110,7 @@ impl Planner<'_> {
         };
         let mut handovers = Vec::new();
         let mut longest: Option<Hold> = None;
+        let mut stored_at = Timestamp::MIN;
         for key in spec.keys.iter().filter(|key| key.rotate) {
             let pair =
                 self.ledger.active(&key.name, self.input.now).zip(self.successor(spec, &key.name));
@@ -117,12 +118,20 @@ impl Planner<'_> {
                 return Rotation::Preparing(cause);
             };
             let hold = self.hold(successor, Some(active));
+            // A former leader's write may land after a profile that it never saw has begun to
+            // sign. So a successor is stored first, for such a profile to publish.
+            if hold.is_none() && spec.publish_ahead > Duration::ZERO {
+                stored_at = stored_at.max(successor.created_at + Duration::seconds(1));
+            }
             longest = longest.max(hold);
             handovers.push((active.key.id.clone(), successor.key.id.clone()));
         }
         let hurried = cause == Cause::RequestedNow;
         if let Some(hold) = longest.filter(|hold| !hurried && !hold.is_over(&mut self.wake)) {
             return Rotation::Held(cause, hold);
+        }
+        if !hurried && !self.wake.reached(stored_at) {
+            return Rotation::Preparing(cause);
         }
         for (outgoing, incoming) in handovers {
             self.retire(&outgoing);

@@ -50,15 +50,15 @@ impl Planner<'_> {
                     standbys.retain(|version| {
                         successor.is_none_or(|next| next.key.id != version.key.id)
                     });
-                    if successor.is_none()
-                        && self
-                            .ledger
-                            .standbys(&name)
-                            .filter(|version| !version.key.imported)
-                            .count()
-                            == 1
-                    {
-                        standbys.clear();
+                    let made = self.ledger.standbys(&name).filter(|it| !it.key.imported).count();
+                    if successor.is_none() && made == 1 {
+                        // It covers until a successor is made. With `standby: false`, none is made
+                        // for one that a rotation has passed over.
+                        let active = self.ledger.active(&name, self.input.now);
+                        standbys.retain(|version| {
+                            !spec.standby
+                                && active.is_some_and(|it| it.key.number > version.key.number)
+                        });
                     }
                     standbys.retain(|version| {
                         !self.is_away(version)

@@ -35,7 +35,9 @@ impl<'a> Selection<'a> {
             else {
                 continue;
             };
-            if !ledger.is_active(version, wake.now) {
+            // The two records are watched apart, so the history may be first to tell of a rotation.
+            let is_just_activated = version.valid_from.is_none() && !entry.standby;
+            if !ledger.is_active(version, wake.now) && !is_just_activated {
                 continue;
             }
             // Pods verify with the exported Secret. One that cannot be written holds nobody for long.

@@ -17,7 +17,7 @@ pub(crate) use self::answers::{Ciphertext, Token};
 use self::{answers::Answers, published::Published};
 use crate::{
     Sim,
-    api_server::Place,
+    api_server::{Place, Resource},
     faults::Fault,
     manifests::{Manifests, Ring},
     process::Who,
@@ -53,7 +53,7 @@ pub enum Promise {
 pub(crate) struct Oracle {
     pub keys: BTreeMap<String, Key>,
     /// The key behind each kid of each profile.
-    pub kids: BTreeMap<(usize, String), String>,
+    kids: BTreeMap<(usize, String), String>,
     /// Tokens that have yet to expire.
     pub tokens: Vec<Token>,
     pub ciphertexts: Vec<Ciphertext>,
@@ -98,6 +98,13 @@ impl Oracle {
         let valid =
             self.keys.values().filter(|it| it.ring == Some(ring) && it.state == State::Valid);
         valid.filter(|key| key.activated_at.is_some()).max_by_key(|key| key.activated_at)
+    }
+
+    /// The kids under which ConfigMaps have a key now.
+    pub(crate) fn published_kids(&self, name: &str) -> impl Iterator<Item = &String> {
+        let maps = self.published.iter().filter(|(place, _)| place.resource == Resource::ConfigMap);
+        let jwks = maps.flat_map(|(_, set)| &set.jwks);
+        jwks.filter(move |(_, jwk)| published::name(jwk) == name).map(|(kid, _)| kid)
     }
 
     /// Whether the ring has ever been deleted after someone had set `deletionPolicy: Destroy`.
@@ -194,7 +201,7 @@ impl Sim {
     }
 
     /// Whether all is well, and has been for long enough that nothing has an excuse to be late.
-    fn is_calm(&self, at: Millis) -> bool {
+    pub(crate) fn is_calm(&self, at: Millis) -> bool {
         self.oracle.calm_from.max(self.oracle.rest_calm_from) <= at
     }
 

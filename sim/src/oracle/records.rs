@@ -79,7 +79,7 @@ impl Sim {
     fn note_version(&mut self, ledger: &Ledger, version: &Version) {
         let (now, owner) = (self.now, &ledger.header.owner);
         let ring = self.manifests.rings.iter().position(|ring| ring.name == owner.name);
-        let key = self.oracle.keys.entry(name(version)).or_insert_with(|| Key {
+        let fresh = Key {
             blueprint: version.key.clone(),
             ring: ring.filter(|_| owner.namespace == TEAM),
             state: State::Valid,
@@ -89,7 +89,15 @@ impl Sim {
             retired_at: None,
             revoked_at: None,
             is_hurried: false,
-        });
+        };
+        let key = self.oracle.keys.entry(name(version)).or_insert(fresh.clone());
+        if key.blueprint.id != version.key.id {
+            // A key that has ended may be imported again, unless it was revoked.
+            if version.state != State::Valid || key.state == State::Revoked {
+                return;
+            }
+            *key = Key { is_doomed: key.is_doomed, ..fresh };
+        }
         let is_activated = version.valid_from.is_some() && key.activated_at.is_none();
         key.state = key.state.max(version.state);
         key.is_hurried |= version.hurried;

@@ -51,6 +51,8 @@ pub struct Cache<T> {
     trim: RwLock<Option<Trim<T>>>,
     /// Tells that something has been recalled.
     pub(crate) recalled: Notify,
+    /// Asks for proof that it is current, ahead of the usual time.
+    pub(crate) doubted: Notify,
     current_at: watch::Sender<Option<Instant>>,
     hasher: RandomState,
 }
@@ -195,7 +197,17 @@ impl<T: Cached> Cache<T> {
     }
 
     pub(crate) fn note_current(&self, at: tokio::time::Instant) {
-        self.current_at.send_replace(Some(at.into_std()));
+        self.current_at.send_modify(|known| *known = (*known).max(Some(at.into_std())));
+    }
+
+    /// Waits until it has every change that was made before `moment`.
+    pub(crate) async fn catch_up(&self, moment: tokio::time::Instant) {
+        let has_caught_up = |at: &Option<Instant>| *at >= Some(moment.into_std());
+        self.synced().await;
+        if !has_caught_up(&self.current_at()) {
+            self.doubted.notify_one();
+            let _ = self.current_at.subscribe().wait_for(has_caught_up).await;
+        }
     }
 
     pub(crate) fn apply(&self, event: Event<T::Raw>) {
@@ -333,6 +345,7 @@ impl<T> Default for Cache<T> {
             recall: RwLock::new(None),
             trim: RwLock::new(None),
             recalled: Notify::new(),
+            doubted: Notify::new(),
             current_at: watch::Sender::new(None),
             hasher: RandomState::new(),
         }
