@@ -19,7 +19,11 @@ impl World {
     /// Writes back what the store loses, for as long as it is polled.
     pub async fn mend(self: Arc<Self>) {
         self.ledgers.recall_with(|known, now| or_whole(known, now, Ledger::recall));
-        self.histories.recall_with(|known, now| or_whole(known, now, History::recall_revocations));
+        self.histories.recall_with(|known, now| match now {
+            // A history also drops keys in the ordinary way, so those come back only to an older one.
+            Some(now) if is_older(now, known) => with(known, now, History::merge),
+            _ => or_whole(known, now, History::recall_revocations),
+        });
         self.keyrings.recall_with(|known, now| or_whole(known, now, recall_incidents));
         tokio::join!(
             self.write_back::<Ledger>(),
@@ -75,6 +79,11 @@ fn or_whole<R: Kept>(
         Some(now) => with(known, now, recall),
         None => Some(recalled(known, "", known.record.clone().ok()?)),
     }
+}
+
+fn is_older<R>(one: &Stored<R>, other: &Stored<R>) -> bool {
+    let [one, other] = [one, other].map(|it| it.resource_version.parse::<u64>().ok());
+    one < other
 }
 
 fn recalled<R>(place: &Stored<R>, resource_version: &str, record: R) -> Stored<R> {

@@ -13,7 +13,7 @@ use std::sync::Arc;
 use keywright_crds::{SigningProfileSpec, SigningProfileStatus, Verdict, names};
 use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Wake,
-    profile::{History, ProfileSpec, Selection, Wish},
+    profile::{Copy, History, ProfileSpec, Selection, Wish},
 };
 use keywright_providers::national::check_build;
 use keywright_store::{Doubt, Error, Lookup, NamespaceView, ProfileView, Stored};
@@ -66,7 +66,7 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
     match (view, pass.namespace.clone()) {
         (Some(view), Some(namespace)) => pass.serve(view, &namespace, &lookup).await?,
         _ if lookup.own.is_empty() => pass.keep_in_union().await?,
-        _ => pass.wind_down(&lookup.own, true).await?,
+        _ => pass.wind_down_at_home(&lookup.own).await?,
     }
     // A finalizer may hold it for long.
     if let Some(view) = catalog.profiles.get(&object).filter(|view| view.deleting) {
@@ -87,7 +87,10 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
             .as_ref()
             .is_ok_and(|history| history.header.site.cluster == context.world.cluster)
     };
-    pass.wind_down(&lookup.earlier.into_iter().filter(is_ours).collect::<Vec<_>>(), false).await?;
+    for stored in lookup.earlier.iter().filter(|stored| is_ours(stored)) {
+        let Ok(history) = &stored.record else { continue };
+        pass.wind_down(stored, history, false).await?;
+    }
     Ok(Next { wake_at: pass.wake.next(), retry: pass.retry })
 }
 
@@ -237,32 +240,42 @@ impl Pass<'_> {
         Ok(Some(Report::new(view, broken, &sources, &selection, Some(&published), signing.first())))
     }
 
+    /// A restore may have put an old history beside a deleted profile's. They are made one first,
+    /// or each would take the other's keys out of the ConfigMaps.
+    async fn wind_down_at_home(&mut self, all: &[Arc<Stored<History>>]) -> Result<(), Error> {
+        let readable: Vec<_> =
+            all.iter().filter_map(|it| Some((it, it.record.as_ref().ok()?))).collect();
+        let [(first, history), ref rest @ ..] = readable[..] else { return Ok(()) };
+        let mut history = history.clone();
+        for (_, other) in rest {
+            history.merge(other);
+            let is_new =
+                |copy: &&Copy| history.copies.iter().all(|it| it.config_map != copy.config_map);
+            let more: Vec<Copy> = other.copies.iter().filter(is_new).cloned().collect();
+            history.copies.extend(more);
+        }
+        let published = self.wind_down(first, &history, true).await;
+        if published.is_err() {
+            self.strike_revoked().await;
+        }
+        self.context.wake_successors(&published?);
+        for (other, _) in rest {
+            self.context.world.delete(other).await?;
+        }
+        Ok(())
+    }
+
     /// Keeps the keys of a deleted profile published until its tokens have expired.
     async fn wind_down(
         &mut self,
-        histories: &[Arc<Stored<History>>],
+        stored: &Arc<Stored<History>>,
+        history: &History,
         at_home: bool,
-    ) -> Result<(), Error> {
-        for stored in histories {
-            let Ok(history) = &stored.record else { continue };
-            let sources = self.context.world.sources(&self.object.namespace, None, Some(history));
-            let edition = Edition {
-                wish: Wish::Deleted,
-                sources: &sources,
-                revoke: &[],
-                spec: None,
-                at_home,
-            };
-            let published = self.publish(Some(stored), history, &edition).await;
-            if published.is_err() && at_home {
-                self.strike_revoked().await;
-            }
-            let published = published?;
-            if at_home {
-                self.context.wake_successors(&published.plan.history);
-            }
-        }
-        Ok(())
+    ) -> Result<History, Error> {
+        let sources = self.context.world.sources(&self.object.namespace, None, Some(history));
+        let edition =
+            Edition { wish: Wish::Deleted, sources: &sources, revoke: &[], spec: None, at_home };
+        Ok(self.publish(Some(stored), history, &edition).await?.plan.history)
     }
 
     /// A moment that has passed during this pass still counts.

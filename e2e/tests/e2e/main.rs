@@ -29,6 +29,7 @@ mod leftovers;
 mod lifecycle;
 mod limits;
 mod meddling;
+mod memory_api;
 mod publishing;
 mod restore;
 mod sealing;

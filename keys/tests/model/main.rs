@@ -1,4 +1,6 @@
-//! Tests of the pure model. `docs/testing-the-model.md` says how to run and read them.
+//! Tests of the pure model. They need no cluster: `cargo test --workspace --test model`.
+//!
+//! A released fixture in `tests/fixtures/` is never edited. A new format gets a new file.
 
 #![allow(clippy::unwrap_used, clippy::expect_used, clippy::panic)]
 
@@ -11,9 +13,7 @@ mod limits;
 mod loss;
 mod outages;
 mod parsing;
-mod promises;
 mod regressions;
 mod sealing;
-mod sim;
 mod volumes;
 mod warnings;

@@ -24,6 +24,8 @@ pub(crate) struct Token {
     pub text: String,
     pub expires_at: Millis,
     key: String,
+    /// When the profile first had its kid.
+    listed_at: Millis,
 }
 
 #[derive(Clone)]
@@ -66,11 +68,11 @@ impl Sim {
     fn check_token(&mut self, profile: usize, answer: &Answer) {
         self.count("tokens");
         let [text, kid] = ["token", "kid"].map(|field| answer.body[field].as_str().unwrap());
-        let name = self.oracle.kids[&(profile, kid.into())].clone();
+        let (name, listed_at) = self.oracle.kids[&(profile, kid.into())].clone();
         let claims: Value =
             serde_json::from_slice(&decode(text.split('.').nth(1).unwrap())).unwrap();
         let expires_at = millis(Timestamp::from_second(claims["exp"].as_i64().unwrap()).unwrap());
-        let token = Token { profile, text: text.into(), expires_at, key: name.clone() };
+        let token = Token { profile, text: text.into(), expires_at, key: name.clone(), listed_at };
         self.check_use(&name, answer);
         if self.check_handover(profile, answer, Some((kid, &name))) {
             self.check_signature(&token, kid);
@@ -210,7 +212,10 @@ impl Sim {
             return self.count("tokens verified by a signer");
         }
         let has_expired = token.expires_at <= self.now + self.margins.clock_skew.as_millis();
-        if !key.is_doomed && !has_expired && !self.may_refuse(answer) {
+        // A signer that is behind is a verifier like any other to a key that signs early, as P1 allows.
+        let is_early =
+            body["reason"] == "UnknownKid" && answer.asked_at < token.listed_at + self.staleness();
+        if !key.is_doomed && !has_expired && !is_early && !self.may_refuse(answer) {
             self.breach(Promise::P2, what);
         }
     }

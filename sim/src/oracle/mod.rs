@@ -52,8 +52,8 @@ pub enum Promise {
 #[derive(Default)]
 pub(crate) struct Oracle {
     pub keys: BTreeMap<String, Key>,
-    /// The key behind each kid of each profile.
-    kids: BTreeMap<(usize, String), String>,
+    /// The key behind each kid of each profile, and since when the profile has had it.
+    kids: BTreeMap<(usize, String), (String, Millis)>,
     /// Tokens that have yet to expire.
     pub tokens: Vec<Token>,
     pub ciphertexts: Vec<Ciphertext>,

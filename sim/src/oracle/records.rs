@@ -28,8 +28,8 @@ impl Sim {
         self.oracle.writes += u64::from(who.is_some());
         let (old, new) = (change.old.as_deref(), change.new.as_deref());
         let writer = who.map_or("someone".into(), |who| who.to_string());
-        if let Some(history) = new.and_then(history).filter(|_| who.is_some()) {
-            self.note_history(&writer, &history);
+        if let Some(written) = new.and_then(history).filter(|_| who.is_some()) {
+            self.note_history(&writer, old.and_then(history), &written);
         }
         let ledgers = [old, new].map(|secret| secret.and_then(ledger));
         if who.is_some() && ledgers.iter().any(Option::is_some) {
@@ -122,14 +122,16 @@ impl Sim {
         }
     }
 
-    fn note_history(&mut self, writer: &str, history: &History) {
+    fn note_history(&mut self, writer: &str, before: Option<History>, history: &History) {
         let Some(profile) = self.profile_of(history) else { return };
         let mut entries = Vec::new();
         for entry in &history.entries {
             let name = name_from(entry.public_key.as_ref(), &entry.version);
             let signs = if entry.signs && entry.published_at.is_some() { "*" } else { "" };
             entries.push(self.oracle.describe(&name) + signs);
-            self.oracle.kids.insert((profile, entry.kid.clone()), name);
+            if before.as_ref().is_none_or(|it| it.entries.iter().all(|it| it.kid != entry.kid)) {
+                self.oracle.kids.insert((profile, entry.kid.clone()), (name, self.now));
+            }
         }
         let present = history.copies.iter().filter(|copy| copy.remove_at.is_none());
         self.oracle.offered.insert(profile, present.map(|copy| copy.config_map.clone()).collect());
