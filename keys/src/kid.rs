@@ -2,7 +2,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 
-use crate::PublicKey;
+use crate::{PublicKey, names::Names};
 
 /// How a profile names the keys that it publishes.
 #[derive(Clone, Copy, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
@@ -37,7 +37,7 @@ impl Identity<'_> {
         self.own_kid.map_or_else(|| self.derived_kid(rule, profile_id), str::to_owned)
     }
 
-    fn derived_kid(self, rule: KidRule, profile_id: &str) -> String {
+    pub(crate) fn derived_kid(self, rule: KidRule, profile_id: &str) -> String {
         let Some(key) = self.public_key else {
             return self.id.to_owned();
         };
@@ -57,14 +57,8 @@ impl Identity<'_> {
         self.public_key.filter(|_| kid == self.key_id).map(PublicKey::fingerprint)
     }
 
-    /// Every name that a revocation may know this version by.
+    /// [`Names::derived`], as a list.
     pub fn aliases(self, profile_ids: &[&str]) -> Vec<String> {
-        let mut aliases = vec![self.id.to_owned(), self.key_id.to_owned()];
-        aliases.extend(
-            [KidRule::Thumbprint, KidRule::SPKIHash].map(|rule| self.derived_kid(rule, "")),
-        );
-        aliases.extend(profile_ids.iter().map(|id| self.derived_kid(KidRule::ProfileHash, id)));
-        aliases.extend(self.own_kid.map(str::to_owned));
-        aliases
+        Names::derived(self, profile_ids).iter().map(str::to_owned).collect()
     }
 }

@@ -8,6 +8,7 @@
 pub mod jwks;
 pub mod ledger;
 pub mod lifecycle;
+pub mod names;
 pub mod profile;
 pub mod sealing;
 pub mod token;

@@ -8,6 +8,7 @@ use keywright_keys::{
     Duration, Identity, Margins, ObjectRef, RevokeRequest,
     ledger::{Ledger, State},
     lifecycle::{self, Publication, Requests},
+    names::{NO_PROFILES, Names},
     profile::{self, Entry, History, Observed, Owner},
 };
 use keywright_store::{Error, Kept, Link, World, api};
@@ -51,14 +52,14 @@ impl Records {
             let entries = stored.record.iter().flat_map(|history| &history.entries);
             let meant = entries.filter(|entry| {
                 entry.key_object.namespace == namespace
-                    && kid.is_none_or(|kid| is_named(entry, kid))
+                    && kid.is_none_or(|kid| Names::of_entry(entry).contains(kid))
             });
-            found.extend(meant.map(|entry| Found::new(&entry.key_object, identity(entry))));
+            found.extend(meant.map(|entry| Found::new(&entry.key_object, entry.identity())));
         }
         for stored in self.0.ledgers.linked(Link::Home(namespace)) {
             let versions = stored.record.iter().flat_map(|ledger| &ledger.versions);
             let meant = versions.filter(|version| match kid {
-                Some(kid) => version.identity().aliases(&[]).iter().any(|alias| alias == kid),
+                Some(kid) => Names::derived(version.identity(), NO_PROFILES).contains(kid),
                 None => version.state <= State::Retained,
             });
             found.extend(meant.map(|version| Found::new(&stored.owner, version.identity())));
@@ -72,7 +73,7 @@ impl Records {
     pub(super) fn entry(&self, profile: &ObjectRef, kid: &str) -> Option<Entry> {
         let histories = self.0.histories.linked(Link::owner(profile));
         let mut entries = histories.iter().flat_map(|it| &it.record).flat_map(|it| &it.entries);
-        entries.find(|entry| is_named(entry, kid)).cloned()
+        entries.find(|entry| Names::of_entry(entry).contains(kid)).cloned()
     }
 
     /// Tells a wait where the keys stand. It comes first: a history forgets its last copies.
@@ -172,19 +173,6 @@ fn with_revocations(history: &History, owners: &[Owner<'_>], revoke: &[RevokeReq
         now: api::now(),
     };
     profile::with_revocations(history, input)
-}
-
-fn is_named(entry: &Entry, kid: &str) -> bool {
-    identity(entry).aliases(&[]).iter().any(|alias| alias == kid)
-}
-
-fn identity(entry: &Entry) -> Identity<'_> {
-    Identity {
-        id: &entry.version,
-        key_id: &entry.key_id,
-        public_key: entry.public_key.as_ref(),
-        own_kid: Some(&entry.kid),
-    }
 }
 
 /// A revocation waits for nothing.

@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use anyhow::ensure;
 use keywright_crds::{ProfileKey, VersionStatus};
-use keywright_keys::{Algorithm, KeyId, ObjectRef, quoted};
+use keywright_keys::{Algorithm, KeyId, ObjectRef, names::Names, quoted};
 use keywright_store::{KeyObjectView, ProfileView};
 
 use crate::read_back::{Marks, Revocation};
@@ -32,7 +32,7 @@ impl<'a> Target<'a> {
         Self::only(rings, kid, None, |view, version| match kid {
             None => ["Valid", "Retained"].contains(&version.state.as_str()),
             Some(kid) => {
-                [&version.id, &version.key_id, lasting(version)].iter().any(|name| *name == kid)
+                names(version).contains(kid)
                     || published.iter().any(|key| {
                         key.key_object == view.object.name && key.key_id == version.key_id
                     })
@@ -43,10 +43,8 @@ impl<'a> Target<'a> {
     /// Ledgers that were merged may each have had a version of one Key ID, which is all that a
     /// profile's status tells of a kid. `thumbprint` is what a ConfigMap has under it.
     pub(super) fn drop_twins(&mut self, kid: &str, thumbprint: Option<&str>) {
-        self.versions.retain(|it| {
-            let names = [&it.id, &it.key_id, lasting(it)];
-            names.iter().any(|name| *name == kid) || Some(lasting(it).as_str()) == thumbprint
-        });
+        self.versions
+            .retain(|it| names(it).contains(kid) || Some(lasting(it).as_str()) == thumbprint);
     }
 
     /// For a kid past those that a profile's status shows.
@@ -229,6 +227,10 @@ impl<'a> Target<'a> {
         }
         lines.join("\n")
     }
+}
+
+fn names(version: &VersionStatus) -> Names {
+    Names::in_status(&version.id, &version.key_id, version.thumbprint.as_deref())
 }
 
 /// A thumbprint names the key itself, so it holds for a new import after a lost ledger.

@@ -7,9 +7,10 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use k8s_openapi::ByteString;
 use keywright_keyfile::without_secrets;
 use keywright_keys::{
-    KidRule, Problem,
+    Problem,
     ledger::{Ledger, State},
     lifecycle::{self, Input, Requests, Wish},
+    names::exported_kids,
 };
 use keywright_store::{Error, Link, api};
 use zeroize::{Zeroize, Zeroizing};
@@ -65,15 +66,8 @@ impl Pass<'_> {
 
 /// Each kid that a revoked version may be exported under.
 fn exported_as(ledger: &Ledger) -> Vec<String> {
-    let mut kids = Vec::new();
-    for version in ledger.versions.iter().filter(|version| version.state == State::Revoked) {
-        let (identity, names) = (version.identity(), ledger.export_names.get(&version.key.name));
-        let namings = names.into_iter().flat_map(|names| names.current.iter().chain(&names.next));
-        kids.extend(namings.map(|naming| identity.kid(naming.rule, &naming.profile_id)));
-        kids.push(identity.kid(KidRule::Thumbprint, ""));
-        kids.extend(version.export.iter().flat_map(|export| export.kids.iter().cloned()));
-    }
-    kids
+    let revoked = ledger.versions.iter().filter(|version| version.state == State::Revoked);
+    revoked.flat_map(|version| exported_kids(ledger, version)).collect()
 }
 
 type Jwk = BTreeMap<String, Zeroizing<String>>;

@@ -4,6 +4,7 @@ use super::Planner;
 use crate::{
     Revocation, RevokeRequest,
     ledger::{State, Version},
+    names::Names,
 };
 
 impl Planner<'_> {
@@ -40,11 +41,10 @@ impl Planner<'_> {
         let requests = input.requests.revoke.iter().enumerate().rev();
         let places: BTreeMap<&str, usize> = requests.map(|(at, it)| (it.target(), at)).collect();
         let mut grant = |version: &Version| {
-            let mut aliases = version.identity().aliases(&profile_ids);
-            aliases.extend(input.publication.kids_of(&version.key.id).map(str::to_owned));
-            aliases.extend(version.export.iter().flat_map(|export| export.kids.iter().cloned()));
-            aliases.iter().for_each(|alias| _ = unmatched.remove(alias));
-            let first = aliases.iter().filter_map(|alias| places.get(alias.as_str())).min()?;
+            let published = input.publication.kids_of(&version.key.id);
+            let names = Names::of_version(version, &profile_ids).and(published);
+            names.iter().for_each(|name| _ = unmatched.remove(name));
+            let first = names.iter().filter_map(|name| places.get(name)).min()?;
             Some(input.requests.revoke[*first].granted(input.now))
         };
         for version in &mut self.ledger.versions {

@@ -179,7 +179,8 @@ impl Entry {
         Some(jwk)
     }
 
-    pub(super) fn identity(&self) -> Identity<'_> {
+    /// What its kids are derived from.
+    pub fn identity(&self) -> Identity<'_> {
         Identity {
             id: &self.version,
             key_id: &self.key_id,

@@ -4,6 +4,7 @@ use super::{Entry, Planner, Revoked, Wish};
 use crate::{
     Identity, ObjectRef, Revocation, RevokeRequest,
     ledger::{Ledger, State, Version},
+    names::Names,
     record::json_len,
 };
 
@@ -38,7 +39,7 @@ impl<'a> Planner<'a> {
         }
         for (object, identity, kid) in keys {
             if let Some((revocation, by_owner)) =
-                self.verdict(object, identity, kid, &mut unmatched)
+                self.revocation_of(object, identity, kid, &mut unmatched)
             {
                 self.list(Revoked {
                     kid: kid.clone(),
@@ -92,7 +93,7 @@ impl<'a> Planner<'a> {
     }
 
     /// The revocation of a key, if any, and whether it is the owner's.
-    fn verdict(
+    fn revocation_of(
         &self,
         object: &ObjectRef,
         identity: Identity<'_>,
@@ -101,29 +102,22 @@ impl<'a> Planner<'a> {
     ) -> Option<(Revocation, bool)> {
         let owner = self.input.owners.iter().find(|owner| owner.object == object);
         let by_owner = owner.map_or(&[][..], |owner| owner.revoke);
-        let mut aliases = vec![kid.to_owned()];
-        if !by_owner.is_empty() || !self.input.revoke.is_empty() {
-            let profile_ids: Vec<&str> =
-                owner.iter().flat_map(|owner| owner.profile_ids).map(String::as_str).collect();
-            aliases.extend(identity.aliases(&profile_ids));
-            aliases.iter().for_each(|alias| _ = unmatched.remove(alias.as_str()));
-        }
+        // Hashing every key is slow, so it is done only when there is a request to match.
+        let names = (!by_owner.is_empty() || !self.input.revoke.is_empty()).then(|| {
+            Names::derived(identity, owner.map_or(&[][..], |owner| owner.profile_ids)).and([kid])
+        });
+        names.iter().flat_map(Names::iter).for_each(|name| _ = unmatched.remove(name));
         if let Some(recorded) =
             self.records(object, identity.id).find_map(|version| version.revocation.clone())
         {
             return Some((recorded, true));
         }
         let listed = self.history.revoked.iter().find(|item| item.version == identity.id);
-        let grant =
-            |requests: &[RevokeRequest]| {
-                let request = requests
-                    .iter()
-                    .find(|request| aliases.iter().any(|alias| alias == request.target()))?;
-                Some(listed.map_or_else(
-                    || request.granted(self.input.now),
-                    |item| item.revocation.clone(),
-                ))
-            };
+        let grant = |requests: &[RevokeRequest]| {
+            let names = names.as_ref()?;
+            let request = requests.iter().find(|request| names.contains(request.target()))?;
+            Some(listed.map_or_else(|| request.granted(self.input.now), |it| it.revocation.clone()))
+        };
         (grant(by_owner).map(|revocation| (revocation, true)))
             .or_else(|| listed.map(|item| (item.revocation.clone(), item.by_owner)))
             .or_else(|| grant(self.input.revoke).map(|revocation| (revocation, false)))

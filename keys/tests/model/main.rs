@@ -11,6 +11,7 @@ mod jwks;
 mod ledger;
 mod limits;
 mod loss;
+mod names;
 mod outages;
 mod parsing;
 mod regressions;
