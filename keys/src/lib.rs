@@ -12,6 +12,7 @@ pub mod names;
 pub mod profile;
 pub mod sealing;
 pub mod token;
+pub mod usage;
 
 mod algorithm;
 mod duration;

@@ -16,5 +16,6 @@ mod outages;
 mod parsing;
 mod regressions;
 mod sealing;
+mod usage;
 mod volumes;
 mod warnings;
