@@ -3,19 +3,19 @@
 use std::num::NonZeroU32;
 
 use aws_lc_rs::{
-    aead::{AES_256_GCM, Aad, LessSafeKey, NONCE_LEN, Nonce, UnboundKey},
+    aead::{AES_256_GCM, NONCE_LEN},
     agreement::{self, ECDH_P256, PrivateKey, UnparsedPublicKey},
     error::Unspecified,
     hkdf, hmac, pbkdf2,
 };
 use keywright_keys::{
-    PublicKey, hex,
+    Algorithm, PublicKey, hex,
     ledger::{Handle, SealedKey},
     sealing::Derivation,
 };
 use zeroize::Zeroizing;
 
-use crate::{Error, Key, Sealed, random_bytes, wrap_key};
+use crate::{Error, Key, Sealed, random_bytes, software::content::ContentKey, wrap_key};
 
 /// The AES-256-GCM key that seals a provider's handles.
 pub struct DataKey(Zeroizing<Vec<u8>>);
@@ -34,13 +34,12 @@ impl DataKey {
 
     /// Encrypts a plain handle.
     pub fn seal(&self, handle: &Handle, binding: &[u8]) -> Result<Vec<u8>, Error> {
-        Ok(encrypt(UnboundKey::new(&AES_256_GCM, &self.0)?, handle.expose(), binding)?)
+        encrypt(&self.0, handle.expose(), binding)
     }
 
     /// The reverse.
     pub fn open(&self, key: &SealedKey) -> Result<Handle, keywright_keys::Problem> {
-        let plain = UnboundKey::new(&AES_256_GCM, &self.0)
-            .and_then(|cipher| decrypt(cipher, key.handle.expose(), &key.binding));
+        let plain = decrypt(&self.0, key.handle.expose(), &key.binding);
         let mut plain = plain.map_err(|_| SealedKey::misplaced())?;
         Ok(Handle::new(std::mem::take(&mut *plain)))
     }
@@ -49,8 +48,8 @@ impl DataKey {
     pub fn wrap_for(&self, derivation: &Derivation) -> Result<Vec<u8>, Error> {
         let ephemeral = PrivateKey::generate(&ECDH_P256)?;
         let point = ephemeral.compute_public_key()?;
-        let cipher = agreed(&ephemeral, &derivation.public_key.0, point.as_ref())?;
-        Ok([point.as_ref(), &encrypt(cipher, &self.0, &wrap_binding(&self.id()))?].concat())
+        let key = agreed(&ephemeral, &derivation.public_key.0, point.as_ref())?;
+        Ok([point.as_ref(), &encrypt(&key, &self.0, &wrap_binding(&self.id()))?].concat())
     }
 
     /// Wraps it with a KeyObject's version. An RSA key comes with its public half.
@@ -123,16 +122,21 @@ impl PassphraseKey {
     pub fn unwrap_key(&self, wrapped: &[u8], seal: &str) -> Result<DataKey, Error> {
         let (point, rest) =
             wrapped.split_at_checked(POINT_BYTES).ok_or_else(Error::undecryptable)?;
-        let plain = agreed(&self.0, point, point)
-            .and_then(|cipher| decrypt(cipher, rest, &wrap_binding(seal)));
-        DataKey(plain.map_err(|_| Error::undecryptable())?).of(seal)
+        let key = agreed(&self.0, point, point).map_err(|_| Error::undecryptable())?;
+        DataKey(decrypt(&key, rest, &wrap_binding(seal))?).of(seal)
     }
 }
 
-fn agreed(own: &PrivateKey, peer: &[u8], ephemeral: &[u8]) -> Result<UnboundKey, Unspecified> {
+fn agreed(
+    own: &PrivateKey,
+    peer: &[u8],
+    ephemeral: &[u8],
+) -> Result<Zeroizing<Vec<u8>>, Unspecified> {
     agreement::agree(own, UnparsedPublicKey::new(&ECDH_P256, peer), Unspecified, |shared| {
         let secret = hkdf::Salt::new(hkdf::HKDF_SHA256, ephemeral).extract(shared);
-        Ok(secret.expand(&[b"keywright passphrase wrap 1"], &AES_256_GCM)?.into())
+        let mut key = Zeroizing::new(vec![0; AES_256_GCM.key_len()]);
+        secret.expand(&[b"keywright passphrase wrap 1"], &AES_256_GCM)?.fill(&mut key)?;
+        Ok(key)
     })
 }
 
@@ -142,21 +146,20 @@ fn wrap_binding(seal: &str) -> Vec<u8> {
 }
 
 /// The nonce, the ciphertext and the tag.
-fn encrypt(key: UnboundKey, plain: &[u8], aad: &[u8]) -> Result<Vec<u8>, Unspecified> {
-    let (nonce, mut buffer) = (random_bytes(NONCE_LEN), Zeroizing::new(plain.to_vec()));
-    let unique = Nonce::try_assume_unique_for_key(&nonce)?;
-    let tag =
-        LessSafeKey::new(key).seal_in_place_separate_tag(unique, Aad::from(aad), &mut buffer)?;
-    Ok([&nonce[..], &buffer[..], tag.as_ref()].concat())
+fn encrypt(key: &[u8], plain: &[u8], aad: &[u8]) -> Result<Vec<u8>, Error> {
+    let Sealed { iv, ciphertext, tag } =
+        ContentKey::new(Algorithm::A256Gcm, key)?.seal(plain, aad)?;
+    Ok([iv, ciphertext, tag].concat())
 }
 
-fn decrypt(key: UnboundKey, sealed: &[u8], aad: &[u8]) -> Result<Zeroizing<Vec<u8>>, Unspecified> {
-    let (nonce, rest) = sealed.split_at_checked(NONCE_LEN).ok_or(Unspecified)?;
-    let (nonce, mut buffer) =
-        (Nonce::try_assume_unique_for_key(nonce)?, Zeroizing::new(rest.to_vec()));
-    let length = LessSafeKey::new(key).open_in_place(nonce, Aad::from(aad), &mut buffer)?.len();
-    buffer.truncate(length);
-    Ok(buffer)
+fn decrypt(key: &[u8], sealed: &[u8], aad: &[u8]) -> Result<Zeroizing<Vec<u8>>, Error> {
+    let split = || {
+        let (iv, rest) = sealed.split_at_checked(NONCE_LEN)?;
+        let (ciphertext, tag) = rest.split_last_chunk::<TAG_BYTES>()?;
+        Some(Sealed { iv: iv.to_vec(), ciphertext: ciphertext.to_vec(), tag: tag.to_vec() })
+    };
+    ContentKey::new(Algorithm::A256Gcm, key)?.open(&split().ok_or_else(Error::undecryptable)?, aad)
 }
 
+const TAG_BYTES: usize = 16;
 const POINT_BYTES: usize = 65;

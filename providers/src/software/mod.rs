@@ -1,6 +1,6 @@
 //! `software`, `pkcs8` and `aes`. The handle is the key: PKCS#8 DER, or the secret's bytes.
 
-mod content;
+pub(crate) mod content;
 mod private_key;
 
 use std::sync::{Arc, LazyLock};

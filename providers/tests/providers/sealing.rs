@@ -2,7 +2,7 @@
 
 use keywright_keys::{
     Algorithm, Record,
-    ledger::Ledger,
+    ledger::{Handle, Ledger, SealedKey},
     sealing::{Derivation, Source},
 };
 use keywright_providers::{DataKey, PassphraseKey, Software};
@@ -52,6 +52,20 @@ fn a_sealed_key_opens_only_in_its_own_ledger_and_version() {
     ] {
         assert!(!opens(from, to), "{to}");
     }
+}
+
+#[test]
+fn what_is_sealed_opens_only_when_whole_and_never_shares_a_nonce() {
+    let ledger = Ledger::decode(LEDGER.as_bytes()).unwrap();
+    let (key, plain) = (DataKey::generate(), Handle::new(b"private".to_vec()));
+    let [first, second] = [(); 2].map(|()| key.seal(&plain, b"place").unwrap());
+    assert_ne!(first[..12], second[..12]);
+    let open = |bytes: &[u8]| {
+        let (seal, handle) = (ledger.seals[0].clone(), Handle::new(bytes.to_vec()));
+        key.open(&SealedKey { seal, binding: b"place".to_vec(), handle })
+    };
+    assert_eq!(open(&first).unwrap().expose(), b"private");
+    assert!((0..first.len()).all(|length| open(&first[..length]).is_err()));
 }
 
 fn by_passphrase(ledger: &Ledger, passphrase: &str) -> Option<DataKey> {
