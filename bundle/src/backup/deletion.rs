@@ -3,6 +3,7 @@
 
 use keywright_crds::names;
 use keywright_keys::{Record, Timestamp};
+use keywright_store::Account;
 use serde::{Deserialize, Serialize};
 
 use super::{Bytes, Secret};
@@ -46,15 +47,7 @@ impl Secret {
     }
 
     pub(crate) fn password_set_at(&self) -> Option<Timestamp> {
-        #[derive(Serialize, Deserialize)]
-        #[serde(rename_all = "camelCase")]
-        struct Account {
-            changed_at: Timestamp,
-        }
-        impl Record for Account {
-            const FORMAT: u32 = 1;
-        }
-        let account = self.record::<Account>().ok().filter(|_| self.kind() == "account");
+        let account = self.record::<Account>().ok().filter(|_| self.kind() == Account::KIND);
         account.map(|account| account.changed_at)
     }
 }

@@ -1,6 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
 use keywright_keys::{sealing::Keyring, sha256_hex};
+use keywright_store::Account;
 
 use super::{Planner, Stage, Write};
 use crate::backup::Secret;
@@ -63,7 +64,7 @@ impl Planner<'_> {
                 None if secret.header().is_some_and(|header| absorbed.contains(&header.id))
                     && !self.has_unknown_incident(secret) => {}
                 None if self.places_a_destroyed_key(secret) => {}
-                None if secret.kind() == ACCOUNT
+                None if secret.kind() == Account::KIND
                     && !input.accounts
                     && (!is_lost || self.live.others.iter().any(|note| note.ends(secret))) =>
                 {
@@ -123,5 +124,3 @@ impl Planner<'_> {
         saved.incidents.iter().any(|incident| !live.iter().any(|it| it.has_revoked(&incident.kek)))
     }
 }
-
-const ACCOUNT: &str = "account";

@@ -235,11 +235,9 @@ fn a_later_backup_brings_its_password_and_its_revoked_keks_in_either_order() {
         serde_json::from_str(include_str!("../../../keys/tests/fixtures/keyring-1.json")).unwrap();
     let mut calm = keyring.clone();
     calm["record"].as_object_mut().unwrap().insert("incidents".into(), json!([]));
-    let [older, newer] = [("2020", calm), ("2021", keyring)].map(|(year, keyring)| {
-        let account =
-            json!({"format": 1, "record": {"changedAt": format!("{year}-01-01T00:00:00Z")}});
+    let [older, newer] = [(2020, calm), (2021, keyring)].map(|(year, keyring)| {
         let mut backup = sample();
-        backup.secrets.push(secret("account", account.to_string().as_bytes()));
+        backup.secrets.push(account(year));
         backup.secrets.push(secret("keyring", keyring.to_string().as_bytes()));
         backup
     });
@@ -288,10 +286,6 @@ fn a_secret_whose_type_is_not_what_its_label_says_is_no_record() {
 #[test]
 fn a_deletion_ends_the_account_of_its_time_and_no_later_one() {
     let at = |year: u32| format!("{year}-01-01T00:00:00Z");
-    let account = |year| {
-        let record = json!({"format": 1, "record": {"changedAt": at(year)}});
-        secret("account", record.to_string().as_bytes())
-    };
     let note = Secret::deletion_of("account", at(2021).parse().unwrap());
     let with = |secrets: &[&Secret], cluster: &str| Backup {
         secrets: secrets.iter().copied().cloned().collect(),
@@ -313,4 +307,10 @@ fn a_deletion_ends_the_account_of_its_time_and_no_later_one() {
     // It was brought back with --accounts.
     assert_eq!(actions(&[&note], &[&note, &old]), [""; 0]);
     assert_eq!(actions(&[&note, &old], &[]), ["create"]);
+}
+
+/// An account whose password was set as this year began.
+fn account(year: u32) -> Secret {
+    let fixture = include_str!("../../../store/tests/fixtures/account-1.json");
+    secret("account", fixture.replace("2026-", &format!("{year}-")).as_bytes())
 }
