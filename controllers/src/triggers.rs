@@ -1,14 +1,14 @@
 //! Which change wakes which reconciler.
 
-use std::sync::{Arc, Weak};
+use std::sync::Arc;
 
 use keywright_crds::names;
 use keywright_keys::{
     ObjectRef, RevokeRequest, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History,
 };
 use keywright_store::{
-    Cache, Cached, Credentials, Kept, KeyObjectView, Link, NamespaceView, ProfileView,
-    ProviderView, Published, Stored,
+    Credentials, Kept, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, Published,
+    Stored,
 };
 use tokio::time::Instant;
 
@@ -21,20 +21,19 @@ use crate::{
 /// Listens to every cache, and then announces what is in them already.
 pub(crate) fn install(context: &Arc<Context>) {
     let (world, catalog) = (&context.world, &context.world.catalog);
-    let weak = Arc::downgrade(context);
-    listen(&weak, &catalog.namespaces, Context::namespace_changed);
-    listen(&weak, &catalog.providers, Context::provider_changed);
-    listen(&weak, &catalog.key_objects, Context::key_object_changed);
-    listen(&weak, &catalog.profiles, Context::profile_changed);
-    listen(&weak, &world.backends.secrets, Context::credentials_changed);
-    listen(&weak, &world.keyrings, |context, old, new| {
+    catalog.namespaces.listen_for(context, Context::namespace_changed);
+    catalog.providers.listen_for(context, Context::provider_changed);
+    catalog.key_objects.listen_for(context, Context::key_object_changed);
+    catalog.profiles.listen_for(context, Context::profile_changed);
+    world.backends.secrets.listen_for(context, Context::credentials_changed);
+    world.keyrings.listen_for(context, |context, old, new| {
         new.or(old).iter().for_each(|stored| context.providers.push(&stored.owner, Routine))
     });
-    listen(&weak, &world.ledgers, Context::ledger_changed);
-    listen(&weak, &world.histories, Context::history_changed);
-    listen(&weak, &context.config_maps, Context::config_map_changed);
-    listen(&weak, &context.offered, Context::offered_secret_changed);
-    listen(&weak, &context.exported, Context::exported_secret_changed);
+    world.ledgers.listen_for(context, Context::ledger_changed);
+    world.histories.listen_for(context, Context::history_changed);
+    context.config_maps.listen_for(context, Context::config_map_changed);
+    context.offered.listen_for(context, Context::offered_secret_changed);
+    context.exported.listen_for(context, Context::exported_secret_changed);
 
     catalog.providers.all().iter().for_each(|view| context.providers.push(&view.object, Routine));
     for view in catalog.key_objects.all() {
@@ -44,17 +43,6 @@ pub(crate) fn install(context: &Arc<Context>) {
         context.profiles.push(&view.object, if view.revoke.is_empty() { Routine } else { Urgent });
     }
     world.histories.all().iter().for_each(|stored| context.profiles.push(&stored.owner, Routine));
-}
-
-fn listen<T: Cached>(
-    context: &Weak<Context>,
-    cache: &Cache<T>,
-    react: fn(&Context, Option<&T>, Option<&T>),
-) {
-    let context = context.clone();
-    cache.listen(move |old, new| {
-        context.upgrade().iter().for_each(|context| react(context, old, new))
-    });
 }
 
 impl Context {

@@ -46,7 +46,7 @@ pub(crate) enum Event<K> {
 /// The objects of one kind.
 pub struct Cache<T> {
     state: RwLock<State<T>>,
-    listener: RwLock<Option<Listener<T>>>,
+    listeners: RwLock<Vec<Listener<T>>>,
     recall: RwLock<Option<Recall<T>>>,
     trim: RwLock<Option<Trim<T>>>,
     /// Tells that something has been recalled.
@@ -57,7 +57,8 @@ pub struct Cache<T> {
     hasher: RandomState,
 }
 
-type Listener<T> = Arc<dyn Fn(Option<&T>, Option<&T>) + Send + Sync>;
+/// It returns whether it wants to be called again.
+type Listener<T> = Arc<dyn Fn(Option<&T>, Option<&T>) -> bool + Send + Sync>;
 /// Given what was known and what is stored now, it returns the latter with what that has lost.
 pub(crate) type Recall<T> = fn(&T, Option<&T>) -> Option<T>;
 type Trim<T> = Arc<dyn Fn(&mut T) -> bool + Send + Sync>;
@@ -143,9 +144,24 @@ impl<T: Cached> Cache<T> {
         self.remove(object, |item| is_it(&item.value));
     }
 
-    /// Has `listener` called with the old and the new value after each change.
+    /// Has `listener` called with the old and the new value after each change. Earlier listeners stay.
     pub fn listen(&self, listener: impl Fn(Option<&T>, Option<&T>) + Send + Sync + 'static) {
-        *self.listener.write() = Some(Arc::new(listener));
+        self.listeners.write().push(Arc::new(move |old, new| {
+            listener(old, new);
+            true
+        }));
+    }
+
+    /// As [`Cache::listen`], for as long as `owner` lives, such as one term as leader.
+    pub fn listen_for<O: Send + Sync + 'static>(
+        &self,
+        owner: &Arc<O>,
+        listener: fn(&O, Option<&T>, Option<&T>),
+    ) {
+        let owner = Arc::downgrade(owner);
+        self.listeners.write().push(Arc::new(move |old, new| {
+            owner.upgrade().map(|owner| listener(&owner, old, new)).is_some()
+        }));
     }
 
     /// Lets `trim` cut down what lists and watches bring, and say whether it did. What is
@@ -325,9 +341,10 @@ impl<T: Cached> Cache<T> {
     }
 
     fn announce(&self, old: Option<&T>, new: Option<&T>) {
-        let listener = self.listener.read().clone();
-        if let Some(listener) = listener {
-            listener(old, new);
+        // A listener may add another, so the lock is not held meanwhile.
+        let listeners = self.listeners.read().clone();
+        for ended in listeners.iter().filter(|listener| !listener(old, new)) {
+            self.listeners.write().retain(|listener| !Arc::ptr_eq(listener, ended));
         }
     }
 }
@@ -341,7 +358,7 @@ impl<T> Default for Cache<T> {
                 watermark: 0,
                 listing: 0,
             }),
-            listener: RwLock::new(None),
+            listeners: RwLock::default(),
             recall: RwLock::new(None),
             trim: RwLock::new(None),
             recalled: Notify::new(),

@@ -77,3 +77,17 @@ fn what_a_watch_brings_is_trimmed_and_our_own_write_is_not() {
     cache.apply(Event::Changed(full));
     assert_eq!(cache.all()[0].files.len(), 1);
 }
+
+#[test]
+fn every_listener_hears_of_a_change_until_its_owner_is_gone() {
+    let cache = Cache::<Published>::default();
+    let [first, second] = [0, 0].map(|count| Arc::new(RwLock::new(count)));
+    let shared = first.clone();
+    cache.listen(move |_, _| *shared.write() += 1);
+    cache.listen_for(&second, |count, _, _| *count.write() += 1);
+    cache.put(map("x", 5));
+    assert_eq!((*first.read(), *second.read()), (1, 1));
+    drop(second);
+    cache.put(map("x", 6));
+    assert_eq!((*first.read(), cache.listeners.read().len()), (2, 1));
+}
