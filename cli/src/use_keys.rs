@@ -86,6 +86,10 @@ pub struct Verify {
     reach: Reach,
     #[command(flatten)]
     offline: Offline,
+    /// Try a token that has no kid against this key, which was imported; may be repeated
+    #[arg(long, requires = "kit", value_name = "KID", allow_hyphen_values = true)]
+    #[arg(help_heading = "Offline kit")]
+    imported_kid: Vec<String>,
 }
 
 pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::Result<Exit> {
@@ -95,6 +99,7 @@ pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::
             connection,
             words,
             options.audience.as_deref(),
+            &options.imported_kid,
             options.output,
         );
     }

@@ -28,9 +28,23 @@ pub struct Verdict {
 
 impl Profile {
     /// Judges a token by this profile's files. With no `audience`, one of the profile's will do.
+    /// A token with no kid is refused.
     pub fn verify(
         &self,
         files: &Files,
+        token: &str,
+        audience: Option<&str>,
+        now: Timestamp,
+    ) -> Verdict {
+        self.verify_with_imported(files, &[], token, audience, now)
+    }
+
+    /// As the signer does, this tries a token with no kid against the imported keys. A kit does
+    /// not say which those are, so `imported` gives their kids.
+    pub fn verify_with_imported(
+        &self,
+        files: &Files,
+        imported: &[String],
         token: &str,
         audience: Option<&str>,
         now: Timestamp,
@@ -51,7 +65,9 @@ impl Profile {
             return invalid(named.clone(), Invalid::Revoked);
         }
         let mut keys = jwks::parse_set(&files.jwks);
-        keys.retain(|kid, _| named.as_ref().is_none_or(|named| named == kid));
+        keys.retain(|kid, _| {
+            named.as_ref().map_or_else(|| imported.contains(kid), |named| named == kid)
+        });
         if keys.is_empty() {
             return invalid(None, Invalid::UnknownKid);
         }

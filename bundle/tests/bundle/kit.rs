@@ -118,6 +118,23 @@ fn a_kit_ends_at_its_expiry_and_a_token_is_no_signature_for_one() {
 }
 
 #[test]
+fn a_token_with_no_kid_is_tried_only_against_imported_keys() {
+    let (made, files) = (kit(None, &[1], &[]), files(&[100, 102], &[101]));
+    let verdict = |key: u8, imported: &[String]| {
+        let parts = [r#"{"alg":"EdDSA"}"#, r#"{"iss":"https://id","aud":"shop"}"#];
+        let signed = parts.map(|part| BASE64.encode(part)).join(".");
+        let token = format!("{signed}.{}", BASE64.encode(pair(key).sign(signed.as_bytes())));
+        let profile = &made.manifest().profiles[0];
+        assert_eq!(profile.verify(&files, &token, None, EXPIRY).reason, Some("UnknownKid"));
+        let verdict = profile.verify_with_imported(&files, imported, &token, None, EXPIRY);
+        (verdict.reason, verdict.kid)
+    };
+    assert_eq!(verdict(100, &["k100".into()]), (None, Some("k100".into())));
+    assert_eq!(verdict(102, &["k100".into()]), (Some("BadSignature"), None));
+    assert_eq!(verdict(101, &["k101".into()]), (Some("UnknownKid"), None));
+}
+
+#[test]
 fn trust_reaches_over_as_many_rotations_as_the_chain_holds() {
     let mut last = kit(None, &[1, 2], &[]);
     for key in 2..=Kit::MAX_CHAIN as u8 + 1 {

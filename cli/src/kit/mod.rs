@@ -54,6 +54,7 @@ impl Offline {
         connection: &Connection,
         words: [Option<&String>; 2],
         audience: Option<&str>,
+        imported: &[String],
         output: Output,
     ) -> anyhow::Result<Exit> {
         let (name, token) = match words {
@@ -82,7 +83,7 @@ impl Offline {
         };
         let Some(token) = token else { return describe(kit, output) };
         let (profile, files) = choose(kit, connection, name)?;
-        let verdict = profile.verify(files, &token, audience, api::now());
+        let verdict = profile.verify_with_imported(files, imported, &token, audience, api::now());
         let text = match &verdict.claims {
             Some(claims) => format!("valid: {claims}"),
             None => format!("invalid: {}", verdict.reason.unwrap_or_default()),

@@ -92,6 +92,13 @@ fn a_kit_verifies_tokens_with_no_cluster_across_rotations_of_its_key() {
         "{}.e30.",
         base64url(json!({"alg": "none", "kid": part(&good, 0)["kid"]}).to_string())
     );
+    let (_, unnamed) = good.split_once('.').unwrap();
+    let unnamed = format!("{}.{unnamed}", base64url(json!({"alg": "ES256"}).to_string()));
+    let imported = format!("--imported-kid {}", text(&part(&good, 0)["kid"]));
+    assert_eq!(
+        refusal(&format!("--kit 1 --trust first.pem {imported} api {unnamed}")),
+        "BadSignature"
+    );
     let brief = sign(json!({"claims": {}, "ttl": "1s"}));
     eventually_eq!(app.verdict("api", &brief), "Expired");
     let later = jiff::Timestamp::now().as_second() + 600;
@@ -102,6 +109,7 @@ fn a_kit_verifies_tokens_with_no_cluster_across_rotations_of_its_key() {
         (good.clone(), Some("bank"), "WrongAudience"),
         (leaked, None, "Revoked"),
         (app.sign("other"), None, "UnknownKid"),
+        (unnamed, None, "UnknownKid"),
         (forged, None, "BadSignature"),
         (unsigned, None, "BadSignature"),
         (brief, None, "Expired"),
