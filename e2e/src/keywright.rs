@@ -16,11 +16,15 @@ pub struct Operator {
 }
 
 impl Operator {
-    /// The value of one series of its metrics, or zero.
+    /// The value of one series of its metrics. A missing series is an error.
     pub fn metric(&self, series: &str) -> anyhow::Result<f64> {
+        self.metric_so_far(series)?.with_context(|| format!("there is no series {series}"))
+    }
+
+    /// The same, for a series that appears when its first item is counted.
+    pub(crate) fn metric_so_far(&self, series: &str) -> anyhow::Result<Option<f64>> {
         let metrics = self.health.get("/metrics")?.text;
-        let value = metrics.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok());
-        Ok(value.unwrap_or_default())
+        Ok(metrics.lines().find_map(|line| line.strip_prefix(series)?.trim().parse().ok()))
     }
 }
 

@@ -50,9 +50,11 @@ fn restart(bench: &Bench, size: Size) -> anyhow::Result<()> {
 
 fn has_visited(operator: &Operator, size: Size) -> anyhow::Result<bool> {
     let passes = |kind| {
-        operator.metric(&format!(r#"keywright_reconciles_total{{kind="{kind}",result="ok"}}"#))
+        operator
+            .metric_so_far(&format!(r#"keywright_reconciles_total{{kind="{kind}",result="ok"}}"#))
     };
-    Ok(passes("KeyObject")?.min(passes("SigningProfile")?) as usize >= size.pairs)
+    Ok(passes("KeyObject")?.unwrap_or(0.0).min(passes("SigningProfile")?.unwrap_or(0.0)) as usize
+        >= size.pairs)
 }
 
 fn signing_among_many(many: &Bench, size: Size) -> anyhow::Result<()> {

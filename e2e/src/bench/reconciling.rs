@@ -54,9 +54,10 @@ pub(super) fn cold_start(bench: &Bench, size: Size) -> anyhow::Result<(ColdStart
 }
 
 pub(super) fn ready_pairs(operator: &Operator) -> anyhow::Result<usize> {
-    let ready =
-        |kind| operator.metric(&format!(r#"keywright_objects{{kind="{kind}",state="ready"}}"#));
-    Ok(ready("KeyObject")?.min(ready("SigningProfile")?) as usize)
+    let ready = |kind| {
+        operator.metric_so_far(&format!(r#"keywright_objects{{kind="{kind}",state="ready"}}"#))
+    };
+    Ok(ready("KeyObject")?.unwrap_or(0.0).min(ready("SigningProfile")?.unwrap_or(0.0)) as usize)
 }
 
 impl Size {

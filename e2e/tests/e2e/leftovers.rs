@@ -67,6 +67,9 @@ fn a_key_whose_profile_and_key_object_are_deleted_is_seen_and_revoked() {
         );
         expect(&team, &["inspect", token], 0, &[&format!("team/{name}, which is deleted")]);
 
+        let sets = [format!("{name}-jwks"), "keywright-jwks".into()];
+        // A shared secret is in no ConfigMap.
+        assert!(name == "mac" || sets.iter().all(|set| team.kids(set).contains(&kid)));
         let alone = if name == "solo" { &["--profile=solo"][..] } else { &[] };
         let revoke = [&["revoke", "--reason=compromised", "--wait"], alone, &["--", &kid]];
         expect(&team, &revoke.concat(), 0, &[]);
@@ -74,8 +77,7 @@ fn a_key_whose_profile_and_key_object_are_deleted_is_seen_and_revoked() {
             app.try_post(&format!("signingprofiles/{name}/verify"), json!({"token": token})).1["valid"],
             true
         );
-        assert!(!team.kids(&format!("{name}-jwks")).contains(&kid));
-        assert!(!team.kids("keywright-jwks").contains(&kid));
+        assert!(sets.iter().all(|set| !team.kids_unless_deleted(set).contains(&kid)));
         assert!(!run(&team, &["status"]).1.contains(&kid));
         expect(&team, &["inspect", token], 1, &["invalid"]);
     }

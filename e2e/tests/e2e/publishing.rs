@@ -205,9 +205,10 @@ fn a_deleted_profile_keeps_its_config_maps_until_its_tokens_expire() {
         .concat(),
     );
     team.await_ready(PROFILES, "api");
+    eventually_eq!(team.kids("api-jwks").len(), 2);
     let deleted_at = jiff::Timestamp::now();
     team.delete(PROFILES, "api");
-    eventually!(team.kids("api-jwks").len() < 2);
+    eventually!(team.kids_unless_deleted("api-jwks").len() < 2);
     assert!(jiff::Timestamp::now().duration_since(deleted_at).as_secs() >= 3 + 3);
     eventually_eq!(
         ["api-jwks", "keywright-jwks"].map(|name| team.get("configmaps", name)),

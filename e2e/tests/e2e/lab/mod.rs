@@ -1,7 +1,13 @@
 //! A cluster with an operator, and short ways to ask things of it.
 
 use std::{
-    collections::BTreeSet, fmt::Debug, path::Path, process::Command, thread, time::Duration,
+    collections::BTreeSet,
+    fmt::Debug,
+    panic::{self, AssertUnwindSafe},
+    path::Path,
+    process::Command,
+    thread,
+    time::Duration,
 };
 
 use anyhow::{Context, ensure};
@@ -19,13 +25,15 @@ pub use self::{
 };
 pub use crate::workload::{Workload, base64url, kid, part};
 
-/// Waits until two values are equal.
+/// Waits until two values are there and equal.
 macro_rules! eventually_eq {
     ($left:expr, $right:expr) => {
         keywright_e2e::patiently(|| {
-            let (left, right) = (&$left, &$right);
-            anyhow::ensure!(left == right, "{} is {left:?}, not {right:?}", stringify!($left));
-            Ok(())
+            $crate::lab::retry_if_absent(|| {
+                let (left, right) = (&$left, &$right);
+                anyhow::ensure!(left == right, "{} is {left:?}, not {right:?}", stringify!($left));
+                Ok(())
+            })
         })
         .unwrap()
     };
@@ -168,10 +176,28 @@ pub fn profile(name: &str, spec: &str) -> String {
     manifest("SigningProfile", name, spec)
 }
 
+/// The kids of a JWKS. A missing set is not an empty one: it would pass every "is gone" check.
 pub fn kids(set: &str) -> BTreeSet<String> {
-    let set: Value = serde_json::from_str(set).unwrap_or_default();
-    items(&set["keys"]).iter().map(|key| text(&key["kid"])).collect()
+    kids_under("keys", set)
 }
+
+fn kids_under(list: &str, file: &str) -> BTreeSet<String> {
+    let json: Value = serde_json::from_str(file).unwrap_or_default();
+    let items = json[list].as_array().unwrap_or_else(|| panic!("{ABSENT} no list of {list}"));
+    items.iter().map(|item| text(&item["kid"])).collect()
+}
+
+/// Turns the panic of a helper that found nothing to read into an error, so that a wait goes on.
+pub fn retry_if_absent(check: impl FnOnce() -> anyhow::Result<()>) -> anyhow::Result<()> {
+    panic::catch_unwind(AssertUnwindSafe(check)).unwrap_or_else(|panic| {
+        match panic.downcast_ref::<String>().filter(|message| message.starts_with(ABSENT)) {
+            Some(message) => Err(anyhow::anyhow!("{message}")),
+            None => panic::resume_unwind(panic),
+        }
+    })
+}
+
+const ABSENT: &str = "the file is missing, or has";
 
 pub fn items(value: &Value) -> &[Value] {
     value.as_array().map_or(&[], Vec::as_slice)

@@ -145,10 +145,16 @@ impl Space<'_> {
         kids(&self.file(config_map, "jwks.json"))
     }
 
+    /// The same for a ConfigMap that may rightly be absent, as after its last key has gone.
+    pub fn kids_unless_deleted(&self, config_map: &str) -> BTreeSet<String> {
+        match self.get("configmaps", config_map) {
+            Value::Null => BTreeSet::new(),
+            found => kids(&text(&found["data"]["jwks.json"])),
+        }
+    }
+
     pub fn revoked(&self, config_map: &str) -> BTreeSet<String> {
-        let list: Value =
-            serde_json::from_str(&self.file(config_map, "revocations.json")).unwrap_or_default();
-        items(&list["revoked"]).iter().map(|item| text(&item["kid"])).collect()
+        kids_under("revoked", &self.file(config_map, "revocations.json"))
     }
 
     /// The reason and the message of each event about an object of this name.
