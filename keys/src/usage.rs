@@ -119,7 +119,7 @@ impl Ring {
 
     fn answers_to(&self, version: &Version, names: &OnceLock<Names>, kid: Option<&str>) -> bool {
         let Some(kid) = kid else { return may_lack_kid(version) };
-        names.get_or_init(|| Names::derived(version.identity(), &self.profile_ids)).contains(kid)
+        names.get_or_init(|| Names::of_version(version, &self.profile_ids)).contains(kid)
             || version.state <= State::Retained && self.ledger.key_id.as_deref() == Some(kid)
     }
 

@@ -59,7 +59,7 @@ impl Records {
         for stored in self.0.ledgers.linked(Link::Home(namespace)) {
             let versions = stored.record.iter().flat_map(|ledger| &ledger.versions);
             let meant = versions.filter(|version| match kid {
-                Some(kid) => Names::derived(version.identity(), NO_PROFILES).contains(kid),
+                Some(kid) => Names::of_version(version, NO_PROFILES).contains(kid),
                 None => version.state <= State::Retained,
             });
             found.extend(meant.map(|version| Found::new(&stored.owner, version.identity())));

@@ -2,7 +2,7 @@
 
 use keywright_keys::{
     Algorithm, KidRule,
-    ledger::{Ledger, State, Version},
+    ledger::{Exported, Ledger, State, Version},
     lifecycle::{Requests, RingSpec},
     usage::{Choice, Purpose, Ring, Unusable, is_standby},
 };
@@ -66,6 +66,8 @@ fn a_ciphertext_finds_its_version_by_kid_or_else_by_trial() {
     let mut ledger = settled(&[("main", Algorithm::Es256)]);
     ledger.versions.iter_mut().for_each(|version| version.key.spec = Algorithm::RsaOaep256.into());
     ledger.versions[1].key.imported = true;
+    ledger.versions[1].export =
+        Some(Exported { kids: ["old".into()].into(), ..Exported::default() });
     let [made, imported] = [0, 1].map(|at| ledger.versions[at].clone());
     let ring = ring(ledger, &["main"]);
     let find = |kid: Option<&str>| ring.recipients(&any(Purpose::Encrypt), kid, "RSA-OAEP-256");
@@ -73,6 +75,7 @@ fn a_ciphertext_finds_its_version_by_kid_or_else_by_trial() {
     assert_eq!(find(Some(&kid_in("shop"))), (vec![&made], true));
     assert_eq!(find(Some(&kid_in("deleted"))), (vec![&made, &imported], false));
     assert_eq!(find(Some("no-hash")), (vec![], true));
+    assert_eq!(find(Some("old")), (vec![&imported], true));
     assert_eq!(find(None), (vec![&imported], true));
 }
 
