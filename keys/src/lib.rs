@@ -5,10 +5,12 @@
 //! ProfileSpec + History + Ledgers     + now --profile::plan----> History --jwks--> files
 //! ```
 
+pub mod import;
 pub mod jwks;
 pub mod ledger;
 pub mod lifecycle;
 pub mod names;
+pub mod ownership;
 pub mod profile;
 pub mod sealing;
 pub mod token;

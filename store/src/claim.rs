@@ -3,7 +3,7 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Namespace;
-use keywright_keys::{Header, ObjectRef, ledger::Ledger};
+use keywright_keys::{Header, ObjectRef, ledger::Ledger, ownership};
 use kube::Api;
 
 use crate::{Cached, Custom, Error, Kept, NamespaceView, Spec, Stored, World, api};
@@ -69,10 +69,7 @@ impl World {
         for other in rest {
             let other = read(other)?;
             united.absorb(&other);
-            // Keys of another cluster stay that cluster's until they are claimed.
-            if other.header().site.cluster != self.cluster {
-                united.header_mut().site.cluster.clone_from(&other.header().site.cluster);
-            }
+            ownership::inherit_cluster(&mut united, other.header(), &self.cluster);
         }
         united.header_mut().site.namespace_uid.clone_from(&binding.header.site.namespace_uid);
         finish(&mut united);

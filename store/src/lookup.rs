@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keywright_keys::{ObjectRef, Problem, ledger::Ledger};
+use keywright_keys::{ObjectRef, Problem, ledger::Ledger, ownership::Tie};
 
 use crate::{Kept, Stored};
 
@@ -23,24 +23,21 @@ impl<R: Kept> Lookup<R> {
         namespace_uid: &str,
         stamp: Option<&str>,
     ) -> Self {
-        let is_stamped = |stored: &Stored<R>| {
-            stamp.is_some_and(|stamp| {
-                stored.id == stamp
-                    || stored.record.as_ref().is_ok_and(|record| record.header().answers_to(stamp))
-            })
-        };
-        let is_bound = |stored: &Stored<R>| match &stored.record {
-            Ok(record) => record.header().site.namespace_uid == namespace_uid,
-            Err(_) => stored.secret == R::secret_name(owner, namespace_uid),
+        let tie = |stored: &Stored<R>| match &stored.record {
+            Ok(record) => Tie::of(record.header(), namespace_uid, stamp),
+            Err(_) => Tie::new(
+                stored.secret == R::secret_name(owner, namespace_uid),
+                stamp == Some(stored.id.as_str()),
+            ),
         };
         // A volume goes with its ledger.
         let records = records
             .into_iter()
             .filter(|stored| stored.owner == *owner && !Ledger::is_volume_id(&stored.id));
-        let (mut own, earlier): (Vec<_>, Vec<_>) =
-            records.partition(|stored| is_bound(stored) || is_stamped(stored));
-        own.sort_by_key(|stored| (!is_bound(stored), !is_stamped(stored)));
-        Self { stamp_found: own.iter().any(|stored| is_stamped(stored)), own, earlier }
+        let (mut own, earlier): (Vec<_>, Vec<_>) = records.partition(|it| tie(it).is_some());
+        own.sort_by_key(|stored| tie(stored));
+        let stamp_found = own.iter().any(|stored| tie(stored).is_some_and(Tie::has_stamp));
+        Self { own, earlier, stamp_found }
     }
 
     /// Why one of its own cannot be read.

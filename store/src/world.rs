@@ -8,8 +8,8 @@ use std::{
 use k8s_openapi::api::core::v1::{Namespace, Secret};
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{
-    ObjectRef, Problem, RevokeRequest, Site,
-    ledger::{Blueprint, Ledger, State, Version},
+    ObjectRef, Problem, RevokeRequest, Site, import,
+    ledger::{Blueprint, Ledger},
     profile::History,
     sealing::Keyring,
 };
@@ -179,30 +179,12 @@ impl World {
         Ok(())
     }
 
-    /// The revocations that other ledgers have of the keys that this one has imported. Another
-    /// namespace has a say only if it has held the key itself.
+    /// The revocations that other ledgers have of the keys that this one has imported.
     pub fn revoked_elsewhere(&self, own: &Ledger) -> Vec<RevokeRequest> {
-        let trusted = own
-            .versions
-            .iter()
-            .filter(|version| version.key.imported && version.state <= State::Retained);
-        let requests = trusted.filter_map(|version| {
-            let mark = version.key_mark()?;
-            let reason = self
-                .ledgers
-                .linked(Link::Revokes(mark))
-                .iter()
-                .flat_map(|stored| &stored.record)
-                .find_map(|ledger| {
-                    let is_local = ledger.header.owner.namespace == own.header.owner.namespace;
-                    let twins = ledger.versions.iter().filter(|twin| {
-                        twin.key_mark() == Some(mark) && (is_local || has_held(twin, version))
-                    });
-                    twins
-                        .flat_map(|twin| &twin.revocation)
-                        .next()
-                        .map(|revocation| revocation.reason)
-                })?;
+        let requests = import::live_imports(own).filter_map(|version| {
+            let stored = self.ledgers.linked(Link::Revokes(version.key_mark()?));
+            let mut others = stored.iter().flat_map(|stored| &stored.record);
+            let reason = others.find_map(|other| import::revocation_in(other, own, version))?;
             Some(RevokeRequest { kid: version.key.id.clone(), reason })
         });
         requests.collect()
@@ -245,15 +227,5 @@ impl World {
     pub fn history_of(&self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
         let namespace = self.catalog.namespace(&profile.namespace)?;
         self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()
-    }
-}
-
-/// Whether `twin` proves that its owner had the key of `version`. Anyone can import a public key.
-/// Anyone can import the name of an adopted secret too, as a secret, where a backend takes those.
-fn has_held(twin: &Version, version: &Version) -> bool {
-    let backend = version.key.backend;
-    match version.is_adopted_secret() {
-        true => twin.key.backend == backend && !backend.is_device(),
-        false => !twin.is_public_only(),
     }
 }

@@ -7,7 +7,7 @@ use keywright_crds::names;
 use keywright_keys::{
     ObjectRef, Problem, Reason, Record,
     ledger::{Ledger, Segment, Version},
-    sha256_hex,
+    ownership, sha256_hex,
 };
 use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
 use zeroize::Zeroize;
@@ -118,11 +118,8 @@ impl World {
     /// Deletes a ledger and its archive, once no private part is left. One that records a
     /// revocation stays, so that the revoked key cannot come back.
     pub async fn bury(&self, stored: &Stored<Ledger>) -> Result<(), Error> {
-        let is_spent = |ledger: &&Ledger| {
-            ledger.is_emptied()
-                && ledger.versions.iter().all(|version| version.revocation.is_none())
-        };
-        let Some(ledger) = stored.record.as_ref().ok().filter(is_spent) else { return Ok(()) };
+        let ledger = stored.record.as_ref().ok().filter(|ledger| ownership::may_delete(ledger));
+        let Some(ledger) = ledger else { return Ok(()) };
         if ledger.segments > 0 {
             for segment in api::call(self.secrets().list_metadata(&segments_of(ledger))).await? {
                 api::find(

@@ -6,6 +6,7 @@ use futures::FutureExt;
 use keywright_crds::ImportSpec;
 use keywright_keys::{
     Backend, KeySpec, ObjectRef, Problem, Reason,
+    import::is_adopted_by,
     ledger::{Ledger, Made},
     lifecycle::{Import, RingKey, RingSpec},
     quoted,
@@ -72,28 +73,19 @@ impl Pass<'_> {
             kid: spec.kid.clone(),
         };
 
-        let fingerprint = Some(import.fingerprint());
-        let is_promised = all
-            .iter()
-            .any(|((other, _), adoption)| other != owner && adoption.granted == fingerprint);
-        let ledgers = world.ledgers.all();
-        let others = ledgers
-            .iter()
-            .flat_map(|stored| &stored.record)
-            .filter(|it| it.header.id != own.header.id && !own.has_volume(&it.header.id));
-        let is_held = others.flat_map(|ledger| &ledger.versions).any(|version| {
-            version.key.backend == backend
-                && version.material.handle().is_some()
-                && version.fingerprint() == fingerprint
-                && (version.public_key.is_some() || version.is_adopted_secret())
+        let fingerprint = import.fingerprint();
+        let is_promised = all.iter().any(|((other, _), adoption)| {
+            other != owner && adoption.granted.as_ref() == Some(&fingerprint)
         });
-        if is_promised || is_held {
+        let ledgers = world.ledgers.all();
+        let mut others = ledgers.iter().flat_map(|stored| &stored.record);
+        if is_promised || others.any(|other| is_adopted_by(other, own, backend, &fingerprint)) {
             // The other may be in a namespace that this one must not learn of.
             let message =
                 "another KeyObject has adopted this key; share that one, or name another key";
             return Err(Problem::new(Reason::NotAdoptable, message));
         }
-        all.entry(slot).and_modify(|adoption| adoption.granted = fingerprint);
+        all.entry(slot).and_modify(|adoption| adoption.granted = Some(fingerprint));
         Ok(import)
     }
 }

@@ -3,9 +3,14 @@
 use std::sync::Arc;
 
 use keywright_crds::{ImportSecretRef, ImportSpec};
-use keywright_keys::{Algorithm, Problem, Reason, ledger::Ledger, lifecycle::RingSpec};
+use keywright_keys::{
+    Algorithm, Problem,
+    import::{Consequence, id_on_device, revoked},
+    ledger::Ledger,
+    lifecycle::{Import, RingKey, RingSpec},
+};
 
-use super::{Pass, transfer};
+use super::Pass;
 
 impl Pass<'_> {
     /// Adds the ring's new imports to the ledger, and returns the entries that still wait for
@@ -37,73 +42,58 @@ impl Pass<'_> {
                 None => self.adopt(ring, key, spec, ledger).map(Arc::new),
             };
             let result = found.and_then(|import| {
-                let (mut imported, is_new) = (ledger.clone(), ledger.lacks(&key.name, &import));
-                let transfer = transfer::id(ring, key, &import, ledger).filter(|_| is_new);
-                let id = transfer.clone().unwrap_or_else(|| self.context.world.random_id());
-                if is_new && ledger.has_revoked(&import) {
-                    return Err(revoked());
-                }
-                if is_new && import.private.is_some() {
-                    self.may_add(&ring.provider, ledger)?;
-                }
-                if is_new {
-                    self.has_room()?;
-                    imported.make_way(ring, &key.name, &import, &self.audiences().publication());
-                }
-                imported.import(
-                    ring,
-                    key,
-                    &import,
-                    id.clone(),
-                    self.context.margins,
-                    self.context.world.now(),
-                )?;
-                if is_new
-                    && self
-                        .context
-                        .world
-                        .revoked_elsewhere(&imported)
-                        .iter()
-                        .any(|request| request.kid == id)
-                {
-                    return Err(revoked());
-                }
-                if let Some(version) = transfer.and_then(|id| imported.version(&id)) {
-                    transfers.push(id.clone());
-                    let made = self.transfer(version, ledger)?;
-                    imported.transferred(&id, made);
-                }
-                *ledger = imported;
+                self.add_import(ring, key, &import, ledger, &mut transfers)?;
                 warnings.extend(ledger.superseded_import(&key.name, &import));
                 Ok(())
             });
-            match result.map_err(|problem| problem.at(format!("spec.keys[{index}].import"))) {
-                Err(problem)
-                    if !ledger.has_imported(&key.name, &source(spec, key.spec.algorithm)) =>
-                {
-                    waiting.push((key.name.clone(), problem));
-                }
-                Err(problem)
-                    if !matches!(
-                        problem.reason,
-                        Reason::ImportNotFound | Reason::ImportExportDisabled | Reason::Creating
-                    ) =>
-                {
-                    warnings.push(problem)
-                }
+            let Err(problem) = result else { continue };
+            let problem = problem.at(format!("spec.keys[{index}].import"));
+            match Consequence::of(&problem, ledger, &key.name, &source(spec, key.spec.algorithm)) {
+                Consequence::Wait => waiting.push((key.name.clone(), problem)),
+                Consequence::Warn => warnings.push(problem),
                 _ => {}
             }
         }
         self.keep_transfers(&transfers, ledger);
         waiting
     }
-}
 
-fn revoked() -> Problem {
-    Problem::new(
-        Reason::KeyRevoked,
-        "this key has been revoked, which is final; import another or remove the import",
-    )
+    /// On a failure the ledger gains no version. A key that is on its way to a device has its id
+    /// added to `transfers`.
+    fn add_import(
+        &self,
+        ring: &RingSpec,
+        key: &RingKey,
+        import: &Import,
+        ledger: &mut Ledger,
+        transfers: &mut Vec<String>,
+    ) -> Result<(), Problem> {
+        let world = &self.context.world;
+        let (mut imported, is_new) = (ledger.clone(), ledger.lacks(&key.name, import));
+        let on_device = id_on_device(ring, key, import, ledger).filter(|_| is_new);
+        let id = on_device.clone().unwrap_or_else(|| world.random_id());
+        if is_new {
+            if ledger.has_revoked(import) {
+                return Err(revoked());
+            }
+            if import.private.is_some() {
+                self.may_add(&ring.provider, ledger)?;
+            }
+            self.has_room()?;
+            imported.make_way(ring, &key.name, import, &self.audiences().publication());
+        }
+        imported.import(ring, key, import, id.clone(), self.context.margins, world.now())?;
+        if is_new && world.revoked_elsewhere(&imported).iter().any(|request| request.kid == id) {
+            return Err(revoked());
+        }
+        if let Some(version) = on_device.and_then(|id| imported.version(&id)) {
+            transfers.push(id.clone());
+            let made = self.transfer(version, ledger)?;
+            imported.transferred(&id, made);
+        }
+        *ledger = imported;
+        Ok(())
+    }
 }
 
 pub(super) fn source(spec: &ImportSpec, algorithm: Algorithm) -> String {

@@ -6,8 +6,6 @@ use std::{collections::HashMap, sync::Arc};
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     ledger::{Blueprint, Intent, Ledger, Made, Version},
-    lifecycle::{Import, RingKey, RingSpec},
-    sha256_hex,
 };
 use keywright_providers::Error;
 use keywright_store::World;
@@ -23,16 +21,6 @@ impl Transfers {
     pub(super) fn keep_only(&self, owner: &ObjectRef, ids: &[String]) {
         self.0.lock().retain(|(object, id), _| object != owner || ids.contains(id));
     }
-}
-
-/// The id of the version that an import becomes, if it is to go on a device. It is derived, so
-/// that an intent is found again after a restart, and is never used for another key.
-pub(super) fn id(ring: &RingSpec, key: &RingKey, import: &Import, own: &Ledger) -> Option<String> {
-    let is_due = ring.key_id.backend().is_device() && import.private.is_some() && !import.adopted;
-    is_due.then(|| {
-        let place = (&own.header.id, &key.name, &ring.provider, &import.source, &import.kid);
-        sha256_hex(format!("{place:?} {}", import.fingerprint()).as_bytes())[..24].to_owned()
-    })
 }
 
 impl Pass<'_> {

@@ -8,6 +8,7 @@
 
 mod census;
 mod keyring;
+mod target;
 
 use base64::{Engine, engine::general_purpose::STANDARD};
 use jiff::Timestamp;
@@ -15,6 +16,7 @@ use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 pub use census::Census;
 pub use keyring::{Candidate, Incident, KekRevocation, KekState, Keyring, Tenure};
+pub use target::{Target, adds_plain_key, to_reseal};
 
 use crate::ObjectRef;
 

@@ -7,12 +7,14 @@
 mod build;
 mod formats;
 mod handover;
+mod import;
 mod jwks;
 mod ledger;
 mod limits;
 mod loss;
 mod names;
 mod outages;
+mod ownership;
 mod parsing;
 mod regressions;
 mod sealing;

@@ -7,7 +7,8 @@ use keywright_keys::{
     ledger::{Ledger, Material},
     lifecycle::{Requests, RingSpec},
     sealing::{
-        Bytes, Candidate, Census, Kek, KekRevocation, KekState, Keyring, Seal, Source, Wrap,
+        Bytes, Candidate, Census, Kek, KekRevocation, KekState, Keyring, Seal, Source, Target,
+        Wrap, adds_plain_key, to_reseal,
     },
 };
 
@@ -56,6 +57,39 @@ fn a_keyring_that_was_rolled_back_follows_the_ledgers_and_keeps_its_incidents_in
     keyring.merge(&elsewhere);
     assert_eq!(states(&keyring), [KekState::Revoked, KekState::Active]);
     assert_eq!(keyring.incidents[0].exposed_until, at(6));
+}
+
+#[test]
+fn nothing_is_sealed_under_a_revoked_kek_and_nothing_is_unsealed_unasked() {
+    let mut keyring = Keyring { current: Some(seal(1, &["a"])), ..keyring() };
+    assert_eq!(Target::with_keks(None), Target::AwaitingSeal);
+    assert_eq!(Target::with_keks(Some(&keyring)), Target::Sealed(seal(1, &["a"])));
+    keyring.observe(&Census::default(), true, at(0));
+    keyring.revoke(&revocation("a"), &Census::default(), at(0));
+    assert_eq!(Target::with_keks(Some(&keyring)), Target::AwaitingSeal);
+
+    let without = |ledger: &Ledger, keyring: Option<&Keyring>, unseal| {
+        Target::without_keks("software", ledger, keyring.into_iter(), unseal)
+    };
+    assert_eq!(without(&settled(), None, false), Target::Plain);
+    assert_eq!(without(&settled(), Some(&keyring), false), Target::KeksRemoved);
+    assert_eq!(without(&sealed(&seal(1, &["a"])), None, false), Target::KeksRemoved);
+    assert_eq!(without(&settled(), Some(&keyring), true), Target::Plain);
+}
+
+#[test]
+fn keys_move_only_forward_to_a_newer_seal() {
+    let (old, new) = (seal(1, &["a"]), seal(2, &["b"]));
+    let due = |ledger: &Ledger| {
+        [None, Some(&*old), Some(&*new)].map(|seal| to_reseal(ledger, "software", seal).count())
+    };
+    assert_eq!(
+        [settled(), sealed(&old), sealed(&new)].each_ref().map(due),
+        [[0, 2, 2], [2, 0, 2], [2, 0, 0]]
+    );
+    let adds = |ledger: Ledger, stored: Ledger| adds_plain_key(&ledger, &stored, "software");
+    assert!(adds(settled(), build::ledger()));
+    assert!(!adds(settled(), settled()) && !adds(sealed(&old), build::ledger()));
 }
 
 #[test]

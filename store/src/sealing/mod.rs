@@ -11,7 +11,7 @@ use keywright_crds::names;
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     ledger::{Handle, Ledger, Material, SealedKey, Version},
-    sealing::Seal,
+    sealing::{Seal, Target, adds_plain_key, to_reseal},
 };
 use keywright_providers::DataKey;
 
@@ -35,25 +35,19 @@ impl World {
     /// How `provider` writes its private parts to a ledger.
     pub fn sealing(&self, provider: &str, ledger: &Ledger) -> Sealing {
         let view = self.catalog.providers.get(&ObjectRef::cluster(provider));
-        let keyrings = self.keyrings_of(provider);
-        if view.iter().flat_map(|view| &view.spec).all(|spec| spec.keks.is_empty()) {
-            let was_on = ledger.seals.iter().any(|seal| seal.provider == provider)
-                || keyrings.iter().flat_map(|it| &it.record).any(|it| it.current.is_some());
+        let target = if view.iter().flat_map(|it| &it.spec).any(|spec| !spec.keks.is_empty()) {
+            let keyring = self.keyring_of(provider);
+            Target::with_keks(keyring.as_ref().and_then(|stored| stored.record.as_ref().ok()))
+        } else {
+            let stored = self.keyrings_of(provider);
             let unseals = view.iter().flat_map(|view| &view.sealing).any(|asked| asked.unseal);
-            return match was_on && !unseals {
-                true => Sealing::Waiting(keks_removed(provider)),
-                false => Sealing::Off,
-            };
-        }
-        let keyring = self.keyring_of(provider);
-        let keyring = keyring.as_ref().and_then(|stored| stored.record.as_ref().ok());
-        let Some(seal) = keyring.and_then(|keyring| {
-            keyring.current.clone().filter(|seal| !keyring.is_compromised(seal))
-        }) else {
-            let message = format!(
-                "the KeyProvider {provider} has no KEK to seal new keys with yet; see its status"
-            );
-            return Sealing::Waiting(Problem::new(Reason::KekUnavailable, message));
+            Target::without_keks(provider, ledger, stored.iter().flat_map(|it| &it.record), unseals)
+        };
+        let seal = match target {
+            Target::Sealed(seal) => seal,
+            Target::Plain => return Sealing::Off,
+            Target::KeksRemoved => return Sealing::Waiting(keks_removed(provider)),
+            _ => return Sealing::Waiting(no_seal_yet(provider)),
         };
         match self.data_keys.peek(&seal) {
             Some(Ok(key)) => Sealing::On(seal, key),
@@ -63,7 +57,7 @@ impl World {
     }
 
     /// Brings each private part into the form that its provider asks for, as far as the data keys
-    /// are open. It fails if one that `stored` lacks would be written plain against that wish.
+    /// are open. It fails if one that `stored` lacks would be written plain while the provider seals.
     pub fn reseal(&self, ledger: &mut Ledger, stored: &Ledger) -> Result<(), Problem> {
         let providers: BTreeSet<&str> = ledger.held().map(|it| it.key.provider.as_str()).collect();
         let providers: Vec<String> = providers.into_iter().map(str::to_owned).collect();
@@ -74,20 +68,12 @@ impl World {
             let target = match self.sealing(provider, ledger) {
                 Sealing::On(seal, key) => Some((seal, key)),
                 Sealing::Off => None,
-                Sealing::Waiting(problem) => {
-                    let mut plain = ledger.held_by(provider).filter(|it| it.sealed_by().is_none());
-                    match plain.all(|version| stored.version(&version.key.id).is_some()) {
-                        true => continue,
-                        false => return Err(problem),
-                    }
+                Sealing::Waiting(why) if adds_plain_key(ledger, stored, provider) => {
+                    return Err(why);
                 }
+                Sealing::Waiting(_) => continue,
             };
-            let is_due = |version: &&Version| match (ledger.seal_of(version), &target) {
-                // A former leader may not know of the newest seal.
-                (Some(own), Some((seal, _))) => own.id != seal.id && !own.follows(seal),
-                (own, target) => own.is_some() != target.is_some(),
-            };
-            let due = ledger.held_by(provider).filter(is_due);
+            let due = to_reseal(ledger, provider, target.as_ref().map(|(seal, _)| &**seal));
             let due: Vec<(String, Handle)> = due
                 .filter_map(|it| Some((it.key.id.clone(), self.plain_now(ledger, it)?)))
                 .collect();
@@ -183,4 +169,10 @@ pub fn keks_removed(provider: &str) -> Problem {
         names::UNSEAL
     );
     Problem::new(Reason::KeksRemoved, message)
+}
+
+fn no_seal_yet(provider: &str) -> Problem {
+    let message =
+        format!("the KeyProvider {provider} has no KEK to seal new keys with yet; see its status");
+    Problem::new(Reason::KekUnavailable, message)
 }
