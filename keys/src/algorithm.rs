@@ -1,3 +1,5 @@
+//! The algorithms that Keywright knows, by their JWA names, and the key sizes that each allows.
+
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};

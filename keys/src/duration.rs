@@ -1,3 +1,6 @@
+//! Lengths of time as people type them, such as `90d`. Also the margins that are added to waiting
+//! times, and [`Wake`], which tells a controller when to plan again.
+
 use std::{fmt, ops, str::FromStr};
 
 use jiff::{SignedDuration, Timestamp};

@@ -1,3 +1,5 @@
+//! Key IDs, such as `software:api`, and the list of backends that can stand before the colon.
+
 use std::{fmt, str::FromStr};
 
 use serde::{Deserialize, Serialize};

@@ -1,3 +1,5 @@
+//! How a profile derives the kid of a version. [`crate::names`] lists all names that a version has.
+
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};

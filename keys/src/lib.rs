@@ -1,9 +1,15 @@
-//! Keywright's pure model. Nothing here reads a clock, draws a random number or does I/O.
+//! Keywright's decisions, as pure functions. Nothing here reads a clock, draws a random number or
+//! does I/O.
+//!
+//! Two planners do most of the work:
 //!
 //! ```text
-//! RingSpec    + Ledger  + Publication + now --lifecycle::plan--> Ledger, backend actions
+//! RingSpec    + Ledger  + Publication + now --lifecycle::plan--> Ledger, calls to backends
 //! ProfileSpec + History + Ledgers     + now --profile::plan----> History --jwks--> files
 //! ```
+//!
+//! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`sealing`] and
+//! [`token`]. `docs/glossary.md` explains the words.
 
 pub mod import;
 pub mod jwks;

@@ -1,3 +1,5 @@
+//! The namespace and name of a Kubernetes object.
+
 use std::fmt;
 
 use serde::{Deserialize, Serialize};

@@ -1,3 +1,5 @@
+//! A problem to show to a user: a reason for scripts to match, and a message that names the fix.
+
 use std::fmt;
 
 /// Something a person should know about, worded the same in refusals, conditions and events.

@@ -1,3 +1,5 @@
+//! A public key, and its conversions between SPKI, JWK and PEM.
+
 use std::collections::BTreeMap;
 
 use base64::{

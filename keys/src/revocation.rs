@@ -1,3 +1,5 @@
+//! A user's request to revoke a version, and what is recorded once it is granted.
+
 use std::fmt;
 
 use jiff::Timestamp;

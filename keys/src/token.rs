@@ -1,4 +1,5 @@
-//! What a token is and when its claims hold: the same for the signer and for an offline kit.
+//! Parses a JWT and checks its claims. The signer and the offline kit both use this, so they refuse
+//! a token for the same reasons.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jiff::Timestamp;

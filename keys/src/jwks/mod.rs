@@ -1,4 +1,5 @@
-//! The files that verifiers read. The same keys always give the same bytes.
+//! Renders a profile's history as the files that verifiers read, such as `jwks.json`. The same keys
+//! always give the same bytes.
 
 mod search;
 mod strike;

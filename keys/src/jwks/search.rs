@@ -1,4 +1,4 @@
-//! Looks into the text of a set without building its keys, since a union may have thousands.
+//! Finds a key in the text of a set without parsing every key, since a union may have thousands.
 
 use std::collections::BTreeSet;
 

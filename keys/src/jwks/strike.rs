@@ -1,4 +1,5 @@
-//! Takes revoked keys out of files as they are, for when they cannot be made anew.
+//! Removes revoked keys from files that are already published. This is for when the files cannot be
+//! rendered again, as when the history is missing.
 
 use std::collections::BTreeMap;
 

@@ -1,3 +1,5 @@
+//! Combines the sets of all profiles of a namespace into the files of its union.
+
 use std::{
     borrow::Cow,
     collections::{BTreeMap, BTreeSet},

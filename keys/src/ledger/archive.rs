@@ -1,3 +1,5 @@
+//! Moves old expired versions out of a ledger and into archive segments, to keep the ledger small.
+
 use std::collections::BTreeSet;
 
 use serde::{Deserialize, Serialize};

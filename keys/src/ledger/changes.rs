@@ -1,3 +1,6 @@
+//! Compares two states of a ledger and lists what has happened to each version, for events and
+//! metrics.
+
 use std::mem::discriminant;
 
 use super::{Ledger, Material, State, Version};

@@ -1,4 +1,5 @@
-//! What a ledger keeps of a key, and how that is stored.
+//! A handle: what a ledger holds of a private part. It may be the key itself, so it is zeroized and
+//! never printed.
 
 use std::fmt;
 

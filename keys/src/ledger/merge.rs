@@ -1,3 +1,6 @@
+//! Merges two ledgers of one KeyObject, as after a restore. A version that is in both gets the
+//! later state, so a revoked one stays revoked.
+
 use std::cmp::Ordering;
 
 use super::{Ledger, Material, Version};

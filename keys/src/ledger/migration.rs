@@ -1,3 +1,5 @@
+//! Works out how far a ring's migration to another provider has come, for its status.
+
 use std::collections::BTreeSet;
 
 use jiff::Timestamp;

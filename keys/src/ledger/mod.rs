@@ -1,4 +1,4 @@
-//! A KeyObject's durable truth.
+//! The ledger: the record of one KeyObject, with every version of every key of its ring.
 
 mod archive;
 mod changes;

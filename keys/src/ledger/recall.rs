@@ -1,4 +1,5 @@
-//! What a process still knows of a ledger after the store has gone back in time.
+//! Puts back what a ledger has lost when etcd is restored to an earlier state, from the newer
+//! ledger that a running process still has.
 
 use super::{Ledger, State, Version};
 

@@ -1,4 +1,5 @@
-//! Handles that are under a seal.
+//! Keeps track of which seal each handle in a ledger is under. The encryption itself is in the
+//! `providers` crate.
 
 use std::sync::Arc;
 

@@ -1,3 +1,5 @@
+//! One version of a key as a ledger records it, and the intent that is recorded before it is made.
+
 use std::{collections::BTreeSet, fmt};
 
 use jiff::Timestamp;

@@ -1,8 +1,9 @@
-//! Old versions that must stay at hand: those that are revoked, and those that data depends on.
+//! Splits a large ledger into volumes, and joins them again.
 //!
-//! A Secret holds about a thousand. So when a ledger grows large, its oldest move to *volumes*:
-//! further ledgers of the same object, whose ids are the ledger's id, a dot and a suffix. A plan
-//! is made for the ledger joined with its volumes, and the result is split again to be stored.
+//! Revoked versions and keys for data cannot be archived, and a Secret holds only about a thousand
+//! versions. So the oldest move to volumes: further ledgers of the same object, whose ids are the
+//! ledger's id, a dot and a suffix. A plan is made for the joined ledger, and the result is split
+//! again to be stored.
 
 use std::collections::{BTreeMap, BTreeSet};
 

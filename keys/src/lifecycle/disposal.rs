@@ -1,3 +1,5 @@
+//! Decides when a private part is disabled or destroyed, and lists the calls to make to backends.
+
 use super::{Action, Outcome, Planner, Wish};
 use crate::{
     Duration, Problem, Reason,

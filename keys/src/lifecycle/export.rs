@@ -1,5 +1,7 @@
-//! What workloads that sign by themselves are given. They read it through a mount that lags, so
-//! a version is listed before it is offered, and kept after the offer has moved on.
+//! Decides which versions an exported Secret holds, and under which kids.
+//!
+//! Pods see a change only after the mount lag. So a version is listed for verifying before any pod
+//! signs with it, and is kept for a while after the last pod has stopped.
 
 use std::collections::BTreeSet;
 

@@ -1,7 +1,7 @@
-//! Keys on devices that are out of reach.
+//! Changes the active version while its device is away.
 //!
-//! A handover only changes which valid version is active. The one that it passes over stays valid
-//! as a *reserve*, so an outage makes, destroys and unpublishes nothing, and can be handed back.
+//! The version that was active stays valid, as a reserve. So an outage destroys and unpublishes
+//! nothing, and the reserve can take over again.
 
 use super::{Hold, Planner, RingSpec};
 use crate::{
@@ -50,8 +50,8 @@ impl Planner<'_> {
         is_done
     }
 
-    /// When the version that took over is revoked, a reserve that is still away must not stand in
-    /// the way of a new key on the device that answers.
+    /// If the replacement is revoked while the old key's device is away, retires the old key, so
+    /// that a new one is made on a working device.
     pub(super) fn retire_stranded(&mut self, name: &str) {
         let active = self.ledger.active(name, self.input.now).filter(|it| self.is_away(it));
         let Some(active) = active else { return };

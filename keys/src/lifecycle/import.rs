@@ -1,4 +1,5 @@
-//! Keys that users bring.
+//! Adds an imported or adopted key to a ledger, and activates it once verifiers have it. The rules
+//! that involve other ledgers are in [`crate::import`].
 
 use jiff::Timestamp;
 

@@ -1,4 +1,5 @@
-//! Keys that someone else has disabled, deleted or replaced in their backend.
+//! Retires and reports lost versions: those that someone else has disabled, deleted or replaced in
+//! their backend.
 
 use super::Planner;
 use crate::{Problem, Reason, ledger::State};

@@ -1,7 +1,7 @@
-//! What happens to a ring next.
+//! The planner for a ring: which versions to make, activate, retire, revoke and destroy next.
 //!
-//! The caller stores the planned ledger by compare-and-swap, and only then carries out the
-//! actions. Each outcome goes back through [`Ledger::record`] into the next plan.
+//! The caller stores the planned ledger by compare-and-swap, and only then calls the backends. It
+//! notes each outcome with [`Ledger::record`], and plans again.
 
 mod disposal;
 mod export;

@@ -1,3 +1,5 @@
+//! The calls that a plan asks of backends, and how their outcomes are recorded in the ledger.
+
 use jiff::Timestamp;
 
 use crate::ledger::{Blueprint, Handle, Ledger, Loss, Made, Material, Version};

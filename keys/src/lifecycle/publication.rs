@@ -1,3 +1,6 @@
+//! What a ring's planner knows of the profiles that use the ring. From that it works out a
+//! version's hold: how long it must stay published before it may sign.
+
 use jiff::Timestamp;
 
 use crate::{

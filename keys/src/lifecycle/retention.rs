@@ -1,3 +1,5 @@
+//! Retires versions, and expires each retained one when no token or data needs it any more.
+
 use jiff::Timestamp;
 
 use super::{Planner, RingSpec, Wish};

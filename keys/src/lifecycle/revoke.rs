@@ -1,3 +1,5 @@
+//! Marks versions as revoked in a ledger, by any name that a request knows them by.
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Planner;

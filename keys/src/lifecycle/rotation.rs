@@ -1,3 +1,5 @@
+//! Decides when a ring is due to rotate, and activates its standbys once nothing holds them.
+
 use std::fmt;
 
 use jiff::Timestamp;

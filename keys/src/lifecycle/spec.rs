@@ -1,3 +1,6 @@
+//! A KeyObject's spec as the planner takes it, and the requests to rotate or revoke that come with
+//! it.
+
 use std::collections::{BTreeMap, BTreeSet};
 
 use super::Reach;

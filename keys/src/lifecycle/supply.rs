@@ -1,3 +1,6 @@
+//! Records an intent for each version that a ring lacks, and retires the versions that its spec no
+//! longer needs.
+
 use super::{Hold, Planner, RingKey, RingSpec};
 use crate::{
     Problem, Reason,

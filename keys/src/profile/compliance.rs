@@ -1,3 +1,5 @@
+//! The presets of `spec.compliance`, and the algorithms and key sizes that each allows.
+
 use serde::{Deserialize, Serialize};
 
 use crate::{Algorithm, Family, PublicKey};

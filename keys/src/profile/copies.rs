@@ -1,3 +1,6 @@
+//! Keeps track of the copies of a profile's set, and of since when each key has been in all of
+//! them. A key's wait for `publishAhead` counts from then.
+
 use std::{collections::BTreeMap, sync::Arc};
 
 use jiff::Timestamp;
@@ -26,7 +29,8 @@ pub struct Copy {
     /// Why the last write failed.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub failure: Option<Failure>,
-    /// Whether keys went ahead without it. A crash cannot then hide that it has caught up.
+    /// This ConfigMap missed a published key. It is stored, so that the key's wait restarts after
+    /// a repair, even across a crash.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub behind: bool,
     /// When a ConfigMap under the profile's former name is removed.

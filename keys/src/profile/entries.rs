@@ -1,3 +1,5 @@
+//! Adds a profile's candidates to its set, and removes each key once its last token has expired.
+
 use super::{Candidate, Entry, Planner, Wish};
 use crate::{
     Duration, Problem, Reason,

@@ -1,3 +1,6 @@
+//! The history: the record of which keys a profile has published, since when, and until when their
+//! tokens may live.
+
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 

@@ -1,8 +1,8 @@
-//! What a profile publishes and signs with.
+//! The planner for a profile: which keys it publishes, and which of them may sign.
 //!
 //! The caller writes the ConfigMaps from the planned history, notes the result with
-//! [`History::note_published`], and only then stores the history. Signers follow the stored one,
-//! so no key signs on the strength of a write that did not happen.
+//! [`History::note_published`], and only then stores the history. Signers follow the stored
+//! history, so a key never signs because of a write that failed.
 
 mod compliance;
 mod copies;

@@ -1,3 +1,5 @@
+//! Moves revoked keys from a profile's set to its revocation list.
+
 use std::collections::BTreeSet;
 
 use super::{Entry, Planner, Revoked, Wish};

@@ -1,3 +1,6 @@
+//! Picks a profile's candidates: the versions of its sources that it accepts, in order of
+//! precedence.
+
 use super::{Access, History, ProfileSpec, Sharing};
 use crate::{
     Duration, ObjectRef, Problem, Reason, Usage,

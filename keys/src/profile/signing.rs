@@ -1,3 +1,5 @@
+//! Picks the keys that a profile may sign with now.
+
 use super::{Candidate, Entry, History, Selection};
 use crate::{Duration, Margins, Problem, Reason, Timestamp, Wake};
 

@@ -1,3 +1,6 @@
+//! A SigningProfile's spec as the planner takes it, and the rule of which profiles may use a
+//! KeyObject.
+
 use super::Compliance;
 use crate::{Algorithm, Duration, KidRule, ObjectRef, Period, Usage, ledger::Version};
 

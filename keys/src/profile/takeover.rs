@@ -1,4 +1,5 @@
-//! A profile takes over the ConfigMap of one that was deleted, as after a rename.
+//! Carries a deleted profile's keys and revocations into the history of the profile that takes over
+//! its ConfigMap, as after a rename.
 
 use super::{Copy, Entry, History, Role};
 

@@ -1,3 +1,5 @@
+//! Counts how many of a provider's keys are plain, and how many are under each seal.
+
 use std::{collections::BTreeMap, sync::Arc};
 
 use jiff::Timestamp;

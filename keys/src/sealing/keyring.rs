@@ -1,3 +1,6 @@
+//! The keyring: the record of a provider's current seal, its KEKs and its incidents. It also
+//! decides when a new seal is due.
+
 use std::{cmp::Reverse, collections::BTreeSet, sync::Arc};
 
 use jiff::Timestamp;
@@ -10,8 +13,8 @@ use crate::{
     shortened,
 };
 
-/// Which seal a provider uses now, and what has become of its KEKs. No ledger needs it to open,
-/// and all but the incidents can be told from the ledgers again.
+/// Which seal a provider uses now, and what has become of its KEKs. No ledger needs it to open.
+/// If lost, it can be rebuilt from the ledgers, except for its record of revoked KEKs.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Keyring {

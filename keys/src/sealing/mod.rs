@@ -1,4 +1,5 @@
-//! How software keys are kept from whoever has a copy of their ledger.
+//! Sealing encrypts the software keys in ledgers, so that a copy of a ledger does not give them
+//! away.
 //!
 //! ```text
 //! KEK --wraps--> data key --seals--> the handles of one provider, in every ledger
