@@ -47,7 +47,11 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
 async fn all(world: &World, options: &Options) -> anyhow::Result<Exit> {
     let mut count = 0;
     for _ in 0..10 {
-        world.load_all().await.context("cannot read the ledgers, which takes an administrator")?;
+        world
+            .cluster_api()
+            .load_all()
+            .await
+            .context("cannot read the ledgers, which takes an administrator")?;
         let views = match options.all_namespaces {
             true => world.catalog.key_objects.all(),
             false => world.catalog.key_objects.within(world.client.default_namespace()),
@@ -55,8 +59,10 @@ async fn all(world: &World, options: &Options) -> anyhow::Result<Exit> {
         let mut is_complete = true;
         for view in views {
             let Some(namespace) = world.catalog.namespace(&view.object.namespace) else { continue };
-            for stored in
-                world.lookup::<Ledger>(&view.object, &namespace.uid, view.stamp.as_deref()).own
+            for stored in world
+                .index()
+                .lookup::<Ledger>(&view.object, &namespace.uid, view.stamp.as_deref())
+                .own
             {
                 let foreign = stored
                     .record
@@ -66,7 +72,7 @@ async fn all(world: &World, options: &Options) -> anyhow::Result<Exit> {
                 let Some(mut ledger) = foreign.cloned() else { continue };
                 if !options.dry_run {
                     ledger.header.site.cluster.clone_from(&world.cluster);
-                    match world.save(Some(&stored), &ledger).await {
+                    match world.cluster_api().save(Some(&stored), &ledger).await {
                         Err(Error::Conflict) => {
                             is_complete = false;
                             continue;
@@ -94,10 +100,11 @@ async fn attempt(world: &World, object: &ObjectRef, dry_run: bool) -> anyhow::Re
         None,
     );
     world
+        .cluster_api()
         .load::<Ledger>()
         .await
         .context("cannot read the ledgers, which takes an administrator")?;
-    let lookup = world.lookup::<Ledger>(object, &namespace.uid, view.stamp.as_deref());
+    let lookup = world.index().lookup::<Ledger>(object, &namespace.uid, view.stamp.as_deref());
     let ledgers = [lookup.own, lookup.earlier].concat();
     anyhow::ensure!(
         !ledgers.is_empty(),
@@ -110,7 +117,7 @@ async fn attempt(world: &World, object: &ObjectRef, dry_run: bool) -> anyhow::Re
         let ledger =
             stored.record.as_ref().map_err(|problem| anyhow::anyhow!("{}", problem.message))?;
         let origin = match &ledger.header.site {
-            site if *site == world.site(&namespace) && ledgers.len() == 1 => {
+            site if *site == world.index().site(&namespace) && ledgers.len() == 1 => {
                 return Ok(vec![format!("{object} has its ledger; there is nothing to claim.")]);
             }
             site if site.cluster != world.cluster => "made in another cluster",
@@ -124,8 +131,10 @@ async fn attempt(world: &World, object: &ObjectRef, dry_run: bool) -> anyhow::Re
     if dry_run {
         lines.push(format!("Without --dry-run, these become the ledger of {object}."));
     } else {
-        let stored =
-            world.unite_ledgers(&world.confirm(&view, &namespace).await?, &ledgers, true).await?;
+        let stored = world
+            .cluster_api()
+            .unite_ledgers(&world.cluster_api().confirm(&view, &namespace).await?, &ledgers, true)
+            .await?;
         lines.push(format!("Claimed: {object} now has these keys, in {}.", stored.secret));
     }
     Ok(lines)

@@ -40,7 +40,11 @@ pub struct Options {
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
     let world = connection.world().await?;
-    world.load_all().await.context("cannot read the ledgers, which takes an administrator")?;
+    world
+        .cluster_api()
+        .load_all()
+        .await
+        .context("cannot read the ledgers, which takes an administrator")?;
     let is_asked = |owner: &ObjectRef| {
         (options.all_namespaces || owner.namespace == world.client.default_namespace())
             && (options.names.is_empty() || options.names.iter().any(|name| *name == owner.name))
@@ -101,9 +105,13 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         return Ok(Exit::No);
     }
     // The question may have waited a long time.
-    world.load::<History>().await?;
-    world.load::<Ledger>().await?;
-    world.backends.load(&world.secrets()).await.context("cannot read the backends' credentials")?;
+    world.cluster_api().load::<History>().await?;
+    world.cluster_api().load::<Ledger>().await?;
+    world
+        .backends
+        .load(&world.cluster_api().secrets())
+        .await
+        .context("cannot read the backends' credentials")?;
     let mut exit = Exit::Yes;
     for (stored, ledger) in orphans {
         if let Some(why) = obstacle(&world, ledger) {
@@ -130,7 +138,8 @@ fn is_orphan(world: &World, stored: &Arc<Stored<Ledger>>) -> bool {
         .get(&stored.owner)
         .zip(world.catalog.namespace(&stored.owner.namespace));
     owner.is_none_or(|(view, namespace)| {
-        let lookup = world.lookup::<Ledger>(&stored.owner, &namespace.uid, view.stamp.as_deref());
+        let lookup =
+            world.index().lookup::<Ledger>(&stored.owner, &namespace.uid, view.stamp.as_deref());
         lookup.earlier.iter().any(|earlier| {
             Arc::ptr_eq(earlier, stored)
                 || earlier.record.as_ref().is_ok_and(|ledger| ledger.has_volume(&stored.id))
@@ -146,7 +155,7 @@ fn obstacle(world: &World, ledger: &Ledger) -> Option<&'static str> {
              forget them",
         );
     }
-    if !world.keks_in_use(ledger).is_empty() {
+    if !world.index().keks_in_use(ledger).is_empty() {
         return Some("it is a KEK; take it out of spec.keks, and wait until it seals nothing");
     }
     let histories = world.histories.linked(Link::key_object(&ledger.header.owner));
@@ -168,11 +177,11 @@ async fn is_a_kek(world: &World, ledger: &Ledger) -> anyhow::Result<bool> {
         .providers
         .load(&KeyProviderSpec::api(&world.client, ""), &Watch::default())
         .await?;
-    world.load::<Keyring>().await?;
+    world.cluster_api().load::<Keyring>().await?;
     if ledger.versions.iter().any(|it| !world.keyrings.linked(Link::Kek(&it.key.id)).is_empty()) {
-        world.load::<Ledger>().await?;
+        world.cluster_api().load::<Ledger>().await?;
     }
-    Ok(!world.keks_in_use(ledger).is_empty())
+    Ok(!world.index().keks_in_use(ledger).is_empty())
 }
 
 fn has_revocations(ledger: &Ledger) -> bool {
@@ -213,9 +222,9 @@ async fn destroy(
         now: api::now(),
     };
     let mut plan = lifecycle::plan(ledger, input, &mut keywright_providers::random_id);
-    let mut stored = world.save(Some(stored), &plan.ledger).await?;
+    let mut stored = world.cluster_api().save(Some(stored), &plan.ledger).await?;
     for action in &plan.actions {
-        let provider = world.provider_of(action.key())?;
+        let provider = world.custody().provider_of(action.key())?;
         let outcome = match action {
             Action::Abandon(key) => provider.abandon(key).await.map(|()| Outcome::Abandoned)?,
             Action::Destroy(key, handle) => {
@@ -224,7 +233,7 @@ async fn destroy(
             _ => continue,
         };
         plan.ledger.record(&action.key().id, outcome, api::now());
-        stored = world.save(Some(&stored), &plan.ledger).await?;
+        stored = world.cluster_api().save(Some(&stored), &plan.ledger).await?;
     }
-    Ok(world.bury(&stored).await?)
+    Ok(world.cluster_api().delete_ledger(&stored).await?)
 }

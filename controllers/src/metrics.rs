@@ -119,7 +119,7 @@ impl Collector for Census {
         let help = "Records in which the store lacks what this process knows";
         let behind =
             encoder.encode_descriptor("keywright_records_behind", help, None, MetricType::Gauge)?;
-        ConstGauge::new(self.world.records_behind() as i64).encode(behind)?;
+        ConstGauge::new(self.world.index().records_behind() as i64).encode(behind)?;
         if self.leader.get() == 0 || self.world.current_at().is_none() {
             return Ok(());
         }
@@ -146,12 +146,12 @@ impl Collector for Census {
         );
         let (mut overdue, mut without_standby, now) = (0, 0, self.world.now());
         for view in &key_objects {
-            let stored = self.world.ledger_of(view);
+            let stored = self.world.index().ledger_of(view);
             let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok())
             else {
                 continue;
             };
-            let volumes = self.world.volumes_of(ledger);
+            let volumes = self.world.index().volumes_of(ledger);
             (volumes.iter().flat_map(|volume| &volume.record).chain([ledger]))
                 .flat_map(|part| &part.versions)
                 .for_each(|version| *versions.entry(version.state).or_default() += 1);

@@ -172,7 +172,7 @@ impl Context {
             for spec in old.into_iter().chain(new).flat_map(|view| &view.spec) {
                 let referenced = self.world.catalog.referenced(&view.object.namespace, spec);
                 referenced.iter().for_each(|(object, _)| self.key_objects.push(object, Routine));
-                let sharers = self.world.kid_sharers(&view.object, spec);
+                let sharers = self.world.index().kid_sharers(&view.object, spec);
                 sharers.iter().for_each(|profile| self.profiles.push(profile, Routine));
             }
         }

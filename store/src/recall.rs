@@ -32,13 +32,6 @@ impl World {
         );
     }
 
-    /// How many records the store has an older form of than this process knows.
-    pub fn records_behind(&self) -> usize {
-        self.ledgers.ahead_of_store().len()
-            + self.histories.ahead_of_store().len()
-            + self.keyrings.ahead_of_store().len()
-    }
-
     async fn write_back<R: Kept>(&self) {
         let cache = R::cache(self);
         loop {
@@ -47,7 +40,7 @@ impl World {
                 let mut is_done = true;
                 for stored in cache.ahead_of_store() {
                     let Ok(record) = &stored.record else { continue };
-                    match self.save(Some(&stored), record).await {
+                    match self.cluster_api().save(Some(&stored), record).await {
                         Ok(_) => tracing::info!(secret = stored.secret, "it is written back"),
                         Err(_) => is_done = false,
                     }

@@ -5,23 +5,19 @@ use std::{
     time::{Duration, Instant},
 };
 
-use k8s_openapi::api::core::v1::{Namespace, Secret};
+use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
-use keywright_keys::{
-    ObjectRef, Problem, RevokeRequest, Site, import,
-    ledger::{Blueprint, Ledger},
-    profile::History,
-    sealing::Keyring,
-};
-use keywright_providers::Provider;
-use kube::{Api, Client, api::ListParams};
+use keywright_keys::{ledger::Ledger, profile::History, sealing::Keyring};
+use kube::{Api, Client};
 
 use crate::{
-    Backends, Cache, Catalog, DataKeys, Error, Host, Kept, KeyObjectView, Link, Lookup,
-    NamespaceView, Passphrases, Spec, Stored, Watch, api, host::System,
+    Backends, Cache, Catalog, DataKeys, Error, Host, Kept, Passphrases, Spec, Stored, Watch, api,
+    host::System,
 };
 
-/// What people have applied, and what Keywright has recorded.
+/// A process's caches, and its way to the API server and the backends.
+///
+/// It is used through three parts: [`World::index`], [`World::cluster_api`] and [`World::custody`].
 pub struct World {
     /// The connection.
     pub client: Client,
@@ -79,6 +75,7 @@ impl World {
     pub async fn follow(self: Arc<Self>, renewal: Duration) {
         let all = Watch::default().renewed_every(renewal);
         let (client, catalog) = (&self.client, &self.catalog);
+        let secrets = || self.cluster_api().secrets();
         tokio::join!(
             catalog.namespaces.follow("namespaces", Api::all(client.clone()), all.clone()),
             catalog.providers.follow("keyproviders", KeyProviderSpec::api(client, ""), all.clone()),
@@ -88,16 +85,16 @@ impl World {
                 SigningProfileSpec::api(client, ""),
                 all.clone()
             ),
-            self.backends.follow(self.secrets(), renewal),
-            self.keyrings.follow("keyrings", self.secrets(), Watch::of_records(Keyring::KIND)),
+            self.backends.follow(secrets(), renewal),
+            self.keyrings.follow("keyrings", secrets(), Watch::of_records(Keyring::KIND)),
             self.ledgers.follow(
                 "ledgers",
-                self.secrets(),
+                secrets(),
                 Watch::of_records(Ledger::KIND).renewed_every(renewal)
             ),
             self.histories.follow(
                 "histories",
-                self.secrets(),
+                secrets(),
                 Watch::of_records(History::KIND).renewed_every(renewal)
             ),
         );
@@ -148,84 +145,5 @@ impl World {
             .chain([self.ledgers.current_at(), self.histories.current_at()])
             .min()
             .flatten()
-    }
-
-    /// Reads every record of one kind once, for a command that does not stay to watch.
-    pub async fn load<R: Kept>(&self) -> Result<(), Error> {
-        R::cache(self).load(&self.secrets(), &Watch::of_records(R::KIND)).await.map(drop)
-    }
-
-    /// Reads everything once, likewise. The objects come last, so that none is older than its ledger.
-    pub async fn load_all(&self) -> Result<(), Error> {
-        let (client, catalog, all) = (&self.client, &self.catalog, Watch::default());
-        self.load::<History>().await?;
-        self.load::<Keyring>().await?;
-        self.load::<Ledger>().await?;
-        catalog.namespaces.load(&Api::all(client.clone()), &all).await?;
-        catalog.providers.load(&KeyProviderSpec::api(client, ""), &all).await?;
-        catalog.key_objects.load(&KeyObjectSpec::api(client, ""), &all).await?;
-        catalog.profiles.load(&SigningProfileSpec::api(client, ""), &all).await.map(drop)
-    }
-
-    /// Reads the ledgers under a name directly, for one who has reason to think the cache behind.
-    pub async fn refresh_ledgers(&self, owner: &ObjectRef) -> Result<(), Error> {
-        for stored in self.main_ledgers(owner) {
-            let params = ListParams::default().fields(&format!("metadata.name={}", stored.secret));
-            api::call(self.secrets().list(&params))
-                .await?
-                .into_iter()
-                .for_each(|secret| drop(self.ledgers.put(secret)));
-        }
-        Ok(())
-    }
-
-    /// The revocations that other ledgers have of the keys that this one has imported.
-    pub fn revoked_elsewhere(&self, own: &Ledger) -> Vec<RevokeRequest> {
-        let requests = import::live_imports(own).filter_map(|version| {
-            let stored = self.ledgers.linked(Link::Revokes(version.key_mark()?));
-            let mut others = stored.iter().flat_map(|stored| &stored.record);
-            let reason = others.find_map(|other| import::revocation_in(other, own, version))?;
-            Some(RevokeRequest { kid: version.key.id.clone(), reason })
-        });
-        requests.collect()
-    }
-
-    /// The provider that holds a key, or is to.
-    pub fn provider_of(&self, key: &Blueprint) -> Result<Arc<dyn Provider>, Problem> {
-        self.backends.get(&key.provider, key.backend)
-    }
-
-    /// The Secrets of the operator's namespace.
-    pub fn secrets(&self) -> Api<Secret> {
-        Api::namespaced(self.client.clone(), &self.namespace)
-    }
-
-    /// The site of a record made here for this namespace.
-    pub fn site(&self, namespace: &NamespaceView) -> Site {
-        Site { cluster: self.cluster.clone(), namespace_uid: namespace.uid.clone() }
-    }
-
-    /// The records under an object's name.
-    pub fn lookup<R: Kept>(
-        &self,
-        owner: &ObjectRef,
-        namespace_uid: &str,
-        stamp: Option<&str>,
-    ) -> Lookup<R> {
-        Lookup::new(R::cache(self).linked(Link::owner(owner)), owner, namespace_uid, stamp)
-    }
-
-    /// A KeyObject's ledger, once the operator has tied the two together.
-    pub fn ledger_of(&self, key_object: &KeyObjectView) -> Option<Arc<Stored<Ledger>>> {
-        let namespace = self.catalog.namespace(&key_object.object.namespace)?;
-        let lookup =
-            self.lookup(&key_object.object, &namespace.uid, key_object.last_stamp.as_deref());
-        lookup.bound(&namespace.uid).filter(|_| lookup.stamp_found).cloned()
-    }
-
-    /// The history of the profile with this name in the present life of its namespace.
-    pub fn history_of(&self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
-        let namespace = self.catalog.namespace(&profile.namespace)?;
-        self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()
     }
 }

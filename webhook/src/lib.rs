@@ -51,7 +51,8 @@ async fn validate(
         Ok(request) => {
             let mut response = AdmissionResponse::from(&request);
             // Of deletions, only a KeyProvider's come here.
-            let in_use = request.object.is_none().then(|| world.provider_in_use(&request.name));
+            let in_use =
+                request.object.is_none().then(|| world.index().provider_in_use(&request.name));
             let Review { refusal, mut warnings } =
                 judge_with(&world.catalog, request, &gitops_managers);
             warnings.extend(in_use.flatten());

@@ -35,11 +35,13 @@ pub(super) async fn read(world: &World) -> anyhow::Result<Backup> {
         objects.extend(listed.into_iter().map(|raw| object(kind, raw)));
     }
     let labelled = ListParams::default().labels(names::KIND);
-    let secrets = pages(labelled, async |params| world.secrets().list(params).await).await;
+    let secrets =
+        pages(labelled, async |params| world.cluster_api().secrets().list(params).await).await;
     let secrets = secrets.context("cannot read the ledgers, which takes an administrator")?;
     let unlabelled = ListParams::default().labels(&format!("!{}", names::KIND));
     let unsaved =
-        pages(unlabelled, async |params| world.secrets().list_metadata(params).await).await?;
+        pages(unlabelled, async |params| world.cluster_api().secrets().list_metadata(params).await)
+            .await?;
     let all = Api::<core::Namespace>::all(world.client.clone());
     let namespaces = pages(ListParams::default(), async |params| all.list(params).await).await?;
     anyhow::ensure!(
@@ -71,8 +73,8 @@ pub(super) async fn write(world: &World, write: Write) -> Result<(), Error> {
             api::call(Api::all(world.client.clone()).create(&params, &namespace)).await.map(drop)
         }
         Write::Secret(secret) => {
-            end_account(&world.secrets(), &secret).await?;
-            write_secret(&world.secrets(), &world.namespace, secret).await
+            end_account(&world.cluster_api().secrets(), &secret).await?;
+            write_secret(&world.cluster_api().secrets(), &world.namespace, secret).await
         }
         Write::Object(object) => write_object(world, object).await,
     }

@@ -49,7 +49,7 @@ type Findings = anyhow::Result<Vec<Finding>>;
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
     let world = connection.world().await?;
     let mut checks = vec![Check::of("CRDs", installation::definitions(&world).await)];
-    let loaded = world.load_all().await;
+    let loaded = world.cluster_api().load_all().await;
     checks.push(Check::of("operator", installation::leader(&world).await));
     checks.push(Check::of(
         "RBAC",
@@ -103,7 +103,7 @@ async fn lasting_differences(world: &World) -> Findings {
         return Ok(first);
     }
     tokio::time::sleep(Duration::from_secs(1)).await;
-    world.load_all().await?;
+    world.cluster_api().load_all().await?;
     Ok(publication::sets(world)
         .await?
         .into_iter()

@@ -86,13 +86,13 @@ pub(super) async fn sets(world: &World) -> Findings {
     let mut parsed: BTreeMap<ObjectRef, Keys> = BTreeMap::new();
     for stored in world.histories.all() {
         let (Ok(history), profile) = (&stored.record, &stored.owner) else { continue };
-        if world.history_of(profile).is_none_or(|present| present.secret != stored.secret) {
+        if world.index().history_of(profile).is_none_or(|present| present.secret != stored.secret) {
             continue;
         }
         let view = world.catalog.profiles.get(profile).filter(|view| !view.deleting);
         let spec = view.as_ref().and_then(|view| world.catalog.usable_profile(view));
         let written = view.as_ref().filter(|_| spec.is_some()).and_then(|it| it.spec.as_ref().ok());
-        let sources = world.sources(&profile.namespace, written, Some(history));
+        let sources = world.index().sources(&profile.namespace, written, Some(history));
         let selection = spec.as_ref().map(|spec| sources.select(spec)).unwrap_or_default();
         let copy_to: Vec<String> = history
             .copies

@@ -31,8 +31,8 @@ impl Records {
     pub(super) async fn read(connection: &Connection) -> anyhow::Result<Option<Self>> {
         let read = async {
             let world = connection.world().await?;
-            world.load::<History>().await?;
-            world.load::<Ledger>().await?;
+            world.cluster_api().load::<History>().await?;
+            world.cluster_api().load::<Ledger>().await?;
             anyhow::Ok(Self(world))
         };
         match read.await {
@@ -130,11 +130,11 @@ impl Records {
                 let mut stored = stored.clone();
                 for _ in 0..10 {
                     let Ok(record) = &stored.record else { return Ok(()) };
-                    match world.save(Some(&stored), &change(record)).await {
+                    match world.cluster_api().save(Some(&stored), &change(record)).await {
                         Err(Error::Conflict) => {}
                         other => return other.map(drop),
                     }
-                    match api::find(world.secrets().get(&stored.secret)).await? {
+                    match api::find(world.cluster_api().secrets().get(&stored.secret)).await? {
                         Some(secret) => stored = R::cache(world).put(secret),
                         None => return Ok(()),
                     }

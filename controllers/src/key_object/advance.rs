@@ -21,10 +21,11 @@ impl Pass<'_> {
     ) -> (Plan, Option<Cause>) {
         let (context, view) = (self.context, &self.view);
         let mut requests = Requests {
-            revoke: [view.revoke.clone(), context.world.revoked_elsewhere(&ledger)].concat(),
+            revoke: [view.revoke.clone(), context.world.index().revoked_elsewhere(&ledger)]
+                .concat(),
             rotate: view.rotate.clone(),
             rotate_now: view.rotate_now.clone(),
-            keks_in_use: context.world.keks_in_use(&ledger),
+            keks_in_use: context.world.index().keks_in_use(&ledger),
             reach: BTreeMap::new(),
         };
         let mut archived = Vec::new();
@@ -40,7 +41,7 @@ impl Pass<'_> {
             let now =
                 self.doubt.as_ref().map_or_else(|| context.world.now(), |doubt| doubt.earliest);
             outcomes.drain(..).for_each(|(id, outcome)| ledger.record(&id, outcome, now));
-            requests.reach = context.world.reach(&ledger);
+            requests.reach = context.world.custody().reach(&ledger);
             let (cluster, margins) = (&context.world.cluster, context.margins);
             let input = Input {
                 wish,
@@ -63,7 +64,7 @@ impl Pass<'_> {
             let is_stable = plan.ledger == ledger && outcomes.is_empty();
             rounds += 1;
             if is_stable && !is_searched && self.should_search_archive(&plan) {
-                let (found, failure) = context.world.archived_so_far(&ledger).await;
+                let (found, failure) = context.world.cluster_api().archived_so_far(&ledger).await;
                 (archived, is_searched, search_failed) = (found, true, failure.is_some());
                 failure.into_iter().for_each(|error| self.warn(error.into()));
                 if !archived.is_empty() {
@@ -92,6 +93,7 @@ impl Pass<'_> {
             let Some(provider) = self
                 .context
                 .world
+                .custody()
                 .provider_of(key)
                 .ok()
                 .filter(|provider| provider.is_instant(key.spec))
@@ -117,7 +119,7 @@ impl Pass<'_> {
 
     /// One event for each kind of change in a write.
     pub(super) fn announce(&self, before: &Ledger, after: &Ledger, cause: Option<Cause>) {
-        let after = self.context.world.whole(after);
+        let after = self.context.world.index().whole(after);
         let mut changed: BTreeMap<ChangeKind, Vec<&Version>> = BTreeMap::new();
         for change in after.changes_since(before) {
             changed.entry(change.kind).or_default().push(change.version);

@@ -108,7 +108,7 @@ impl Pass<'_> {
         };
         let written = async {
             if let Some((name, at)) = kept.as_ref().zip(offered_at) {
-                let whole = self.context.world.whole(ledger);
+                let whole = self.context.world.index().whole(ledger);
                 let plain = self.unsealed(&whole).await?;
                 let files = keywright_keyfile::export(&plain.offer(at), self.encoding())
                     .map_err(Error::Record)?;
@@ -127,7 +127,10 @@ impl Pass<'_> {
             Ok(()) => {
                 ledger.note_exported(offered_at, self.context.margins, self.context.world.now());
                 self.check_clock()?;
-                return Ok((self.context.world.save(Some(&stored), ledger).await?, None));
+                return Ok((
+                    self.context.world.cluster_api().save(Some(&stored), ledger).await?,
+                    None,
+                ));
             }
             Err(Error::Conflict) => return Err(Error::Conflict),
             Err(Error::Record(problem)) => problem.at("spec.export"),

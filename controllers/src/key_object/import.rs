@@ -83,7 +83,9 @@ impl Pass<'_> {
             imported.make_way(ring, &key.name, import, &self.audiences().publication());
         }
         imported.import(ring, key, import, id.clone(), self.context.margins, world.now())?;
-        if is_new && world.revoked_elsewhere(&imported).iter().any(|request| request.kid == id) {
+        if is_new
+            && world.index().revoked_elsewhere(&imported).iter().any(|request| request.kid == id)
+        {
             return Err(revoked());
         }
         if let Some(version) = on_device.and_then(|id| imported.version(&id)) {

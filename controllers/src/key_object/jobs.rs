@@ -151,10 +151,11 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
             return;
         };
         let attempt = async {
-            let provider = world.provider_of(action.key()).map_err(Error::Stall)?;
+            let provider = world.custody().provider_of(action.key()).map_err(Error::Stall)?;
             if let Action::Create(key) = &action
                 && !key.backend.keeps_keys_in_ledger()
                 && !world
+                    .cluster_api()
                     .still_wants(&owner, &key.id)
                     .await
                     .map_err(|error| Error::Stall(error.into()))?
@@ -212,7 +213,8 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
 /// A request that comes after the key's destruction may make it anew.
 async fn sweep_later(context: Weak<Context>, key: Blueprint, grace: Duration) {
     tokio::time::sleep(grace).await;
-    let provider = context.upgrade().and_then(|context| context.world.provider_of(&key).ok());
+    let provider =
+        context.upgrade().and_then(|context| context.world.custody().provider_of(&key).ok());
     if let Some(provider) = provider
         && let Err(error) = provider.abandon(&key).await
     {

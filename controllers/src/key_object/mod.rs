@@ -130,9 +130,12 @@ impl Pass<'_> {
         let mut report = report.with_troubles(std::mem::take(&mut self.troubles.lock()));
         report.next.retry |= self.doubt.is_some();
         let (world, view) = (&self.context.world, &self.view);
-        let stored = world.ledger_of(view);
-        let whole =
-            stored.iter().flat_map(|stored| &stored.record).map(|it| world.whole(it)).next();
+        let stored = world.index().ledger_of(view);
+        let whole = stored
+            .iter()
+            .flat_map(|stored| &stored.record)
+            .map(|it| world.index().whole(it))
+            .next();
         let status = report.status(view, whole.as_deref(), world.now());
         patch::status(self.context, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
@@ -194,20 +197,26 @@ impl Pass<'_> {
         self.seal(&mut plan, &before)?;
         let emptied_volumes = self.store_old_versions(&mut plan, &opened.volumes).await?;
         let export = self.prepare_export(&mut plan, &publication);
-        let stored = self.context.world.save(opened.stored.as_ref(), &plan.ledger).await?;
+        let stored =
+            self.context.world.cluster_api().save(opened.stored.as_ref(), &plan.ledger).await?;
         self.announce(&before, &plan.ledger, cause);
         for volume in emptied_volumes {
-            self.context.world.delete(&volume).await.unwrap_or_else(|it| self.warn(it.into()));
+            self.context
+                .world
+                .cluster_api()
+                .delete(&volume)
+                .await
+                .unwrap_or_else(|it| self.warn(it.into()));
         }
         self.spare_keks(&mut plan);
         let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
         let backend = backend.or_else(|| self.held_back.get().cloned());
         let (stored, unexported) = self.export(export, stored, &mut plan.ledger).await?;
         if is_destroying && is_emptied && unexported.is_none() && self.troubles.lock().is_empty() {
-            for volume in self.context.world.volumes_of(&plan.ledger) {
-                self.context.world.bury(&volume).await?;
+            for volume in self.context.world.index().volumes_of(&plan.ledger) {
+                self.context.world.cluster_api().delete_ledger(&volume).await?;
             }
-            self.context.world.bury(&stored).await?;
+            self.context.world.cluster_api().delete_ledger(&stored).await?;
             return self.mark(None, false).await.map(|()| None);
         }
         if !self.view.deleting {
@@ -241,6 +250,7 @@ impl Pass<'_> {
         // The Key ID stays with the object that has keys under it, and else goes to the oldest.
         let rank = |view: &KeyObjectView| {
             let ledgers = world
+                .index()
                 .lookup::<Ledger>(&view.object, &self.namespace.uid, view.stamp.as_deref())
                 .own;
             let has_keys = ledgers

@@ -29,7 +29,8 @@ impl Pass<'_> {
     pub(super) async fn open(&self, may_begin: bool) -> Result<Opened, Error> {
         let (world, view) = (&self.context.world, &self.view);
         let object = &view.object;
-        let lookup = world.lookup::<Ledger>(object, &self.namespace.uid, view.stamp.as_deref());
+        let lookup =
+            world.index().lookup::<Ledger>(object, &self.namespace.uid, view.stamp.as_deref());
         if let Some(problem) = lookup.fault() {
             return Ok(Opened::Unreadable(problem));
         }
@@ -62,7 +63,7 @@ impl Pass<'_> {
                 return Ok(Opened::Nothing);
             }
             _ => {
-                let binding = world.confirm(view, &self.namespace).await?;
+                let binding = world.cluster_api().confirm(view, &self.namespace).await?;
                 if lookup.own.is_empty() {
                     self.has_room().map_err(Error::Record)?;
                     let mut ledger: Ledger = binding.fresh();
@@ -72,12 +73,12 @@ impl Pass<'_> {
                     let opened = OpenLedger { stored: None, volumes, ledger, warnings };
                     return Ok(Opened::Ledger(Box::new(opened)));
                 }
-                world.unite_ledgers(&binding, &lookup.own, false).await?
+                world.cluster_api().unite_ledgers(&binding, &lookup.own, false).await?
             }
         };
         let mut ledger = stored.record.clone().map_err(Error::Record)?;
-        let volumes = world.volumes_of(&ledger);
-        warnings.extend(world.volume_fault(&ledger));
+        let volumes = world.index().volumes_of(&ledger);
+        warnings.extend(world.index().volume_fault(&ledger));
         ledger.join(&volumes.iter().flat_map(|volume| &volume.record).collect::<Vec<_>>());
         Ok(Opened::Ledger(Box::new(OpenLedger { stored: Some(stored), volumes, ledger, warnings })))
     }

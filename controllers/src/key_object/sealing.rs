@@ -14,7 +14,7 @@ use super::{Pass, report::Report};
 impl Pass<'_> {
     /// Checks that a new private part of `provider` could be written as that asks.
     pub(super) fn may_add(&self, provider: &str, ledger: &Ledger) -> Result<(), Problem> {
-        match self.context.world.sealing(provider, ledger) {
+        match self.context.world.custody().sealing(provider, ledger) {
             Sealing::Waiting(problem) => Err(self.held_back.get_or_init(|| problem).clone()),
             Sealing::Off | Sealing::On(..) => Ok(()),
         }
@@ -34,13 +34,13 @@ impl Pass<'_> {
     pub(super) fn seal(&self, plan: &mut Plan, stored: &Ledger) -> Result<(), Error> {
         // The provider's own pass seals volumes anew, a few at a time.
         let world = &self.context.world;
-        let volumes = world.volumes_of(stored);
+        let volumes = world.index().volumes_of(stored);
         let moved = volumes.iter().flat_map(|it| &it.record).flat_map(|it| &it.versions);
         let moved: BTreeSet<&String> = moved.map(|version| &version.key.id).collect();
         let (ledger, seals) = (&mut plan.ledger, stored.seals.clone());
         let aside: Vec<_> =
             ledger.versions.extract_if(.., |it| moved.contains(&it.key.id)).collect();
-        let sealed = world.reseal(ledger, stored).map_err(|_| Error::Conflict);
+        let sealed = world.custody().reseal(ledger, stored).map_err(|_| Error::Conflict);
         ledger.join(&[&Ledger { versions: aside, seals, ..Ledger::new(stored.header.clone()) }]);
         sealed
     }
@@ -48,7 +48,7 @@ impl Pass<'_> {
     /// Looks for KEKs in use once more. Their end is stored by now, so no new use can follow.
     pub(super) fn spare_keks(&self, plan: &mut Plan) {
         if plan.actions.iter().any(|it| matches!(it, Action::Disable(..) | Action::Destroy(..))) {
-            let in_use = self.context.world.keks_in_use(&plan.ledger);
+            let in_use = self.context.world.index().keks_in_use(&plan.ledger);
             plan.actions.retain(|action| !in_use.contains(&action.key().id));
         }
     }
@@ -56,17 +56,19 @@ impl Pass<'_> {
     /// A ring whose keys do not open does not do its job. No watch reports that they open again.
     pub(super) fn with_sealing(&self, report: Report) -> Report {
         let world = &self.context.world;
-        let stored = world.ledger_of(&self.view).filter(|_| !self.view.deleting);
+        let stored = world.index().ledger_of(&self.view).filter(|_| !self.view.deleting);
         let ledger = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
-        let mut report = report.with_export(ledger.and_then(|ledger| world.why_locked(ledger)));
-        report.next.retry |=
-            self.held_back.get().is_some() || ledger.is_some_and(|ledger| world.is_opening(ledger));
+        let mut report =
+            report.with_export(ledger.and_then(|ledger| world.custody().why_locked(ledger)));
+        report.next.retry |= self.held_back.get().is_some()
+            || ledger.is_some_and(|ledger| world.custody().is_opening(ledger));
         report
     }
 
     /// The ledger to export from.
     pub(super) async fn unsealed<'l>(&self, ledger: &'l Ledger) -> Result<Cow<'l, Ledger>, Error> {
-        let opened = tokio::time::timeout(PATIENCE, self.context.world.unsealed(ledger)).await;
+        let opened =
+            tokio::time::timeout(PATIENCE, self.context.world.custody().unsealed(ledger)).await;
         let slow = |_| Err(Problem::new(Reason::KekUnavailable, "no KEK has answered yet"));
         opened.unwrap_or_else(slow).map_err(Error::Record)
     }

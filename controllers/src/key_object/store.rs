@@ -22,7 +22,7 @@ impl Pass<'_> {
     ) -> Result<Vec<Arc<Stored<Ledger>>>, Error> {
         let world = &self.context.world;
         if let Some(segment) = plan.ledger.take_segment()
-            && let Err(error) = world.archive(&plan.ledger, &segment).await
+            && let Err(error) = world.cluster_api().archive(&plan.ledger, &segment).await
         {
             plan.ledger.put_back(segment);
             self.warn(Problem::from(error).at("old versions cannot be archived"));
@@ -31,7 +31,7 @@ impl Pass<'_> {
         let mut emptied = Vec::new();
         for part in plan.ledger.split(&known) {
             let stored = volumes.iter().find(|stored| stored.id == part.header.id);
-            match world.save(stored, &part).await {
+            match world.cluster_api().save(stored, &part).await {
                 Ok(stored) => emptied.extend(part.versions.is_empty().then_some(stored)),
                 Err(Error::Conflict) => return Err(Error::Conflict),
                 Err(error) => {
@@ -49,7 +49,7 @@ impl Pass<'_> {
     pub(super) fn has_room(&self) -> Result<(), Problem> {
         let check = || {
             let (world, object) = (&self.context.world, &self.view.object);
-            let stored = world.lookup::<Ledger>(object, &self.namespace.uid, None).own;
+            let stored = world.index().lookup::<Ledger>(object, &self.namespace.uid, None).own;
             let mut ledgers = stored.iter().flat_map(|stored| &stored.record).peekable();
             let is_new = ledgers.peek().is_none_or(|ledger| ledger.versions.is_empty());
             if ledgers.any(|ledger| ledger.encoded_len() > MAX_STORED_BYTES) {

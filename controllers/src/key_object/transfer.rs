@@ -64,10 +64,11 @@ async fn send(
     key: Blueprint,
     material: Made,
 ) -> Option<Result<Made, Error>> {
-    if world.still_wants(&owner, &key.id).await != Ok(true) {
+    if world.cluster_api().still_wants(&owner, &key.id).await != Ok(true) {
         return None;
     }
-    let attempt =
-        async { world.provider_of(&key).map_err(Error::Stall)?.import(&key, &material).await };
+    let attempt = async {
+        world.custody().provider_of(&key).map_err(Error::Stall)?.import(&key, &material).await
+    };
     Some(attempt.await)
 }

@@ -14,7 +14,7 @@ pub(crate) async fn wake_on_devices(context: &Context) {
                 context.providers.push(&view.object, Urgency::Routine);
             }
         }
-        context.world.each_ledger(|ledger| {
+        context.world.index().each_ledger(|ledger| {
             if ledger.versions.iter().any(|version| version.key.backend.is_device()) {
                 context.key_objects.push(&ledger.header.owner, Urgency::Urgent);
             }

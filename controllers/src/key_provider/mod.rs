@@ -25,7 +25,8 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let check_every = remote.and_then(|spec| spec.check_every().ok());
     check_every.into_iter().for_each(|every| context.patrols.keep(&context, &object.name, every));
 
-    let in_use = view.deleting.then(|| context.world.provider_in_use(&object.name)).flatten();
+    let in_use =
+        view.deleting.then(|| context.world.index().provider_in_use(&object.name)).flatten();
     if view.deleting && in_use.is_none() {
         return set_finalizer(&context, view, false).await.map(|_| Next::default());
     }

@@ -43,7 +43,7 @@ async fn patrol(context: Weak<Context>, world: Arc<World>, provider: String, eve
     sleep(period).await;
     for round in 0u64.. {
         let mut keys = Vec::new();
-        world.each_ledger(|ledger| {
+        world.index().each_ledger(|ledger| {
             let watched = ledger.versions.iter().filter(|version| version.key.provider == provider);
             keys.extend(
                 watched
@@ -76,11 +76,12 @@ async fn check(
     id: &str,
     is_first_round: bool,
 ) -> Result<Option<Finding>, Error> {
-    let stored = world.catalog.key_objects.get(owner).and_then(|view| world.ledger_of(&view));
+    let stored =
+        world.catalog.key_objects.get(owner).and_then(|view| world.index().ledger_of(&view));
     let Some(ledger) = stored.as_ref().and_then(|stored| stored.record.as_ref().ok()) else {
         return Ok(None);
     };
-    let volumes = world.volumes_of(ledger);
+    let volumes = world.index().volumes_of(ledger);
     let mut parts = [ledger].into_iter().chain(volumes.iter().flat_map(|volume| &volume.record));
     let Some(version) =
         parts.find_map(|part| part.version(id)).filter(|it| it.needs_private_part())
@@ -88,7 +89,7 @@ async fn check(
         return Ok(None);
     };
     let Some(handle) = version.material.handle() else { return Ok(None) };
-    let provider = world.provider_of(&version.key).map_err(Error::Stall)?;
+    let provider = world.custody().provider_of(&version.key).map_err(Error::Stall)?;
     let found = provider.inspect(&version.key, handle).await?;
     if found != version.lost {
         // One of a service's servers may lag behind the others.

@@ -39,7 +39,7 @@ impl Context {
         let is_stamped = world.catalog.profiles.get(profile).is_some_and(|it| it.stamp.is_some());
         let is_unreadable =
             || world.histories.linked(Link::owner(profile)).iter().any(|it| it.record.is_err());
-        (is_stamped || is_unreadable()) && world.history_of(profile).is_none()
+        (is_stamped || is_unreadable()) && world.index().history_of(profile).is_none()
     }
 
     /// Takes the keys with these kids out of a ConfigMap as it is.
@@ -134,7 +134,7 @@ impl Pass<'_> {
             all
         });
         let blank = || {
-            let site = world.site(self.namespace.as_ref()?);
+            let site = world.index().site(self.namespace.as_ref()?);
             Some(History::new(Header::new(String::new(), self.object.clone(), site)))
         };
         let is_known = known.is_some();
@@ -142,7 +142,7 @@ impl Pass<'_> {
         let view = self.seen.as_deref();
         let spec = view.and_then(|view| view.spec.as_ref().ok());
         let usable = view.and_then(|view| world.catalog.usable_profile(view));
-        let sources = world.sources(&self.object.namespace, spec, Some(&history));
+        let sources = world.index().sources(&self.object.namespace, spec, Some(&history));
         let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
         let input = Input {
             wish: usable.as_ref().map_or(Wish::Unknown, |usable| Wish::Publish(usable, &selection)),

@@ -61,8 +61,11 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
         warnings: Vec::new(),
     };
     let uid = pass.namespace.as_ref().map_or("", |namespace| &namespace.uid);
-    let lookup =
-        context.world.lookup(&object, uid, view.as_ref().and_then(|view| view.stamp.as_deref()));
+    let lookup = context.world.index().lookup(
+        &object,
+        uid,
+        view.as_ref().and_then(|view| view.stamp.as_deref()),
+    );
     match (view, pass.namespace.clone()) {
         (Some(view), Some(namespace)) => pass.serve(view, &namespace, &lookup).await?,
         _ if lookup.own.is_empty() => pass.keep_in_union().await?,
@@ -172,11 +175,12 @@ impl Pass<'_> {
             .map_err(Clone::clone)
             .and_then(|spec| Ok((spec, spec.profile(self.object)?)));
         let tenant = spec.iter().try_for_each(|(spec, _)| spec.check_tenant(&namespace.labels));
-        self.warnings.extend(spec.iter().flat_map(|(spec, _)| world.shared_kid(self.object, spec)));
+        self.warnings
+            .extend(spec.iter().flat_map(|(spec, _)| world.index().shared_kid(self.object, spec)));
         self.warnings.extend(self.doubt.iter().map(|doubt| doubt.problem.clone()));
         let stored = self.bind(view, namespace, lookup).await?;
         let known = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
-        let sources = world.sources(
+        let sources = world.index().sources(
             &namespace.name,
             spec.as_ref().ok().filter(|_| tenant.is_ok()).map(|(spec, _)| *spec),
             known,
@@ -272,7 +276,8 @@ impl Pass<'_> {
         history: &History,
         at_home: bool,
     ) -> Result<History, Error> {
-        let sources = self.context.world.sources(&self.object.namespace, None, Some(history));
+        let sources =
+            self.context.world.index().sources(&self.object.namespace, None, Some(history));
         let edition =
             Edition { wish: Wish::Deleted, sources: &sources, revoke: &[], spec: None, at_home };
         Ok(self.publish(Some(stored), history, &edition).await?.plan.history)

@@ -37,11 +37,11 @@ impl Pass<'_> {
             }
             _ if lookup.own.is_empty() => Ok(None),
             _ => {
-                let binding = world.confirm(view, namespace).await?;
+                let binding = world.cluster_api().confirm(view, namespace).await?;
                 // A history destroys nothing, so it needs no claim.
                 let adopt =
                     |history: &mut History| history.header.site.cluster.clone_from(&world.cluster);
-                world.unite(&binding, &lookup.own, adopt).await.map(Some)
+                world.cluster_api().unite(&binding, &lookup.own, adopt).await.map(Some)
             }
         }
     }
@@ -95,6 +95,8 @@ impl Pass<'_> {
         if let Some(problem) = self.doubt.as_ref().map(|it| it.problem.clone()).or(room.err()) {
             return Ok(Opened::Waiting(problem));
         }
-        Ok(Opened::History(Box::new(self.context.world.confirm(view, namespace).await?.fresh())))
+        Ok(Opened::History(Box::new(
+            self.context.world.cluster_api().confirm(view, namespace).await?.fresh(),
+        )))
     }
 }

@@ -106,15 +106,15 @@ impl Pass<'_> {
         };
         context.check_clock(self.doubt.as_ref())?;
         if !plan.withdrawn.is_empty() {
-            world.recheck(self.object, self.seen.as_deref()).await?;
+            world.cluster_api().recheck(self.object, self.seen.as_deref()).await?;
         }
         for object in &plan.withdrawn {
-            world.recheck(object, edition.sources.view(object)).await?;
+            world.cluster_api().recheck(object, edition.sources.view(object)).await?;
         }
         self.wake_at(plan.wake_at);
         let mut stored = stored.cloned();
         if plan.store_first {
-            stored = Some(world.save(stored.as_ref(), &plan.history).await?);
+            stored = Some(world.cluster_api().save(stored.as_ref(), &plan.history).await?);
         }
         if home.is_some() {
             context.unions.close_gap(self.object);
@@ -139,9 +139,11 @@ impl Pass<'_> {
         let planned = &plan.history;
         let is_blank = planned.entries.is_empty() && planned.revoked.is_empty();
         match &stored {
-            Some(stored) if is_blank && planned.copies.is_empty() => world.delete(stored).await?,
+            Some(stored) if is_blank && planned.copies.is_empty() => {
+                world.cluster_api().delete(stored).await?
+            }
             None if is_blank => {}
-            _ => stored = Some(world.save(stored.as_ref(), planned).await?),
+            _ => stored = Some(world.cluster_api().save(stored.as_ref(), planned).await?),
         }
         let own =
             planned.copies.iter().find(|copy| copy.role == Role::Own).map(|copy| &copy.config_map);
@@ -171,6 +173,7 @@ impl Pass<'_> {
             None => {
                 // Two histories must not take turns at one ConfigMap. The living one has it.
                 let living = world
+                    .index()
                     .history_of(self.object)
                     .filter(|_| !edition.at_home && self.namespace.is_some());
                 let taken = living

@@ -24,7 +24,11 @@ impl Context {
         };
         other.namespace == owner.namespace
             && (self.living(other).is_some() || self.living(owner).is_none())
-            && self.world.history_of(other).is_some_and(|it| it.record.as_ref().is_ok_and(lists_it))
+            && self
+                .world
+                .index()
+                .history_of(other)
+                .is_some_and(|it| it.record.as_ref().is_ok_and(lists_it))
     }
 
     /// A history without the ConfigMaps that have been taken over.
@@ -77,12 +81,15 @@ impl Pass<'_> {
             return Ok(());
         };
         let before = history.clone();
-        for former in world.history_of(former).iter().flat_map(|stored| &stored.record) {
+        for former in world.index().history_of(former).iter().flat_map(|stored| &stored.record) {
             history.take_over(former, &spec.config_map, spec.tenant.as_deref());
         }
         if *history != before {
-            world.recheck(former, world.catalog.profiles.get(former).as_deref()).await?;
-            *stored = Some(world.save(stored.as_ref(), history).await?);
+            world
+                .cluster_api()
+                .recheck(former, world.catalog.profiles.get(former).as_deref())
+                .await?;
+            *stored = Some(world.cluster_api().save(stored.as_ref(), history).await?);
         }
         Ok(())
     }

@@ -232,6 +232,7 @@ impl Slot {
         let uses_union = |name: &str| {
             context
                 .world
+                .index()
                 .history_of(&ObjectRef::new(&object.namespace, name))
                 .and_then(|stored| union_uid(stored.record.as_ref().ok()?))
         };

@@ -52,7 +52,7 @@ impl Authority {
 
     /// Follows the Secrets for as long as it is polled.
     pub async fn follow(self: Arc<Self>) {
-        let secrets = || self.world.secrets();
+        let secrets = || self.world.cluster_api().secrets();
         tokio::join!(
             self.wanted.follow("the certificate authority", secrets(), Watch::of_name(names::CA)),
             self.in_use.follow("the authority in use", secrets(), Watch::of_name(IN_USE)),
@@ -84,7 +84,7 @@ impl Authority {
 
     /// Reads the Secrets once, and says what a person must mend.
     pub async fn check(world: &World) -> Result<Option<Problem>, Error> {
-        let read = async |name| api::find(world.secrets().get(name)).await;
+        let read = async |name| api::find(world.cluster_api().secrets().get(name)).await;
         let wanted = read(names::CA).await?.map(|secret| Wanted::read(secret, None));
         let refusal = wanted.and_then(|wanted| wanted.usable().err());
         let root = read(IN_USE).await?.and_then(|secret| InUse::read(secret, None).root);
@@ -190,7 +190,7 @@ impl Authority {
     }
 
     async fn put(&self, mut secret: Secret) -> Result<Secret, Error> {
-        let written = api::put(&self.world.secrets(), &secret).await;
+        let written = api::put(&self.world.cluster_api().secrets(), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         written
     }

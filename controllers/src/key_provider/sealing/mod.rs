@@ -44,7 +44,8 @@ pub(super) async fn tend(
     else {
         return Ok(None);
     };
-    if spec.keks.is_empty() && view.sealing.is_none() && world.keyrings_of(name).is_empty() {
+    if spec.keks.is_empty() && view.sealing.is_none() && world.index().keyrings_of(name).is_empty()
+    {
         return Ok(None);
     }
     let requests = view.sealing.as_deref().cloned().unwrap_or_default();
@@ -70,7 +71,7 @@ impl Tending<'_> {
     async fn run(&self) -> Result<Report, Error> {
         let (world, name) = (self.world, &self.view.object.name);
         let is_sealing = !self.spec.keks.is_empty();
-        let mut stored = world.open_keyring(name).await?;
+        let mut stored = world.cluster_api().open_keyring(name).await?;
         let mut keyring = stored.record.clone().map_err(Error::Record)?;
         // A KEK's revocation goes on while the time is in doubt, but its schedule does not run ahead.
         let now = self
@@ -175,7 +176,7 @@ impl Tending<'_> {
             let before = stored.record.as_ref().ok()?;
             before.held_by(name).next()?;
             let mut ledger = before.clone();
-            world.reseal(&mut ledger, before).ok()?;
+            world.custody().reseal(&mut ledger, before).ok()?;
             (ledger != *before).then_some((stored, ledger))
         });
         let (mut written, mut failure) = (0, None);
@@ -183,7 +184,9 @@ impl Tending<'_> {
         // Failures do not count, so a few ledgers that cannot be written hold up no other.
         while written < pace.batch && due.peek().is_some() {
             let writes: Vec<_> = (due.by_ref().take(pace.batch))
-                .map(|(stored, ledger)| async move { world.save(Some(&stored), &ledger).await })
+                .map(|(stored, ledger)| async move {
+                    world.cluster_api().save(Some(&stored), &ledger).await
+                })
                 .collect();
             let results = stream::iter(writes).buffer_unordered(pace.writers);
             results
@@ -206,7 +209,7 @@ impl Tending<'_> {
         stored: &Arc<Stored<Keyring>>,
         keyring: &Keyring,
     ) -> Result<Arc<Stored<Keyring>>, Error> {
-        let saved = self.world.save(Some(stored), keyring).await?;
+        let saved = self.world.cluster_api().save(Some(stored), keyring).await?;
         let (events, Ok(before)) = (&self.context.events, &stored.record) else { return Ok(saved) };
         for incident in keyring.incidents.iter().filter(|it| !before.has_revoked(&it.kek)) {
             let note =

@@ -109,7 +109,7 @@ impl Entry<'_> {
             known.iterations != spec.iterations()
                 || every.is_some_and(|every| wake.reached(kek.created_at + every))
         });
-        let Some(passphrase) = world.passphrase(secret, entry) else {
+        let Some(passphrase) = world.custody().passphrase(secret, entry) else {
             let (kek, _) = in_use.ok_or_else(|| Passphrase::absent(secret, entry))?;
             return Ok(Offer::Away { kek, is_due });
         };
@@ -134,7 +134,7 @@ impl Entry<'_> {
                     false => Offer::Present(kek),
                 });
             }
-            match world.passphrase(secret, &Passphrase::previous_entry(entry)) {
+            match world.custody().passphrase(secret, &Passphrase::previous_entry(entry)) {
                 Some(previous) if world.passphrases.gives(&previous, known).await => {}
                 // An emergency does not wait, and must not lose the right passphrase either.
                 _ if keyring.current.iter().any(|seal| keyring.is_compromised(seal)) => {
@@ -193,7 +193,7 @@ impl Entry<'_> {
             return Err(Problem::new(Reason::InvalidKek, message));
         };
         let no_version = || lacking("has no active version; see its status");
-        let stored = world.ledger_of(&view).ok_or_else(no_version)?;
+        let stored = world.index().ledger_of(&view).ok_or_else(no_version)?;
         let ledger = stored.record.as_ref().map_err(|_| no_version())?;
         let version = ledger.active(&key.name, wake.now).filter(|version| version.lost.is_none());
         let version = version.ok_or_else(no_version)?;

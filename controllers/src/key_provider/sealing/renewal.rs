@@ -76,7 +76,8 @@ impl Offer {
             Self::Version(_, stored) => {
                 let ledger = stored.record.as_ref().map_err(|_| gone())?;
                 let version = ledger.version(&kek.id).ok_or_else(gone)?;
-                let opened = world.open_key(ledger, version).await.map_err(Error::Stall)?;
+                let opened =
+                    world.custody().open_key(ledger, version).await.map_err(Error::Stall)?;
                 let public_key = version.public_key.as_ref();
                 let wrapped = key.wrap_with(&*opened, public_key).await?;
                 // A policy may allow encrypting and not decrypting.

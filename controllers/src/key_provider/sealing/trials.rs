@@ -105,7 +105,7 @@ impl Trial {
         let (world, context) = (context.world.clone(), Arc::downgrade(context));
         let (seal, wrap, sender) = (seal.clone(), wrap.clone(), outcome.clone());
         let task = tokio::spawn(async move {
-            let found = Some(world.try_kek(&seal, &wrap).await);
+            let found = Some(world.custody().try_kek(&seal, &wrap).await);
             let is_news = sender.send_replace(found.clone()) != found;
             if let Some(context) = context.upgrade().filter(|_| is_news) {
                 context.providers.push(&ObjectRef::cluster(&seal.provider), Urgency::Routine);

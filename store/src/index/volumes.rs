@@ -4,18 +4,18 @@ use std::{borrow::Cow, sync::Arc};
 
 use keywright_keys::{ObjectRef, Problem, Reason, ledger::Ledger};
 
-use crate::{Link, Stored, World};
+use crate::{Index, Link, Stored};
 
-impl World {
+impl Index<'_> {
     /// A ledger's volumes, readable or not.
-    pub fn volumes_of(&self, ledger: &Ledger) -> Vec<Arc<Stored<Ledger>>> {
-        let mut volumes = self.ledgers.linked(Link::owner(&ledger.header.owner));
+    pub fn volumes_of(self, ledger: &Ledger) -> Vec<Arc<Stored<Ledger>>> {
+        let mut volumes = self.world.ledgers.linked(Link::owner(&ledger.header.owner));
         volumes.retain(|stored| ledger.has_volume(&stored.id));
         volumes
     }
 
     /// A ledger with every version, to read from. It may be too large to store.
-    pub fn whole<'a>(&self, ledger: &'a Ledger) -> Cow<'a, Ledger> {
+    pub fn whole<'a>(self, ledger: &'a Ledger) -> Cow<'a, Ledger> {
         let (stored, mut whole) = (self.volumes_of(ledger), Cow::Borrowed(ledger));
         let volumes: Vec<&Ledger> = stored.iter().flat_map(|stored| &stored.record).collect();
         if !volumes.is_empty() {
@@ -25,7 +25,7 @@ impl World {
     }
 
     /// Why some of a ledger's versions are not at hand.
-    pub fn volume_fault(&self, ledger: &Ledger) -> Option<Problem> {
+    pub fn volume_fault(self, ledger: &Ledger) -> Option<Problem> {
         let volumes = self.volumes_of(ledger);
         let unreadable = volumes.iter().find_map(|stored| stored.record.as_ref().err().cloned());
         let missing = ledger.volume_ids().find(|id| volumes.iter().all(|it| it.id != **id));
@@ -33,15 +33,15 @@ impl World {
             let message = format!(
                 "the volume {id} of its ledger is missing, and with it old versions; restore that \
                  Secret to the namespace {}",
-                self.namespace
+                self.world.namespace
             );
             Problem::new(Reason::LedgerMissing, message)
         }))
     }
 
     /// The ledgers under a name that may have valid versions and intents.
-    pub(crate) fn main_ledgers(&self, owner: &ObjectRef) -> Vec<Arc<Stored<Ledger>>> {
-        let mut ledgers = self.ledgers.linked(Link::owner(owner));
+    pub(crate) fn main_ledgers(self, owner: &ObjectRef) -> Vec<Arc<Stored<Ledger>>> {
+        let mut ledgers = self.world.ledgers.linked(Link::owner(owner));
         ledgers.retain(|stored| !Ledger::is_volume_id(&stored.id));
         ledgers
     }

@@ -8,7 +8,7 @@ use keywright_keys::{
     profile::{Access, ProfileSpec},
 };
 
-use crate::{Catalog, KeyObjectView, World};
+use crate::{Catalog, Index, KeyObjectView};
 
 impl Catalog {
     /// The warning for a profile that has a kid in common with one of other rules.
@@ -54,19 +54,19 @@ impl Catalog {
     }
 }
 
-impl World {
+impl Index<'_> {
     /// As [`Catalog::shared_kid`], with the kids that only ledgers know.
-    pub fn shared_kid(&self, object: &ObjectRef, spec: &SigningProfileSpec) -> Option<Problem> {
-        warning(self.catalog.kid_sharers(object, spec, |view| self.has_own_kid(view)))
+    pub fn shared_kid(self, object: &ObjectRef, spec: &SigningProfileSpec) -> Option<Problem> {
+        warning(self.world.catalog.kid_sharers(object, spec, |view| self.has_own_kid(view)))
     }
 
     /// The other profiles that such a warning could name.
-    pub fn kid_sharers(&self, object: &ObjectRef, spec: &SigningProfileSpec) -> Vec<ObjectRef> {
-        let sharers = self.catalog.kid_sharers(object, spec, |view| self.has_own_kid(view));
+    pub fn kid_sharers(self, object: &ObjectRef, spec: &SigningProfileSpec) -> Vec<ObjectRef> {
+        let sharers = self.world.catalog.kid_sharers(object, spec, |view| self.has_own_kid(view));
         sharers.into_iter().map(|(profile, _)| profile).collect()
     }
 
-    fn has_own_kid(&self, view: &KeyObjectView) -> bool {
+    fn has_own_kid(self, view: &KeyObjectView) -> bool {
         let stored = self.ledger_of(view);
         let mut versions = stored.iter().flat_map(|it| &it.record).flat_map(|it| &it.versions);
         versions.any(|version| version.key.kid.is_some() && version.state == State::Valid)

@@ -1,10 +1,5 @@
 //! Sealing and opening the private parts in ledgers. What writes a ledger never waits for a KEK.
 
-mod data_keys;
-mod keyring;
-mod passphrases;
-mod unwrap;
-
 use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 
 use keywright_crds::names;
@@ -15,11 +10,7 @@ use keywright_keys::{
 };
 use keywright_providers::DataKey;
 
-pub use self::{
-    data_keys::DataKeys,
-    passphrases::{Passphrase, Passphrases},
-};
-use crate::{Link, World};
+use crate::Custody;
 
 /// How a provider's private parts are written now.
 pub enum Sealing {
@@ -31,15 +22,15 @@ pub enum Sealing {
     Waiting(Problem),
 }
 
-impl World {
+impl Custody<'_> {
     /// How `provider` writes its private parts to a ledger.
-    pub fn sealing(&self, provider: &str, ledger: &Ledger) -> Sealing {
-        let view = self.catalog.providers.get(&ObjectRef::cluster(provider));
+    pub fn sealing(self, provider: &str, ledger: &Ledger) -> Sealing {
+        let view = self.world.catalog.providers.get(&ObjectRef::cluster(provider));
         let target = if view.iter().flat_map(|it| &it.spec).any(|spec| !spec.keks.is_empty()) {
-            let keyring = self.keyring_of(provider);
+            let keyring = self.world.index().keyring_of(provider);
             Target::with_keks(keyring.as_ref().and_then(|stored| stored.record.as_ref().ok()))
         } else {
-            let stored = self.keyrings_of(provider);
+            let stored = self.world.index().keyrings_of(provider);
             let unseals = view.iter().flat_map(|view| &view.sealing).any(|asked| asked.unseal);
             Target::without_keks(provider, ledger, stored.iter().flat_map(|it| &it.record), unseals)
         };
@@ -49,7 +40,7 @@ impl World {
             Target::KeksRemoved => return Sealing::Waiting(keks_removed(provider)),
             _ => return Sealing::Waiting(no_seal_yet(provider)),
         };
-        match self.data_keys.peek(&seal) {
+        match self.world.data_keys.peek(&seal) {
             Some(Ok(key)) => Sealing::On(seal, key),
             Some(Err(problem)) => Sealing::Waiting(problem),
             None => Sealing::Waiting(Problem::new(Reason::Creating, "its KEK is being opened")),
@@ -58,12 +49,14 @@ impl World {
 
     /// Brings each private part into the form that its provider asks for, as far as the data keys
     /// are open. It fails if one that `stored` lacks would be written plain while the provider seals.
-    pub fn reseal(&self, ledger: &mut Ledger, stored: &Ledger) -> Result<(), Problem> {
+    pub fn reseal(self, ledger: &mut Ledger, stored: &Ledger) -> Result<(), Problem> {
         let providers: BTreeSet<&str> = ledger.held().map(|it| it.key.provider.as_str()).collect();
         let providers: Vec<String> = providers.into_iter().map(str::to_owned).collect();
         for provider in &providers {
-            for keyring in self.keyrings_of(provider).iter().flat_map(|stored| &stored.record) {
-                keyring.mark_exposed(ledger, self.now());
+            for keyring in
+                self.world.index().keyrings_of(provider).iter().flat_map(|stored| &stored.record)
+            {
+                keyring.mark_exposed(ledger, self.world.now());
             }
             let target = match self.sealing(provider, ledger) {
                 Sealing::On(seal, key) => Some((seal, key)),
@@ -90,14 +83,14 @@ impl World {
     }
 
     /// The plain handle of a sealed key. Only the first key of each seal costs a call to a KEK.
-    pub async fn unseal(&self, key: &Result<SealedKey, Problem>) -> Result<Handle, Problem> {
+    pub async fn unseal(self, key: &Result<SealedKey, Problem>) -> Result<Handle, Problem> {
         let key = key.as_ref().map_err(Clone::clone)?;
-        self.data_keys.open(&key.seal).await?.open(key)
+        self.world.data_keys.open(&key.seal).await?.open(key)
     }
 
     /// A ledger to read keys from, and never to store. It has no sealed handle: those that are
     /// still of use are plain, and the others are gone.
-    pub async fn unsealed<'a>(&self, ledger: &'a Ledger) -> Result<Cow<'a, Ledger>, Problem> {
+    pub async fn unsealed<'a>(self, ledger: &'a Ledger) -> Result<Cow<'a, Ledger>, Problem> {
         let mut plain = Cow::Borrowed(ledger);
         for (index, version) in ledger.versions.iter().enumerate() {
             let Some(key) = ledger.sealed_key(version) else { continue };
@@ -110,53 +103,30 @@ impl World {
     }
 
     /// Why a private part that is still of use is known not to open.
-    pub fn why_locked(&self, ledger: &Ledger) -> Option<Problem> {
+    pub fn why_locked(self, ledger: &Ledger) -> Option<Problem> {
         let mut needed = ledger.versions.iter().filter(|version| version.needs_private_part());
         needed.find_map(|version| {
             let key = match ledger.sealed_key(version)? {
                 Ok(key) => key,
                 Err(problem) => return Some(problem),
             };
-            let opened = self.data_keys.peek(&key.seal)?.and_then(|data_key| data_key.open(&key));
+            let opened =
+                self.world.data_keys.peek(&key.seal)?.and_then(|data_key| data_key.open(&key));
             opened.err().map(|problem| problem.at(&version.key))
         })
     }
 
     /// Whether the first attempt at one of a ledger's seals is still under way.
-    pub fn is_opening(&self, ledger: &Ledger) -> bool {
-        ledger.seals.iter().any(|seal| self.data_keys.peek(seal).is_none())
+    pub fn is_opening(self, ledger: &Ledger) -> bool {
+        ledger.seals.iter().any(|seal| self.world.data_keys.peek(seal).is_none())
     }
 
-    /// The versions of a ledger that must stay as they are, because they are KEKs in use.
-    pub fn keks_in_use(&self, ledger: &Ledger) -> BTreeSet<String> {
-        let owner = &ledger.header.owner;
-        let is_listed = !self.catalog.providers.linked(Link::key_object(owner)).is_empty();
-        let is_leaving = self.catalog.key_objects.get(owner).is_none_or(|view| view.deleting);
-        let is_in_use = |id: &str| {
-            let keyrings = self.keyrings.linked(Link::Kek(id));
-            let is_current = keyrings.iter().flat_map(|stored| &stored.record).any(|keyring| {
-                keyring.current.as_ref().is_some_and(|seal| seal.is_under(id))
-                    && self.catalog.providers.get(&keyring.header.owner).is_some()
-            });
-            is_current
-                || !self.ledgers.linked(Link::Kek(id)).is_empty()
-                // Nobody knows what an unreadable ledger is sealed with.
-                || !keyrings.is_empty() && self.ledgers.all().iter().any(|it| it.record.is_err())
-        };
-        let kept = ledger.versions.iter().filter(|version| {
-            version.algorithm().guards_data() && version.material.handle().is_some()
-        });
-        // A provider that lists the object may be about to use any version.
-        let in_use = kept.filter(|version| is_listed && is_leaving || is_in_use(&version.key.id));
-        in_use.map(|version| version.key.id.clone()).collect()
-    }
-
-    fn plain_now(&self, ledger: &Ledger, version: &Version) -> Option<Handle> {
+    fn plain_now(self, ledger: &Ledger, version: &Version) -> Option<Handle> {
         let Some(key) = ledger.sealed_key(version) else {
             return version.material.handle().cloned();
         };
         let key = key.ok()?;
-        self.data_keys.peek(&key.seal)?.ok()?.open(&key).ok()
+        self.world.data_keys.peek(&key.seal)?.ok()?.open(&key).ok()
     }
 }
 

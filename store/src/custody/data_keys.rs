@@ -88,7 +88,8 @@ impl DataKeys {
             slot.is_trying = true;
             let (seal, shared) = (seal.clone(), shared.clone());
             tokio::spawn(async move {
-                let opened = tokio::time::timeout(DEADLINE, world.unwrap_data_key(&seal)).await;
+                let opened =
+                    tokio::time::timeout(DEADLINE, world.custody().unwrap_data_key(&seal)).await;
                 let opened = opened.unwrap_or_else(|_| Err(no_answer())).map(Arc::new);
                 *shared.slot.lock() =
                     Slot { last: Some((opened, Instant::now())), is_trying: false };

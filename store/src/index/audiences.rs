@@ -39,7 +39,7 @@ impl Audiences {
                 Access::Hidden | Access::OtherTenant => continue,
                 access => access == Access::Sign,
             };
-            let history = world.history_of(&profile.object);
+            let history = world.index().history_of(&profile.object);
             history.iter().for_each(|stored| drop(former.remove(&stored.secret)));
             let record = history.as_ref().and_then(|stored| stored.record.as_ref().ok());
             let observed = record.map(&observe).unwrap_or_default();

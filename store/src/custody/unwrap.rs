@@ -10,13 +10,13 @@ use keywright_keys::{
 };
 use keywright_providers::{DataKey, Key};
 
-use super::{Passphrase, data_keys::DEADLINE};
-use crate::{Link, World};
+use super::data_keys::DEADLINE;
+use crate::{Custody, Link, Passphrase};
 
-impl World {
+impl Custody<'_> {
     /// Opens a version's key, in its backend or from under its seal, whatever its state.
     pub async fn open_key(
-        &self,
+        self,
         ledger: &Ledger,
         version: &Version,
     ) -> Result<Arc<dyn Key>, Problem> {
@@ -30,14 +30,14 @@ impl World {
     }
 
     /// Has one KEK open its seal, whether or not this process has the data key already.
-    pub async fn try_kek(&self, seal: &Seal, wrap: &Wrap) -> Result<(), Problem> {
+    pub async fn try_kek(self, seal: &Seal, wrap: &Wrap) -> Result<(), Problem> {
         let opened = tokio::time::timeout(DEADLINE, self.by_kek(seal, wrap)).await;
         let opened = opened.map_err(|_| unavailable("it has not answered in time"))?;
         opened.map(drop).map_err(|problem| unavailable(problem.message))
     }
 
     /// All KEKs are tried at once, so one that hangs delays nothing.
-    pub(super) async fn unwrap_data_key(&self, seal: &Seal) -> Result<DataKey, Problem> {
+    pub(super) async fn unwrap_data_key(self, seal: &Seal) -> Result<DataKey, Problem> {
         let attempts = seal.wraps.iter().map(async |wrap| {
             self.by_kek(seal, wrap).await.map_err(|problem| problem.at(&wrap.kek.name))
         });
@@ -60,7 +60,7 @@ impl World {
         ))
     }
 
-    async fn by_kek(&self, seal: &Seal, wrap: &Wrap) -> Result<DataKey, Problem> {
+    async fn by_kek(self, seal: &Seal, wrap: &Wrap) -> Result<DataKey, Problem> {
         match &wrap.kek.source {
             Source::Passphrase(derivation) => self.by_passphrase(seal, wrap, derivation).await,
             Source::KeyObject(object) => self.by_key_object(seal, wrap, object).await,
@@ -69,14 +69,14 @@ impl World {
 
     /// The passphrase may be where it was, or wherever the provider's spec looks for one now.
     async fn by_passphrase(
-        &self,
+        self,
         seal: &Seal,
         wrap: &Wrap,
         derivation: &Derivation,
     ) -> Result<DataKey, Problem> {
         let Derivation { secret, entry, .. } = derivation;
         let mut places = vec![(secret.clone(), entry.clone())];
-        if let Some(view) = self.catalog.providers.get(&ObjectRef::cluster(&seal.provider)) {
+        if let Some(view) = self.world.catalog.providers.get(&ObjectRef::cluster(&seal.provider)) {
             let listed =
                 view.spec.iter().flat_map(|spec| &spec.keks).flat_map(|kek| &kek.passphrase);
             places.extend(
@@ -86,7 +86,7 @@ impl World {
         for (secret, entry) in places {
             for entry in [entry.clone(), Passphrase::previous_entry(&entry)] {
                 let Some(passphrase) = self.passphrase(&secret, &entry) else { continue };
-                if let Some(key) = self.passphrases.key(&passphrase, derivation).await {
+                if let Some(key) = self.world.passphrases.key(&passphrase, derivation).await {
                     return key.unwrap_key(&wrap.wrapped.0, &seal.id).map_err(unavailable);
                 }
             }
@@ -99,13 +99,13 @@ impl World {
 
     /// The KeyObject itself need not exist any more.
     async fn by_key_object(
-        &self,
+        self,
         seal: &Seal,
         wrap: &Wrap,
         object: &ObjectRef,
     ) -> Result<DataKey, Problem> {
         let id = &wrap.kek.id;
-        let stored = self.ledgers.linked(Link::owner(object));
+        let stored = self.world.ledgers.linked(Link::owner(object));
         let mut ledgers = stored.iter().flat_map(|stored| &stored.record);
         let (ledger, version) =
             ledgers.find_map(|ledger| Some((ledger, ledger.version(id)?))).ok_or_else(|| {

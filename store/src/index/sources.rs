@@ -9,7 +9,7 @@ use keywright_keys::{
     profile::{History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
 };
 
-use crate::{Catalog, KeyObjectView, Link, Stored, World, resource::needed_labels};
+use crate::{Catalog, Index, KeyObjectView, Link, Stored, resource::needed_labels};
 
 /// A snapshot of a profile's KeyObjects and their ledgers.
 #[derive(Default)]
@@ -129,15 +129,16 @@ impl Catalog {
     }
 }
 
-impl World {
+impl Index<'_> {
     /// The KeyObjects that a profile in `home` refers to, and those that its history has keys of.
     pub fn sources(
-        &self,
+        self,
         home: &str,
         spec: Option<&SigningProfileSpec>,
         history: Option<&History>,
     ) -> Sources {
-        let referenced = spec.map(|spec| self.catalog.referenced(home, spec)).unwrap_or_default();
+        let referenced =
+            spec.map(|spec| self.world.catalog.referenced(home, spec)).unwrap_or_default();
         let mut former: BTreeSet<&ObjectRef> = history
             .iter()
             .flat_map(|history| &history.entries)
@@ -155,22 +156,22 @@ impl World {
         }
     }
 
-    fn hold(&self, object: ObjectRef, named: bool) -> Held {
-        let view = self.catalog.key_objects.get(&object);
+    fn hold(self, object: ObjectRef, named: bool) -> Held {
+        let view = self.world.catalog.key_objects.get(&object);
         let profiles = view
             .iter()
             .filter(|view| !view.revoke.is_empty())
-            .flat_map(|view| self.catalog.profiles_of(view));
+            .flat_map(|view| self.world.catalog.profiles_of(view));
         Held {
             profile_ids: profiles
-                .filter_map(|profile| Some(self.catalog.usable_profile(&profile)?.profile_id))
+                .filter_map(|profile| Some(self.world.catalog.usable_profile(&profile)?.profile_id))
                 .collect(),
             sharing: view
                 .as_ref()
                 .and_then(|view| view.spec.as_ref().ok())
                 .map(|spec| spec.sharing()),
             ledger: view.as_ref().and_then(|view| self.ledger_of(view)),
-            all_ledgers: self.ledgers.linked(Link::owner(&object)),
+            all_ledgers: self.world.ledgers.linked(Link::owner(&object)),
             object,
             named,
             view,

@@ -11,7 +11,7 @@ use keywright_providers::{Error, PassphraseKey, random_bytes};
 use parking_lot::Mutex;
 use zeroize::Zeroizing;
 
-use crate::{Credentials, Host, World, host::System};
+use crate::{Credentials, Custody, Host, host::System};
 
 /// Which passphrase has given which public key, since finding out takes long. Nothing secret is
 /// kept, and nothing outlives the Secret's present contents.
@@ -85,10 +85,11 @@ impl Passphrase {
     }
 }
 
-impl World {
+impl Custody<'_> {
     /// The passphrase in an entry of a Secret of the operator's namespace.
-    pub fn passphrase(&self, secret: &str, entry: &str) -> Option<Passphrase> {
-        let secret = self.backends.secrets.get(&ObjectRef::new(&self.namespace, secret))?;
+    pub fn passphrase(self, secret: &str, entry: &str) -> Option<Passphrase> {
+        let secret =
+            self.world.backends.secrets.get(&ObjectRef::new(&self.world.namespace, secret))?;
         secret.entry(entry)?;
         Some(Passphrase { secret, entry: entry.to_owned() })
     }

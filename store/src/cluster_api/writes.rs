@@ -12,12 +12,12 @@ use keywright_keys::{
 use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
 use zeroize::Zeroize;
 
-use crate::{Error, Kept, Stored, World, api, record};
+use crate::{ClusterApi, Error, Kept, Stored, api, record};
 
-impl World {
+impl ClusterApi<'_> {
     /// Stores a record over `earlier`, or as a new one. One that has not changed is not written.
     pub async fn save<R: Kept>(
-        &self,
+        self,
         earlier: Option<&Arc<Stored<R>>>,
         record: &R,
     ) -> Result<Arc<Stored<R>>, Error> {
@@ -26,9 +26,9 @@ impl World {
             || header.new_secret_name(R::KIND, &header.site.namespace_uid),
             |earlier| earlier.secret.clone(),
         );
-        let place = ObjectRef::new(&self.namespace, &name);
+        let place = ObjectRef::new(&self.world.namespace, &name);
         if let Some(same) = earlier.filter(|earlier| earlier.record.as_ref() == Ok(record))
-            && !R::cache(self).is_ahead_of_store(&place)
+            && !R::cache(self.world).is_ahead_of_store(&place)
         {
             return Ok(same.clone());
         }
@@ -39,7 +39,7 @@ impl World {
         let written = api::put(&self.secrets(), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         match written {
-            Ok(secret) => Ok(R::cache(self).put(secret)),
+            Ok(secret) => Ok(R::cache(self.world).put(secret)),
             Err(Error::Conflict) if earlier.is_none() => {
                 Err(self.explain_clash::<R>(&name, &header.owner).await)
             }
@@ -49,7 +49,7 @@ impl World {
     }
 
     /// Deletes a record, unless it has changed since it was read.
-    pub async fn delete<R: Kept>(&self, stored: &Stored<R>) -> Result<(), Error> {
+    pub async fn delete<R: Kept>(self, stored: &Stored<R>) -> Result<(), Error> {
         let preconditions =
             Preconditions { resource_version: Some(stored.resource_version.clone()), uid: None };
         api::find(
@@ -57,16 +57,17 @@ impl World {
                 .delete(&stored.secret, &DeleteParams::default().preconditions(preconditions)),
         )
         .await?;
-        let object = ObjectRef::new(&self.namespace, &stored.secret);
-        R::cache(self).forget(&object, |known| known.resource_version == stored.resource_version);
+        let object = ObjectRef::new(&self.world.namespace, &stored.secret);
+        R::cache(self.world)
+            .forget(&object, |known| known.resource_version == stored.resource_version);
         Ok(())
     }
 
     /// Stores an archive segment. Its name is its digest, so storing it twice does no harm.
-    pub async fn archive(&self, ledger: &Ledger, segment: &Segment) -> Result<(), Error> {
+    pub async fn archive(self, ledger: &Ledger, segment: &Segment) -> Result<(), Error> {
         let name = format!("{ARCHIVE}-{}-{}", segment.ledger, &sha256_hex(&segment.encode())[..16]);
         let secret = record::secret(
-            &ObjectRef::new(&self.namespace, name),
+            &ObjectRef::new(&self.world.namespace, name),
             ARCHIVE,
             &ledger.header,
             segment,
@@ -83,13 +84,13 @@ impl World {
     }
 
     /// The archived records of a ledger and of those it has absorbed.
-    pub async fn archived(&self, ledger: &Ledger) -> Result<Vec<Version>, Error> {
+    pub async fn archived(self, ledger: &Ledger) -> Result<Vec<Version>, Error> {
         let (versions, failure) = self.archived_so_far(ledger).await;
         failure.map_or(Ok(versions), Err)
     }
 
     /// Those of them that can be read, and why some cannot.
-    pub async fn archived_so_far(&self, ledger: &Ledger) -> (Vec<Version>, Option<Error>) {
+    pub async fn archived_so_far(self, ledger: &Ledger) -> (Vec<Version>, Option<Error>) {
         let (mut versions, mut failure) = (Vec::new(), None);
         let mut params = segments_of(ledger).limit(50);
         loop {
@@ -117,7 +118,7 @@ impl World {
 
     /// Deletes a ledger and its archive, once no private part is left. One that records a
     /// revocation stays, so that the revoked key cannot come back.
-    pub async fn bury(&self, stored: &Stored<Ledger>) -> Result<(), Error> {
+    pub async fn delete_ledger(self, stored: &Stored<Ledger>) -> Result<(), Error> {
         let ledger = stored.record.as_ref().ok().filter(|ledger| ownership::may_delete(ledger));
         let Some(ledger) = ledger else { return Ok(()) };
         if ledger.segments > 0 {
@@ -135,7 +136,7 @@ impl World {
     }
 
     /// A name is taken. If the cache will never show by what, trying again cannot help.
-    async fn explain_clash<R: Kept>(&self, name: &str, owner: &ObjectRef) -> Error {
+    async fn explain_clash<R: Kept>(self, name: &str, owner: &ObjectRef) -> Error {
         let Ok(secret) = api::call(self.secrets().get(name)).await else { return Error::Conflict };
         let kind = secret.metadata.labels.as_ref().and_then(|labels| labels.get(names::KIND));
         let type_ = record::secret_type(R::KIND);
@@ -144,7 +145,9 @@ impl World {
                 format!("the Secret {name} is not of the type {type_}; make it anew with that");
             return Error::Record(Problem::new(R::UNREADABLE, message));
         }
-        if kind.is_some_and(|kind| kind == R::KIND) && R::cache(self).put(secret).owner == *owner {
+        if kind.is_some_and(|kind| kind == R::KIND)
+            && R::cache(self.world).put(secret).owner == *owner
+        {
             return Error::Conflict;
         }
         let message = format!(

@@ -1,24 +1,19 @@
 //! From a KeyProvider to something that holds keys.
 
 use std::{
-    collections::{BTreeMap, HashMap},
+    collections::HashMap,
     sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
 
 use k8s_openapi::api::core::v1::Secret;
-use keywright_keys::{
-    Backend, ObjectRef, Problem, Reason,
-    ledger::{Ledger, State},
-    lifecycle::Reach,
-    shortened,
-};
+use keywright_keys::{Backend, ObjectRef, Problem, Reason};
 use keywright_providers::{Provider, SecretData, Settings, SettingsSource};
 use kube::{Api, ResourceExt};
 use parking_lot::Mutex;
 use tokio::sync::watch;
 
-use crate::{Cache, Cached, Error, Host, Stored, Watch, World, api};
+use crate::{Cache, Cached, Error, Host, Watch, World};
 
 /// The connections to backends, shared by all who use them.
 pub struct Backends {
@@ -78,63 +73,6 @@ impl Backends {
     pub(crate) async fn follow(&self, secrets: Api<Secret>, renewal: Duration) {
         let watch = Watch::of_foreign_secrets().renewed_every(renewal);
         self.secrets.follow("credentials", secrets, watch).await;
-    }
-}
-
-impl World {
-    /// Visits the ledger of each KeyObject that exists, joined with its volumes.
-    pub fn each_ledger(&self, mut visit: impl FnMut(&Ledger)) {
-        let views = self.catalog.key_objects.all();
-        for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
-            stored.record.iter().for_each(|ledger| visit(&self.whole(ledger)));
-        }
-    }
-
-    /// What is known of the devices that hold a ledger's valid versions, by version id.
-    pub fn reach(&self, ledger: &Ledger) -> BTreeMap<String, Reach> {
-        let valid = ledger.versions.iter().filter(|version| version.state == State::Valid);
-        let known = valid.filter(|version| version.key.backend.is_device()).filter_map(|version| {
-            let reach = self.provider_of(&version.key).ok()?.reach(version.material.handle()?)?;
-            Some((version.key.id.clone(), reach))
-        });
-        known.collect()
-    }
-
-    /// Whether a ledger wants the version `id` made, by a direct read. A former leader's cache may
-    /// say so of a key that its successor has destroyed since.
-    pub async fn still_wants(&self, owner: &ObjectRef, id: &str) -> Result<bool, Error> {
-        for cached in self.main_ledgers(owner) {
-            let secret = api::find(self.secrets().get(&cached.secret)).await?;
-            let stored = secret.map(|secret| Stored::<Ledger>::read(secret, None));
-            let mut intents =
-                stored.iter().flat_map(|stored| &stored.record).flat_map(|ledger| &ledger.intents);
-            if intents.any(|intent| intent.key.id == id && !intent.abandoned) {
-                return Ok(true);
-            }
-        }
-        Ok(false)
-    }
-
-    /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.
-    pub fn provider_in_use(&self, name: &str) -> Option<Problem> {
-        let (mut count, mut owners) = (0, Vec::new());
-        self.each_ledger(|ledger| {
-            let held = ledger.versions.iter().filter(|version| version.material.handle().is_some());
-            let keys = held
-                .map(|version| &version.key)
-                .chain(ledger.intents.iter().map(|intent| &intent.key));
-            let here = keys
-                .filter(|key| key.provider == name && !key.backend.keeps_keys_in_ledger())
-                .count();
-            count += here;
-            owners.extend((here > 0).then(|| ledger.header.owner.to_string()));
-        });
-        let message = format!(
-            "the KeyProvider {name} stays while it holds {count} live versions; move or delete \
-             the KeyObjects {}",
-            shortened(&owners.join(", "), 300)
-        );
-        (count > 0).then(|| Problem::new(Reason::ProviderInUse, message))
     }
 }
 

@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::Namespace;
-use keywright_keys::{Header, ObjectRef, ledger::Ledger, ownership};
+use keywright_keys::{Header, ObjectRef, Site, ledger::Ledger, ownership, sealing::Keyring};
 use kube::Api;
 
-use crate::{Cached, Custom, Error, Kept, NamespaceView, Spec, Stored, World, api};
+use crate::{Cached, ClusterApi, Custom, Error, Kept, NamespaceView, Spec, Stored, api};
 
 /// An object that is known to live in this life of its namespace. Only that may be given a record.
 pub struct Binding {
@@ -20,34 +20,41 @@ impl Binding {
     }
 }
 
-impl World {
+impl ClusterApi<'_> {
     /// Asks the API server itself, since two caches may be of different ages. The order matters:
     /// an object that is still there after the namespace was read lives in that namespace.
     pub async fn confirm<S: Spec>(
-        &self,
+        self,
         object: &Custom<S>,
         namespace: &NamespaceView,
     ) -> Result<Binding, Error> {
-        let live =
-            api::find(Api::<Namespace>::all(self.client.clone()).get_metadata(&namespace.name))
-                .await?;
-        let same =
-            api::find(S::api(&self.client, &namespace.name).get_metadata(&object.object.name))
-                .await?;
+        let live = api::find(
+            Api::<Namespace>::all(self.world.client.clone()).get_metadata(&namespace.name),
+        )
+        .await?;
+        let same = api::find(
+            S::api(&self.world.client, &namespace.name).get_metadata(&object.object.name),
+        )
+        .await?;
         let is_current = live.and_then(|live| live.metadata.uid).as_ref() == Some(&namespace.uid)
             && same.and_then(|same| same.metadata.resource_version).as_ref()
                 == Some(&object.resource_version);
-        let header = Header::new(self.random_id(), object.object.clone(), self.site(namespace));
+        let header = Header::new(
+            self.world.random_id(),
+            object.object.clone(),
+            self.world.index().site(namespace),
+        );
         is_current.then_some(Binding { header }).ok_or(Error::Conflict)
     }
 
     /// A conflict unless `object` asks, by a direct read, what it did when it was `seen`.
     pub async fn recheck<S: Spec>(
-        &self,
+        self,
         object: &ObjectRef,
         seen: Option<&Custom<S>>,
     ) -> Result<(), Error> {
-        let live = api::find(S::api(&self.client, &object.namespace).get(&object.name)).await?;
+        let live =
+            api::find(S::api(&self.world.client, &object.namespace).get(&object.name)).await?;
         let is_same = match (live, seen) {
             (Some(live), Some(seen)) => Custom::read(live, None).asks_the_same_as(seen),
             (live, seen) => live.is_none() && seen.is_none(),
@@ -58,7 +65,7 @@ impl World {
     /// Makes one record of several, in the Secret of the first. `finish` has the last word on it.
     /// The others are deleted only after that is stored.
     pub async fn unite<R: Kept>(
-        &self,
+        self,
         binding: &Binding,
         records: &[Arc<Stored<R>>],
         finish: impl FnOnce(&mut R),
@@ -69,7 +76,7 @@ impl World {
         for other in rest {
             let other = read(other)?;
             united.absorb(&other);
-            ownership::inherit_cluster(&mut united, other.header(), &self.cluster);
+            ownership::inherit_cluster(&mut united, other.header(), &self.world.cluster);
         }
         united.header_mut().site.namespace_uid.clone_from(&binding.header.site.namespace_uid);
         finish(&mut united);
@@ -80,10 +87,10 @@ impl World {
         Ok(stored)
     }
 
-    /// As [`World::unite`], with the archives overruling what an old copy would bring back.
+    /// As [`ClusterApi::unite`], with the archives overruling what an old copy would bring back.
     /// With `claim`, the ledger becomes this cluster's.
     pub async fn unite_ledgers(
-        &self,
+        self,
         binding: &Binding,
         ledgers: &[Arc<Stored<Ledger>>],
         claim: bool,
@@ -97,9 +104,33 @@ impl World {
         let finish = |ledger: &mut Ledger| {
             ledger.defer_to_archive(&archived);
             if claim {
-                ledger.header.site.cluster.clone_from(&self.cluster);
+                ledger.header.site.cluster.clone_from(&self.world.cluster);
             }
         };
         self.unite(binding, ledgers, finish).await
+    }
+
+    /// A provider's keyring, made if there is none, and with any others merged into it.
+    pub async fn open_keyring(self, provider: &str) -> Result<Arc<Stored<Keyring>>, Error> {
+        let own = self.world.index().keyring_of(provider);
+        let mut keyring = match &own {
+            Some(own) => own.record.clone().map_err(Error::Record)?,
+            None => {
+                let site = Site {
+                    cluster: self.world.cluster.clone(),
+                    namespace_uid: self.world.cluster.clone(),
+                };
+                let id = self.world.random_id();
+                Keyring::new(Header::new(id, ObjectRef::cluster(provider), site))
+            }
+        };
+        let mut others = self.world.index().keyrings_of(provider);
+        others.retain(|other| own.as_ref().is_none_or(|own| own.secret != other.secret));
+        others.iter().flat_map(|other| &other.record).for_each(|other| keyring.merge(other));
+        let stored = self.save(own.as_ref(), &keyring).await?;
+        for other in others {
+            self.delete(&other).await?;
+        }
+        Ok(stored)
     }
 }

@@ -1,0 +1,110 @@
+//! Answers questions from the caches, such as which ledger is a KeyObject's. Nothing here waits,
+//! or calls the API server or a backend.
+
+pub(crate) mod audiences;
+mod keyrings;
+pub(crate) mod lookup;
+mod shared_kids;
+pub(crate) mod sources;
+mod volumes;
+
+use std::sync::Arc;
+
+use keywright_keys::{
+    ObjectRef, Problem, Reason, RevokeRequest, Site, import, ledger::Ledger, profile::History,
+    shortened,
+};
+
+use crate::{Kept, KeyObjectView, Link, Lookup, NamespaceView, Stored, World};
+
+/// What the caches know. It does no I/O.
+#[derive(Clone, Copy)]
+pub struct Index<'a> {
+    world: &'a World,
+}
+
+impl World {
+    /// What the caches know. It does no I/O.
+    pub fn index(&self) -> Index<'_> {
+        Index { world: self }
+    }
+}
+
+impl Index<'_> {
+    /// The site of a record made here for this namespace.
+    pub fn site(self, namespace: &NamespaceView) -> Site {
+        Site { cluster: self.world.cluster.clone(), namespace_uid: namespace.uid.clone() }
+    }
+
+    /// The records under an object's name.
+    pub fn lookup<R: Kept>(
+        self,
+        owner: &ObjectRef,
+        namespace_uid: &str,
+        stamp: Option<&str>,
+    ) -> Lookup<R> {
+        Lookup::new(R::cache(self.world).linked(Link::owner(owner)), owner, namespace_uid, stamp)
+    }
+
+    /// A KeyObject's ledger, once the operator has tied the two together.
+    pub fn ledger_of(self, key_object: &KeyObjectView) -> Option<Arc<Stored<Ledger>>> {
+        let namespace = self.world.catalog.namespace(&key_object.object.namespace)?;
+        let lookup =
+            self.lookup(&key_object.object, &namespace.uid, key_object.last_stamp.as_deref());
+        lookup.bound(&namespace.uid).filter(|_| lookup.stamp_found).cloned()
+    }
+
+    /// The history of the profile with this name in the present life of its namespace.
+    pub fn history_of(self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
+        let namespace = self.world.catalog.namespace(&profile.namespace)?;
+        self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()
+    }
+
+    /// Visits the ledger of each KeyObject that exists, joined with its volumes.
+    pub fn each_ledger(self, mut visit: impl FnMut(&Ledger)) {
+        let views = self.world.catalog.key_objects.all();
+        for stored in views.iter().filter_map(|view| self.ledger_of(view)) {
+            stored.record.iter().for_each(|ledger| visit(&self.whole(ledger)));
+        }
+    }
+
+    /// The revocations that other ledgers have of the keys that this one has imported.
+    pub fn revoked_elsewhere(self, own: &Ledger) -> Vec<RevokeRequest> {
+        let requests = import::live_imports(own).filter_map(|version| {
+            let stored = self.world.ledgers.linked(Link::Revokes(version.key_mark()?));
+            let mut others = stored.iter().flat_map(|stored| &stored.record);
+            let reason = others.find_map(|other| import::revocation_in(other, own, version))?;
+            Some(RevokeRequest { kid: version.key.id.clone(), reason })
+        });
+        requests.collect()
+    }
+
+    /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.
+    pub fn provider_in_use(self, name: &str) -> Option<Problem> {
+        let (mut count, mut owners) = (0, Vec::new());
+        self.each_ledger(|ledger| {
+            let held = ledger.versions.iter().filter(|version| version.material.handle().is_some());
+            let keys = held
+                .map(|version| &version.key)
+                .chain(ledger.intents.iter().map(|intent| &intent.key));
+            let here = keys
+                .filter(|key| key.provider == name && !key.backend.keeps_keys_in_ledger())
+                .count();
+            count += here;
+            owners.extend((here > 0).then(|| ledger.header.owner.to_string()));
+        });
+        let message = format!(
+            "the KeyProvider {name} stays while it holds {count} live versions; move or delete \
+             the KeyObjects {}",
+            shortened(&owners.join(", "), 300)
+        );
+        (count > 0).then(|| Problem::new(Reason::ProviderInUse, message))
+    }
+
+    /// How many records the store has an older form of than this process knows.
+    pub fn records_behind(self) -> usize {
+        self.world.ledgers.ahead_of_store().len()
+            + self.world.histories.ahead_of_store().len()
+            + self.world.keyrings.ahead_of_store().len()
+    }
+}

@@ -1,0 +1,26 @@
+//! Keyrings as Secrets.
+
+use keywright_keys::{Header, Reason, sealing::Keyring};
+
+use crate::{Cache, Kept, Link, Stored, World};
+
+impl Kept for Keyring {
+    const KIND: &'static str = "keyring";
+    const UNREADABLE: Reason = Reason::KeyringUnreadable;
+
+    fn empty(header: Header) -> Self {
+        Self::new(header)
+    }
+
+    fn absorb(&mut self, other: &Self) {
+        self.merge(other);
+    }
+
+    fn key_links(&self) -> Vec<Link<'_>> {
+        self.keks.iter().map(|tenure| Link::Kek(&tenure.kek.id)).collect()
+    }
+
+    fn cache(world: &World) -> &Cache<Stored<Self>> {
+        &world.keyrings
+    }
+}
