@@ -8,7 +8,7 @@ use keywright_crds::{KeyObjectSpec, KeyProviderSpec};
 use keywright_keys::{
     Duration, Margins, ObjectRef,
     ledger::{Ledger, Material},
-    lifecycle::{self, Action, Input, Outcome, Publication, Requests, Wish},
+    lifecycle::{self, Action, Desired, Input, Outcome, Publication, Requests},
     profile::History,
     sealing::Keyring,
 };
@@ -213,7 +213,7 @@ async fn destroy(
     };
     let (requests, publication) = (Requests::default(), Publication::default());
     let input = Input {
-        wish: Wish::Destroy,
+        wish: Desired::Destroy,
         requests: &requests,
         publication: &publication,
         archived: &[],

@@ -15,7 +15,7 @@ use crate::{
     published::Leftover,
     signer::{Reach, Signer},
     timeline,
-    use_keys::Verdict,
+    use_keys::VerifyReply,
 };
 
 #[derive(Args)]
@@ -48,7 +48,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             "a JWT is three parts in base64url between dots, the first two of them JSON objects";
         options.output.print(
             &json!({"valid": false, "reason": "Malformed", "why": why}),
-            format!("Verdict   invalid (Malformed): {why}"),
+            format!("VerifyReply   invalid (Malformed): {why}"),
         )?;
         return Ok(Exit::No);
     };
@@ -146,9 +146,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     }
     let is_valid = report["valid"] == true;
     lines.push(if is_valid {
-        format!("Verdict   valid: {why}")
+        format!("VerifyReply   valid: {why}")
     } else {
-        format!("Verdict   invalid ({reason}): {why}")
+        format!("VerifyReply   invalid ({reason}): {why}")
     });
     report["reason"] = json!((!is_valid).then_some(reason));
     report["why"] = json!(why);
@@ -207,17 +207,17 @@ async fn best_verdict<'a>(
     signer: &Signer,
     profiles: &'a [ObjectRef],
     request: &Value,
-) -> anyhow::Result<(&'a ObjectRef, Verdict)> {
+) -> anyhow::Result<(&'a ObjectRef, VerifyReply)> {
     let (mut verdicts, mut failure) = (Vec::new(), anyhow::anyhow!("there is no profile to ask"));
     for profile in profiles {
         match signer.post("signingprofiles", profile, "verify", request).await {
-            Ok(reply) => verdicts.push((profile, serde_json::from_str::<Verdict>(&reply)?)),
+            Ok(reply) => verdicts.push((profile, serde_json::from_str::<VerifyReply>(&reply)?)),
             Err(error) => failure = error,
         }
     }
     let nearest_first =
         ["", "Revoked", "Expired", "NotYetValid", "WrongAudience", "WrongIssuer", "BadSignature"];
-    let rank = |verdict: &Verdict| {
+    let rank = |verdict: &VerifyReply| {
         nearest_first.iter().position(|reason| *reason == verdict.reason).unwrap_or(usize::MAX)
     };
     verdicts.into_iter().min_by_key(|(_, verdict)| rank(verdict)).ok_or(failure)

@@ -108,7 +108,7 @@ pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::
     let request = json!({"token": token(options.token.as_ref())?, "audience": options.audience});
     let (signer, profile) = options.reach.open(connection, &profile).await?;
     let reply = signer.post("signingprofiles", &profile, "verify", &request).await?;
-    let verdict: Verdict = serde_json::from_str(&reply)?;
+    let verdict: VerifyReply = serde_json::from_str(&reply)?;
     let text = match &verdict.claims {
         Some(claims) => format!("valid: {claims}"),
         None => format!("invalid: {}", verdict.reason),
@@ -119,7 +119,7 @@ pub(crate) async fn verify(connection: &Connection, options: Verify) -> anyhow::
 
 /// The signer's word on a token.
 #[derive(Deserialize)]
-pub(crate) struct Verdict {
+pub(crate) struct VerifyReply {
     pub valid: bool,
     #[serde(default)]
     pub reason: String,

@@ -5,7 +5,7 @@ use std::sync::LazyLock;
 use keywright_keys::{
     Duration, Margins, ObjectRef, Record, Timestamp, jwks,
     ledger::{Ledger, Segment},
-    lifecycle::{self, Publication, Requests, RingSpec, Wish},
+    lifecycle::{self, Desired, Publication, Requests, RingSpec},
     profile::History,
     sealing::Keyring,
 };
@@ -35,7 +35,7 @@ fn follow(ledger: &Ledger) {
     });
     let Some(spec) = &*SPEC else { unreachable!("the catalog's KeyObject is sound") };
     let margin = Duration::seconds(60);
-    for wish in [Wish::Ring(spec), Wish::Unknown, Wish::Destroy] {
+    for wish in [Desired::Ring(spec), Desired::Unknown, Desired::Destroy] {
         for second in [1_893_500_000, 2_000_000_000] {
             let input = lifecycle::Input {
                 wish,

@@ -17,7 +17,7 @@ impl Kept for Keyring {
     }
 
     fn key_links(&self) -> Vec<Link<'_>> {
-        self.keks.iter().map(|tenure| Link::Kek(&tenure.kek.id)).collect()
+        self.keks.iter().map(|record| Link::Kek(&record.kek.id)).collect()
     }
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {

@@ -44,9 +44,12 @@ pub use custody::{
 };
 pub use follow::Watch;
 pub use host::Host;
-pub use index::{Index, audiences::Audiences, lookup::Lookup, sources::Sources};
+pub use index::{Index, lookup::Lookup, profile_uses::ProfileUses, sources::Sources};
 pub use link::Link;
 pub use record::{Kept, Stored, own_metadata, owner_of};
 pub use resource::{Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec};
 pub use rules::Review;
 pub use world::World;
+
+/// The former name of [`ProfileUses`].
+pub use index::profile_uses::ProfileUses as Audiences;

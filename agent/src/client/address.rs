@@ -8,7 +8,7 @@ use keywright_keys::{
 use keywright_providers::Error;
 use serde::{Deserialize, Serialize};
 
-use super::spot::Spot;
+use super::remote_device::RemoteDevice;
 use crate::wire::{Job, Step, Stored};
 
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize)]
@@ -28,9 +28,9 @@ pub(super) struct Address {
 }
 
 impl Address {
-    pub(super) fn new(spot: &Spot, Made { handle, public_key, .. }: Made) -> Self {
-        let node = (spot.identity.backend == Backend::Tpm2).then(|| spot.node().to_owned());
-        Self { devices: vec![spot.id().to_owned()], node, adopted: false, handle, public_key }
+    pub(super) fn new(remote: &RemoteDevice, Made { handle, public_key, .. }: Made) -> Self {
+        let node = (remote.identity.backend == Backend::Tpm2).then(|| remote.node().to_owned());
+        Self { devices: vec![remote.id().to_owned()], node, adopted: false, handle, public_key }
     }
 
     pub(super) fn read(handle: &Handle) -> Result<Self, Error> {
@@ -52,12 +52,13 @@ impl Address {
         self.devices.first().map_or("", String::as_str)
     }
 
-    pub(super) fn leads_to(&self, spot: &Spot, spec: &KeyProviderSpec) -> bool {
+    pub(super) fn leads_to(&self, remote: &RemoteDevice, spec: &KeyProviderSpec) -> bool {
         let is_its_node = |node: &String| {
             let renamed = spec.tpm2.as_ref().and_then(|tpm2| tpm2.renamed_nodes.get(node));
-            renamed.unwrap_or(node) == spot.node()
+            renamed.unwrap_or(node) == remote.node()
         };
-        self.devices.iter().any(|id| id == spot.id()) && self.node.as_ref().is_none_or(is_its_node)
+        self.devices.iter().any(|id| id == remote.id())
+            && self.node.as_ref().is_none_or(is_its_node)
     }
 
     pub(super) fn job(&self, key: &Blueprint, step: Step) -> Job {

@@ -18,7 +18,7 @@ use super::{
     garbled,
     link::{Dialer, Link},
     records::Records,
-    spot::{AWAY_AFTER, Spot},
+    remote_device::{AWAY_AFTER, RemoteDevice},
 };
 use crate::wire::{Inventory, MAX_DEVICES, Reply, Request, plain};
 
@@ -26,7 +26,7 @@ pub(super) struct Fleet {
     pub records: Records,
     dialer: Dialer,
     directory: Directory,
-    spots: RwLock<Vec<Arc<Spot>>>,
+    remotes: RwLock<Vec<Arc<RemoteDevice>>>,
     /// How each agent's last poll went. `None` during its first.
     polls: Mutex<HashMap<Post, Option<Result<(), String>>>>,
     /// When the agents were first listed.
@@ -40,7 +40,7 @@ impl Fleet {
             records: Records::new(world),
             dialer: Dialer { connector, client, namespace },
             directory: Directory::default(),
-            spots: RwLock::default(),
+            remotes: RwLock::default(),
             polls: Mutex::default(),
             listed_at: OnceLock::new(),
         }
@@ -52,15 +52,15 @@ impl Fleet {
     }
 
     /// The devices that a KeyProvider selects, among those that are `wanted`. No other gets its PIN.
-    pub(super) fn spots(
+    pub(super) fn remotes(
         &self,
         spec: &KeyProviderSpec,
-        wanted: impl Fn(&Spot) -> bool,
-    ) -> Vec<Arc<Spot>> {
-        let is_it = |spot: &&Arc<Spot>| {
-            wanted(spot) && spot.serves(spec) && self.selects(spec, spot.node())
+        wanted: impl Fn(&RemoteDevice) -> bool,
+    ) -> Vec<Arc<RemoteDevice>> {
+        let is_it = |remote: &&Arc<RemoteDevice>| {
+            wanted(remote) && remote.serves(spec) && self.selects(spec, remote.node())
         };
-        self.spots.read().iter().filter(is_it).cloned().collect()
+        self.remotes.read().iter().filter(is_it).cloned().collect()
     }
 
     /// Whether a device that has not been seen has had its time to show.
@@ -119,15 +119,15 @@ impl Fleet {
                 std::panic::resume_unwind(panic);
             }
             self.listed_at.get_or_init(Instant::now);
-            self.spots.write().retain(|spot| {
-                if !tasks.contains_key(&spot.link.post) {
-                    spot.note(Err("its agent's pod is gone"), Instant::now());
+            self.remotes.write().retain(|remote| {
+                if !tasks.contains_key(&remote.link.post) {
+                    remote.note(Err("its agent's pod is gone"), Instant::now());
                 }
-                self.directory.node(spot.node(), |_| ()).is_some()
+                self.directory.node(remote.node(), |_| ()).is_some()
             });
-            let spots = self.spots.read().clone();
-            let view = spots.iter().map(|spot| {
-                (spot.status(), spot.reach(), self.directory.node(spot.node(), Clone::clone))
+            let remotes = self.remotes.read().clone();
+            let view = remotes.iter().map(|remote| {
+                (remote.status(), remote.reach(), self.directory.node(remote.node(), Clone::clone))
             });
             let view = Some((self.has_waited(), view.collect::<Vec<_>>()));
             if told != view {
@@ -160,32 +160,35 @@ impl Fleet {
     }
 
     fn take_in(&self, link: &Arc<Link>, found: &Result<Inventory, String>, asked_at: Instant) {
-        let is_here = |spot: &Spot| spot.node() == link.post.node;
-        let mut here: Vec<_> = self.spots.read().iter().filter(|it| is_here(it)).cloned().collect();
+        let is_here = |remote: &RemoteDevice| remote.node() == link.post.node;
+        let mut here: Vec<_> =
+            self.remotes.read().iter().filter(|it| is_here(it)).cloned().collect();
         let reports = found.iter().flat_map(|inventory| &inventory.devices).take(MAX_DEVICES);
         for report in reports.filter(|report| is_fit_id(&report.identity.id)) {
-            let is_it = |spot: &Arc<Spot>| is_here(spot) && spot.id() == report.identity.id;
+            let is_it =
+                |remote: &Arc<RemoteDevice>| is_here(remote) && remote.id() == report.identity.id;
             // A node's next pod takes a device over once the last one has fallen silent.
-            let is_taken = here.iter().find(|spot| is_it(spot)).map(|spot| {
-                match Arc::ptr_eq(&spot.link, link) {
-                    true => spot.identity == report.identity,
-                    false => spot.state.lock().silence.is_none(),
-                }
-            });
+            let is_taken =
+                here.iter().find(|remote| is_it(remote)).map(|remote| {
+                    match Arc::ptr_eq(&remote.link, link) {
+                        true => remote.identity == report.identity,
+                        false => remote.state.lock().silence.is_none(),
+                    }
+                });
             if !is_taken.unwrap_or(here.len() >= MAX_DEVICES) {
-                let spot = Arc::new(Spot::new(link.clone(), report.clone()));
-                for spots in [&mut here, &mut *self.spots.write()] {
-                    spots.retain(|spot| !is_it(spot));
-                    spots.push(spot.clone());
+                let remote = Arc::new(RemoteDevice::new(link.clone(), report.clone()));
+                for remotes in [&mut here, &mut *self.remotes.write()] {
+                    remotes.retain(|remote| !is_it(remote));
+                    remotes.push(remote.clone());
                 }
             }
         }
-        for spot in here.iter().filter(|spot| Arc::ptr_eq(&spot.link, link)) {
+        for remote in here.iter().filter(|remote| Arc::ptr_eq(&remote.link, link)) {
             let report = found.as_ref().map_err(String::as_str).and_then(|inventory| {
-                let report = inventory.devices.iter().find(|it| it.identity.id == spot.id());
+                let report = inventory.devices.iter().find(|it| it.identity.id == remote.id());
                 report.ok_or("its agent does not find it")
             });
-            spot.note(report, asked_at);
+            remote.note(report, asked_at);
         }
     }
 }

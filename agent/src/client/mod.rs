@@ -10,8 +10,8 @@ mod login;
 mod placement;
 mod provider;
 mod records;
+mod remote_device;
 mod session;
-mod spot;
 mod upkeep;
 
 use std::{sync::Arc, time::Duration};

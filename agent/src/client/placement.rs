@@ -27,18 +27,18 @@ impl Placement {
     /// Orders pairs of node and device, the best for a new key first: one that was asked before,
     /// then one that shares no node with the active version. Consecutive versions begin at
     /// different nodes, which parts the first two, and different KeyObjects spread out.
-    pub(super) fn rank(&self, spots: &[(&str, &str)], request: Creation<'_>) -> Vec<usize> {
-        let nodes = Vec::from_iter(spots.iter().map(|(node, _)| *node).collect::<BTreeSet<_>>());
+    pub(super) fn rank(&self, remotes: &[(&str, &str)], request: Creation<'_>) -> Vec<usize> {
+        let nodes = Vec::from_iter(remotes.iter().map(|(node, _)| *node).collect::<BTreeSet<_>>());
         let owner = sha256_hex(request.owner.to_string().as_bytes());
         let turn = u64::from_str_radix(&owner[..8], 16).unwrap_or_default();
         let turn = turn.wrapping_add(request.key.number) % nodes.len().max(1) as u64;
-        let mut order: Vec<usize> = (0..spots.len()).collect();
+        let mut order: Vec<usize> = (0..remotes.len()).collect();
         order.sort_by_cached_key(|index| {
-            let (node, device) = spots[*index];
+            let (node, device) = remotes[*index];
             let position = nodes.binary_search(&node).unwrap_or_default();
             (
                 !self.asked.contains(device),
-                request.avoid_device.is_some_and(|avoided| spots.contains(&(node, avoided))),
+                request.avoid_device.is_some_and(|avoided| remotes.contains(&(node, avoided))),
                 request.avoid_device == Some(device),
                 (position + turn as usize) % nodes.len(),
                 device,
@@ -64,10 +64,10 @@ mod tests {
     use super::*;
 
     fn first(placement: &Placement, number: u64, avoid_device: Option<&str>) -> &'static str {
-        let spots = [("one", "a"), ("one", "b"), ("two", "c")];
+        let remotes = [("one", "a"), ("one", "b"), ("two", "c")];
         let key = json!({"id": "1", "name": "main", "number": number, "keyId": "tpm2:a", "spec": {"algorithm": "ES256"}, "provider": "tpm2", "backend": "tpm2"});
         let (key, owner) = (serde_json::from_value(key).unwrap(), ObjectRef::new("team", "api"));
-        spots[placement.rank(&spots, Creation { key: &key, owner: &owner, avoid_device })[0]].1
+        remotes[placement.rank(&remotes, Creation { key: &key, owner: &owner, avoid_device })[0]].1
     }
 
     #[test]

@@ -13,7 +13,8 @@ use keywright_providers::{Creation, Error, Key, Provider, SettingsSource, check_
 use tokio::sync::Mutex;
 
 use super::{
-    address::Address, fleet::Fleet, garbled, key::DeviceKey, session::Session, spot::Spot,
+    address::Address, fleet::Fleet, garbled, key::DeviceKey, remote_device::RemoteDevice,
+    session::Session,
 };
 use crate::wire::{Job, Reply};
 
@@ -36,11 +37,16 @@ impl Devices {
     }
 
     /// Has a device make or take in a key, and sees that it works there.
-    async fn put(&self, spot: &Arc<Spot>, key: &Blueprint, job: Job) -> Result<Address, Error> {
-        let Reply::Made(made) = self.session()?.ask(spot, job).await? else {
+    async fn put(
+        &self,
+        remote: &Arc<RemoteDevice>,
+        key: &Blueprint,
+        job: Job,
+    ) -> Result<Address, Error> {
+        let Reply::Made(made) = self.session()?.ask(remote, job).await? else {
             return Err(garbled());
         };
-        let address = Address::new(spot, made);
+        let address = Address::new(remote, made);
         DeviceKey::new(self.clone(), key, address.clone())?.prove().await?;
         Ok(address)
     }
@@ -53,27 +59,27 @@ impl Provider for Devices {
         if let Some(pin) = session.settings.spec.pin() {
             session.settings.credential(&pin.key).map_err(Error::Stall)?;
         }
-        let (spots, mut results) = (session.answering().await?, Vec::new());
-        for spot in &spots {
-            let wants_pin = spot.state.lock().report.wants_pin;
-            results.push(if wants_pin { session.log_in(spot).await } else { Ok(()) });
+        let (remotes, mut results) = (session.answering().await?, Vec::new());
+        for remote in &remotes {
+            let wants_pin = remote.state.lock().report.wants_pin;
+            results.push(if wants_pin { session.log_in(remote).await } else { Ok(()) });
         }
-        session.settle_attempts(&spots).await?;
+        session.settle_attempts(&remotes).await?;
         results.into_iter().reduce(|first, next| first.clone().or(next).or(first)).unwrap_or(Ok(()))
     }
 
     async fn create(&self, request: Creation<'_>) -> Result<Made, Error> {
         let (session, key) = (self.session()?, request.key);
-        let mut spots = able(&session, key.spec).await?;
+        let mut remotes = able(&session, key.spec).await?;
         let mut refusal = None;
-        while let Some(spot) = session.place(&spots, request).await? {
-            match self.put(&spot, key, Job::Create(key.clone())).await {
+        while let Some(remote) = session.place(&remotes, request).await? {
+            match self.put(&remote, key, Job::Create(key.clone())).await {
                 Ok(address) => return Ok(address.made()),
                 // A device that is full or locked leaves the key to the next.
                 Err(Error::Stall(problem)) => refusal.get_or_insert(problem),
                 Err(error) => return Err(error),
             };
-            spots.retain(|other| !Arc::ptr_eq(other, &spot));
+            remotes.retain(|other| !Arc::ptr_eq(other, &remote));
         }
         Err(refusal.map_or_else(garbled, Error::Stall))
     }
@@ -81,9 +87,9 @@ impl Provider for Devices {
     async fn import(&self, key: &Blueprint, material: &Made) -> Result<Made, Error> {
         let session = self.session()?;
         let mut all: Option<Address> = None;
-        for spot in distinct(able(&session, key.spec).await?) {
-            session.enter(key, |placement| placement.asked.insert(spot.id().into())).await?;
-            let here = self.put(&spot, key, Job::Import(key.clone(), material.clone())).await?;
+        for remote in distinct(able(&session, key.spec).await?) {
+            session.enter(key, |placement| placement.asked.insert(remote.id().into())).await?;
+            let here = self.put(&remote, key, Job::Import(key.clone(), material.clone())).await?;
             match &mut all {
                 _ if here.public_key != material.public_key => return Err(garbled()),
                 Some(all) if all.handle != here.handle => return Err(garbled()),
@@ -97,9 +103,9 @@ impl Provider for Devices {
     async fn adopt(&self, spec: KeySpec, backend_key: &str) -> Result<Made, Error> {
         let session = self.session()?;
         let (mut all, mut errors): (Option<Address>, Vec<Error>) = (None, Vec::new());
-        for spot in distinct(able(&session, spec).await?) {
-            let here = match session.ask(&spot, Job::Adopt(spec, backend_key.into())).await {
-                Ok(Reply::Made(made)) => Address { adopted: true, ..Address::new(&spot, made) },
+        for remote in distinct(able(&session, spec).await?) {
+            let here = match session.ask(&remote, Job::Adopt(spec, backend_key.into())).await {
+                Ok(Reply::Made(made)) => Address { adopted: true, ..Address::new(&remote, made) },
                 other => {
                     errors.push(other.err().unwrap_or_else(garbled));
                     continue;
@@ -149,8 +155,8 @@ impl Provider for Devices {
             destroyed.push_front(key.id.clone());
         }
         let session = self.session()?;
-        for spot in session.spots(|spot| spot.identity.backend == Backend::SmartCardHsm) {
-            spot.state.lock().copies.remove(&address.handle.digest());
+        for remote in session.remotes(|remote| remote.identity.backend == Backend::SmartCardHsm) {
+            remote.state.lock().copies.remove(&address.handle.digest());
         }
         session.clear(key, Some(&address)).await
     }
@@ -173,18 +179,18 @@ impl Provider for Devices {
     fn reach(&self, handle: &Handle) -> Option<Reach> {
         let (session, address) = (self.session().ok()?, Address::read(handle).ok()?);
         let digest = address.handle.digest();
-        let has_it = |it: &Spot| {
+        let has_it = |it: &RemoteDevice| {
             address.leads_to(it, &session.settings.spec) || it.state.lock().copies.contains(&digest)
         };
-        match session.spots(has_it).first() {
+        match session.remotes(has_it).first() {
             Some(best) => best.reach(),
             None => self.fleet.has_waited().then_some(Reach::Away),
         }
     }
 
     fn devices(&self) -> Vec<DeviceStatus> {
-        let spots = self.session().map(|session| session.spots(|_| true)).unwrap_or_default();
-        let mut devices: Vec<DeviceStatus> = spots.iter().map(|spot| spot.status()).collect();
+        let remotes = self.session().map(|session| session.remotes(|_| true)).unwrap_or_default();
+        let mut devices: Vec<DeviceStatus> = remotes.iter().map(|remote| remote.status()).collect();
         devices.sort_by(|a, b| (a.ready, &a.node, &a.id).cmp(&(b.ready, &b.node, &b.id)));
         devices.truncate(MAX_LISTED);
         devices
@@ -192,10 +198,10 @@ impl Provider for Devices {
 }
 
 /// The answering devices that have a key's algorithm.
-async fn able(session: &Session, spec: KeySpec) -> Result<Vec<Arc<Spot>>, Error> {
+async fn able(session: &Session, spec: KeySpec) -> Result<Vec<Arc<RemoteDevice>>, Error> {
     check_key(&session.settings.spec, spec).map_err(Error::Stall)?;
     let (able, others): (Vec<_>, Vec<_>) = (session.answering().await?.into_iter())
-        .partition(|spot| spot.identity.algorithms.contains(&spec.algorithm));
+        .partition(|remote| remote.identity.algorithms.contains(&spec.algorithm));
     match others.first().filter(|_| able.is_empty()) {
         Some(other) => Err(Error::lacks(spec.algorithm, &other.identity.algorithms)),
         None => Ok(able),
@@ -203,10 +209,10 @@ async fn able(session: &Session, spec: KeySpec) -> Result<Vec<Arc<Spot>>, Error>
 }
 
 /// The best way to each device, in order of id.
-fn distinct(mut spots: Vec<Arc<Spot>>) -> Vec<Arc<Spot>> {
-    spots.sort_by(|a, b| a.id().cmp(b.id()));
-    spots.dedup_by(|later, best| later.id() == best.id());
-    spots
+fn distinct(mut remotes: Vec<Arc<RemoteDevice>>) -> Vec<Arc<RemoteDevice>> {
+    remotes.sort_by(|a, b| a.id().cmp(b.id()));
+    remotes.dedup_by(|later, best| later.id() == best.id());
+    remotes
 }
 
 const REMEMBERED_KEYS: usize = 1024;

@@ -8,20 +8,22 @@ use keywright_keys::{
 };
 use keywright_providers::{Creation, Error};
 
-use super::{address::Address, garbled, placement::Placement, session::Session, spot::Spot};
+use super::{
+    address::Address, garbled, placement::Placement, remote_device::RemoteDevice, session::Session,
+};
 use crate::wire::{Job, Reply, Step};
 
 impl Session {
     /// Picks the device for a new key, and records it. Two operators pick the same.
     pub(super) async fn place(
         &self,
-        spots: &[Arc<Spot>],
+        remotes: &[Arc<RemoteDevice>],
         request: Creation<'_>,
-    ) -> Result<Option<Arc<Spot>>, Error> {
-        let pairs: Vec<_> = spots.iter().map(|spot| (spot.node(), spot.id())).collect();
+    ) -> Result<Option<Arc<RemoteDevice>>, Error> {
+        let pairs: Vec<_> = remotes.iter().map(|remote| (remote.node(), remote.id())).collect();
         let pick = |placement: &mut Placement| {
-            let best = placement.rank(&pairs, request).first().map(|index| spots[*index].clone());
-            placement.asked.extend(best.iter().map(|spot| spot.id().to_owned()));
+            let best = placement.rank(&pairs, request).first().map(|index| remotes[*index].clone());
+            placement.asked.extend(best.iter().map(|remote| remote.id().to_owned()));
             best
         };
         match self.leaves_no_trace() {
@@ -74,27 +76,27 @@ impl Session {
     /// none has, and one may yet take it.
     pub(super) async fn spread(&self, key: &Blueprint, address: &Address) -> Result<bool, Error> {
         let (placement, mut is_held) = (self.placement(key).await?, Ok(false));
-        for spot in self.answering().await? {
-            let is_home = address.leads_to(&spot, &self.settings.spec);
+        for remote in self.answering().await? {
+            let is_home = address.leads_to(&remote, &self.settings.spec);
             // A twin has the key's name, and must go first.
-            if placement.asked.contains(spot.id()) && !is_home {
+            if placement.asked.contains(remote.id()) && !is_home {
                 continue;
             }
-            if !is_home && !placement.copies.contains(spot.id()) {
-                self.enter(key, |placement| placement.copies.insert(spot.id().into())).await?;
+            if !is_home && !placement.copies.contains(remote.id()) {
+                self.enter(key, |placement| placement.copies.insert(remote.id().into())).await?;
             }
-            let restored = match self.ask(&spot, address.job(key, Step::Inspect)).await {
+            let restored = match self.ask(&remote, address.job(key, Step::Inspect)).await {
                 Ok(Reply::Loss(None)) => Ok(Reply::Restored(true)),
-                _ => self.ask(&spot, address.job(key, Step::Restore)).await,
+                _ => self.ask(&remote, address.job(key, Step::Restore)).await,
             };
             match restored {
                 Ok(Reply::Restored(true)) => {
-                    spot.state.lock().copies.insert(address.handle.digest());
+                    remote.state.lock().copies.insert(address.handle.digest());
                     is_held = Ok(true);
                 }
-                Ok(_) => _ = spot.state.lock().copies.remove(&address.handle.digest()),
+                Ok(_) => _ = remote.state.lock().copies.remove(&address.handle.digest()),
                 Err(error) => {
-                    tracing::warn!(%key, card = spot.id(), %error, "no copy was made");
+                    tracing::warn!(%key, card = remote.id(), %error, "no copy was made");
                     is_held =
                         is_held.and_then(|is_held| if is_held { Ok(true) } else { Err(error) });
                 }
@@ -112,8 +114,9 @@ impl Session {
         devices.extend(at.devices.clone());
         let mut verdict = Ok(Some(Loss::Deleted));
         for device in devices.iter().filter(|device| !self.is_lost(device)) {
-            let is_it = |spot: &Spot| {
-                spot.id() == device && (at.node.is_none() || at.leads_to(spot, &self.settings.spec))
+            let is_it = |remote: &RemoteDevice| {
+                remote.id() == device
+                    && (at.node.is_none() || at.leads_to(remote, &self.settings.spec))
             };
             verdict = match self.ask_any(is_it, device, at.job(key, Step::Inspect)).await {
                 Ok(Reply::Loss(None)) => return Ok(None),

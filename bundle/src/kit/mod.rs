@@ -12,8 +12,11 @@ use serde::{Deserialize, Serialize};
 use std::collections::{BTreeMap, BTreeSet};
 
 pub use export::{Draft, Published, Request};
-pub use token::Verdict;
+pub use token::TokenVerdict;
 pub use trust::{Checked, Memory, Refusal, Rejection, Trust};
+
+/// The former name of [`TokenVerdict`].
+pub use token::TokenVerdict as Verdict;
 
 use crate::{Error, check_size, invalid, parse};
 

@@ -12,7 +12,7 @@ use super::{Files, Profile, public_key};
 
 /// The word on a token, in the form of the signer's.
 #[derive(Debug, Serialize)]
-pub struct Verdict {
+pub struct TokenVerdict {
     /// Whether to accept it.
     pub valid: bool,
     /// The claims of a valid one.
@@ -35,7 +35,7 @@ impl Profile {
         token: &str,
         audience: Option<&str>,
         now: Timestamp,
-    ) -> Verdict {
+    ) -> TokenVerdict {
         self.verify_with_imported(files, &[], token, audience, now)
     }
 
@@ -48,8 +48,8 @@ impl Profile {
         token: &str,
         audience: Option<&str>,
         now: Timestamp,
-    ) -> Verdict {
-        let invalid = |kid, why: Invalid| Verdict {
+    ) -> TokenVerdict {
+        let invalid = |kid, why: Invalid| TokenVerdict {
             valid: false,
             claims: None,
             kid,
@@ -77,7 +77,9 @@ impl Profile {
         let (issuer, audiences) = (self.issuer.as_deref(), &self.audiences);
         match registered.check(Expected { issuer, audiences, audience, skew: CLOCK_SKEW }, now) {
             Err(why) => invalid(Some(kid), why),
-            Ok(()) => Verdict { valid: true, claims: Some(claims), kid: Some(kid), reason: None },
+            Ok(()) => {
+                TokenVerdict { valid: true, claims: Some(claims), kid: Some(kid), reason: None }
+            }
         }
     }
 }

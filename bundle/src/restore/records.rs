@@ -61,9 +61,9 @@ impl Planner<'_> {
         let objects = self.input.backup.objects.iter().filter(|object| object.kind == R::OWNER);
         let stamps: BTreeMap<ObjectRef, &str> =
             objects.filter_map(|object| Some((object.reference(), object.stamp()?))).collect();
-        let mut slots: BTreeMap<ObjectRef, Vec<Slot<'_, R>>> = BTreeMap::new();
+        let mut slots: BTreeMap<ObjectRef, Vec<RecordSecret<'_, R>>> = BTreeMap::new();
         for (secret, record) in live {
-            let slot = Slot {
+            let slot = RecordSecret {
                 secret: (*secret).clone(),
                 before: Some(record),
                 after: record.clone(),
@@ -111,15 +111,15 @@ impl Planner<'_> {
                 Some(at) => (slots[at].after, slots[at].source) = (after, source),
                 None => {
                     let secret = Secret { name, ..(*secret).clone() };
-                    slots.push(Slot { secret, before: None, after, source });
+                    slots.push(RecordSecret { secret, before: None, after, source });
                 }
             }
         }
         slots.into_values().flatten().map(|slot| self.store(slot)).collect()
     }
 
-    fn store<R: Restored>(&mut self, slot: Slot<'_, R>) -> R {
-        let Slot { mut secret, before, after, source } = slot;
+    fn store<R: Restored>(&mut self, slot: RecordSecret<'_, R>) -> R {
+        let RecordSecret { mut secret, before, after, source } = slot;
         if let Some(source) = source.filter(|_| before != Some(&after)) {
             let header = after.header();
             secret.labels.insert(names::ID.into(), header.id.clone());
@@ -222,7 +222,7 @@ fn is_volume(header: &Header) -> bool {
 }
 
 /// A Secret that holds a record, or is to.
-struct Slot<'a, R> {
+struct RecordSecret<'a, R> {
     secret: Secret,
     before: Option<&'a R>,
     after: R,

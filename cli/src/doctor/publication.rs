@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 use keywright_crds::Conditions;
 use keywright_keys::{
     Duration, Margins, ObjectRef, jwks,
-    profile::{self, Copy, Entry, History, Input, Observed, Role, Wish},
+    profile::{self, Copy, Desired, Entry, History, Input, Observed, Role},
 };
 use keywright_store::{Cache, Custom, Published, Spec, Watch, World, api};
 use kube::Api;
@@ -104,9 +104,9 @@ pub(super) async fn sets(world: &World) -> Findings {
         let margin = Duration::seconds(60);
         let input = Input {
             wish: match (&view, &spec) {
-                (_, Some(spec)) => Wish::Publish(spec, &selection),
-                (Some(_), None) => Wish::Unknown,
-                (None, None) => Wish::Deleted,
+                (_, Some(spec)) => Desired::Publish(spec, &selection),
+                (Some(_), None) => Desired::Unknown,
+                (None, None) => Desired::Deleted,
             },
             owners: &sources.owners(),
             revoke: view.as_ref().map_or(&[], |view| &view.revoke),

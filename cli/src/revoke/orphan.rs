@@ -90,7 +90,7 @@ impl Records {
         let asked = Requests { revoke: requests.to_vec(), ..Requests::default() };
         let in_ledgers = self.amend(Link::owner(object), |ledger: &Ledger| {
             let input = lifecycle::Input {
-                wish: lifecycle::Wish::Unknown,
+                wish: lifecycle::Desired::Unknown,
                 requests: &asked,
                 publication: &Publication::default(),
                 archived: &[],
@@ -162,7 +162,7 @@ impl Found {
 
 fn with_revocations(history: &History, owners: &[Owner<'_>], revoke: &[RevokeRequest]) -> History {
     let input = profile::Input {
-        wish: profile::Wish::Unknown,
+        wish: profile::Desired::Unknown,
         owners,
         revoke,
         neighbours: &[],

@@ -15,7 +15,7 @@ use keywright_providers::Error;
 use keywright_store::World;
 use parking_lot::Mutex;
 
-use super::{Pass, errand::Errand, import::source};
+use super::{Pass, import::source, key_fetch::KeyFetch};
 use crate::Context;
 
 /// The adoptions that no stored ledger has yet, by KeyObject and entry.
@@ -24,7 +24,7 @@ pub(super) struct Adoptions(Mutex<HashMap<(ObjectRef, String), Adoption>>);
 
 struct Adoption {
     request: Request,
-    search: Errand,
+    search: KeyFetch,
     /// The key's fingerprint, once it is on its way into the ledger. No other object gets it.
     granted: Option<String>,
 }
@@ -97,7 +97,7 @@ impl Adoption {
         let attempt = move |world| look_up(world, wanted.clone()).map(Some);
         Self {
             request,
-            search: Errand::start(context, owner.clone(), doing, attempt),
+            search: KeyFetch::start(context, owner.clone(), doing, attempt),
             granted: None,
         }
     }

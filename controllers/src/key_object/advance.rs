@@ -4,7 +4,9 @@ use std::collections::BTreeMap;
 
 use keywright_keys::{
     ledger::{ChangeKind, Ledger, Version},
-    lifecycle::{self, Action, Cause, Input, Outcome, Plan, Publication, Requests, Rotation, Wish},
+    lifecycle::{
+        self, Action, Cause, Desired, Input, Outcome, Plan, Publication, Requests, Rotation,
+    },
 };
 use keywright_providers::Creation;
 
@@ -16,7 +18,7 @@ impl Pass<'_> {
     pub(super) async fn advance(
         &self,
         mut ledger: Ledger,
-        wish: Wish<'_>,
+        wish: Desired<'_>,
         publication: &Publication<'_>,
     ) -> (Plan, Option<Cause>) {
         let (context, view) = (self.context, &self.view);

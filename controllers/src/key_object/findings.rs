@@ -1,4 +1,4 @@
-//! What the patrols have to say about versions.
+//! What the key_scans have to say about versions.
 
 use std::collections::{BTreeMap, HashMap};
 

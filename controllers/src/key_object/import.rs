@@ -80,7 +80,7 @@ impl Pass<'_> {
                 self.may_add(&ring.provider, ledger)?;
             }
             self.has_room()?;
-            imported.make_way(ring, &key.name, import, &self.audiences().publication());
+            imported.make_way(ring, &key.name, import, &self.profile_uses().publication());
         }
         imported.import(ring, key, import, id.clone(), self.context.margins, world.now())?;
         if is_new

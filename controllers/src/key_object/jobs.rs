@@ -16,7 +16,7 @@ use keywright_providers::{Creation, Error};
 use parking_lot::Mutex;
 use tokio::task::AbortHandle;
 
-use super::{backend_problem, errand::surviving};
+use super::{backend_problem, key_fetch::surviving};
 use crate::{
     Context,
     queue::{Urgency, backoff},

@@ -2,11 +2,11 @@
 
 mod adopt;
 mod advance;
-mod errand;
 mod export;
 mod findings;
 mod import;
 mod jobs;
+mod key_fetch;
 mod offered;
 mod open;
 mod report;
@@ -24,15 +24,15 @@ use keywright_crds::{DeletionPolicy, Verdict, names, rules};
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     ledger::Ledger,
-    lifecycle::{RingSpec, Wish},
+    lifecycle::{Desired, RingSpec},
 };
-use keywright_store::{Audiences, Doubt, Error, KeyObjectView, NamespaceView};
+use keywright_store::{Doubt, Error, KeyObjectView, NamespaceView, ProfileUses};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
 
 use self::{
-    adopt::Adoptions, findings::Findings, jobs::Jobs, offered::Readings, open::Opened,
+    adopt::Adoptions, findings::Findings, jobs::Jobs, offered::Readings, open::LedgerState,
     report::Report, transfer::Transfers,
 };
 pub(crate) use self::{
@@ -158,14 +158,14 @@ impl Pass<'_> {
         let is_destroying = self.view.deleting && self.has_finalizer() && self.destroys();
         let ring = self.doubt.as_ref().map_or_else(|| self.ring(), |it| Err(it.problem.clone()));
         let mut opened = match self.open(ring.is_ok()).await? {
-            Opened::Ledger(opened) => *opened,
-            Opened::Nothing | Opened::Missing(_) if self.view.deleting => {
+            LedgerState::Ledger(opened) => *opened,
+            LedgerState::Nothing | LedgerState::Missing(_) if self.view.deleting => {
                 return self.mark(None, false).await.map(|()| None);
             }
-            Opened::Nothing => {
+            LedgerState::Nothing => {
                 return Ok(ring.err().map(|problem| Report::only(report::verdict_on(problem))));
             }
-            Opened::Missing(problem) | Opened::Unreadable(problem) => {
+            LedgerState::Missing(problem) | LedgerState::Unreadable(problem) => {
                 self.withdraw().await.into_iter().for_each(|problem| self.warn(problem));
                 return Ok(Some(Report::only(Verdict::Stalled(problem))));
             }
@@ -181,15 +181,15 @@ impl Pass<'_> {
             Err(problem) => (Err(problem), None),
         };
         let wish = match &ring {
-            _ if is_destroying => Wish::Destroy,
-            Ok(ring) => Wish::Ring(ring),
+            _ if is_destroying => Desired::Destroy,
+            Ok(ring) => Desired::Ring(ring),
             Err(problem) if opened.stored.is_none() && opened.ledger.intents.is_empty() => {
                 return Ok(Some(Report::only(report::verdict_on(problem.clone()))));
             }
-            Err(_) => Wish::Unknown,
+            Err(_) => Desired::Unknown,
         };
-        let audiences = self.audiences();
-        let publication = audiences.publication();
+        let uses = self.profile_uses();
+        let publication = uses.publication();
         let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await;
         self.check_clock()?;
         let is_emptied = plan.ledger.is_emptied();
@@ -304,8 +304,8 @@ impl Pass<'_> {
         self.context.check_clock(self.doubt.as_ref())
     }
 
-    fn audiences(&self) -> Audiences {
-        Audiences::of(&self.context.world, &self.view, |history| self.context.observe(history))
+    fn profile_uses(&self) -> ProfileUses {
+        ProfileUses::of(&self.context.world, &self.view, |history| self.context.observe(history))
     }
 
     fn destroys(&self) -> bool {

@@ -8,7 +8,7 @@ use keywright_store::{Error, Link, Stored};
 
 use super::Pass;
 
-pub(super) enum Opened {
+pub(super) enum LedgerState {
     Ledger(Box<OpenLedger>),
     /// It has none, and gets none while its spec breaks a rule.
     Nothing,
@@ -26,13 +26,13 @@ pub(super) struct OpenLedger {
 }
 
 impl Pass<'_> {
-    pub(super) async fn open(&self, may_begin: bool) -> Result<Opened, Error> {
+    pub(super) async fn open(&self, may_begin: bool) -> Result<LedgerState, Error> {
         let (world, view) = (&self.context.world, &self.view);
         let object = &view.object;
         let lookup =
             world.index().lookup::<Ledger>(object, &self.namespace.uid, view.stamp.as_deref());
         if let Some(problem) = lookup.fault() {
-            return Ok(Opened::Unreadable(problem));
+            return Ok(LedgerState::Unreadable(problem));
         }
         if let Some(stamp) = view.stamp.as_ref().filter(|_| !lookup.stamp_found) {
             let message = format!(
@@ -44,7 +44,7 @@ impl Pass<'_> {
                 object.namespace,
                 names::LEDGER_ID
             );
-            return Ok(Opened::Missing(Problem::new(Reason::LedgerMissing, message)));
+            return Ok(LedgerState::Missing(Problem::new(Reason::LedgerMissing, message)));
         }
         let warning = (!lookup.earlier.is_empty()).then(|| {
             let message = format!(
@@ -60,7 +60,7 @@ impl Pass<'_> {
         let stored = match lookup.bound(&self.namespace.uid) {
             Some(stored) if lookup.stamp_found && lookup.own.len() == 1 => stored.clone(),
             _ if lookup.own.is_empty() && (!may_begin || view.deleting) => {
-                return Ok(Opened::Nothing);
+                return Ok(LedgerState::Nothing);
             }
             _ => {
                 let binding = world.cluster_api().confirm(view, &self.namespace).await?;
@@ -71,7 +71,7 @@ impl Pass<'_> {
                     ledger.numbers = former.map(|it| it.numbers).unwrap_or_default();
                     let volumes = Vec::new();
                     let opened = OpenLedger { stored: None, volumes, ledger, warnings };
-                    return Ok(Opened::Ledger(Box::new(opened)));
+                    return Ok(LedgerState::Ledger(Box::new(opened)));
                 }
                 world.cluster_api().unite_ledgers(&binding, &lookup.own, false).await?
             }
@@ -80,7 +80,12 @@ impl Pass<'_> {
         let volumes = world.index().volumes_of(&ledger);
         warnings.extend(world.index().volume_fault(&ledger));
         ledger.join(&volumes.iter().flat_map(|volume| &volume.record).collect::<Vec<_>>());
-        Ok(Opened::Ledger(Box::new(OpenLedger { stored: Some(stored), volumes, ledger, warnings })))
+        Ok(LedgerState::Ledger(Box::new(OpenLedger {
+            stored: Some(stored),
+            volumes,
+            ledger,
+            warnings,
+        })))
     }
 
     /// The ledger that a deleted object of another name has left under this one's Key ID.

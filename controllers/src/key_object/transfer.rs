@@ -11,11 +11,11 @@ use keywright_providers::Error;
 use keywright_store::World;
 use parking_lot::Mutex;
 
-use super::{Pass, errand::Errand};
+use super::{Pass, key_fetch::KeyFetch};
 
 /// The transfers that no stored ledger has the result of, by KeyObject and version id.
 #[derive(Default)]
-pub(super) struct Transfers(Mutex<HashMap<(ObjectRef, String), Errand>>);
+pub(super) struct Transfers(Mutex<HashMap<(ObjectRef, String), KeyFetch>>);
 
 impl Transfers {
     pub(super) fn keep_only(&self, owner: &ObjectRef, ids: &[String]) {
@@ -41,7 +41,7 @@ impl Pass<'_> {
         let owner = self.view.object.clone();
         let mut all = self.context.rings.transfers.0.lock();
         let transfer = all.entry((owner.clone(), key.id.clone())).or_insert_with(|| {
-            Errand::start(self.context, owner.clone(), message, move |world| {
+            KeyFetch::start(self.context, owner.clone(), message, move |world| {
                 send(world, owner.clone(), key.clone(), material.clone())
             })
         });

@@ -9,7 +9,7 @@ use keywright_keyfile::without_secrets;
 use keywright_keys::{
     Problem,
     ledger::{Ledger, State},
-    lifecycle::{self, Input, Requests, Wish},
+    lifecycle::{self, Desired, Input, Requests},
     names::exported_kids,
 };
 use keywright_store::{Error, Link, api};
@@ -41,16 +41,16 @@ impl Pass<'_> {
 
     /// By the requests as they stand, by the profiles, and by what is left of the ledgers.
     fn revoked_kids(&self) -> BTreeSet<String> {
-        let (world, view, audiences) = (&self.context.world, &self.view, self.audiences());
+        let (world, view, uses) = (&self.context.world, &self.view, self.profile_uses());
         let mut kids: BTreeSet<String> = view.revoke.iter().map(|it| it.target().into()).collect();
         let histories = world.histories.linked(Link::key_object(&view.object));
         let listed = histories.iter().flat_map(|it| &it.record).flat_map(|it| &it.revoked);
         let listed = listed.filter(|item| item.by_owner && item.key_object == view.object);
         kids.extend(listed.map(|item| item.kid.clone()));
         let input = Input {
-            wish: Wish::Unknown,
+            wish: Desired::Unknown,
             requests: &Requests { revoke: view.revoke.clone(), ..Requests::default() },
-            publication: &audiences.publication(),
+            publication: &uses.publication(),
             archived: &[],
             cluster: &world.cluster,
             margins: self.context.margins,

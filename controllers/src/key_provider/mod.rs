@@ -1,7 +1,7 @@
 //! Says whether a backend answers and what it has, and keeps it for as long as it holds keys.
 
 mod devices;
-mod patrol;
+mod key_scan;
 mod sealing;
 
 use std::sync::Arc;
@@ -11,19 +11,19 @@ use keywright_keys::{Algorithm, Duration, ObjectRef, Problem, Reason};
 use keywright_store::{Error, ProviderView};
 use serde_json::json;
 
-pub(crate) use self::{devices::wake_on_devices, patrol::Patrols, sealing::Trials};
+pub(crate) use self::{devices::wake_on_devices, key_scan::KeyScans, sealing::Trials};
 use crate::{Context, patch, queue::Next};
 
 pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Result<Next, Error> {
     let providers = &context.world.catalog.providers;
     let Some(view) = providers.get(&object) else {
-        context.patrols.stop(&object.name);
+        context.key_scans.stop(&object.name);
         context.trials.stop(&object.name);
         return Ok(Next::default());
     };
     let remote = view.spec.as_ref().ok().filter(|spec| !spec.backend.keeps_keys_in_ledger());
     let check_every = remote.and_then(|spec| spec.check_every().ok());
-    check_every.into_iter().for_each(|every| context.patrols.keep(&context, &object.name, every));
+    check_every.into_iter().for_each(|every| context.key_scans.keep(&context, &object.name, every));
 
     let in_use =
         view.deleting.then(|| context.world.index().provider_in_use(&object.name)).flatten();

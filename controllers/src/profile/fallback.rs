@@ -10,7 +10,7 @@ use keywright_crds::rules;
 use keywright_keys::{
     Header, ObjectRef, Problem, Reason, Revocation,
     jwks::{self, UNION_CONFIG_MAP},
-    profile::{self, History, Input, Observed, Wish},
+    profile::{self, Desired, History, Input, Observed},
 };
 use keywright_store::{Error, Link, Published};
 
@@ -96,7 +96,7 @@ impl Pass<'_> {
         let (context, share) = (self.context, (!kids.is_empty()).then_some(Share::Kids(kids)));
         let name = &self.object.name;
         let written =
-            context.unions.publish(context, &namespace, name, share, &mut self.turn).await?;
+            context.unions.publish(context, &namespace, name, share, &mut self.permit).await?;
         self.retry |= written.is_err();
         Ok(())
     }
@@ -145,7 +145,9 @@ impl Pass<'_> {
         let sources = world.index().sources(&self.object.namespace, spec, Some(&history));
         let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
         let input = Input {
-            wish: usable.as_ref().map_or(Wish::Unknown, |usable| Wish::Publish(usable, &selection)),
+            wish: usable
+                .as_ref()
+                .map_or(Desired::Unknown, |usable| Desired::Publish(usable, &selection)),
             owners: &sources.owners(),
             revoke: view.map_or(&[], |view| &view.revoke),
             neighbours: &[],

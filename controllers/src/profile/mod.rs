@@ -2,10 +2,10 @@
 
 mod fallback;
 mod open;
+mod permit;
 mod publish;
 mod report;
 mod takeover;
-mod turn;
 mod union;
 
 use std::sync::Arc;
@@ -13,15 +13,15 @@ use std::sync::Arc;
 use keywright_crds::{SigningProfileSpec, SigningProfileStatus, Verdict, names};
 use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Wake,
-    profile::{Copy, History, ProfileSpec, Selection, Wish},
+    profile::{Copy, Desired, History, ProfileSpec, Selection},
 };
 use keywright_providers::national::check_build;
 use keywright_store::{Doubt, Error, Lookup, NamespaceView, ProfileView, Stored};
 use serde_json::json;
 
-use self::{open::Opened, publish::Edition, report::Report, turn::Turn};
+use self::{open::HistoryState, permit::WorkPermit, publish::PublishInput, report::Report};
 pub(crate) use self::{
-    turn::{Turns, UNDER_WAY},
+    permit::{UNDER_WAY, WorkPermits},
     union::Unions,
 };
 use crate::{
@@ -34,12 +34,12 @@ pub(crate) async fn reconcile(
     object: ObjectRef,
     urgency: Urgency,
 ) -> Result<Next, Error> {
-    let turn = context.turns.take(&object.namespace, urgency).await;
-    // A pass that still waits for its turn takes little memory.
-    Box::pin(look_at(&context, object, turn)).await
+    let permit = context.permits.take(&object.namespace, urgency).await;
+    // A pass that still waits for its permit takes little memory.
+    Box::pin(look_at(&context, object, permit)).await
 }
 
-async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Next, Error> {
+async fn look_at(context: &Context, object: ObjectRef, permit: WorkPermit) -> Result<Next, Error> {
     let doubt = context.clock.check().await?;
     let catalog = &context.world.catalog;
     let namespace = catalog.namespace(&object.namespace);
@@ -51,7 +51,7 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
     let namespace = namespace.filter(|namespace| !namespace.terminating);
     let mut pass = Pass {
         context,
-        turn,
+        permit,
         object: &object,
         seen,
         namespace,
@@ -100,7 +100,7 @@ async fn look_at(context: &Context, object: ObjectRef, turn: Turn) -> Result<Nex
 /// One look at one profile's name.
 struct Pass<'a> {
     context: &'a Context,
-    turn: Turn,
+    permit: WorkPermit,
     object: &'a ObjectRef,
     /// The profile as the pass found it.
     seen: Option<Arc<ProfileView>>,
@@ -190,27 +190,27 @@ impl Pass<'_> {
         let built = spec.iter().try_for_each(|(_, profile)| check_build(&profile.algorithms));
         let broken = spec.as_ref().err().or(tenant.as_ref().err()).cloned().or(built.err());
 
-        let edition = Edition {
+        let wanted = PublishInput {
             wish: spec
                 .as_ref()
-                .map_or(Wish::Unknown, |(_, profile)| Wish::Publish(profile, &selection)),
+                .map_or(Desired::Unknown, |(_, profile)| Desired::Publish(profile, &selection)),
             sources: &sources,
             revoke: &applied.revoke,
             spec: spec.as_ref().ok().map(|(spec, _)| *spec),
             at_home: true,
         };
-        let mut history = match self.open(view, namespace, known, &edition).await? {
-            Opened::History(history) => *history,
-            Opened::Missing(problem) => {
+        let mut history = match self.open(view, namespace, known, &wanted).await? {
+            HistoryState::History(history) => *history,
+            HistoryState::Missing(problem) => {
                 self.keep_in_union().await?;
                 return Ok(Some(Report::unchanged(view, Verdict::Stalled(problem))));
             }
-            Opened::Waiting(problem) => {
+            HistoryState::Waiting(problem) => {
                 self.retry = true;
                 self.keep_in_union().await?;
                 return Ok(Some(Report::unchanged(view, Verdict::Reconciling(problem))));
             }
-            Opened::Nothing => {
+            HistoryState::Nothing => {
                 self.keep_in_union().await?;
                 let report = Report::new(view, broken, &sources, &selection, None, None);
                 // Objects that are applied together arrive moments apart. Saying so would cost a write.
@@ -227,7 +227,7 @@ impl Pass<'_> {
         {
             self.take_over(profile, &mut history, &mut latest).await?;
         }
-        let published = self.publish(latest.as_ref(), &history, &edition).await?;
+        let published = self.publish(latest.as_ref(), &history, &wanted).await?;
         if let Some(note) = report::changes(known, &published.plan.history) {
             self.context.events.normal(view, "Published", &note);
         }
@@ -278,9 +278,14 @@ impl Pass<'_> {
     ) -> Result<History, Error> {
         let sources =
             self.context.world.index().sources(&self.object.namespace, None, Some(history));
-        let edition =
-            Edition { wish: Wish::Deleted, sources: &sources, revoke: &[], spec: None, at_home };
-        Ok(self.publish(Some(stored), history, &edition).await?.plan.history)
+        let wanted = PublishInput {
+            wish: Desired::Deleted,
+            sources: &sources,
+            revoke: &[],
+            spec: None,
+            at_home,
+        };
+        Ok(self.publish(Some(stored), history, &wanted).await?.plan.history)
     }
 
     /// A moment that has passed during this pass still counts.

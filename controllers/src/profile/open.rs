@@ -6,14 +6,14 @@ use keywright_crds::names;
 use keywright_keys::{
     ObjectRef, Problem, Reason, jwks,
     ledger::State,
-    profile::{History, Wish},
+    profile::{Desired, History},
     quoted,
 };
 use keywright_store::{Error, Lookup, NamespaceView, ProfileView, Stored};
 
-use super::{Pass, publish::Edition};
+use super::{Pass, publish::PublishInput};
 
-pub(super) enum Opened {
+pub(super) enum HistoryState {
     History(Box<History>),
     /// There is none, and nothing to put in one.
     Nothing,
@@ -51,12 +51,14 @@ impl Pass<'_> {
         view: &ProfileView,
         namespace: &NamespaceView,
         known: Option<&History>,
-        edition: &Edition<'_>,
-    ) -> Result<Opened, Error> {
+        wanted: &PublishInput<'_>,
+    ) -> Result<HistoryState, Error> {
         if let Some(history) = known {
-            return Ok(Opened::History(Box::new(history.clone())));
+            return Ok(HistoryState::History(Box::new(history.clone())));
         }
-        let Wish::Publish(spec, selection) = edition.wish else { return Ok(Opened::Nothing) };
+        let Desired::Publish(spec, selection) = wanted.wish else {
+            return Ok(HistoryState::Nothing);
+        };
         if let Some(stamp) = &view.stamp {
             let own =
                 self.context.config_maps.get(&ObjectRef::new(&namespace.name, &spec.config_map));
@@ -85,17 +87,17 @@ impl Pass<'_> {
                     self.object.namespace,
                     names::HISTORY_ID
                 );
-                return Ok(Opened::Missing(Problem::new(Reason::HistoryMissing, message)));
+                return Ok(HistoryState::Missing(Problem::new(Reason::HistoryMissing, message)));
             }
         }
         if selection.candidates.is_empty() {
-            return Ok(Opened::Nothing);
+            return Ok(HistoryState::Nothing);
         }
         let room = self.context.budget.check(&self.context.world, &namespace.name, true);
         if let Some(problem) = self.doubt.as_ref().map(|it| it.problem.clone()).or(room.err()) {
-            return Ok(Opened::Waiting(problem));
+            return Ok(HistoryState::Waiting(problem));
         }
-        Ok(Opened::History(Box::new(
+        Ok(HistoryState::History(Box::new(
             self.context.world.cluster_api().confirm(view, namespace).await?.fresh(),
         )))
     }

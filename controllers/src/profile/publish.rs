@@ -7,7 +7,7 @@ use keywright_crds::{SigningProfileSpec, rules};
 use keywright_keys::{
     ObjectRef, RevokeRequest,
     jwks::{self, Files},
-    profile::{self, Copy, Entry, History, Input, Observed, Plan, Role, Wish},
+    profile::{self, Copy, Desired, Entry, History, Input, Observed, Plan, Role},
 };
 use keywright_store::{Error, Link, Published, Sources, Stored};
 
@@ -18,11 +18,11 @@ use crate::{
 };
 
 /// What a history is to be brought in line with.
-pub(super) struct Edition<'a> {
-    pub wish: Wish<'a>,
+pub(super) struct PublishInput<'a> {
+    pub wish: Desired<'a>,
     pub sources: &'a Sources,
     pub revoke: &'a [RevokeRequest],
-    /// The spec behind a wish to publish.
+    /// The spec, if the profile is to publish.
     pub spec: Option<&'a SigningProfileSpec>,
     /// Whether the history belongs to the present life of its namespace.
     pub at_home: bool,
@@ -64,17 +64,17 @@ impl Pass<'_> {
         &mut self,
         stored: Option<&Arc<Stored<History>>>,
         history: &History,
-        edition: &Edition<'_>,
+        wanted: &PublishInput<'_>,
     ) -> Result<Outcome, Error> {
         let (context, world) = (self.context, &self.context.world);
         let history = &*context.without_passed_on(history);
-        let home = self.namespace.clone().filter(|_| edition.at_home);
+        let home = self.namespace.clone().filter(|_| wanted.at_home);
         // Kids that are no digests can collide, so their claims are made one at a time.
-        let claiming = match (&home, edition.wish) {
-            (Some(home), Wish::Publish(_, selection)) if selection.claims_names(history) => {
+        let claiming = match (&home, wanted.wish) {
+            (Some(home), Desired::Publish(_, selection)) if selection.claims_names(history) => {
                 // The namespace's other claims wait for this pass, so it must wait for nobody.
-                let claim = context.unions.turn_to_claim(context, home).await;
-                Some((claim, std::mem::take(&mut self.turn)))
+                let claim = context.unions.lock_kids(context, home).await;
+                Some((claim, std::mem::take(&mut self.permit)))
             }
             _ => None,
         };
@@ -90,11 +90,11 @@ impl Pass<'_> {
 
         let before = context.observe(history);
         let input = Input {
-            wish: edition.wish,
-            owners: &edition.sources.owners(),
-            revoke: edition.revoke,
+            wish: wanted.wish,
+            owners: &wanted.sources.owners(),
+            revoke: wanted.revoke,
             neighbours: &neighbours,
-            copy_to: &self.copy_to(history, edition),
+            copy_to: &self.copy_to(history, wanted),
             at_home: home.is_some(),
             observed: &before,
             margins: context.margins,
@@ -109,7 +109,7 @@ impl Pass<'_> {
             world.cluster_api().recheck(self.object, self.seen.as_deref()).await?;
         }
         for object in &plan.withdrawn {
-            world.cluster_api().recheck(object, edition.sources.view(object)).await?;
+            world.cluster_api().recheck(object, wanted.sources.view(object)).await?;
         }
         self.wake_at(plan.wake_at);
         let mut stored = stored.cloned();
@@ -120,9 +120,9 @@ impl Pass<'_> {
             context.unions.close_gap(self.object);
         }
 
-        let first = match edition.wish {
-            Wish::Publish(_, selection) => jwks::active_kids(selection, input.now),
-            Wish::Unknown | Wish::Deleted => Vec::new(),
+        let first = match wanted.wish {
+            Desired::Publish(_, selection) => jwks::active_kids(selection, input.now),
+            Desired::Unknown | Desired::Deleted => Vec::new(),
         };
         let files = jwks::render(
             &plan.history,
@@ -152,9 +152,9 @@ impl Pass<'_> {
     }
 
     /// The other namespaces that get a copy.
-    fn copy_to(&self, history: &History, edition: &Edition<'_>) -> Vec<String> {
+    fn copy_to(&self, history: &History, wanted: &PublishInput<'_>) -> Vec<String> {
         let (world, home) = (&self.context.world, &self.object.namespace);
-        let candidates = match edition.spec {
+        let candidates = match wanted.spec {
             Some(spec)
                 if spec
                     .publish
@@ -175,7 +175,7 @@ impl Pass<'_> {
                 let living = world
                     .index()
                     .history_of(self.object)
-                    .filter(|_| !edition.at_home && self.namespace.is_some());
+                    .filter(|_| !wanted.at_home && self.namespace.is_some());
                 let taken = living
                     .iter()
                     .flat_map(|stored| &stored.record)
@@ -230,7 +230,7 @@ impl Pass<'_> {
         if let Some(home) = home {
             let union = context
                 .unions
-                .publish(context, home, &object.name, Share::of_history(history), &mut self.turn)
+                .publish(context, home, &object.name, Share::of_history(history), &mut self.permit)
                 .await?;
             results.push((ObjectRef::new(&home.name, jwks::UNION_CONFIG_MAP), union));
         }

@@ -118,7 +118,7 @@ impl Report {
     }
 }
 
-/// What has entered and left a set. Its first edition is told by status alone.
+/// What has entered and left a set. A new set gets no event, since status shows it.
 pub(super) fn changes(before: Option<&History>, after: &History) -> Option<String> {
     let before = before?;
     let published = |history: &History, id: &str| {

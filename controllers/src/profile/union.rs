@@ -15,7 +15,7 @@ use keywright_store::{Error, Link, NamespaceView, Published, World};
 use parking_lot::Mutex;
 use tokio::{sync::OwnedMutexGuard, time::Instant};
 
-use super::turn::Turn;
+use super::permit::WorkPermit;
 use crate::{
     Context,
     config_maps::{Target, UNION, failure},
@@ -39,9 +39,9 @@ impl Share {
 }
 
 #[derive(Default)]
-pub(crate) struct Unions(Mutex<HashMap<String, Arc<Slot>>>);
+pub(crate) struct Unions(Mutex<HashMap<String, Arc<NamespaceUnion>>>);
 
-struct Slot {
+struct NamespaceUnion {
     namespace_uid: String,
     state: Mutex<State>,
     writing: tokio::sync::Mutex<Option<Attempt>>,
@@ -53,7 +53,7 @@ struct State {
     /// By profile name, as last planned. That may be ahead of the stored history.
     shares: BTreeMap<String, Arc<Share>>,
     /// Counts the changes to the shares that call for a write.
-    edition: u64,
+    revision: u64,
     /// Until a history vouches for some keys, a union that was restored is left alone.
     has_had_keys: bool,
     is_full: bool,
@@ -64,7 +64,7 @@ struct State {
 }
 
 struct Attempt {
-    edition: u64,
+    revision: u64,
     resource_version: Option<String>,
     uid: Option<String>,
     failure: Option<(Failure, Instant)>,
@@ -80,25 +80,25 @@ impl Unions {
         namespace: &NamespaceView,
         profile: &str,
         share: Option<Share>,
-        turn: &mut Turn,
+        permit: &mut WorkPermit,
     ) -> Result<Result<Option<Arc<Published>>, Failure>, Error> {
         let slot = self.slot(context, namespace);
         let share = share.map(Arc::new);
-        let Some(edition) = slot.state.lock().set(profile, share.clone()) else {
+        let Some(revision) = slot.state.lock().set(profile, share.clone()) else {
             return Ok(Ok(None));
         };
         let object = ObjectRef::new(&namespace.name, UNION_CONFIG_MAP);
         let calm_until = (slot.writing.lock().await.as_ref())
-            .filter(|last| turn.can_wait() && last.edition < edition)
+            .filter(|last| permit.can_wait() && last.revision < revision)
             .map(|last| last.calm_until);
         let include = async {
             if let Some(until) = calm_until.filter(|until| Instant::now() < *until) {
                 tokio::time::sleep_until(until).await;
             }
-            slot.include(context, &object, profile, edition).await
+            slot.include(context, &object, profile, revision).await
         };
         let failure = match calm_until {
-            Some(_) => context.turns.step_aside(&namespace.name, turn, include).await?,
+            Some(_) => context.permits.step_aside(&namespace.name, permit, include).await?,
             None => include.await?,
         };
         if let Some(failure) = failure {
@@ -115,7 +115,7 @@ impl Unions {
         Ok(Ok(current))
     }
 
-    pub(super) async fn turn_to_claim(
+    pub(super) async fn lock_kids(
         &self,
         context: &Context,
         namespace: &NamespaceView,
@@ -144,11 +144,11 @@ impl Unions {
         self.0.lock().remove(namespace);
     }
 
-    fn existing(&self, namespace: &str) -> Option<Arc<Slot>> {
+    fn existing(&self, namespace: &str) -> Option<Arc<NamespaceUnion>> {
         self.0.lock().get(namespace).cloned()
     }
 
-    fn slot(&self, context: &Context, namespace: &NamespaceView) -> Arc<Slot> {
+    fn slot(&self, context: &Context, namespace: &NamespaceView) -> Arc<NamespaceUnion> {
         let mut slots = self.0.lock();
         if let Some(slot) =
             slots.get(&namespace.name).filter(|slot| slot.namespace_uid == namespace.uid)
@@ -162,7 +162,7 @@ impl Unions {
         for history in stored_histories(&context.world, namespace) {
             state.set(&history.header.owner.name, Share::of_history(&history).map(Arc::new));
         }
-        let slot = Slot {
+        let slot = NamespaceUnion {
             namespace_uid: namespace.uid.clone(),
             state: Mutex::new(state),
             writing: None.into(),
@@ -173,7 +173,7 @@ impl Unions {
 }
 
 impl State {
-    /// Returns the edition that has the share, or `None` while the union is left alone.
+    /// Returns the revision that has the share, or `None` while the union is left alone.
     fn set(&mut self, profile: &str, share: Option<Arc<Share>>) -> Option<u64> {
         self.has_had_keys |= matches!(share.as_deref(), Some(Share::Keys(_)));
         let old = match share.clone() {
@@ -184,26 +184,27 @@ impl State {
             (Some(Share::Keys(old)), Some(Share::Keys(new))) => new.includes(old),
             (old, _) => old.is_none(),
         };
-        self.edition += u64::from(old != share && !(self.is_full && only_adds));
-        self.has_had_keys.then_some(self.edition)
+        self.revision += u64::from(old != share && !(self.is_full && only_adds));
+        self.has_had_keys.then_some(self.revision)
     }
 }
 
-impl Slot {
-    /// Writes, unless another profile's write has had this edition.
+impl NamespaceUnion {
+    /// Writes, unless another profile's write has had this revision.
     async fn include(
         &self,
         context: &Context,
         object: &ObjectRef,
         caller: &str,
-        edition: u64,
+        revision: u64,
     ) -> Result<Option<Failure>, Error> {
         let mut last = self.writing.lock().await;
         let version = context.config_maps.get(object).map(|map| map.resource_version.clone());
         let is_untouched = last.as_ref().is_some_and(|last| last.resource_version == version);
         let is_recent = |(_, at): &(Failure, Instant)| at.elapsed() < Duration::from_secs(1);
-        let has_it =
-            |last: &Attempt| last.edition >= edition && last.failure.as_ref().is_none_or(is_recent);
+        let has_it = |last: &Attempt| {
+            last.revision >= revision && last.failure.as_ref().is_none_or(is_recent)
+        };
         if !(is_untouched && last.as_ref().is_some_and(has_it)) {
             let write = self.write(context, object, caller, last.as_ref(), is_untouched);
             *last = Some(Box::pin(write).await?);
@@ -221,10 +222,14 @@ impl Slot {
     ) -> Result<Attempt, Error> {
         let current = context.config_maps.get(object);
         let present = current.as_ref().map(|map| map.files.clone()).unwrap_or_default();
-        let (shares, edition, trusted) = {
+        let (shares, revision, trusted) = {
             let state = self.state.lock();
             // What someone has added since our last write is nobody's key.
-            (state.shares.clone(), state.edition, state.expected.clone().unwrap_or(present.clone()))
+            (
+                state.shares.clone(),
+                state.revision,
+                state.expected.clone().unwrap_or(present.clone()),
+            )
         };
         let kept = kept_kids(context, &object.namespace, &shares, &trusted);
         let (files, is_complete) = render(&shares, (&trusted, &kept), &present);
@@ -280,7 +285,7 @@ impl Slot {
         }
         let bytes: usize = files.values().map(String::len).sum();
         Ok(Attempt {
-            edition,
+            revision,
             calm_until: Instant::now() + CALM + CALM_PER_KIB * (bytes / 1024) as u32,
             resource_version: map.as_ref().map(|map| map.resource_version.clone()),
             uid: map.map(|map| map.uid.clone()).or(uid),

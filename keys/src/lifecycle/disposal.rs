@@ -1,6 +1,6 @@
 //! Decides when a private part is disabled or destroyed, and lists the calls to make to backends.
 
-use super::{Action, Outcome, Planner, Wish};
+use super::{Action, Desired, Outcome, Planner};
 use crate::{
     Duration, Problem, Reason,
     ledger::{Material, State, Version},
@@ -77,10 +77,10 @@ impl Planner<'_> {
 
     fn may_delete(&mut self, version: &Version) -> bool {
         let due = match self.input.wish {
-            Wish::Destroy => return true,
-            Wish::Unknown => None,
-            Wish::Ring(spec) if spec.expire_after.is_some() => self.ring_deletion(),
-            Wish::Ring(spec) => {
+            Desired::Destroy => return true,
+            Desired::Unknown => None,
+            Desired::Ring(spec) if spec.expire_after.is_some() => self.ring_deletion(),
+            Desired::Ring(spec) => {
                 version.ended_at.zip(spec.delete_after).map(|(ended, wait)| ended + wait)
             }
         };

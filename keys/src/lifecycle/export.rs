@@ -147,7 +147,7 @@ impl Ledger {
     fn namings(&self, name: &str, publication: &Publication<'_>) -> Vec<Naming> {
         let owner = &self.header.owner;
         let mut profiles: Vec<&ProfileSpec> =
-            publication.audiences.iter().filter_map(|audience| audience.spec).collect();
+            publication.audiences.iter().filter_map(|profile| profile.spec).collect();
         profiles.retain(|spec| {
             spec.object.namespace == owner.namespace
                 && self.valid(name).any(|version| spec.signs_with(version))

@@ -22,9 +22,15 @@ pub use export::Offer;
 pub use handover::Reach;
 pub use import::Import;
 pub use outcome::{Action, Outcome};
-pub use publication::{Audience, Hold, Publication};
+pub use publication::{Hold, ProfileUse, Publication};
 pub use rotation::{Cause, Rotation};
 pub use spec::{Requests, RingKey, RingSpec};
+
+/// The former name of [`Desired`].
+pub use self::Desired as Wish;
+
+/// The former name of [`ProfileUse`].
+pub use publication::ProfileUse as Audience;
 
 use crate::{
     Margins, Problem, Wake,
@@ -35,8 +41,8 @@ use crate::{
 #[derive(Clone, Copy)]
 pub struct Input<'a> {
     /// What the object asks for.
-    pub wish: Wish<'a>,
-    /// Honoured whatever the wish.
+    pub wish: Desired<'a>,
+    /// These are honoured even if the spec cannot be followed.
     pub requests: &'a Requests,
     /// What profiles have made of the ring's versions.
     pub publication: &'a Publication<'a>,
@@ -52,7 +58,7 @@ pub struct Input<'a> {
 
 /// What a KeyObject asks for.
 #[derive(Clone, Copy, Debug)]
-pub enum Wish<'a> {
+pub enum Desired<'a> {
     /// Keep this ring.
     Ring(&'a RingSpec),
     /// The spec cannot be followed. Nothing is made or rotated; revocation and retention go on.
@@ -115,7 +121,7 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
 }
 
 /// The plan for one who does not know the time, but only that it is between `input.now` and
-/// `latest`. It revokes, and lets a standby take over. Whatever the wish, it does nothing else.
+/// `latest`. It revokes, and lets a standby take over. Whatever the spec says, it does nothing else.
 pub fn plan_revocations(ledger: &Ledger, input: Input<'_>, latest: Timestamp) -> Plan {
     let mut planner = Planner::new(ledger, input);
     let unmatched = planner.revoke();
@@ -174,8 +180,8 @@ impl<'a> Planner<'a> {
 
     fn spec(&self) -> Option<&'a RingSpec> {
         match self.input.wish {
-            Wish::Ring(spec) => Some(spec),
-            Wish::Unknown | Wish::Destroy => None,
+            Desired::Ring(spec) => Some(spec),
+            Desired::Unknown | Desired::Destroy => None,
         }
     }
 

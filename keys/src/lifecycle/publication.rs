@@ -13,11 +13,11 @@ use crate::{
 #[derive(Default)]
 pub struct Publication<'a> {
     /// One for each such profile.
-    pub audiences: Vec<Audience<'a>>,
+    pub audiences: Vec<ProfileUse<'a>>,
 }
 
 /// One profile, as a ring sees it.
-pub struct Audience<'a> {
+pub struct ProfileUse<'a> {
     /// Its spec, if it exists and names the ring.
     pub spec: Option<&'a ProfileSpec>,
     /// Whether it may sign with the ring. One that only verifies holds no rotation up.
@@ -66,7 +66,7 @@ impl Publication<'_> {
     ) -> Option<Hold> {
         self.audiences
             .iter()
-            .filter_map(|audience| audience.hold(ledger, version, outgoing, margins))
+            .filter_map(|profile| profile.hold(ledger, version, outgoing, margins))
             .max()
     }
 
@@ -92,7 +92,7 @@ impl Publication<'_> {
     pub(super) fn profile_ids(&self) -> Vec<&str> {
         self.audiences
             .iter()
-            .filter_map(|audience| Some(audience.spec?.profile_id.as_str()))
+            .filter_map(|profile| Some(profile.spec?.profile_id.as_str()))
             .collect()
     }
 
@@ -108,7 +108,7 @@ impl Publication<'_> {
     }
 
     fn histories(&self) -> impl Iterator<Item = &History> {
-        self.audiences.iter().filter_map(|audience| audience.history)
+        self.audiences.iter().filter_map(|profile| profile.history)
     }
 
     pub(super) fn entries(&self) -> impl Iterator<Item = &Entry> {
@@ -120,7 +120,7 @@ impl Publication<'_> {
     }
 }
 
-impl Audience<'_> {
+impl ProfileUse<'_> {
     fn hold(
         &self,
         ledger: &Ledger,

@@ -2,7 +2,7 @@
 
 use jiff::Timestamp;
 
-use super::{Planner, RingSpec, Wish};
+use super::{Desired, Planner, RingSpec};
 use crate::{
     Period,
     ledger::{Ledger, State},
@@ -57,7 +57,7 @@ impl Planner<'_> {
 
     /// Retires every version if the ring's life is over, and says whether it is.
     pub(super) fn end_if_due(&mut self) -> bool {
-        let destroying = matches!(self.input.wish, Wish::Destroy);
+        let destroying = matches!(self.input.wish, Desired::Destroy);
         if !destroying && !self.ledger.ends_at.is_some_and(|end| self.wake.reached(end)) {
             self.ledger.ended_at = None;
             return false;
@@ -80,7 +80,7 @@ impl Planner<'_> {
 
     /// Expires each retained version that no token or data is owed any more.
     pub(super) fn expire(&mut self) {
-        let destroying = matches!(self.input.wish, Wish::Destroy);
+        let destroying = matches!(self.input.wish, Desired::Destroy);
         let deletion = self.ring_deletion();
         for version in
             self.ledger.versions.iter_mut().filter(|version| version.state == State::Retained)

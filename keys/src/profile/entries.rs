@@ -1,6 +1,6 @@
 //! Adds a profile's candidates to its set, and removes each key once its last token has expired.
 
-use super::{Candidate, Entry, Planner, Wish};
+use super::{Candidate, Desired, Entry, Planner};
 use crate::{
     Duration, Problem, Reason,
     ledger::{State, Version},
@@ -10,8 +10,8 @@ impl Planner<'_> {
     /// Brings the entries in line with the selection. A key leaves only after its tokens.
     pub(super) fn update_entries(&mut self) {
         let (candidates, unknown) = match self.input.wish {
-            Wish::Publish(_, selection) => (&selection.candidates[..], &selection.unknown[..]),
-            Wish::Unknown | Wish::Deleted => (&[][..], &[][..]),
+            Desired::Publish(_, selection) => (&selection.candidates[..], &selection.unknown[..]),
+            Desired::Unknown | Desired::Deleted => (&[][..], &[][..]),
         };
         let mut fresh: Vec<&Candidate> = (candidates.iter())
             .filter(|candidate| {
@@ -35,7 +35,7 @@ impl Planner<'_> {
             };
 
             let is_frozen =
-                matches!(self.input.wish, Wish::Unknown) || unknown.contains(&entry.key_object);
+                matches!(self.input.wish, Desired::Unknown) || unknown.contains(&entry.key_object);
             match fresh.iter().position(is_same).filter(|_| entry.tenant == self.history.tenant) {
                 Some(at) => self.follow(entry, fresh.remove(at)),
                 None if !is_frozen || state == Some(State::Expired) => self.deselect(entry, state),
@@ -55,7 +55,7 @@ impl Planner<'_> {
         self.history.entries = entries;
         fresh.into_iter().for_each(|candidate| self.admit(candidate));
         // An empty set stops Envoy, so the last key stays until it ends or another comes.
-        if !matches!(self.input.wish, Wish::Deleted)
+        if !matches!(self.input.wish, Desired::Deleted)
             && self.history.entries.iter().all(|entry| entry.public_key.is_none())
         {
             self.history.entries.extend(spare);

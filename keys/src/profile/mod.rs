@@ -26,13 +26,16 @@ pub use selection::{Candidate, Selection, Source, SourceState};
 pub use signing::SigningKey;
 pub use spec::{Access, ProfileSpec, Sharing};
 
+/// The former name of [`Desired`].
+pub use self::Desired as Wish;
+
 use crate::{Algorithm, Margins, ObjectRef, Problem, Reason, RevokeRequest, Wake, jwks};
 
 /// Everything that a plan depends on, beside the history.
 #[derive(Clone, Copy)]
 pub struct Input<'a> {
     /// What the profile asks for.
-    pub wish: Wish<'a>,
+    pub wish: Desired<'a>,
     /// The owners of the keys in the selection and in the history.
     pub owners: &'a [Owner<'a>],
     /// The profile's own `keywright.dev/revoke` annotation.
@@ -53,7 +56,7 @@ pub struct Input<'a> {
 
 /// What a SigningProfile asks for.
 #[derive(Clone, Copy, Debug)]
-pub enum Wish<'a> {
+pub enum Desired<'a> {
     /// Publish this selection.
     Publish(&'a ProfileSpec, &'a Selection<'a>),
     /// The spec cannot be followed. The set stays as it is, but for revocation and expiry.
@@ -90,7 +93,7 @@ pub struct Plan {
 pub fn plan(history: &History, input: Input<'_>) -> Plan {
     let mut planner = Planner::new(history, input);
     let mut signing = None;
-    if let Wish::Publish(spec, selection) = input.wish {
+    if let Desired::Publish(spec, selection) = input.wish {
         let keys = selection.signing_keys(history, input.margins, &mut planner.wake);
         signing = keys.first().map(|key| key.candidate.kid.clone());
         planner.history.tenant.clone_from(&spec.tenant);
@@ -193,7 +196,7 @@ impl<'a> Planner<'a> {
         });
         let mut wanted = Vec::new();
         match self.input.wish {
-            Wish::Publish(spec, _) => {
+            Desired::Publish(spec, _) => {
                 wanted.push((ObjectRef::new(&home, &spec.config_map), Role::Own));
                 wanted.push((ObjectRef::new(&home, jwks::UNION_CONFIG_MAP), Role::Union));
                 wanted.extend(
@@ -202,11 +205,11 @@ impl<'a> Planner<'a> {
                     }),
                 );
             }
-            Wish::Deleted if self.history.entries.is_empty() => {
+            Desired::Deleted if self.history.entries.is_empty() => {
                 self.history.publishes = false;
                 return;
             }
-            Wish::Deleted | Wish::Unknown => {
+            Desired::Deleted | Desired::Unknown => {
                 wanted.extend(
                     earlier
                         .iter()

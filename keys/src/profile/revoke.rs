@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Entry, Planner, Revoked, Wish};
+use super::{Desired, Entry, Planner, Revoked};
 use crate::{
     Identity, ObjectRef, Revocation, RevokeRequest,
     ledger::{Ledger, State, Version},
@@ -33,7 +33,7 @@ impl<'a> Planner<'a> {
         let entries = self.history.entries.clone();
         let mut keys: Vec<_> =
             entries.iter().map(|entry| (&entry.key_object, entry.identity(), &entry.kid)).collect();
-        if let Wish::Publish(_, selection) = self.input.wish {
+        if let Desired::Publish(_, selection) = self.input.wish {
             let candidates = selection.candidates.iter();
             keys.extend(candidates.map(|candidate| {
                 (&candidate.ledger.header.owner, candidate.version.identity(), &candidate.kid)

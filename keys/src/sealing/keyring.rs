@@ -24,7 +24,7 @@ pub struct Keyring {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub current: Option<Arc<Seal>>,
     /// The KEKs in use, the revoked ones and the last to retire, oldest first.
-    pub keks: Vec<Tenure>,
+    pub keks: Vec<KekRecord>,
     /// One for each revoked KEK, oldest first.
     pub incidents: Vec<Incident>,
 }
@@ -32,7 +32,7 @@ pub struct Keyring {
 /// A KEK that has sealed something.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
-pub struct Tenure {
+pub struct KekRecord {
     /// Which.
     pub kek: Kek,
     /// Since when it has sealed nothing.
@@ -119,35 +119,35 @@ impl Keyring {
         }
         let current = self.current.clone();
         let in_use = || seals().chain(&current).flat_map(|seal| seal.keks());
-        in_use().for_each(|kek| self.enrol(Tenure { kek: kek.clone(), retired_at: None }));
+        in_use().for_each(|kek| self.enrol(KekRecord { kek: kek.clone(), retired_at: None }));
         let in_use: BTreeSet<&String> = in_use().map(|kek| &kek.id).collect();
         let since =
             |id: &String, known: Option<_>| known.or(Some(now)).filter(|_| !in_use.contains(id));
-        for tenure in &mut self.keks {
-            tenure.retired_at = since(&tenure.kek.id, tenure.retired_at);
+        for record in &mut self.keks {
+            record.retired_at = since(&record.kek.id, record.retired_at);
         }
         for incident in &mut self.incidents {
             incident.resealed_at = since(&incident.kek, incident.resealed_at);
         }
-        let mut retired: Vec<&Tenure> =
+        let mut retired: Vec<&KekRecord> =
             self.keks.iter().filter(|it| self.state(it) == KekState::Retired).collect();
-        retired.sort_by_key(|tenure| Reverse(tenure.retired_at));
+        retired.sort_by_key(|record| Reverse(record.retired_at));
         let old: Vec<String> = retired.iter().skip(RETIRED).map(|it| it.kek.id.clone()).collect();
-        self.keks.retain(|tenure| !old.contains(&tenure.kek.id));
+        self.keks.retain(|record| !old.contains(&record.kek.id));
     }
 
     /// Opens an incident, or adds to the one that is there. False if no KEK has the id.
     pub fn revoke(&mut self, request: &KekRevocation, census: &Census, now: Timestamp) -> bool {
-        let Some(tenure) = self.keks.iter().find(|tenure| tenure.kek.id == request.id.trim())
+        let Some(record) = self.keks.iter().find(|record| record.kek.id == request.id.trim())
         else {
             return false;
         };
         self.record(Incident {
-            kek: tenure.kek.id.clone(),
+            kek: record.kek.id.clone(),
             at: now,
             note: shortened(&request.note, MAX_NOTE),
-            keys: census.under(&tenure.kek.id),
-            exposed_until: tenure.retired_at.unwrap_or(now),
+            keys: census.under(&record.kek.id),
+            exposed_until: record.retired_at.unwrap_or(now),
             rotate_keys: request.rotate_keys,
             resealed_at: None,
         });
@@ -202,18 +202,18 @@ impl Keyring {
         if let Some(seal) = other.current.clone().filter(is_ahead) {
             self.current = Some(seal);
         }
-        other.keks.iter().for_each(|tenure| self.enrol(tenure.clone()));
+        other.keks.iter().for_each(|record| self.enrol(record.clone()));
         other.incidents.iter().for_each(|incident| self.record(incident.clone()));
     }
 
     /// Where a KEK stands.
-    pub fn state(&self, tenure: &Tenure) -> KekState {
-        let id = &tenure.kek.id;
+    pub fn state(&self, record: &KekRecord) -> KekState {
+        let id = &record.kek.id;
         if self.has_revoked(id) {
             KekState::Revoked
         } else if self.current.as_ref().is_some_and(|seal| seal.is_under(id)) {
             KekState::Active
-        } else if tenure.retired_at.is_none() {
+        } else if record.retired_at.is_none() {
             KekState::PendingRotation
         } else {
             KekState::Retired
@@ -230,10 +230,10 @@ impl Keyring {
         seal.keks().any(|kek| self.has_revoked(&kek.id))
     }
 
-    fn enrol(&mut self, tenure: Tenure) {
-        if self.keks.iter().all(|known| known.kek.id != tenure.kek.id) {
-            self.keks.push(tenure);
-            self.keks.sort_by_key(|tenure| tenure.kek.created_at);
+    fn enrol(&mut self, record: KekRecord) {
+        if self.keks.iter().all(|known| known.kek.id != record.kek.id) {
+            self.keks.push(record);
+            self.keks.sort_by_key(|record| record.kek.created_at);
         }
     }
 

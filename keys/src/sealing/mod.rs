@@ -16,8 +16,11 @@ use jiff::Timestamp;
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 
 pub use census::Census;
-pub use keyring::{Candidate, Incident, KekRevocation, KekState, Keyring, Tenure};
+pub use keyring::{Candidate, Incident, KekRecord, KekRevocation, KekState, Keyring};
 pub use target::{Target, adds_plain_key, to_reseal};
+
+/// The former name of [`KekRecord`].
+pub use keyring::KekRecord as Tenure;
 
 use crate::ObjectRef;
 

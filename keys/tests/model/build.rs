@@ -114,7 +114,7 @@ pub fn input<'a>(
     now: Timestamp,
 ) -> lifecycle::Input<'a> {
     lifecycle::Input {
-        wish: lifecycle::Wish::Ring(spec),
+        wish: lifecycle::Desired::Ring(spec),
         requests,
         publication,
         archived: &[],
@@ -173,7 +173,7 @@ pub fn profile_input<'a>(
 ) -> profile::Input<'a> {
     static NOTHING: Observed = Observed::new();
     profile::Input {
-        wish: profile::Wish::Publish(spec, selection),
+        wish: profile::Desired::Publish(spec, selection),
         owners: &[],
         revoke: &[],
         neighbours: &[],

@@ -4,7 +4,7 @@ use keywright_keys::{
     ObjectRef, RevokeRequest, Wake,
     ledger::{Ledger, Made, Material},
     lifecycle::{
-        self, Action, Audience, Outcome, Publication,
+        self, Action, Outcome, ProfileUse, Publication,
         Reach::{self, Away, Present},
         Requests, RingSpec,
     },
@@ -141,7 +141,7 @@ impl Ring {
         for _ in 0..4 {
             let (history, observed) = (self.history(), &Observed::new());
             let (spec, history) = (Some(&self.profile), Some(&history));
-            let audiences = vec![Audience { spec, may_sign: true, history, observed }];
+            let audiences = vec![ProfileUse { spec, may_sign: true, history, observed }];
             let publication = Publication { audiences };
             let mut ids = (self.ledger.versions.len() + 1..).map(|number| number.to_string());
             let input = build::input(&self.spec, &requests, &publication, now);

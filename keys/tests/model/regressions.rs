@@ -6,7 +6,7 @@ use keywright_keys::{
     Algorithm, Duration, KidRule, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake,
     jwks,
     ledger::Ledger,
-    lifecycle::{self, Audience, Cause, Hold, Publication, Requests, Rotation},
+    lifecycle::{self, Cause, Hold, ProfileUse, Publication, Requests, Rotation},
     profile::{
         self, Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role, Selection,
     },
@@ -48,8 +48,10 @@ fn a_config_map_is_taken_over_only_once_its_profile_has_stopped_signing() {
     assert_eq!(take_over(&former, &spec.config_map, None).entries, []);
 
     let selection = build::select(&spec, &ledger);
-    let input =
-        profile::Input { wish: profile::Wish::Deleted, ..build::profile_input(&spec, &selection) };
+    let input = profile::Input {
+        wish: profile::Desired::Deleted,
+        ..build::profile_input(&spec, &selection)
+    };
     let former = profile::plan(&former, input).history;
     assert_eq!(take_over(&former, "another", None).entries, []);
     assert_eq!(take_over(&former, &spec.config_map, Some("acme")).entries, []);
@@ -167,9 +169,9 @@ fn an_import_into_an_old_ledger_takes_no_key_id_that_a_profile_has_for_another_k
     let (_, _, mut history) = published();
     history.entries.iter_mut().for_each(|entry| entry.kid.clone_from(&entry.key_id));
     let observed = Observed::new();
-    let audience =
-        Audience { spec: None, may_sign: false, history: Some(&history), observed: &observed };
-    let (ring, publication) = (build::ring("api"), Publication { audiences: vec![audience] });
+    let profile =
+        ProfileUse { spec: None, may_sign: false, history: Some(&history), observed: &observed };
+    let (ring, publication) = (build::ring("api"), Publication { audiences: vec![profile] });
     for (key, number) in [("new", 3), ("active", 1), ("standby", 2)] {
         let (mut ledger, import) = (build::ledger(), build::import(key, Algorithm::Es256, None));
         ledger.make_way(&ring, "main", &import, &publication);
@@ -190,9 +192,9 @@ fn a_revoked_key_id_bars_the_key_that_it_named_and_no_other() {
     assert_eq!(history.revoked[0].kid, kid);
 
     let observed = Observed::new();
-    let audience =
-        Audience { spec: None, may_sign: false, history: Some(&history), observed: &observed };
-    let publication = Publication { audiences: vec![audience] };
+    let profile =
+        ProfileUse { spec: None, may_sign: false, history: Some(&history), observed: &observed };
+    let publication = Publication { audiences: vec![profile] };
     // The key of v1 was `active`. Each goes into a ledger that knows of no revocation.
     for (key, last, number, is_published) in
         [("new", 0, 3, true), ("active", 0, 1, false), ("active", 7, 8, false)]
@@ -216,10 +218,10 @@ fn rotation(
     observed: &Observed,
     now: Timestamp,
 ) -> Rotation {
-    let audience = Audience { spec: Some(spec), may_sign: true, history: Some(history), observed };
+    let profile = ProfileUse { spec: Some(spec), may_sign: true, history: Some(history), observed };
     let (mut ring, requests) = (build::ring("api"), Requests::default());
     ring.keys[0].spec = ledger.versions[1].key.spec;
-    let publication = Publication { audiences: vec![audience] };
+    let publication = Publication { audiences: vec![profile] };
     let input = build::input(&ring, &requests, &publication, now);
     lifecycle::plan(ledger, input, &mut || "next".into()).rotation
 }

@@ -8,17 +8,17 @@ use crate::{Error, Key, Sealed, Verifier, digest_of, random_bytes, verify::hash_
 /// An open key in a service. It follows its provider's settings.
 pub(super) struct RemoteKey {
     pub remote: Remote,
-    pub opened: Opened,
+    pub opened: PinnedKey,
 }
 
 /// A pinned key, and the checks on what a service does with it.
-pub(super) struct Opened {
+pub(super) struct PinnedKey {
     pin: Pin,
     spec: KeySpec,
     verifier: Option<Verifier>,
 }
 
-/// Runs an operation of [`Opened`] in the lane for workloads, at the key's own place.
+/// Runs an operation of [`PinnedKey`] in the lane for workloads, at the key's own place.
 macro_rules! in_service {
     ($key:ident.$operation:ident($($argument:expr),*)) => {{
         let connection = $key.remote.connection()?;
@@ -74,7 +74,7 @@ impl RemoteKey {
     }
 }
 
-impl Opened {
+impl PinnedKey {
     pub(super) fn new(pin: Pin, spec: KeySpec, public: Option<&PublicKey>) -> Result<Self, Error> {
         let public = public.filter(|_| spec.algorithm.usage() == Usage::Sig);
         let verifier = public.map(|key| Verifier::new(spec.algorithm, key)).transpose()?;

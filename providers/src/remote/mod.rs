@@ -24,7 +24,7 @@ use parking_lot::Mutex;
 
 use self::{
     connection::{Connection, Lane},
-    key::{Opened, RemoteKey},
+    key::{PinnedKey, RemoteKey},
     service::Pin,
 };
 pub(crate) use self::{
@@ -114,7 +114,7 @@ impl Provider for Remote {
         handle: &Handle,
         public_key: Option<&PublicKey>,
     ) -> Result<Arc<dyn Key>, Error> {
-        let opened = Opened::new(Pin::read(handle)?, key.spec, public_key)?;
+        let opened = PinnedKey::new(Pin::read(handle)?, key.spec, public_key)?;
         Ok(Arc::new(RemoteKey { remote: self.clone(), opened }))
     }
 
@@ -179,7 +179,7 @@ impl Connection {
             false => Some(self.service.public_key(pin.key(spec)).await?),
         };
         let handle = pin.handle();
-        Opened::new(pin, spec, public_key.as_ref())?
+        PinnedKey::new(pin, spec, public_key.as_ref())?
             .prove(&*self.service, public_key.as_ref())
             .await?;
         Ok(Made { handle, public_key, device: None })

@@ -83,7 +83,7 @@ impl Transit {
         mut body: Value,
     ) -> Result<Plaintext, Fault> {
         body["ciphertext"] = json!(prefix(split(key.reference).1) + &base64(bytes));
-        let Opened { plaintext } = self.operate("decrypt", key, &body).await?;
+        let Decrypted { plaintext } = self.operate("decrypt", key, &body).await?;
         from_base64(&plaintext, "plaintext").map(Zeroizing::new)
     }
 
@@ -243,7 +243,7 @@ struct Data<T> {
 }
 
 #[derive(Deserialize)]
-struct Opened {
+struct Decrypted {
     plaintext: Zeroizing<String>,
 }
 

@@ -16,57 +16,58 @@ use crate::{Link, World};
 /// By the id of their seal.
 pub struct DataKeys {
     world: Weak<World>,
-    slots: Mutex<HashMap<String, Arc<Shared>>>,
+    by_seal: Mutex<HashMap<String, Arc<Shared>>>,
 }
 
 /// Not a `watch` channel, which wakes its waiters in a random order that no seed could replay.
 #[derive(Default)]
 struct Shared {
-    slot: Mutex<Slot>,
+    attempts: Mutex<Attempts>,
     changed: Notify,
 }
 
 #[derive(Default)]
-struct Slot {
+struct Attempts {
     /// What the last attempt came to, and when.
-    last: Option<(Opened, Instant)>,
+    last: Option<(Unwrapped, Instant)>,
     is_trying: bool,
 }
 
-type Opened = Result<Arc<DataKey>, Problem>;
+type Unwrapped = Result<Arc<DataKey>, Problem>;
 
 impl DataKeys {
     pub(crate) fn new(world: Weak<World>) -> Self {
-        Self { world, slots: Mutex::default() }
+        Self { world, by_seal: Mutex::default() }
     }
 
     /// What is known now. A seal that is not open is tried in the background.
-    pub fn peek(&self, seal: &Arc<Seal>) -> Option<Opened> {
-        self.attempt(seal, PAUSE).slot.lock().last.as_ref().map(|(opened, _)| opened.clone())
+    pub fn peek(&self, seal: &Arc<Seal>) -> Option<Unwrapped> {
+        self.attempt(seal, PAUSE).attempts.lock().last.as_ref().map(|(opened, _)| opened.clone())
     }
 
     /// Waits only for the first attempt, so that requests do not pile up before a KMS that hangs.
-    pub async fn open(&self, seal: &Arc<Seal>) -> Opened {
-        outcome(self.attempt(seal, PAUSE), |slot| slot.last.is_some()).await
+    pub async fn open(&self, seal: &Arc<Seal>) -> Unwrapped {
+        outcome(self.attempt(seal, PAUSE), |attempts| attempts.last.is_some()).await
     }
 
     /// The same, but after a failure it tries again at once, and waits a little for that.
-    pub async fn reopen(&self, seal: &Arc<Seal>) -> Opened {
-        let slot = self.attempt(seal, Duration::ZERO);
-        let fresh = outcome(slot.clone(), |slot| !slot.is_trying);
+    pub async fn reopen(&self, seal: &Arc<Seal>) -> Unwrapped {
+        let attempts = self.attempt(seal, Duration::ZERO);
+        let fresh = outcome(attempts.clone(), |attempts| !attempts.is_trying);
         match tokio::time::timeout(PAUSE, fresh).await {
             Ok(opened) => opened,
-            Err(_) => outcome(slot, |slot| slot.last.is_some()).await,
+            Err(_) => outcome(attempts, |attempts| attempts.last.is_some()).await,
         }
     }
 
     /// Takes in the key of a seal that was made here.
     pub fn learn(&self, key: DataKey) {
         let id = key.id();
-        let slot = Slot { last: Some((Ok(Arc::new(key)), Instant::now())), is_trying: false };
-        self.slots
+        let attempts =
+            Attempts { last: Some((Ok(Arc::new(key)), Instant::now())), is_trying: false };
+        self.by_seal
             .lock()
-            .insert(id, Arc::new(Shared { slot: slot.into(), changed: Notify::new() }));
+            .insert(id, Arc::new(Shared { attempts: attempts.into(), changed: Notify::new() }));
     }
 
     /// Zeroizes the keys that no ledger and no keyring has a use for.
@@ -74,41 +75,41 @@ impl DataKeys {
         let Some(world) = self.world.upgrade() else { return };
         let keyrings = world.keyrings.all();
         let current = || keyrings.iter().flat_map(|it| &it.record).flat_map(|it| &it.current);
-        self.slots.lock().retain(|id, _| {
+        self.by_seal.lock().retain(|id, _| {
             current().any(|seal| seal.id == *id) || !world.ledgers.linked(Link::Seal(id)).is_empty()
         });
     }
 
     fn attempt(&self, seal: &Arc<Seal>, pause: Duration) -> Arc<Shared> {
-        let shared = self.slots.lock().entry(seal.id.clone()).or_default().clone();
-        let mut slot = shared.slot.lock();
-        let is_due = |(opened, at): &(Opened, Instant)| opened.is_err() && at.elapsed() >= pause;
-        let begins = !slot.is_trying && slot.last.as_ref().is_none_or(is_due);
+        let shared = self.by_seal.lock().entry(seal.id.clone()).or_default().clone();
+        let mut attempts = shared.attempts.lock();
+        let is_due = |(opened, at): &(Unwrapped, Instant)| opened.is_err() && at.elapsed() >= pause;
+        let begins = !attempts.is_trying && attempts.last.as_ref().is_none_or(is_due);
         if let Some(world) = self.world.upgrade().filter(|_| begins) {
-            slot.is_trying = true;
+            attempts.is_trying = true;
             let (seal, shared) = (seal.clone(), shared.clone());
             tokio::spawn(async move {
                 let opened =
                     tokio::time::timeout(DEADLINE, world.custody().unwrap_data_key(&seal)).await;
                 let opened = opened.unwrap_or_else(|_| Err(no_answer())).map(Arc::new);
-                *shared.slot.lock() =
-                    Slot { last: Some((opened, Instant::now())), is_trying: false };
+                *shared.attempts.lock() =
+                    Attempts { last: Some((opened, Instant::now())), is_trying: false };
                 shared.changed.notify_waiters();
                 world.data_keys.forget_unused();
             });
         }
-        drop(slot);
+        drop(attempts);
         shared
     }
 }
 
-async fn outcome(shared: Arc<Shared>, is_there: fn(&Slot) -> bool) -> Opened {
+async fn outcome(shared: Arc<Shared>, is_there: fn(&Attempts) -> bool) -> Unwrapped {
     loop {
         let changed = shared.changed.notified();
         {
-            let slot = shared.slot.lock();
-            if is_there(&slot) || !slot.is_trying {
-                return slot.last.as_ref().map_or_else(|| Err(no_answer()), |it| it.0.clone());
+            let attempts = shared.attempts.lock();
+            if is_there(&attempts) || !attempts.is_trying {
+                return attempts.last.as_ref().map_or_else(|| Err(no_answer()), |it| it.0.clone());
             }
         }
         changed.await;

@@ -17,7 +17,7 @@ use crate::{Credentials, Custody, Host, host::System};
 /// kept, and nothing outlives the Secret's present contents.
 pub struct Passphrases {
     host: Arc<dyn Host>,
-    verdicts: Mutex<Vec<Verdict>>,
+    known: Mutex<Vec<Derived>>,
 }
 
 impl Default for Passphrases {
@@ -26,7 +26,7 @@ impl Default for Passphrases {
     }
 }
 
-struct Verdict {
+struct Derived {
     secret: Weak<Credentials>,
     entry: String,
     /// Its place among the entry's spellings.
@@ -97,7 +97,7 @@ impl Custody<'_> {
 
 impl Passphrases {
     pub(crate) fn new(host: Arc<dyn Host>) -> Self {
-        Self { host, verdicts: Mutex::default() }
+        Self { host, known: Mutex::default() }
     }
 
     /// Derives a new KEK, with a new salt.
@@ -132,13 +132,13 @@ impl Passphrases {
     }
 
     fn recall(&self, passphrase: &Passphrase, spelling: usize, kek: &Derivation) -> Option<bool> {
-        let verdicts = self.verdicts.lock();
-        let verdict = verdicts.iter().find(|verdict| {
-            verdict.secret.as_ptr() == Arc::as_ptr(&passphrase.secret)
-                && (&verdict.entry, verdict.spelling) == (&passphrase.entry, spelling)
-                && (&verdict.salt, verdict.iterations) == (&kek.salt, kek.iterations)
+        let known = self.known.lock();
+        let derived = known.iter().find(|derived| {
+            derived.secret.as_ptr() == Arc::as_ptr(&passphrase.secret)
+                && (&derived.entry, derived.spelling) == (&passphrase.entry, spelling)
+                && (&derived.salt, derived.iterations) == (&kek.salt, kek.iterations)
         });
-        verdict.map(|verdict| verdict.public_key == kek.public_key.0)
+        derived.map(|derived| derived.public_key == kek.public_key.0)
     }
 
     async fn derive(
@@ -153,12 +153,12 @@ impl Passphrases {
         let key = self.host.run_blocking(derive).await;
         let key = key.ok_or_else(|| Error::Retry("the derivation has panicked".into()))??;
         let public_key = key.public_key()?;
-        let mut verdicts = self.verdicts.lock();
-        verdicts.retain(|verdict| verdict.secret.strong_count() > 0);
-        if verdicts.len() == REMEMBERED {
-            verdicts.remove(0);
+        let mut known = self.known.lock();
+        known.retain(|derived| derived.secret.strong_count() > 0);
+        if known.len() == REMEMBERED {
+            known.remove(0);
         }
-        verdicts.push(Verdict {
+        known.push(Derived {
             secret: Arc::downgrade(&from.secret),
             entry: from.entry.clone(),
             spelling,

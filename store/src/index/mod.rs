@@ -1,9 +1,9 @@
 //! Answers questions from the caches, such as which ledger is a KeyObject's. Nothing here waits,
 //! or calls the API server or a backend.
 
-pub(crate) mod audiences;
 mod keyrings;
 pub(crate) mod lookup;
+pub(crate) mod profile_uses;
 mod shared_kids;
 pub(crate) mod sources;
 mod volumes;

@@ -1,4 +1,4 @@
-//! The KeyObjects that a profile draws on, held still while it is planned.
+//! The KeyObjects that a profile draws on, snapshot still while it is planned.
 
 use std::{collections::BTreeSet, sync::Arc};
 
@@ -15,12 +15,12 @@ use crate::{Catalog, Index, KeyObjectView, Link, Stored, resource::needed_labels
 #[derive(Default)]
 pub struct Sources {
     /// In order of precedence.
-    referenced: Vec<Held>,
+    referenced: Vec<SourceSnapshot>,
     /// Those that only the history knows.
-    former: Vec<Held>,
+    former: Vec<SourceSnapshot>,
 }
 
-struct Held {
+struct SourceSnapshot {
     object: ObjectRef,
     named: bool,
     view: Option<Arc<KeyObjectView>>,
@@ -33,17 +33,17 @@ struct Held {
 impl Sources {
     /// The versions that the profile takes.
     pub fn select(&self, spec: &ProfileSpec) -> Selection<'_> {
-        let sources = self.referenced.iter().map(|held| {
-            let state = match (&held.view, &held.sharing) {
+        let sources = self.referenced.iter().map(|snapshot| {
+            let state = match (&snapshot.view, &snapshot.sharing) {
                 (Some(view), _) if view.deleting => SourceState::Absent,
                 (None, _) => SourceState::Absent,
                 (Some(_), None) => SourceState::Unreadable,
                 (Some(_), Some(sharing)) => SourceState::Present(
                     sharing,
-                    held.ledger.as_ref().and_then(|stored| stored.record.as_ref().ok()),
+                    snapshot.ledger.as_ref().and_then(|stored| stored.record.as_ref().ok()),
                 ),
             };
-            Source { object: &held.object, named: held.named, state }
+            Source { object: &snapshot.object, named: snapshot.named, state }
         });
         Selection::new(spec, &sources.collect::<Vec<_>>())
     }
@@ -51,18 +51,19 @@ impl Sources {
     /// Whether the operator has yet to look at one of the KeyObjects for the first time.
     pub fn has_unvisited(&self) -> bool {
         let is_unvisited = |view: &Arc<KeyObjectView>| view.status.health.conditions.is_empty();
-        self.referenced
-            .iter()
-            .any(|held| held.ledger.is_none() && held.view.as_ref().is_some_and(is_unvisited))
+        self.referenced.iter().any(|snapshot| {
+            snapshot.ledger.is_none() && snapshot.view.as_ref().is_some_and(is_unvisited)
+        })
     }
 
     /// Whether there are KeyObjects, and each has the keys that its spec asks for.
     pub fn is_settled(&self) -> bool {
-        let is_settled = |held: &Held| {
-            held.view
+        let is_settled = |snapshot: &SourceSnapshot| {
+            snapshot
+                .view
                 .as_ref()
                 .is_none_or(|view| view.status.health.observed_generation == view.generation)
-                && held
+                && snapshot
                     .ledger
                     .iter()
                     .flat_map(|stored| &stored.record)
@@ -73,7 +74,7 @@ impl Sources {
 
     /// The version with this id, in any ledger of a KeyObject that the profile draws on.
     pub fn version(&self, object: &ObjectRef, id: &str) -> Option<(&Ledger, &Version)> {
-        self.held(object)?
+        self.snapshot(object)?
             .all_ledgers
             .iter()
             .flat_map(|stored| &stored.record)
@@ -82,22 +83,22 @@ impl Sources {
 
     /// One of the KeyObjects, if it existed.
     pub fn view(&self, object: &ObjectRef) -> Option<&KeyObjectView> {
-        self.held(object)?.view.as_deref()
+        self.snapshot(object)?.view.as_deref()
     }
 
     /// What each KeyObject has said of its keys.
     pub fn owners(&self) -> Vec<Owner<'_>> {
-        let owner = self.referenced.iter().chain(&self.former).map(|held| Owner {
-            object: &held.object,
-            revoke: held.view.as_ref().map_or(&[], |view| &view.revoke),
-            profile_ids: &held.profile_ids,
-            ledgers: held.all_ledgers.iter().flat_map(|stored| &stored.record).collect(),
+        let owner = self.referenced.iter().chain(&self.former).map(|snapshot| Owner {
+            object: &snapshot.object,
+            revoke: snapshot.view.as_ref().map_or(&[], |view| &view.revoke),
+            profile_ids: &snapshot.profile_ids,
+            ledgers: snapshot.all_ledgers.iter().flat_map(|stored| &stored.record).collect(),
         });
         owner.collect()
     }
 
-    fn held(&self, object: &ObjectRef) -> Option<&Held> {
-        self.referenced.iter().chain(&self.former).find(|held| held.object == *object)
+    fn snapshot(&self, object: &ObjectRef) -> Option<&SourceSnapshot> {
+        self.referenced.iter().chain(&self.former).find(|snapshot| snapshot.object == *object)
     }
 }
 
@@ -148,21 +149,24 @@ impl Index<'_> {
             former.remove(object);
         }
         Sources {
-            former: former.into_iter().map(|object| self.hold(object.clone(), false)).collect(),
+            former: former
+                .into_iter()
+                .map(|object| self.take_snapshot(object.clone(), false))
+                .collect(),
             referenced: referenced
                 .into_iter()
-                .map(|(object, named)| self.hold(object, named))
+                .map(|(object, named)| self.take_snapshot(object, named))
                 .collect(),
         }
     }
 
-    fn hold(self, object: ObjectRef, named: bool) -> Held {
+    fn take_snapshot(self, object: ObjectRef, named: bool) -> SourceSnapshot {
         let view = self.world.catalog.key_objects.get(&object);
         let profiles = view
             .iter()
             .filter(|view| !view.revoke.is_empty())
             .flat_map(|view| self.world.catalog.profiles_of(view));
-        Held {
+        SourceSnapshot {
             profile_ids: profiles
                 .filter_map(|profile| Some(self.world.catalog.usable_profile(&profile)?.profile_id))
                 .collect(),

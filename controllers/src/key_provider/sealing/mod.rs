@@ -128,14 +128,14 @@ impl Tending<'_> {
 
     /// Records the KEKs that the annotation or their own KeyObject revokes, and returns warnings.
     fn revoke(&self, keyring: &mut Keyring, census: &Census) -> Vec<Problem> {
-        let revoked_at_home = keyring.keks.iter().filter(|tenure| {
-            let Source::KeyObject(object) = &tenure.kek.source else { return false };
+        let revoked_at_home = keyring.keks.iter().filter(|record| {
+            let Source::KeyObject(object) = &record.kek.source else { return false };
             let stored = self.world.ledgers.linked(Link::owner(object));
             let ledgers = stored.iter().flat_map(|stored| &stored.record);
-            ledgers.filter_map(|it| it.version(&tenure.kek.id)).any(|it| it.state == State::Revoked)
+            ledgers.filter_map(|it| it.version(&record.kek.id)).any(|it| it.state == State::Revoked)
         });
         let implied: Vec<KekRevocation> = revoked_at_home
-            .map(|tenure| KekRevocation { id: tenure.kek.id.clone(), ..KekRevocation::default() })
+            .map(|record| KekRevocation { id: record.kek.id.clone(), ..KekRevocation::default() })
             .collect();
         let mut warnings: Vec<Problem> = self.requests.fault.iter().cloned().collect();
         for request in self.requests.revoke.iter().chain(&implied) {

@@ -114,8 +114,8 @@ impl Entry<'_> {
             return Ok(Offer::Away { kek, is_due });
         };
         let revoked: Vec<&Derivation> = (keyring.keks.iter())
-            .filter(|tenure| keyring.has_revoked(&tenure.kek.id))
-            .filter_map(|tenure| derivation(&tenure.kek))
+            .filter(|record| keyring.has_revoked(&record.kek.id))
+            .filter_map(|record| derivation(&record.kek))
             .collect();
         for revoked in revoked {
             if world.passphrases.gives(&passphrase, revoked).await {

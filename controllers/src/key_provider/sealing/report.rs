@@ -3,7 +3,7 @@
 use keywright_crds::{IncidentStatus, KekStatus, SealingStatus, Verdict};
 use keywright_keys::{
     Problem, Reason,
-    sealing::{Candidate, Census, Incident, KekState, Keyring, Seal, Source, Tenure},
+    sealing::{Candidate, Census, Incident, KekRecord, KekState, Keyring, Seal, Source},
 };
 use keywright_store::{Error, ProviderView, keks_removed};
 
@@ -130,11 +130,11 @@ impl Findings<'_> {
             .or_else(|| resealing(endangered, ENDANGERED))
     }
 
-    fn kek(&self, tenure: &Tenure) -> KekStatus {
-        let kek = &tenure.kek;
+    fn kek(&self, record: &KekRecord) -> KekStatus {
+        let kek = &record.kek;
         let offer = self.offers.entries.iter().find(|(name, _)| *name == kek.name);
         let pending = |why: &str| (KekState::PendingRotation, Some(why.to_owned()));
-        let (state, message) = match (self.keyring.state(tenure), offer.map(|(_, offer)| offer)) {
+        let (state, message) = match (self.keyring.state(record), offer.map(|(_, offer)| offer)) {
             (state, _) if state != KekState::Active => (state, None),
             (_, None) => pending("it has left spec.keks, and waits for the other KEKs"),
             (_, Some(Ok(Offer::Away { is_due: true, .. }))) => pending(
@@ -173,11 +173,11 @@ impl Findings<'_> {
 
 fn incidents(keyring: &Keyring, census: &Census) -> Vec<IncidentStatus> {
     let shown = |incident: &Incident| {
-        let tenure = keyring.keks.iter().find(|tenure| tenure.kek.id == incident.kek);
+        let record = keyring.keks.iter().find(|record| record.kek.id == incident.kek);
         let until = incident.resealed_at;
         let exposed = census.exposed.iter().filter(|made| until.is_none_or(|it| **made <= it));
         IncidentStatus {
-            kek: tenure.map(|tenure| tenure.kek.name.clone()).unwrap_or_default(),
+            kek: record.map(|record| record.kek.name.clone()).unwrap_or_default(),
             id: incident.kek.clone(),
             at: format!("{:.0}", incident.at),
             note: incident.note.clone(),

@@ -14,7 +14,7 @@ use parking_lot::Mutex;
 use super::link::Link;
 use crate::wire::{Failure, Reply, Report, Request, plain};
 
-pub(super) struct Spot {
+pub(super) struct RemoteDevice {
     pub link: Arc<Link>,
     pub identity: Identity,
     pub state: Mutex<State>,
@@ -32,7 +32,7 @@ pub(super) struct State {
     pub copies: BTreeSet<String>,
 }
 
-impl Spot {
+impl RemoteDevice {
     pub(super) fn new(link: Arc<Link>, report: Report) -> Self {
         let identity = report.identity.clone();
         let state =

@@ -16,19 +16,19 @@ use crate::{Context, key_object::Finding, queue::Urgency};
 /// One task for each provider, so that a slow backend delays no other. A set ends its task when
 /// it is dropped.
 #[derive(Default)]
-pub(crate) struct Patrols(Mutex<HashMap<String, (Duration, JoinSet<()>)>>);
+pub(crate) struct KeyScans(Mutex<HashMap<String, (Duration, JoinSet<()>)>>);
 
-impl Patrols {
+impl KeyScans {
     pub(super) fn keep(&self, context: &Arc<Context>, provider: &str, every: Duration) {
-        let mut patrols = self.0.lock();
+        let mut key_scans = self.0.lock();
         let is_running = |(period, task): &mut (Duration, JoinSet<()>)| {
             *period == every && task.try_join_next().is_none()
         };
-        if !patrols.get_mut(provider).is_some_and(is_running) {
+        if !key_scans.get_mut(provider).is_some_and(is_running) {
             let mut task = JoinSet::new();
             let world = context.world.clone();
-            task.spawn(patrol(Arc::downgrade(context), world, provider.to_owned(), every));
-            patrols.insert(provider.to_owned(), (every, task));
+            task.spawn(key_scan(Arc::downgrade(context), world, provider.to_owned(), every));
+            key_scans.insert(provider.to_owned(), (every, task));
         }
     }
 
@@ -37,7 +37,7 @@ impl Patrols {
     }
 }
 
-async fn patrol(context: Weak<Context>, world: Arc<World>, provider: String, every: Duration) {
+async fn key_scan(context: Weak<Context>, world: Arc<World>, provider: String, every: Duration) {
     let period = std::time::Duration::from(every);
     // A restart costs no call for each key.
     sleep(period).await;

@@ -7,43 +7,43 @@ use crate::queue::{Urgency, WORKERS};
 /// How many passes may be under way, and so how many can share one write of a union.
 pub(crate) const UNDER_WAY: usize = 96;
 
-pub(crate) struct Turns(Shares);
+pub(crate) struct WorkPermits(Shares);
 
 /// A routine pass's right to work. An urgent one needs none, and never waits for others.
 #[derive(Default)]
-pub(super) struct Turn(Option<Share>);
+pub(super) struct WorkPermit(Option<Share>);
 
-impl Turns {
-    pub(super) async fn take(&self, namespace: &str, urgency: Urgency) -> Turn {
+impl WorkPermits {
+    pub(super) async fn take(&self, namespace: &str, urgency: Urgency) -> WorkPermit {
         match urgency {
-            Urgency::Routine => Turn(Some(self.0.take(namespace).await)),
-            Urgency::Urgent => Turn(None),
+            Urgency::Routine => WorkPermit(Some(self.0.take(namespace).await)),
+            Urgency::Urgent => WorkPermit(None),
         }
     }
 
-    /// Gives a turn to others until `wait` is over.
+    /// Gives a permit to others until `wait` is over.
     pub(super) async fn step_aside<T>(
         &self,
         namespace: &str,
-        turn: &mut Turn,
+        permit: &mut WorkPermit,
         wait: impl Future<Output = T>,
     ) -> T {
-        let had_turn = turn.0.take().is_some();
+        let had_permit = permit.0.take().is_some();
         let result = wait.await;
-        if had_turn {
-            *turn = self.take(namespace, Urgency::Routine).await;
+        if had_permit {
+            *permit = self.take(namespace, Urgency::Routine).await;
         }
         result
     }
 }
 
-impl Turn {
+impl WorkPermit {
     pub(super) fn can_wait(&self) -> bool {
         self.0.is_some()
     }
 }
 
-impl Default for Turns {
+impl Default for WorkPermits {
     fn default() -> Self {
         Self(Shares::new(WORKERS, WORKERS + 2))
     }

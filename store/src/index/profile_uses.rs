@@ -1,25 +1,25 @@
-//! The profiles that a ring must consider, held still while it is planned.
+//! The profiles that a ring must consider, snapshot still while it is planned.
 
 use std::{collections::BTreeMap, sync::Arc};
 
 use keywright_keys::{
-    lifecycle::{Audience, Publication},
+    lifecycle::{ProfileUse, Publication},
     profile::{Access, History, Observed, ProfileSpec},
 };
 
 use crate::{KeyObjectView, Link, Stored, World};
 
 /// A snapshot of the profiles that use a ring, or once did.
-pub struct Audiences(Vec<Held>);
+pub struct ProfileUses(Vec<ProfileSnapshot>);
 
-struct Held {
+struct ProfileSnapshot {
     spec: Option<ProfileSpec>,
     may_sign: bool,
     history: Option<Arc<Stored<History>>>,
     observed: Observed,
 }
 
-impl Audiences {
+impl ProfileUses {
     /// `observe` gives a history's ConfigMaps as they are now.
     pub fn of(world: &World, view: &KeyObjectView, observe: impl Fn(&History) -> Observed) -> Self {
         let mut former: BTreeMap<String, Arc<Stored<History>>> = world
@@ -29,7 +29,7 @@ impl Audiences {
             .map(|stored| (stored.secret.clone(), stored))
             .collect();
         let sharing = view.spec.as_ref().map(|spec| spec.sharing()).unwrap_or_default();
-        let mut audiences = Vec::new();
+        let mut uses = Vec::new();
         for profile in &world.catalog.profiles_of(view) {
             // A profile that will publish nothing must not hold a rotation up.
             let Some(spec) = world.catalog.usable_profile(profile) else {
@@ -43,26 +43,26 @@ impl Audiences {
             history.iter().for_each(|stored| drop(former.remove(&stored.secret)));
             let record = history.as_ref().and_then(|stored| stored.record.as_ref().ok());
             let observed = record.map(&observe).unwrap_or_default();
-            audiences.push(Held { spec: Some(spec), may_sign, history, observed });
+            uses.push(ProfileSnapshot { spec: Some(spec), may_sign, history, observed });
         }
-        let former = former.into_values().map(|history| Held {
+        let former = former.into_values().map(|history| ProfileSnapshot {
             spec: None,
             may_sign: false,
             history: Some(history),
             observed: Observed::new(),
         });
-        audiences.extend(former);
-        Self(audiences)
+        uses.extend(former);
+        Self(uses)
     }
 
     /// What they have made of its versions.
     pub fn publication(&self) -> Publication<'_> {
-        let audiences = self.0.iter().map(|held| Audience {
-            spec: held.spec.as_ref(),
-            may_sign: held.may_sign,
-            history: held.history.as_ref().and_then(|stored| stored.record.as_ref().ok()),
-            observed: &held.observed,
+        let uses = self.0.iter().map(|snapshot| ProfileUse {
+            spec: snapshot.spec.as_ref(),
+            may_sign: snapshot.may_sign,
+            history: snapshot.history.as_ref().and_then(|stored| stored.record.as_ref().ok()),
+            observed: &snapshot.observed,
         });
-        Publication { audiences: audiences.collect() }
+        Publication { audiences: uses.collect() }
     }
 }

@@ -14,13 +14,13 @@ use crate::{
     queue::{Urgency, backoff},
 };
 
-pub(super) struct Errand {
+pub(super) struct KeyFetch {
     result: watch::Receiver<Result<Made, Problem>>,
     /// The set ends the work when it is dropped.
     _work: JoinSet<()>,
 }
 
-impl Errand {
+impl KeyFetch {
     /// Repeats `attempt` until it succeeds, and wakes `owner` with each result. An attempt that
     /// gives `None` was not made. Until there is a result, `doing` says what is awaited.
     pub(super) fn start<F: Future<Output = Option<Result<Made, Error>>> + Send>(
