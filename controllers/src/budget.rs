@@ -1,5 +1,5 @@
-//! How much a namespace may have on record. Every process holds every record in memory, and a
-//! quota on objects bounds neither what deleted ones leave nor how many versions a ring keeps.
+//! Limits the total size of a namespace's records. Every process holds all records in memory, and a
+//! quota on objects limits neither orphans nor the number of versions.
 
 use std::{collections::HashMap, time::Duration};
 

@@ -1,4 +1,4 @@
-//! Notices that the operator's clock is far from the API server's.
+//! Notices when the operator's clock is far from the API server's. Passes then only revoke.
 
 use keywright_store::{Doubt, Error};
 

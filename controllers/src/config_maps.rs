@@ -1,4 +1,5 @@
-//! Writes of one ConfigMap. One that Keywright did not make for that object is never touched.
+//! Writes and deletes single ConfigMaps. One that Keywright did not make for the same object is
+//! never touched.
 
 use std::{fmt::Debug, sync::Arc};
 

@@ -1,7 +1,7 @@
-//! Tells a conflict that passes from one that lasts.
+//! Tells a brief write conflict from a lasting one.
 //!
-//! The first means that our view was behind, and the pass begins again. The second means that
-//! something keeps the object from being written, and must hold up nothing else.
+//! A brief one means that the view was behind, so the pass starts again. A lasting one means that
+//! something keeps the object from being written, so it is reported and the pass goes on.
 
 use std::{collections::HashMap, time::Duration};
 

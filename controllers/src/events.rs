@@ -1,5 +1,5 @@
-//! Events, sent in the background. Each is its own object: kube's recorder would merge two
-//! rotations and keep the words of the first.
+//! Sends Kubernetes events in the background. kube's recorder is not used, since it would merge two
+//! rotations into one event with the first one's message.
 
 use futures::StreamExt;
 use k8s_openapi::{

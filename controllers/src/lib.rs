@@ -1,4 +1,5 @@
-//! One reconciler for each resource: observe, ask `keys` for a plan, carry it out, write status.
+//! The operator's controllers, one for each resource. A pass reads the caches, asks `keys` for a
+//! plan, carries it out and writes the object's status.
 //!
 //! ```text
 //! KeyProvider --> KeyObject --> ledger --> SigningProfile --> ConfigMaps --> history

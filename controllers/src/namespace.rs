@@ -1,4 +1,5 @@
-//! Gives each namespace the ConfigMap `keywright-ca`, since a pod mounts only from its own.
+//! Publishes the signer's CA to each namespace as the ConfigMap `keywright-ca`. A pod can mount
+//! only the ConfigMaps of its own namespace.
 
 use std::sync::Arc;
 

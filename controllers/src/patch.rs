@@ -1,4 +1,4 @@
-//! Writes to the resources themselves: status, the stamp and the finalizer. Never the spec.
+//! Writes an object's status, stamp and finalizer. Keywright never writes a spec.
 
 use std::sync::Arc;
 

@@ -1,5 +1,5 @@
-//! Status and stamps are most of what a backlog costs the API server, and no verifier waits for
-//! them. So they stand back for a moment when a revocation comes.
+//! Pauses the writes of status and stamps for a moment when a revocation comes. They are most of
+//! the load on the API server, and no verifier waits for them.
 
 use std::time::Duration;
 

@@ -1,4 +1,4 @@
-//! Which change wakes which reconciler.
+//! Listens to the caches, and queues a pass for each object that a change concerns.
 
 use std::sync::Arc;
 

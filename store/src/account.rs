@@ -1,4 +1,4 @@
-//! The accounts of callers outside the cluster: one Secret each, with a verifier and no password.
+//! The record of an account. It holds what is needed to check a password, and never the password.
 
 use std::{collections::BTreeMap, num::NonZeroU32};
 

@@ -1,4 +1,4 @@
-//! Calls to the API server, each with a deadline.
+//! Wraps calls to the API server. Each gets a deadline, and an error that never quotes a Secret.
 
 use std::time::Duration;
 

@@ -1,4 +1,5 @@
-//! The resources, with no cluster behind them.
+//! The catalog: the resources that people have applied, with no records. Admission and `lint` need
+//! no more than this.
 
 use std::sync::Arc;
 

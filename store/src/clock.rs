@@ -1,4 +1,4 @@
-//! A second opinion on the time: the `Date` of the API server's replies.
+//! Compares this machine's clock with the API server's, by the `Date` header of its replies.
 
 use std::{sync::Arc, time::Duration};
 

@@ -1,3 +1,5 @@
+//! What the cache keeps of a ConfigMap that Keywright publishes.
+
 use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;

@@ -1,5 +1,7 @@
-//! List and watch. kube's watcher is not used here: it cannot tell when it was last current, and
-//! it resumes after a break, in which etcd may have been restored.
+//! Keeps a cache filled, by listing and then watching.
+//!
+//! kube's watcher is not used. It cannot tell when it was last current, and it resumes a broken
+//! watch although etcd may have been restored meanwhile.
 
 use std::{convert::Infallible, time::Duration};
 

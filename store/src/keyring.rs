@@ -1,4 +1,4 @@
-//! Keyrings as Secrets.
+//! How a keyring is stored and cached.
 
 use keywright_keys::{Header, Reason, sealing::Keyring};
 

@@ -1,10 +1,12 @@
-//! Keywright's view of a cluster, and its records there.
+//! A process's view of the cluster, and the records that Keywright keeps there.
 //!
-//! ```text
-//! watches --> Cache<T> --> World --> what an object's ledger, history or sources are
-//!                ^
-//!                +-- Records: compare-and-swap writes, seen by the next read at once
-//! ```
+//! [`World`] has a [`Cache`] for each kind of object, and three parts to use them through:
+//!
+//! | Part | Does |
+//! |---|---|
+//! | [`Index`] | answers questions from the caches, with no I/O |
+//! | [`ClusterApi`] | reads and writes records, by compare-and-swap |
+//! | [`Custody`] | reaches private parts, through backends and data keys |
 
 pub mod api;
 

@@ -1,3 +1,6 @@
+//! The relations by which a cached object can be found, other than its name: for example, all
+//! ledgers that have keys under one seal.
+
 use std::hash::{DefaultHasher, Hash, Hasher};
 
 use keywright_keys::ObjectRef;

@@ -1,9 +1,9 @@
-//! Proof that a cache is current. An open watch is none: an API server that has lost etcd accepts
-//! watches, and tells nothing on them.
+//! Checks that a cache is current, so that a signer knows when it is stale. An open watch does not
+//! show that: an API server that has lost etcd accepts watches, and sends nothing on them.
 //!
-//! The cheap proof asks etcd for its revision shortly before a watch ends, and finds that the
-//! watch's last bookmark has reached it. Where bookmarks lag, the cache is compared with a list
-//! of names and versions.
+//! The cheap check asks etcd for its revision shortly before a watch ends, and sees whether the
+//! watch's last bookmark has reached it. Where bookmarks lag, the cache is compared with a list of
+//! names and versions.
 
 use std::{collections::BTreeMap, convert::Infallible, time::Duration};
 

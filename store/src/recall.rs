@@ -1,7 +1,8 @@
-//! When etcd is restored to an earlier copy, running processes know what it has lost.
+//! Recall: when etcd is restored to an earlier state, running processes keep what it has lost.
 //!
-//! Each keeps the lost revocations and activations in its caches. An operator also keeps the lost
-//! keys, and writes it all back. A signer must not: it would use keys that are stored nowhere.
+//! Every process keeps the lost revocations and activations in its caches. The operator also keeps
+//! the lost keys, and writes it all back. A signer drops those keys, or it would sign with keys
+//! that are stored nowhere.
 
 use std::{sync::Arc, time::Duration};
 

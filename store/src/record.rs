@@ -1,4 +1,4 @@
-//! Ledgers and histories as Secrets.
+//! Converts between a record and the Secret that holds it.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,5 @@
-//! Custom resources and namespaces, read so that a faulty one is still an object with a status.
+//! The views of Keywright's resources and of namespaces. An object whose spec cannot be parsed
+//! still gets a view, so that its status can say so and its revocations still count.
 
 use std::collections::BTreeMap;
 

@@ -1,4 +1,5 @@
-//! The rules across objects, for the webhook, the controllers and `lint` alike.
+//! Checks the rules that involve several objects, such as whether a KeyObject's provider allows its
+//! namespace. The webhook, the controllers and `lint` all use these.
 
 use std::sync::Arc;
 

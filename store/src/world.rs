@@ -1,4 +1,4 @@
-//! Everything that is watched.
+//! [`World`], and the watches that keep its caches filled.
 
 use std::{
     sync::Arc,

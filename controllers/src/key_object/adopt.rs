@@ -1,4 +1,5 @@
-//! Takes up keys that are in a backend already.
+//! Adopts keys: looks up a key that exists in a backend, and makes sure that no other KeyObject has
+//! it.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -1,4 +1,5 @@
-//! Plans until nothing more changes, so that the result takes one write.
+//! Runs the planner until the ledger stops changing, so that the result takes one write. Also sends
+//! the events for what has changed.
 
 use std::collections::BTreeMap;
 

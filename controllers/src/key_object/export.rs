@@ -1,4 +1,4 @@
-//! Keeps the Secret that a ring is exported to. It changes in one write.
+//! Keeps the Secret that a ring is exported to up to date. All its entries change in one write.
 
 use std::{collections::BTreeMap, sync::Arc};
 

@@ -1,4 +1,5 @@
-//! What the key_scans have to say about versions.
+//! Keeps what the scans of backends have found, such as a lost version, until a pass records it in
+//! the ledger.
 
 use std::collections::{BTreeMap, HashMap};
 

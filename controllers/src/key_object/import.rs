@@ -1,4 +1,4 @@
-//! Takes the keys that a ring imports into its ledger.
+//! Adds the keys that a ring imports or adopts to its ledger.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Calls to backends, made in the background so that a slow one holds up no pass.
+//! Makes a plan's calls to backends in the background, so that a slow backend delays no pass. A
+//! later pass records the outcomes.
 
 use std::{
     collections::{BTreeMap, HashMap},

@@ -1,4 +1,5 @@
-//! Gets a key from a backend in the background, so that a slow backend holds up no pass.
+//! Gets one adopted or imported key from a backend in the background, so that a slow backend delays
+//! no pass.
 
 use std::{panic::AssertUnwindSafe, sync::Arc};
 

@@ -1,4 +1,5 @@
-//! Keeps a KeyObject's ledger as its spec asks.
+//! The controller for KeyObjects. A pass finds the ledger, takes in imports, plans, stores the
+//! ledger, and then calls backends and writes the export.
 
 mod adopt;
 mod advance;

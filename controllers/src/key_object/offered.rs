@@ -1,5 +1,5 @@
-//! Reads the Secrets that a ring imports from. A password may take seconds to try, so that is done
-//! in the background, and in the namespace's share of the cores.
+//! Reads the Secrets that a ring imports from. Trying a password may take seconds, so it is done in
+//! the background, and one namespace cannot take all cores.
 
 use std::{
     collections::{BTreeMap, HashMap},

@@ -1,4 +1,5 @@
-//! Finds an object's ledger. Not finding one is never a reason to replace it.
+//! Finds a KeyObject's ledger, or starts one for a new object. If a stamped object's ledger is
+//! missing, that is reported and no new keys are made.
 
 use std::sync::Arc;
 

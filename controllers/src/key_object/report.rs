@@ -1,4 +1,4 @@
-//! A KeyObject's status, as a pure function of what a pass found.
+//! Builds a KeyObject's status from what a pass found. It does no I/O.
 
 use std::cmp::Reverse;
 

@@ -1,4 +1,5 @@
-//! A ring whose provider seals. Nothing here waits for a KEK, so nothing delays a revocation.
+//! Seals a ledger before it is stored, and holds new keys back while they cannot be sealed. Storing
+//! never waits for a KEK, so that no revocation is delayed.
 
 use std::{borrow::Cow, collections::BTreeSet, time::Duration};
 
@@ -45,7 +46,8 @@ impl Pass<'_> {
         sealed
     }
 
-    /// Looks for KEKs in use once more. Their end is stored by now, so no new use can follow.
+    /// Spares the keys that still encrypt others. Their retirement is saved, so nothing can start
+    /// using them after this check.
     pub(super) fn spare_keks(&self, plan: &mut Plan) {
         if plan.actions.iter().any(|it| matches!(it, Action::Disable(..) | Action::Destroy(..))) {
             let in_use = self.context.world.index().keks_in_use(&plan.ledger);

@@ -1,5 +1,5 @@
-//! Stores a plan. What only tidies up may fail: the ledger, and with it a revocation, is written
-//! all the same.
+//! Moves a ledger's old versions to the archive and to volumes. If that fails, the ledger is
+//! written all the same, since it may carry a revocation.
 
 use std::sync::Arc;
 

@@ -1,5 +1,5 @@
-//! Puts imported keys on devices. The ledger gets an intent first, and then a handle. It never
-//! holds the key itself.
+//! Puts imported keys on devices. The ledger gets an intent first and a handle afterwards, and
+//! never holds the key itself.
 
 use std::{collections::HashMap, sync::Arc};
 

@@ -1,5 +1,5 @@
-//! Takes revoked keys out of an exported Secret as it is, for when it cannot be made anew: with no
-//! ledger, no KEK or no readable spec, or after a pass has failed.
+//! Removes revoked keys from an exported Secret that cannot be built again: when the ledger, a KEK
+//! or the spec cannot be read, or after a pass has failed.
 
 use std::collections::{BTreeMap, BTreeSet};
 

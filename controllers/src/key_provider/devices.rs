@@ -1,4 +1,4 @@
-//! What a backend's devices mean for status, and who must hear when they change.
+//! Reports a provider's devices in its status, and queues the rings on them when one comes or goes.
 
 use keywright_crds::DeviceStatus;
 use keywright_keys::{Algorithm, Problem, Reason};

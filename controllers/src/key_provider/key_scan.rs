@@ -1,4 +1,4 @@
-//! Asks a backend for each of its keys in turn, to notice what others have done to them.
+//! Asks a backend about each of its keys, one after another, to find lost versions.
 
 use std::{
     collections::HashMap,

@@ -1,4 +1,5 @@
-//! Says whether a backend answers and what it has, and keeps it for as long as it holds keys.
+//! The controller for KeyProviders. It reports whether the backend answers and which algorithms it
+//! has, and keeps a provider from being deleted while it holds keys.
 
 mod devices;
 mod key_scan;

@@ -1,5 +1,5 @@
-//! What is done for a profile whose history is not at hand, or whose pass has failed. It only
-//! ever takes keys away, so it is safe from any view, however old.
+//! Removes revoked keys from a profile's ConfigMaps when its history cannot be read or its pass has
+//! failed. It never adds a key, so it is safe even with an old view.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

@@ -1,4 +1,5 @@
-//! Keeps a SigningProfile's ConfigMaps and history as its keys ask, and beyond its deletion.
+//! The controller for SigningProfiles. It keeps a profile's ConfigMaps and history up to date, and
+//! keeps a deleted profile's keys published until its tokens have expired.
 
 mod fallback;
 mod open;

@@ -1,4 +1,4 @@
-//! Finds a profile's history, or begins one when that takes no key from a verifier.
+//! Finds a profile's history. A new one is started only if verifiers would lose no key by that.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Few passes talk to the API server at a time, while many may wait for a write of the union.
+//! Limits how many passes for profiles call the API server at a time. A pass gives up its permit
+//! while it waits for the union to be written.
 
 use keywright_providers::{Share, Shares};
 

@@ -1,4 +1,5 @@
-//! Carries out a profile's plan: the ConfigMaps first, and then the history that vouches for them.
+//! Carries out a profile's plan. It writes the ConfigMaps first, and then the history that says
+//! they are written.
 
 use std::sync::Arc;
 
@@ -69,10 +70,11 @@ impl Pass<'_> {
         let (context, world) = (self.context, &self.context.world);
         let history = &*context.without_passed_on(history);
         let home = self.namespace.clone().filter(|_| wanted.at_home);
-        // Kids that are no digests can collide, so their claims are made one at a time.
+        // A kid that is not a hash may clash with another profile's, so it is added under the
+        // namespace's lock.
         let claiming = match (&home, wanted.wish) {
             (Some(home), Desired::Publish(_, selection)) if selection.claims_names(history) => {
-                // The namespace's other claims wait for this pass, so it must wait for nobody.
+                // Other passes wait for that lock, so this one writes the union without a pause.
                 let claim = context.unions.lock_kids(context, home).await;
                 Some((claim, std::mem::take(&mut self.permit)))
             }

@@ -1,4 +1,4 @@
-//! A SigningProfile's status, as a pure function of what a pass found.
+//! Builds a SigningProfile's status from what a pass found. It does no I/O.
 
 use keywright_crds::{ProfileKey, SigningProfileStatus, Verdict};
 use keywright_keys::{

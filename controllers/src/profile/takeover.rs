@@ -1,8 +1,8 @@
-//! Hands a deleted profile's ConfigMaps to the profile that now asks for them.
+//! Takeover: gives a deleted profile's ConfigMaps to the profile that now asks for their name.
 //!
-//! The new profile first stores the old one's keys in its own history, and then writes the
-//! ConfigMap under its own name. That mark tells the old history to let go. So the ConfigMap has
-//! the old keys at every moment, whatever crashes.
+//! The new profile first stores the old one's keys in its own history. Then it marks the ConfigMap
+//! as its own, which tells the old history to let go. So the ConfigMap has the old keys at every
+//! moment, even across a crash.
 
 use std::{borrow::Cow, sync::Arc};
 

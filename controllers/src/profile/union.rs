@@ -1,4 +1,5 @@
-//! Each namespace's `keywright-jwks`. Profiles that change at the same time share one write.
+//! Writes each namespace's union, `keywright-jwks`. Profiles that change at the same time share one
+//! write.
 
 use std::{
     collections::{BTreeMap, BTreeSet, HashMap},

@@ -1,4 +1,5 @@
-//! Objects that wait. Namespaces take turns, and each one's objects keep their order.
+//! The order of the objects that wait in a queue. Namespaces take turns, so that a busy one cannot
+//! starve the others.
 
 use std::collections::{HashMap, HashSet, VecDeque};
 

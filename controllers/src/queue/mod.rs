@@ -1,4 +1,5 @@
-//! The work of one reconciler. An object is in it once, and is never worked on twice at a time.
+//! The work queue of one controller. An object is queued at most once, and never has two passes at
+//! a time. Urgent work goes first.
 
 mod line;
 

@@ -1,5 +1,5 @@
-//! A watched collection that also takes in the replies to our own writes, so that a reconciler
-//! never reads something older than what it has just written.
+//! A cache of the objects of one kind, fed by a watch. It also takes in the replies to this
+//! process's own writes, so a controller never reads something older than what it has just written.
 
 use std::{
     collections::{BTreeMap, BTreeSet},

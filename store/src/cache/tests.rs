@@ -1,3 +1,5 @@
+//! Tests of a cache when events and replies arrive late or out of order.
+
 use k8s_openapi::api::core::v1::ConfigMap;
 
 use super::*;

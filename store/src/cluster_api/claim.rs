@@ -1,4 +1,5 @@
-//! Tying records to an object: after a restore, or on an administrator's word.
+//! Ties records to an object, and merges them into one if there are several, as after a restore or
+//! `keywright claim`.
 
 use std::sync::Arc;
 

@@ -1,4 +1,5 @@
-//! Writes of records. Each is a creation or a compare-and-swap, so a second writer loses nothing.
+//! Saves and deletes records, and writes and reads a ledger's archive. Each write is a creation or
+//! a compare-and-swap, so two writers cannot overwrite each other.
 
 use std::sync::Arc;
 

@@ -1,4 +1,4 @@
-//! From a KeyProvider to something that holds keys.
+//! Connects to the backend of each provider, with its current settings and credentials.
 
 use std::{
     collections::HashMap,

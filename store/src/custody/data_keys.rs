@@ -1,4 +1,5 @@
-//! The data keys that a process has unwrapped. All who want one share a single attempt.
+//! The data keys that this process has unwrapped. All who need one key share one attempt to unwrap
+//! it.
 
 use std::{
     collections::HashMap,

@@ -1,4 +1,4 @@
-//! Passphrases in Secrets, and what they derive.
+//! Reads passphrases from Secrets, and derives KEKs from them.
 
 use std::sync::{Arc, Weak};
 

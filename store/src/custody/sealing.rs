@@ -1,4 +1,5 @@
-//! Sealing and opening the private parts in ledgers. What writes a ledger never waits for a KEK.
+//! Seals and unseals the private parts in a ledger. Writing a ledger never waits for a KEK, so an
+//! outage of one cannot delay a revocation.
 
 use std::{borrow::Cow, collections::BTreeSet, sync::Arc};
 

@@ -1,4 +1,4 @@
-//! From a seal to its data key, by whichever of its KEKs is at hand.
+//! Unwraps a seal's data key with whichever of its KEKs works, and opens a version's key for use.
 
 use std::sync::Arc;
 

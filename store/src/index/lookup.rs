@@ -1,4 +1,5 @@
-//! Which of the records under an object's name are its own.
+//! Sorts the records that have an object's name into its own and those of an earlier namespace or
+//! another cluster. The rule is in [`keywright_keys::ownership`].
 
 use std::sync::Arc;
 

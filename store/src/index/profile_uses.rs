@@ -1,4 +1,5 @@
-//! The profiles that a ring must consider, snapshot still while it is planned.
+//! Takes a snapshot of the profiles that use a ring, so that they cannot change while it is
+//! planned.
 
 use std::{collections::BTreeMap, sync::Arc};
 

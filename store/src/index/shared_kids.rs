@@ -1,5 +1,5 @@
-//! Two profiles that give one key the same kid. Each then verifies what the other signs, so the
-//! rules of the stricter one bind nobody who may use the other.
+//! Finds two profiles that give one key the same kid and have different token rules. The stricter
+//! one would then accept tokens that the other has signed, so both get a warning.
 
 use keywright_crds::{KeyObjectSpec, SigningProfileSpec, Subject, TokenSpec};
 use keywright_keys::{

@@ -1,4 +1,5 @@
-//! The KeyObjects that a profile draws on, snapshot still while it is planned.
+//! Takes a snapshot of a profile's sources and their ledgers, so that they cannot change while it
+//! is planned.
 
 use std::{collections::BTreeSet, sync::Arc};
 

@@ -1,4 +1,4 @@
-//! A ledger together with the volumes that hold its oldest versions.
+//! Finds a ledger's volumes, and joins them to it for reading.
 
 use std::{borrow::Cow, sync::Arc};
 

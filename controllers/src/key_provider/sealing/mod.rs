@@ -1,7 +1,7 @@
-//! Keeps a provider's keys under its KEKs.
+//! Keeps a provider's keys sealed under the KEKs that its spec lists.
 //!
 //! A new seal is stored in the keyring before any ledger uses it, and each ledger moves to it in
-//! one write of its own. So a crash leaves every ledger whole under one seal or the other.
+//! one write. So after a crash, every ledger is wholly under the old seal or the new one.
 
 mod offers;
 mod renewal;

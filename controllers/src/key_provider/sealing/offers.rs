@@ -1,4 +1,5 @@
-//! What each entry of `spec.keks` comes to, without a call to any backend.
+//! Works out which KEK each entry of `spec.keks` offers now, or why it offers none. It calls no
+//! backend.
 
 use std::{collections::BTreeSet, sync::Arc};
 

@@ -1,4 +1,4 @@
-//! Makes a new seal.
+//! Makes a new seal: a new data key, wrapped by each KEK.
 
 use keywright_keys::{
     Problem, Reason,

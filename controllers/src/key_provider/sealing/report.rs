@@ -1,4 +1,4 @@
-//! What a provider's status says of its sealing, as a pure function of what a run found.
+//! Builds the part of a provider's status that is about sealing. It does no I/O.
 
 use keywright_crds::{IncidentStatus, KekStatus, SealingStatus, Verdict};
 use keywright_keys::{

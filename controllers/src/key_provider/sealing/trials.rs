@@ -1,5 +1,5 @@
-//! Has each KEK that is a KeyObject open the current seal. A data key in memory says nothing of
-//! whether a process that starts now would get it.
+//! Checks regularly that each KEK that is a KeyObject still opens the current seal. This process
+//! has the data key in memory, but one that starts now would need a KEK.
 
 use std::{
     collections::{BTreeMap, HashMap},
