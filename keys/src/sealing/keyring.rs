@@ -75,7 +75,7 @@ pub struct KekRevocation {
     pub note: String,
 }
 
-/// A KEK's place in life.
+/// The state of a KEK.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum KekState {
     /// New keys are sealed under it.
@@ -142,7 +142,7 @@ impl Keyring {
         else {
             return false;
         };
-        self.record(Incident {
+        self.add_incident(Incident {
             kek: record.kek.id.clone(),
             at: now,
             note: shortened(&request.note, MAX_NOTE),
@@ -167,7 +167,7 @@ impl Keyring {
             return true;
         }
         let offer = |name: &str| entries.iter().find(|entry| entry.0 == name).map(|entry| entry.1);
-        // Only a person takes a way in away.
+        // A KEK that is only out of reach for now must not be left out of the seal.
         let would_drop = current.keks().any(|kek| offer(&kek.name) == Some(Lacking));
         let has_left = current.keks().any(|kek| offer(&kek.name).is_none());
         let is_new = entries.iter().any(|(name, candidate)| match candidate {
@@ -203,7 +203,7 @@ impl Keyring {
             self.current = Some(seal);
         }
         other.keks.iter().for_each(|record| self.enrol(record.clone()));
-        other.incidents.iter().for_each(|incident| self.record(incident.clone()));
+        other.incidents.iter().for_each(|incident| self.add_incident(incident.clone()));
     }
 
     /// Where a KEK stands.
@@ -237,7 +237,7 @@ impl Keyring {
         }
     }
 
-    fn record(&mut self, incident: Incident) {
+    fn add_incident(&mut self, incident: Incident) {
         match self.incidents.iter_mut().find(|known| known.kek == incident.kek) {
             Some(known) => {
                 known.rotate_keys |= incident.rotate_keys;

@@ -9,7 +9,8 @@ use kube::Api;
 
 use crate::{Cached, ClusterApi, Custom, Error, Kept, NamespaceView, Spec, Stored, api};
 
-/// An object that is known to live in this life of its namespace. Only that may be given a record.
+/// Proof that an object is in the namespace with a certain UID, and not in an earlier one of that
+/// name. It takes one to give the object a record.
 pub struct Binding {
     header: Header,
 }
@@ -22,8 +23,8 @@ impl Binding {
 }
 
 impl ClusterApi<'_> {
-    /// Asks the API server itself, since two caches may be of different ages. The order matters:
-    /// an object that is still there after the namespace was read lives in that namespace.
+    /// Confirms that `object` is in `namespace`, by direct reads, since one cache may be behind the
+    /// other. The namespace is read first: an object that is still there afterwards is in it.
     pub async fn confirm<S: Spec>(
         self,
         object: &Custom<S>,
@@ -48,7 +49,7 @@ impl ClusterApi<'_> {
         is_current.then_some(Binding { header }).ok_or(Error::Conflict)
     }
 
-    /// A conflict unless `object` asks, by a direct read, what it did when it was `seen`.
+    /// Reads `object` directly, and fails with a conflict if it has changed since it was `seen`.
     pub async fn recheck<S: Spec>(
         self,
         object: &ObjectRef,
@@ -63,8 +64,8 @@ impl ClusterApi<'_> {
         is_same.then_some(()).ok_or(Error::Conflict)
     }
 
-    /// Makes one record of several, in the Secret of the first. `finish` has the last word on it.
-    /// The others are deleted only after that is stored.
+    /// Merges several records into the Secret of the first. `finish` may change the result before
+    /// it is stored. The others are deleted only after that.
     pub async fn unite<R: Kept>(
         self,
         binding: &Binding,
@@ -88,7 +89,7 @@ impl ClusterApi<'_> {
         Ok(stored)
     }
 
-    /// As [`ClusterApi::unite`], with the archives overruling what an old copy would bring back.
+    /// As [`ClusterApi::unite`]. A version that is archived stays expired, even if an old copy has it.
     /// With `claim`, the ledger becomes this cluster's.
     pub async fn unite_ledgers(
         self,

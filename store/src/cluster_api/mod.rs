@@ -35,7 +35,7 @@ impl ClusterApi<'_> {
         R::cache(self.world).load(&self.secrets(), &Watch::of_records(R::KIND)).await.map(drop)
     }
 
-    /// Reads everything once, likewise. The objects come last, so that none is older than its ledger.
+    /// Reads all records and resources once. The objects come last, so none is older than its ledger.
     pub async fn load_all(self) -> Result<(), Error> {
         let (client, catalog, all) = (&self.world.client, &self.world.catalog, Watch::default());
         self.load::<History>().await?;
@@ -47,7 +47,7 @@ impl ClusterApi<'_> {
         catalog.profiles.load(&SigningProfileSpec::api(client, ""), &all).await.map(drop)
     }
 
-    /// Reads the ledgers under a name directly, for one who has reason to think the cache behind.
+    /// Reads the ledgers under a name directly, for when the cache may be behind.
     pub async fn refresh_ledgers(self, owner: &ObjectRef) -> Result<(), Error> {
         for stored in self.world.index().main_ledgers(owner) {
             let params = ListParams::default().fields(&format!("metadata.name={}", stored.secret));

@@ -90,7 +90,7 @@ impl ClusterApi<'_> {
         failure.map_or(Ok(versions), Err)
     }
 
-    /// Those of them that can be read, and why some cannot.
+    /// The archived versions that can be read, and the error if some cannot.
     pub async fn archived_so_far(self, ledger: &Ledger) -> (Vec<Version>, Option<Error>) {
         let (mut versions, mut failure) = (Vec::new(), None);
         let mut params = segments_of(ledger).limit(50);
@@ -136,7 +136,8 @@ impl ClusterApi<'_> {
         self.delete(stored).await
     }
 
-    /// A name is taken. If the cache will never show by what, trying again cannot help.
+    /// Says why a new record's Secret exists already. It is a mere conflict if the watch will bring
+    /// that Secret. If its type or labels hide it from the watch, a person must repair it.
     async fn explain_clash<R: Kept>(self, name: &str, owner: &ObjectRef) -> Error {
         let Ok(secret) = api::call(self.secrets().get(name)).await else { return Error::Conflict };
         let kind = secret.metadata.labels.as_ref().and_then(|labels| labels.get(names::KIND));

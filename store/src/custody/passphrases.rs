@@ -13,8 +13,8 @@ use zeroize::Zeroizing;
 
 use crate::{Credentials, Custody, Host, host::System};
 
-/// Which passphrase has given which public key, since finding out takes long. Nothing secret is
-/// kept, and nothing outlives the Secret's present contents.
+/// Remembers which public key each passphrase derives, since deriving is slow. It keeps nothing
+/// secret, and forgets a passphrase when its Secret changes.
 pub struct Passphrases {
     host: Arc<dyn Host>,
     known: Mutex<Vec<Derived>>,

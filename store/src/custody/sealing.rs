@@ -89,8 +89,8 @@ impl Custody<'_> {
         self.world.data_keys.open(&key.seal).await?.open(key)
     }
 
-    /// A ledger to read keys from, and never to store. It has no sealed handle: those that are
-    /// still of use are plain, and the others are gone.
+    /// A copy of a ledger to read keys from, which must never be stored. Each sealed key that is
+    /// still needed is plain in it, and the other sealed keys are left out.
     pub async fn unsealed<'a>(self, ledger: &'a Ledger) -> Result<Cow<'a, Ledger>, Problem> {
         let mut plain = Cow::Borrowed(ledger);
         for (index, version) in ledger.versions.iter().enumerate() {
@@ -103,7 +103,7 @@ impl Custody<'_> {
         Ok(plain)
     }
 
-    /// Why a private part that is still of use is known not to open.
+    /// The problem, if a private part that is still needed has failed to unseal.
     pub fn why_locked(self, ledger: &Ledger) -> Option<Problem> {
         let mut needed = ledger.versions.iter().filter(|version| version.needs_private_part());
         needed.find_map(|version| {
@@ -131,7 +131,7 @@ impl Custody<'_> {
     }
 }
 
-/// What is said of a provider that has sealed its keys and now has no `keks`.
+/// The problem of a provider that has sealed its keys and now has no `keks`.
 pub fn keks_removed(provider: &str) -> Problem {
     let message = format!(
         "the KeyProvider {provider} has sealed its keys and now has no keks, so new keys wait; put \

@@ -119,7 +119,7 @@ impl Custody<'_> {
 }
 
 impl Passphrase {
-    /// What is said of an entry that holds another passphrase than its KEK's.
+    /// The problem of an entry that holds another passphrase than its KEK's.
     pub fn wrong(secret: &str, entry: &str) -> Problem {
         let message = format!(
             "the entry {entry} of the Secret {secret} is not the passphrase that the keys are \
@@ -129,7 +129,7 @@ impl Passphrase {
         Problem::new(Reason::WrongPassphrase, message)
     }
 
-    /// What is said of one that is not there.
+    /// The problem of an entry that is missing.
     pub fn absent(secret: &str, entry: &str) -> Problem {
         unavailable(format!(
             "the operator's namespace has no Opaque Secret {secret} with the entry {entry}"

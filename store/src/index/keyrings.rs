@@ -14,7 +14,7 @@ impl Index<'_> {
         self.world.keyrings.get(&ObjectRef::new(&self.world.namespace, name))
     }
 
-    /// The same, and those that a restore has brought.
+    /// All of a provider's keyrings: this cluster's, and those that a restore has brought.
     pub fn keyrings_of(self, provider: &str) -> Vec<Arc<Stored<Keyring>>> {
         self.world.keyrings.linked(Link::Owner("", provider))
     }

@@ -9,11 +9,11 @@ use crate::{Kept, Stored};
 
 /// The records under one namespace and name, sorted by what an object there may do with them.
 pub struct Lookup<R> {
-    /// Those that its namespace made or that its stamp opens. The first takes in the rest.
+    /// Those with its namespace's UID or its stamp's id. The others are to be merged into the first.
     pub own: Vec<Arc<Stored<R>>>,
     /// Those of an earlier namespace of that name, or of another cluster.
     pub earlier: Vec<Arc<Stored<R>>>,
-    /// Whether one of its own answers to its stamp.
+    /// Whether one of its own has its stamp's id.
     pub stamp_found: bool,
 }
 

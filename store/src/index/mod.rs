@@ -54,7 +54,7 @@ impl Index<'_> {
         lookup.bound(&namespace.uid).filter(|_| lookup.stamp_found).cloned()
     }
 
-    /// The history of the profile with this name in the present life of its namespace.
+    /// A profile's history. One from an earlier namespace of that name does not count.
     pub fn history_of(self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
         let namespace = self.world.catalog.namespace(&profile.namespace)?;
         self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()

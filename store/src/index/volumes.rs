@@ -24,7 +24,7 @@ impl Index<'_> {
         whole
     }
 
-    /// Why some of a ledger's versions are not at hand.
+    /// The problem, if one of a ledger's volumes is missing or cannot be read.
     pub fn volume_fault(self, ledger: &Ledger) -> Option<Problem> {
         let volumes = self.volumes_of(ledger);
         let unreadable = volumes.iter().find_map(|stored| stored.record.as_ref().err().cloned());
