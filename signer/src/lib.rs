@@ -9,36 +9,29 @@ pub mod fuzzing;
 
 mod access;
 mod accounts;
-mod audit;
-mod body;
-mod gate;
 mod jose;
 mod metrics;
 mod prepared;
 mod refusal;
 mod routes;
 mod seals;
+mod service;
 mod shares;
 
-use std::{
-    num::NonZeroU32,
-    sync::{Arc, OnceLock},
-    time::Duration,
-};
+use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
-use axum::{
-    Router,
-    http::{StatusCode, header},
-    routing::{get, post},
-};
+use axum::Router;
 use keywright_keys::Margins;
 use keywright_serve::Log;
 use keywright_store::{Clock, World};
 use prometheus_client::registry::Registry;
-use tokio::time::Instant;
 
 pub use self::accounts::Accounts;
-use self::{access::Access, metrics::Metrics, prepared::Keys, refusal::Refusal};
+use self::{
+    metrics::Metrics,
+    refusal::{Reason, Refusal},
+    service::Service,
+};
 
 /// The OpenAPI document.
 pub const OPENAPI: &str = include_str!("openapi.json");
@@ -58,15 +51,8 @@ pub struct Settings {
 
 /// One replica.
 pub struct Signer {
-    world: Arc<World>,
-    margins: Margins,
-    clock: Arc<Clock>,
-    access: Arc<Access>,
-    accounts: Arc<Accounts>,
-    keys: Arc<Keys>,
+    service: Service,
     metrics: Metrics,
-    /// The log that must have written a request's audit line before it succeeds.
-    required_log: OnceLock<&'static Log>,
 }
 
 impl Signer {
@@ -79,57 +65,39 @@ impl Signer {
     ) -> Arc<Self> {
         let clock = Arc::new(Clock::new(&world, settings.margins));
         Arc::new(Self {
-            margins: settings.margins,
-            access: Access::new(world.clone(), accounts.clone(), settings).into(),
-            accounts,
-            keys: Keys::new(world.clone(), settings.margins),
             metrics: Metrics::register(registry, world.clone(), clock.clone()),
-            clock,
-            required_log: OnceLock::new(),
-            world,
+            service: Service::new(world, accounts, clock, settings),
         })
     }
 
     /// Whether its view is recent enough, and its clock right enough, to use keys.
     pub fn is_current(&self) -> bool {
-        let staleness = Duration::from(self.margins.signer_staleness);
-        self.world.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
-            && self.clock.doubt().is_none()
+        self.service.is_current()
     }
 
     /// Compares its clock with the API server's, for as long as it is polled.
     pub async fn follow_clock(self: Arc<Self>) {
-        self.clock.follow(|_| {}).await;
+        self.service.follow_clock().await;
+    }
+
+    /// Opens the seal of every key in use. It gives up on a provider that has been locked for
+    /// `patience`, unless that would leave no key at all.
+    pub async fn open_seals(&self, patience: keywright_keys::Duration) {
+        self.service.open_seals(patience).await;
+    }
+
+    /// From now on, a request succeeds only once `log` has written its audit line.
+    pub fn require_audit(&self, log: &'static Log) {
+        self.service.require_audit(log);
     }
 
     /// Every route.
     pub fn router(self: &Arc<Self>) -> Router {
-        let api = Router::new()
-            .route("/v1/namespaces/{namespace}/{resource}/{name}/{verb}", post(gate::post))
-            .route("/v1/namespaces/{namespace}/keyobjects/{name}", get(gate::public_key))
-            .route("/v1/random", get(gate::random))
-            .route(
-                "/openapi.json",
-                get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI)),
-            );
-        self.finish(api.merge(accounts::login::router()).merge(routes::public::router()))
+        routes::all().with_state(self.clone())
     }
 
     /// The routes that need no credentials and show nothing private.
     pub fn public_router(self: &Arc<Self>) -> Router {
-        self.finish(routes::public::router())
-    }
-
-    fn finish(self: &Arc<Self>, router: Router<Arc<Self>>) -> Router {
-        router
-            .fallback(async || Refusal::no_route())
-            .method_not_allowed_fallback(async || {
-                Refusal::new(
-                    StatusCode::METHOD_NOT_ALLOWED,
-                    "MethodNotAllowed",
-                    "this route takes another method",
-                )
-            })
-            .with_state(self.clone())
+        routes::public_only().with_state(self.clone())
     }
 }

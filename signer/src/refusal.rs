@@ -1,33 +1,62 @@
-//! Errors, as RFC 9457.
+//! Why the signer turns a request down. Each API decides how to show a [`Refusal`] to its clients.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
-use axum::{
-    http::{HeaderValue, StatusCode, header},
-    response::{IntoResponse, Response},
-};
 use keywright_keys::{Problem, shortened};
-use serde_json::json;
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Refusal {
-    pub status: StatusCode,
-    /// What programs match on.
-    pub reason: String,
+    pub reason: Reason,
+    /// For people: what is wrong, and how to fix it.
     pub detail: String,
 }
 
+/// What programs match on. A variant's name appears in replies and audit lines, so it must stay.
+#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+pub(crate) enum Reason {
+    // The caller.
+    Unauthenticated,
+    LoginFailed,
+    ChallengeSpent,
+    Forbidden,
+    RateLimited,
+
+    // The request.
+    InvalidRequest,
+    /// A value that `keywright_keys` cannot parse. It is shown as that crate's reason.
+    InvalidValue(keywright_keys::Reason),
+    TooLarge,
+    Timeout,
+    ClaimNotAllowed,
+    LifetimeTooLong,
+    Malformed,
+    Undecryptable,
+
+    // The key.
+    KeyNotFound,
+    NoFittingKey,
+    AmbiguousKey,
+    UnknownKid,
+    NotActive,
+    NotYetValid,
+    Expired,
+    Revoked,
+
+    // The signer, or something that it depends on. The same request may succeed later.
+    NoUsableKey,
+    BackendUnavailable,
+    AuthUnavailable,
+    AuditUnavailable,
+    SignerStale,
+}
+
 impl Refusal {
-    pub(crate) fn new(
-        status: StatusCode,
-        reason: impl ToString,
-        detail: impl Into<String>,
-    ) -> Self {
-        Self { status, reason: reason.to_string(), detail: detail.into() }
+    pub(crate) fn new(reason: Reason, detail: impl Into<String>) -> Self {
+        Self { reason, detail: detail.into() }
     }
 
     pub(crate) fn invalid(detail: impl Into<String>) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, "InvalidRequest", detail)
+        Self::new(Reason::InvalidRequest, detail)
     }
 
     pub(crate) fn unfit_body(error: impl ToString) -> Self {
@@ -36,38 +65,25 @@ impl Refusal {
     }
 
     pub(crate) fn late_body(deadline: Duration) -> Self {
-        let detail = format!("the body was not read within {}s", deadline.as_secs());
-        Self::new(StatusCode::REQUEST_TIMEOUT, "Timeout", detail)
+        Self::new(Reason::Timeout, format!("the body was not read within {}s", deadline.as_secs()))
     }
 
     pub(crate) fn not_found(detail: impl Into<String>) -> Self {
-        Self::new(StatusCode::NOT_FOUND, "KeyNotFound", detail)
-    }
-
-    pub(crate) fn no_route() -> Self {
-        Self::new(StatusCode::NOT_FOUND, "NoSuchRoute", "there is no such route")
+        Self::new(Reason::KeyNotFound, detail)
     }
 
     pub(crate) fn too_large(what: &str, limit: usize) -> Self {
-        Self::new(
-            StatusCode::PAYLOAD_TOO_LARGE,
-            "TooLarge",
-            format!("{what} is over the limit of {limit} bytes"),
-        )
-    }
-
-    pub(crate) fn unavailable(reason: &str, detail: impl Into<String>) -> Self {
-        Self::new(StatusCode::SERVICE_UNAVAILABLE, reason, detail)
+        Self::new(Reason::TooLarge, format!("{what} is over the limit of {limit} bytes"))
     }
 
     pub(crate) fn rate_limited(detail: impl Into<String>) -> Self {
-        Self::new(StatusCode::TOO_MANY_REQUESTS, "RateLimited", detail)
+        Self::new(Reason::RateLimited, detail)
     }
 }
 
 impl From<Problem> for Refusal {
     fn from(problem: Problem) -> Self {
-        Self::new(StatusCode::BAD_REQUEST, problem.reason, problem.message)
+        Self::new(Reason::InvalidValue(problem.reason), problem.message)
     }
 }
 
@@ -75,28 +91,16 @@ impl From<keywright_providers::Error> for Refusal {
     fn from(error: keywright_providers::Error) -> Self {
         match error {
             keywright_providers::Error::Rejected(why) => Self::invalid(why),
-            other => Self::unavailable("BackendUnavailable", other.to_string()),
+            other => Self::new(Reason::BackendUnavailable, other.to_string()),
         }
     }
 }
 
-impl IntoResponse for Refusal {
-    fn into_response(self) -> Response {
-        let Self { status, reason, detail } = self;
-        let body = json!({"type": "about:blank", "title": status.canonical_reason(), "status": status.as_u16(), "reason": reason, "detail": detail});
-        let mut response =
-            (status, [(header::CONTENT_TYPE, "application/problem+json")], body.to_string())
-                .into_response();
-        let advice = match status {
-            StatusCode::UNAUTHORIZED => Some((header::WWW_AUTHENTICATE, "Bearer")),
-            StatusCode::TOO_MANY_REQUESTS | StatusCode::SERVICE_UNAVAILABLE => {
-                Some((header::RETRY_AFTER, "1"))
-            }
-            _ => None,
-        };
-        response
-            .headers_mut()
-            .extend(advice.map(|(name, value)| (name, HeaderValue::from_static(value))));
-        response
+impl fmt::Display for Reason {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match self {
+            Self::InvalidValue(reason) => fmt::Display::fmt(reason, f),
+            other => fmt::Debug::fmt(other, f),
+        }
     }
 }

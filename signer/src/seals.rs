@@ -6,30 +6,25 @@ use std::collections::BTreeMap;
 use keywright_keys::{Duration, ObjectRef, Timestamp, ledger::Version};
 use keywright_store::{Link, World};
 
-use crate::Signer;
-
-impl Signer {
-    /// Opens the seal of every key in use. It gives up on a provider that has been locked for
-    /// `patience`, unless that would leave no key at all.
-    pub async fn open_seals(&self, patience: Duration) {
-        let (started_at, mut told) = (self.world.now(), BTreeMap::new());
-        self.world.synced().await;
-        loop {
-            let Survey { locked, has_usable_key } = Survey::of(&self.world);
-            for (provider, why) in &locked {
-                if let Some(why) = why.as_ref().filter(|why| told.get(provider) != Some(*why)) {
-                    tracing::warn!(provider, why, "sealed keys cannot be opened");
-                    told.insert(provider.clone(), why.clone());
-                }
+/// See [`crate::Signer::open_seals`].
+pub(crate) async fn open(world: &World, patience: Duration) {
+    let (started_at, mut told) = (world.now(), BTreeMap::new());
+    world.synced().await;
+    loop {
+        let Survey { locked, has_usable_key } = Survey::of(world);
+        for (provider, why) in &locked {
+            if let Some(why) = why.as_ref().filter(|why| told.get(provider) != Some(*why)) {
+                tracing::warn!(provider, why, "sealed keys cannot be opened");
+                told.insert(provider.clone(), why.clone());
             }
-            let locked_since = locked.keys().map(|provider| {
-                reported_locked_at(&self.world, provider).unwrap_or(started_at).min(started_at)
-            });
-            if !must_wait(locked_since.max(), has_usable_key, patience, self.world.now()) {
-                return;
-            }
-            tokio::time::sleep(LOOK_EVERY).await;
         }
+        let locked_since = locked.keys().map(|provider| {
+            reported_locked_at(world, provider).unwrap_or(started_at).min(started_at)
+        });
+        if !must_wait(locked_since.max(), has_usable_key, patience, world.now()) {
+            return;
+        }
+        tokio::time::sleep(LOOK_EVERY).await;
     }
 }
 

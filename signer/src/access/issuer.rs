@@ -4,9 +4,8 @@
 use std::time::Duration;
 
 use aws_lc_rs::signature::{self, RsaPublicKeyComponents, UnparsedPublicKey};
-use axum::http::Request;
 use keywright_keys::token::Jws;
-use kube::Client;
+use kube::{Client, api::GetParams, core::Request};
 use parking_lot::RwLock;
 use serde::Deserialize;
 use tokio::time::Instant;
@@ -60,7 +59,7 @@ impl Issuer {
     async fn refresh(&self, asked_at: Instant) -> bool {
         let mut fetched_at = self.fetched_at.lock().await;
         if fetched_at.is_none_or(|at| at.elapsed() > PAUSE) {
-            if let Ok(request) = Request::get("/openid/v1/jwks").body(Vec::new())
+            if let Ok(request) = Request::new("/openid/v1").get("jwks", &GetParams::default())
                 && let Ok(Ok(set)) =
                     tokio::time::timeout(super::DEADLINE, self.client.request(request)).await
             {

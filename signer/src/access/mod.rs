@@ -8,7 +8,6 @@ mod remembered;
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
 use aws_lc_rs::digest::{SHA256, digest};
-use axum::http::{HeaderMap, StatusCode, header};
 use k8s_openapi::api::{
     authentication::v1::{TokenReview, TokenReviewSpec, UserInfo},
     authorization::v1::{ResourceAttributes, SubjectAccessReview, SubjectAccessReviewSpec},
@@ -30,8 +29,8 @@ use self::{
     remembered::Remembered,
 };
 use crate::{
-    Accounts, Refusal, Settings,
-    routes::Route,
+    Accounts, Reason, Refusal, Settings,
+    service::Operation,
     shares::{REVIEWS, Share, Shares},
 };
 
@@ -39,7 +38,7 @@ pub(crate) struct Access {
     world: Arc<World>,
     accounts: Arc<Accounts>,
     callers: Remembered<TokenDigest, Arc<Caller>>,
-    grants: Remembered<(TokenDigest, Route, ObjectRef), ()>,
+    grants: Remembered<(TokenDigest, Operation, ObjectRef), ()>,
     /// By user name, so that a second token buys no second allowance.
     allowances: Recent<String, Allowance>,
     rate_limit: Option<NonZeroU32>,
@@ -82,10 +81,9 @@ impl Access {
 
     pub(crate) async fn authenticate(
         self: &Arc<Self>,
-        headers: &HeaderMap,
+        token: Option<&str>,
     ) -> Result<Arc<Caller>, Refusal> {
-        let token =
-            bearer_token(headers).ok_or_else(|| unauthenticated("there is no bearer token"))?;
+        let token = token.ok_or_else(|| unauthenticated("there is no bearer token"))?;
         let mut key = TokenDigest::default();
         key.copy_from_slice(digest(&SHA256, token.as_bytes()).as_ref());
         if let Some(user) = self.accounts.holder(token)? {
@@ -104,21 +102,21 @@ impl Access {
         }
     }
 
-    /// Whether the caller may use a route on the object with this name.
+    /// Whether the caller may do an operation on the object with this name.
     pub(crate) async fn allows(
         self: &Arc<Self>,
         caller: &Arc<Caller>,
-        route: Route,
+        operation: Operation,
         object: &ObjectRef,
     ) -> Result<bool, Refusal> {
         let review = |yes: Option<()>| {
             let (access, caller, object) = (self.clone(), caller.clone(), object.clone());
-            Box::pin(
-                async move { access.review_access(&caller, route, &object, yes.is_some()).await },
-            )
+            Box::pin(async move {
+                access.review_access(&caller, operation, &object, yes.is_some()).await
+            })
         };
-        match self.grants.get((caller.token, route, object.clone()), review).await {
-            Err(refusal) if refusal.status == StatusCode::FORBIDDEN => Ok(false),
+        match self.grants.get((caller.token, operation, object.clone()), review).await {
+            Err(refusal) if refusal.reason == Reason::Forbidden => Ok(false),
             answer => answer.map(|()| true),
         }
     }
@@ -192,11 +190,11 @@ impl Access {
     async fn review_access(
         &self,
         caller: &Caller,
-        route: Route,
+        operation: Operation,
         object: &ObjectRef,
         has_had_yes: bool,
     ) -> Result<(), Refusal> {
-        let (verb, resource, subresource) = route.permission();
+        let (verb, resource, subresource) = operation.permission();
         let UserInfo { username, uid, groups, extra } = caller.user.clone();
         let attributes = ResourceAttributes {
             group: Some(names::GROUP.into()),
@@ -222,7 +220,7 @@ impl Access {
         let review = ask(caller.share(), has_had_yes, reviews.create(&params, &review)).await?;
         match review.status.is_some_and(|status| status.allowed) {
             true => Ok(()),
-            false => Err(Refusal::new(StatusCode::FORBIDDEN, "Forbidden", "")),
+            false => Err(Refusal::new(Reason::Forbidden, "")),
         }
     }
 }
@@ -241,14 +239,6 @@ impl Caller {
             ))),
         }
     }
-}
-
-pub(crate) fn bearer_token(headers: &HeaderMap) -> Option<&str> {
-    let text = |name: &str| headers.get(name).and_then(|value| value.to_str().ok());
-    let bearer = text(header::AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
-    let bearer =
-        bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token);
-    text(names::TOKEN_HEADER).or(bearer).map(str::trim)
 }
 
 /// A line that is too long stops no caller that has had a yes, since the API server may be slow.
@@ -273,7 +263,7 @@ async fn ask<T>(
         }
     };
     tracing::warn!(failure, "the API server could not be asked about a caller");
-    Err(Refusal::unavailable("AuthUnavailable", "the API server cannot be asked about the caller"))
+    Err(Refusal::new(Reason::AuthUnavailable, "the API server cannot be asked about the caller"))
 }
 
 fn unauthenticated(why: &str) -> Refusal {
@@ -282,7 +272,7 @@ fn unauthenticated(why: &str) -> Refusal {
          an account's token",
         names::AUDIENCE
     );
-    Refusal::new(StatusCode::UNAUTHORIZED, "Unauthenticated", detail)
+    Refusal::new(Reason::Unauthenticated, detail)
 }
 
 const DEADLINE: Duration = Duration::from_secs(3);

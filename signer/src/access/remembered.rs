@@ -2,12 +2,11 @@
 
 use std::{hash::Hash, sync::Arc, time::Duration};
 
-use axum::http::StatusCode;
 use parking_lot::RwLock;
 use tokio::time::Instant;
 
 use super::recent::Recent;
-use crate::Refusal;
+use crate::{Reason, Refusal};
 
 /// Concurrent misses share one call. While the API server is away, a yes holds for `grace`.
 pub(super) struct Remembered<K, V> {
@@ -85,7 +84,7 @@ impl<V: Clone> Slot<V> {
         let now = Instant::now();
         let (answer, confirmed_at, holds_for) = match (answer, earlier) {
             (Err(refusal), Some((yes, confirmed_at)))
-                if refusal.status == StatusCode::SERVICE_UNAVAILABLE =>
+                if refusal.reason == Reason::AuthUnavailable =>
             {
                 (Ok(yes), confirmed_at, fresh)
             }

@@ -39,7 +39,7 @@ impl Origin<'_> {
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
-pub(super) enum Verdict {
+pub(super) enum LoginOutcome {
     Accepted,
     Wrong,
     Repeated,
@@ -55,18 +55,18 @@ pub(super) struct Attempts {
 }
 
 impl Attempts {
-    pub(super) fn judge(&mut self, attempt: Attempt<'_>, now: Instant) -> Verdict {
+    pub(super) fn judge(&mut self, attempt: Attempt<'_>, now: Instant) -> LoginOutcome {
         let Attempt { challenge, account, exists, origin, is_right } = attempt;
         let (answers, logins) = (("answers", challenge), ("logins", account));
         let from_here = ("failures from", account, origin);
         let in_all = ("failures", account, matches!(origin, Origin::Returning(_)));
         if self.open.count(answers, now) > 0 {
-            return Verdict::Repeated;
+            return LoginOutcome::Repeated;
         }
         if self.open.count(from_here, now) >= FAILURES_OF_AN_ORIGIN
             || self.open.count(in_all, now) >= FAILURES
         {
-            return Verdict::TooManyFailures;
+            return LoginOutcome::TooManyFailures;
         }
         if !is_right || self.hidden.count(in_all, now) >= FAILURES {
             self.open.add(in_all, now);
@@ -75,14 +75,14 @@ impl Attempts {
             if exists {
                 self.hidden.add(in_all, now);
             }
-            return Verdict::Wrong;
+            return LoginOutcome::Wrong;
         }
         if self.hidden.count(logins, now) >= LOGINS {
-            return Verdict::TooManyLogins;
+            return LoginOutcome::TooManyLogins;
         }
         self.hidden.add(logins, now);
         self.open.add(answers, now);
-        Verdict::Accepted
+        LoginOutcome::Accepted
     }
 }
 
@@ -136,7 +136,7 @@ const CAPACITY: usize = 50_000;
 
 #[cfg(test)]
 mod tests {
-    use super::{Verdict::*, *};
+    use super::{LoginOutcome::*, *};
 
     struct Door {
         attempts: Attempts,
@@ -149,7 +149,7 @@ mod tests {
             Self { attempts: Attempts::default(), now: Instant::now(), knocks: 0 }
         }
 
-        fn knock(&mut self, account: &str, origin: Origin<'_>, is_right: bool) -> Verdict {
+        fn knock(&mut self, account: &str, origin: Origin<'_>, is_right: bool) -> LoginOutcome {
             self.knocks += 1;
             let (challenge, exists) = (&self.knocks.to_string(), !account.starts_with("nobody"));
             self.attempts.judge(Attempt { challenge, account, exists, origin, is_right }, self.now)

@@ -8,14 +8,13 @@
 //! sealed, and all that replicas share is the accounts and a Lease of the challenges used.
 
 mod attempts;
-pub(crate) mod login;
+mod login;
 mod scram;
 mod token;
 mod used;
 
 use std::{sync::Arc, time::Duration};
 
-use axum::http::StatusCode;
 use k8s_openapi::api::authentication::v1::UserInfo;
 use keywright_keys::Margins;
 use keywright_serve::Root;
@@ -23,8 +22,9 @@ use keywright_store::{Account, Cache, StoredAccount, Watch, World};
 use parking_lot::Mutex;
 use tokio::{sync::watch, time::Instant};
 
+pub(crate) use self::login::{LoggedIn, LoginAnswer, LoginChallenge};
 use self::{attempts::Attempts, token::Token, used::Used};
-use crate::Refusal;
+use crate::{Reason, Refusal};
 
 /// The accounts, as one replica knows them.
 pub struct Accounts {
@@ -86,18 +86,14 @@ impl Accounts {
             Some(_) => "the token has expired",
             None => "the token is damaged, or its account has a new password or is gone",
         };
-        Err(Refusal::new(
-            StatusCode::UNAUTHORIZED,
-            "Unauthenticated",
-            format!("{why}; log in again"),
-        ))
+        Err(Refusal::new(Reason::Unauthenticated, format!("{why}; log in again")))
     }
 
     fn find(&self, name: &str) -> Result<Option<Arc<StoredAccount>>, Refusal> {
         match self.is_current() {
             true => Ok(self.stored.get(&Account::place(&self.world.namespace, name))),
-            false => Err(Refusal::unavailable(
-                "SignerStale",
+            false => Err(Refusal::new(
+                Reason::SignerStale,
                 "this signer is cut off from the API server, and may have missed a new password",
             )),
         }

@@ -11,7 +11,7 @@ use kube::{Api, ResourceExt, api::PostParams};
 use serde::{Deserialize, Serialize};
 use tokio::sync::Mutex;
 
-use crate::Refusal;
+use crate::{Reason, Refusal};
 
 pub(super) struct Used {
     world: Arc<World>,
@@ -73,7 +73,7 @@ impl Used {
             .map_err(|_| {
                 let detail =
                     format!("the Lease {} is damaged or a later release's; delete it", self.lease);
-                Refusal::unavailable("AuthUnavailable", detail)
+                Refusal::new(Reason::AuthUnavailable, detail)
             })?
             .unwrap_or_default();
         if notes.contains_key(nonce) {
@@ -99,8 +99,8 @@ impl Used {
 
 fn unavailable(error: Error) -> Refusal {
     tracing::warn!(%error, lease = names::LOGINS, "a login could not be noted");
-    Refusal::unavailable(
-        "AuthUnavailable",
+    Refusal::new(
+        Reason::AuthUnavailable,
         "the login cannot be noted at the API server; start again",
     )
 }

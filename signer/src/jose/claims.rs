@@ -2,7 +2,6 @@
 
 use std::collections::BTreeMap;
 
-use axum::http::StatusCode;
 use keywright_keys::{
     Duration, Timestamp, quoted,
     token::{Expected, Registered, object},
@@ -10,7 +9,7 @@ use keywright_keys::{
 use serde::Serialize;
 use serde_json::value::{RawValue, to_raw_value};
 
-use crate::Refusal;
+use crate::{Reason, Refusal};
 
 /// What a profile says of its tokens.
 #[derive(Clone, Debug, Default)]
@@ -114,7 +113,7 @@ impl Issue<'_> {
                  raise spec.token.maxTTL",
                 self.max_ttl
             );
-            return Err(Refusal::new(StatusCode::BAD_REQUEST, "LifetimeTooLong", detail));
+            return Err(Refusal::new(Reason::LifetimeTooLong, detail));
         }
         if lifetime < 1 {
             return Err(Refusal::invalid(format!(
@@ -174,7 +173,7 @@ fn set(claims: &mut BTreeMap<String, Box<RawValue>>, name: &str, value: &impl Se
 }
 
 fn forbidden(detail: String) -> Refusal {
-    Refusal::new(StatusCode::BAD_REQUEST, "ClaimNotAllowed", detail)
+    Refusal::new(Reason::ClaimNotAllowed, detail)
 }
 
 const MAX_DEPTH: usize = 32;
@@ -237,7 +236,11 @@ mod tests {
             ("[]", None, "InvalidRequest"),
             (&deep, None, "InvalidRequest"),
         ] {
-            assert_eq!(complete(claims, ttl).unwrap_err().reason, reason, "{claims} {ttl:?}");
+            assert_eq!(
+                complete(claims, ttl).unwrap_err().reason.to_string(),
+                reason,
+                "{claims} {ttl:?}"
+            );
         }
         assert!(complete(&deep.replacen("[]", r#""[[\"[""#, 1), None).is_ok());
     }

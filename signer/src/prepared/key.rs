@@ -17,7 +17,7 @@ pub(crate) struct LazyKey {
     private: Option<(Arc<World>, Blueprint, Handle)>,
     sealed: Option<Box<Result<SealedKey, Problem>>>,
     verifier: OnceLock<Result<Verifier, Error>>,
-    opened: OnceCell<Arc<dyn Key>>,
+    loaded: OnceCell<Arc<dyn Key>>,
 }
 
 impl LazyKey {
@@ -41,7 +41,7 @@ impl LazyKey {
             private: None,
             sealed: None,
             verifier: OnceLock::new(),
-            opened: OnceCell::new(),
+            loaded: OnceCell::new(),
         }
     }
 
@@ -53,7 +53,7 @@ impl LazyKey {
         self.algorithm
     }
 
-    pub(crate) async fn opened(&self) -> Result<&dyn Key, Error> {
+    pub(crate) async fn loaded(&self) -> Result<&dyn Key, Error> {
         let (world, blueprint, handle) = self
             .private
             .as_ref()
@@ -69,15 +69,15 @@ impl LazyKey {
                 .open(blueprint, handle, self.public_key.as_ref())
                 .await
         };
-        Ok(&**self.opened.get_or_try_init(open).await?)
+        Ok(&**self.loaded.get_or_try_init(open).await?)
     }
 
     pub(crate) async fn sign(&self, message: &[u8]) -> Result<Vec<u8>, Error> {
-        self.opened().await?.sign(message).await
+        self.loaded().await?.sign(message).await
     }
 
     pub(crate) async fn sign_digest(&self, digest: &[u8]) -> Result<Vec<u8>, Error> {
-        self.opened().await?.sign_digest(digest).await
+        self.loaded().await?.sign_digest(digest).await
     }
 
     /// Only a MAC needs the backend.

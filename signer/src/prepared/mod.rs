@@ -19,11 +19,11 @@ use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, Wor
 use parking_lot::RwLock;
 
 pub(crate) use self::{
-    profile::{Profile, SigningKey},
+    profile::{Profile, PublicFile, SigningKey},
     rereads::Rereads,
-    ring::{Choice, Held, Ring},
+    ring::{Choice, Ring, RingVersion},
 };
-use crate::{Refusal, access::Caller};
+use crate::{Reason, Refusal, access::Caller};
 
 pub(crate) struct Keys {
     world: Arc<World>,
@@ -85,8 +85,8 @@ impl Keys {
             .get(object, |_| true, || Ring::prepare(&self.world, object, self.margins))
             .ok_or_else(|| {
                 match self.world.catalog.key_objects.get(object).filter(|view| !view.deleting) {
-                    Some(_) => Refusal::unavailable(
-                        "NoUsableKey",
+                    Some(_) => Refusal::new(
+                        Reason::NoUsableKey,
                         format!("the KeyObject {object} has no keys at hand; see its status"),
                     ),
                     None => Refusal::not_found(format!("there is no KeyObject {object}")),

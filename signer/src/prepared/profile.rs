@@ -3,7 +3,7 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use axum::body::Bytes;
+use bytes::Bytes;
 use keywright_crds::Subject;
 use keywright_keys::{
     Duration, Header, Margins, ObjectRef, Timestamp, Wake, jwks,
@@ -25,21 +25,30 @@ pub(crate) struct Profile {
     pub rules: Rules,
     /// In order of precedence.
     pub signing: Vec<SigningKey>,
-    /// In seconds. A cache that keeps to it has each key before that key signs.
-    pub max_age: u64,
+    max_age: u64,
     verifying: BTreeMap<String, VerifyingKey>,
     history: History,
-    files: OnceLock<BTreeMap<String, (String, Bytes)>>,
+    files: OnceLock<BTreeMap<String, PublicFile>>,
+}
+
+/// A JWKS, a list of revocations or a discovery document.
+#[derive(Clone)]
+pub(crate) struct PublicFile {
+    pub contents: Bytes,
+    /// The SHA-256 of the contents, in hex.
+    pub digest: Arc<str>,
+    /// For how many seconds a cache may keep it, and still have each key before that key signs.
+    pub max_age: u64,
 }
 
 pub(crate) struct SigningKey {
-    pub kid: String,
+    pub kid: Arc<str>,
     pub max_ttl: Duration,
     pub key: LazyKey,
 }
 
 pub(crate) struct VerifyingKey {
-    pub kid: String,
+    pub kid: Arc<str>,
     pub owner: ObjectRef,
     pub is_standby: bool,
     pub key: LazyKey,
@@ -82,7 +91,7 @@ impl Profile {
         let mut wake = Wake::new(now);
         let signing = selection.signing_keys(&history, margins, &mut wake).into_iter().map(|key| {
             SigningKey {
-                kid: key.candidate.kid.clone(),
+                kid: key.candidate.kid.as_str().into(),
                 max_ttl: key.max_ttl,
                 key: LazyKey::new(world, key.candidate.ledger, key.candidate.version),
             }
@@ -131,19 +140,19 @@ impl Profile {
         }
     }
 
-    /// A public file's ETag and contents.
-    pub(crate) fn file(&self, name: &str) -> Option<(&str, &Bytes)> {
+    pub(crate) fn file(&self, name: &str) -> Option<&PublicFile> {
         let render = || {
             let files = jwks::render(&self.history, &[])
                 .into_iter()
                 .filter(|(name, _)| self.history.publishes && name != jwks::PEM);
             files
                 .map(|(name, text)| {
-                    (name, (format!("\"{}\"", sha256_hex(text.as_bytes())), text.into()))
+                    let digest = sha256_hex(text.as_bytes()).into();
+                    (name, PublicFile { contents: text.into(), digest, max_age: self.max_age })
                 })
                 .collect()
         };
-        self.files.get_or_init(render).get(name).map(|(etag, body)| (etag.as_str(), body))
+        self.files.get_or_init(render).get(name)
     }
 }
 
@@ -156,7 +165,7 @@ impl VerifyingKey {
         now: Timestamp,
     ) -> Self {
         Self {
-            kid: entry.kid.clone(),
+            kid: entry.kid.as_str().into(),
             owner: entry.key_object.clone(),
             is_standby: version.is_some_and(|(_, version)| is_standby(version, margins, now)),
             may_lack_kid: version.is_some_and(|(_, version)| version.key.imported),

@@ -4,7 +4,6 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use axum::http::StatusCode;
 use keywright_keys::{
     Algorithm, Margins, ObjectRef, Timestamp,
     ledger::{Blueprint, Ledger, State, Version},
@@ -16,7 +15,7 @@ use keywright_store::{Audiences, World};
 
 use super::key::LazyKey;
 use crate::{
-    Refusal,
+    Reason, Refusal,
     jose::{self, Header},
 };
 
@@ -24,14 +23,17 @@ use crate::{
 pub(crate) struct Ring {
     pub key_id: Option<String>,
     ledger: Ledger,
-    held: Vec<Held>,
+    versions: Vec<RingVersion>,
     /// The entries of the spec, as opposed to those that are on their way out.
     wanted: BTreeSet<String>,
     profile_ids: Vec<String>,
 }
 
-pub(crate) struct Held {
+/// One version of a ring's key, ready for use.
+pub(crate) struct RingVersion {
     pub version: Version,
+    /// The version's Key ID, in a form that replies and audit lines can share.
+    pub key_id: Arc<str>,
     pub key: LazyKey,
     aliases: OnceLock<Vec<String>>,
 }
@@ -76,14 +78,15 @@ impl Ring {
             now: world.now(),
         };
         let ledger = lifecycle::with_revocations(&world.whole(stored.record.as_ref().ok()?), input);
-        let held = ledger.versions.iter().map(|version| Held {
+        let versions = ledger.versions.iter().map(|version| RingVersion {
             version: version.clone(),
+            key_id: version.key.key_id.as_str().into(),
             key: LazyKey::new(world, &ledger, version),
             aliases: OnceLock::new(),
         });
         Some(Self {
             key_id: ledger.key_id.clone(),
-            held: held.collect(),
+            versions: versions.collect(),
             wanted: view
                 .spec
                 .iter()
@@ -100,25 +103,25 @@ impl Ring {
     }
 
     /// The versions that fit, in every state.
-    pub(crate) fn fitting(&self, choice: &Choice<'_>) -> Vec<&Held> {
-        self.held.iter().filter(|held| choice.takes(&held.version.key)).collect()
+    pub(crate) fn fitting(&self, choice: &Choice<'_>) -> Vec<&RingVersion> {
+        self.versions.iter().filter(|it| choice.takes(&it.version.key)).collect()
     }
 
     /// The one active version that fits.
-    pub(crate) fn active(&self, choice: &Choice<'_>, now: Timestamp) -> Result<&Held, Refusal> {
+    pub(crate) fn active(
+        &self,
+        choice: &Choice<'_>,
+        now: Timestamp,
+    ) -> Result<&RingVersion, Refusal> {
         let fitting = self.fitting(choice);
-        let mut active: Vec<&Held> = fitting
-            .iter()
-            .copied()
-            .filter(|held| self.ledger.is_active(&held.version, now))
-            .collect();
+        let mut active: Vec<&RingVersion> =
+            fitting.iter().copied().filter(|it| self.ledger.is_active(&it.version, now)).collect();
         // An entry that replaces another must not make requests ambiguous while both are active.
-        if active.iter().any(|held| self.wanted.contains(&held.version.key.name)) {
-            active.retain(|held| self.wanted.contains(&held.version.key.name));
+        if active.iter().any(|it| self.wanted.contains(&it.version.key.name)) {
+            active.retain(|it| self.wanted.contains(&it.version.key.name));
         }
-        let names = || {
-            active.iter().map(|held| held.version.key.name.as_str()).collect::<Vec<_>>().join(", ")
-        };
+        let names =
+            || active.iter().map(|it| it.version.key.name.as_str()).collect::<Vec<_>>().join(", ");
         match active[..] {
             [one] => Ok(one),
             [] if choice.version.is_none()
@@ -128,66 +131,67 @@ impl Ring {
                     .iter()
                     .any(|intent| !intent.abandoned && choice.takes(&intent.key)) =>
             {
-                Err(Refusal::unavailable("NoUsableKey", "the key is still being made"))
+                Err(Refusal::new(Reason::NoUsableKey, "the key is still being made"))
             }
             [] if fitting.is_empty() => {
                 let named =
                     choice.name.map(|name| format!(" named {}", quoted(name))).unwrap_or_default();
                 Err(Refusal::new(
-                    StatusCode::BAD_REQUEST,
-                    "NoFittingKey",
+                    Reason::NoFittingKey,
                     format!("no key of the ring{named} {}", choice.purpose),
                 ))
             }
             [] if choice.version.is_some() => Err(Refusal::new(
-                StatusCode::CONFLICT,
-                "NotActive",
+                Reason::NotActive,
                 "this version is not the active one; use the object's name or Key ID",
             )),
-            [] if fitting.iter().any(|held| held.version.state == State::Valid)
+            [] if fitting.iter().any(|it| it.version.state == State::Valid)
                 || self.ledger.ends_at.is_none_or(|end| now < end) =>
             {
-                Err(Refusal::unavailable(
-                    "NoUsableKey",
+                Err(Refusal::new(
+                    Reason::NoUsableKey,
                     "the key has no active version; see the KeyObject's status",
                 ))
             }
-            [] => Err(Refusal::new(StatusCode::GONE, "Expired", "the KeyObject has expired")),
+            [] => Err(Refusal::new(Reason::Expired, "the KeyObject has expired")),
             _ => Err(Refusal::new(
-                StatusCode::BAD_REQUEST,
-                "AmbiguousKey",
+                Reason::AmbiguousKey,
                 format!("several keys of the ring fit; set key to one of: {}", names()),
             )),
         }
     }
 
     /// The versions that a JWE may be for, and whether its kid has named them.
-    pub(crate) fn recipients(&self, choice: &Choice<'_>, header: &Header) -> (Vec<&Held>, bool) {
+    pub(crate) fn recipients(
+        &self,
+        choice: &Choice<'_>,
+        header: &Header,
+    ) -> (Vec<&RingVersion>, bool) {
         let kid = header.kid.as_deref();
         let (named, mut others): (Vec<_>, Vec<_>) =
-            self.fitting(choice).into_iter().partition(|held| self.answers_to(held, kid));
+            self.fitting(choice).into_iter().partition(|it| self.answers_to(it, kid));
         if !named.is_empty() || kid.and_then(jose::decode).is_none_or(|kid| kid.len() != 32) {
             return (named, true);
         }
         // It may be the digest that a profile published. A deleted one leaves no record of its id.
-        others.retain(|held| {
-            held.version.algorithm().name() == header.alg
-                && held.version.public_key.is_some()
-                && held.version.needs_private_part()
+        others.retain(|it| {
+            it.version.algorithm().name() == header.alg
+                && it.version.public_key.is_some()
+                && it.version.needs_private_part()
         });
-        others.sort_by_key(|held| Reverse(held.version.valid_from));
+        others.sort_by_key(|it| Reverse(it.version.valid_from));
         (others, false)
     }
 
     /// Whether a JWE with this kid may be for a version. One from before an import may have none.
-    fn answers_to(&self, held: &Held, kid: Option<&str>) -> bool {
-        let Some(kid) = kid else { return held.version.key.imported };
+    fn answers_to(&self, it: &RingVersion, kid: Option<&str>) -> bool {
+        let Some(kid) = kid else { return it.version.key.imported };
         let aliases = || {
-            held.version
+            it.version
                 .identity()
                 .aliases(&self.profile_ids.iter().map(String::as_str).collect::<Vec<_>>())
         };
-        held.aliases.get_or_init(aliases).iter().any(|alias| alias == kid)
-            || held.version.state <= State::Retained && self.key_id.as_deref() == Some(kid)
+        it.aliases.get_or_init(aliases).iter().any(|alias| alias == kid)
+            || it.version.state <= State::Retained && self.key_id.as_deref() == Some(kid)
     }
 }

@@ -12,9 +12,10 @@ use axum::{
 use keywright_keys::{ObjectRef, jwks};
 use tokio::time::Instant;
 
-use crate::{Refusal, Signer};
+use super::problem::ProblemReply;
+use crate::Signer;
 
-pub(crate) fn router() -> Router<Arc<Signer>> {
+pub(super) fn router() -> Router<Arc<Signer>> {
     let files = [
         (jwks::JWKS, jwks::JWKS),
         (jwks::REVOCATIONS, jwks::REVOCATIONS),
@@ -39,33 +40,27 @@ pub(crate) fn router() -> Router<Arc<Signer>> {
 fn serve(
     signer: &Signer,
     object: &ObjectRef,
-    file: &str,
+    name: &str,
     headers: &HeaderMap,
-) -> Result<Response, Refusal> {
-    // A stale set may lack the key that signs now. A verifier that gets an error keeps its own.
-    if !signer.is_current() {
-        return Err(Refusal::unavailable(
-            "SignerStale",
-            "this signer is cut off from the API server",
-        ));
-    }
-    let missing = || Refusal::not_found("nothing is published at this address");
-    let profile = signer.keys.profile(object).ok_or_else(missing)?;
-    let (etag, body) = profile.file(file).ok_or_else(missing)?;
-    let caching = [
-        (header::ETAG, etag.to_owned()),
-        (header::CACHE_CONTROL, format!("public, max-age={}", profile.max_age)),
-        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*".to_owned()),
-    ];
+) -> Result<Response, ProblemReply> {
+    let file = signer.service.public_file(object, name)?;
+    let etag = format!("\"{}\"", file.digest);
     let mut known = headers
         .get_all(header::IF_NONE_MATCH)
         .iter()
         .flat_map(|value| value.to_str())
         .flat_map(|list| list.split(','));
-    Ok(match known.any(|tag| tag.trim() == "*" || tag.trim().trim_start_matches("W/") == etag) {
+    let is_known =
+        known.any(|tag| tag.trim() == "*" || tag.trim().trim_start_matches("W/") == etag);
+    let caching = [
+        (header::ETAG, etag),
+        (header::CACHE_CONTROL, format!("public, max-age={}", file.max_age)),
+        (header::ACCESS_CONTROL_ALLOW_ORIGIN, "*".to_owned()),
+    ];
+    Ok(match is_known {
         true => (StatusCode::NOT_MODIFIED, caching).into_response(),
         false => {
-            (caching, [(header::CONTENT_TYPE, "application/json")], body.clone()).into_response()
+            (caching, [(header::CONTENT_TYPE, "application/json")], file.contents).into_response()
         }
     })
 }

@@ -80,7 +80,7 @@ const BUDGET_BYTES: usize = 64 * 1024 * 1024;
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::routes::MAX_BODY_BYTES;
+    use crate::service::MAX_BODY_BYTES;
 
     fn take_all(memory: &Arc<Memory>, bytes: usize) -> Vec<Lease> {
         let take = || {

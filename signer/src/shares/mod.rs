@@ -20,7 +20,7 @@ use self::{
     memory::{Budget, Memory},
     processor::Processor,
 };
-use crate::{prepared::Rereads, routes::MAX_BODY_BYTES};
+use crate::{prepared::Rereads, service::MAX_BODY_BYTES};
 
 /// All that there is to share.
 pub(crate) struct Shares {

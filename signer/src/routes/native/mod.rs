@@ -1,0 +1,156 @@
+//! Keywright's own API, which `openapi.json` describes. This file finds the operation that a path
+//! stands for. The files beside it hold each operation's JSON.
+
+mod ciphers;
+mod fields;
+mod raw;
+mod tokens;
+
+use std::sync::Arc;
+
+use axum::{
+    Router,
+    body::{Body, Bytes, HttpBody},
+    extract::{Path, Request, State, rejection::PathRejection},
+    response::{IntoResponse, Response},
+    routing,
+};
+use futures::StreamExt;
+use keywright_keys::ObjectRef;
+use tokio::time::Instant;
+
+use self::fields::Input;
+use super::{
+    bearer_token, private_reply,
+    problem::{API, ProblemReply},
+};
+use crate::{
+    Refusal, Signer,
+    service::{Credential, Operation, Scheme, Session, Upload},
+};
+
+pub(super) fn router() -> Router<Arc<Signer>> {
+    Router::new()
+        .route("/v1/namespaces/{namespace}/{resource}/{name}/{verb}", routing::post(post))
+        .route("/v1/namespaces/{namespace}/keyobjects/{name}", routing::get(public_key))
+        .route("/v1/random", routing::get(random))
+}
+
+async fn post(
+    State(signer): State<Arc<Signer>>,
+    path: Result<Path<(String, String, String, String)>, PathRejection>,
+    request: Request,
+) -> Response {
+    let Ok(Path((namespace, resource, name, verb))) = path else {
+        return ProblemReply::no_route().into_response();
+    };
+    let is_asked = |it: &Operation| it.name().split_once('/') == Some((&resource, &verb));
+    match POSTED.into_iter().find(is_asked) {
+        Some(operation) => {
+            serve(&signer, operation, ObjectRef::new(namespace, name), request).await
+        }
+        None => ProblemReply::no_route().into_response(),
+    }
+}
+
+async fn public_key(
+    State(signer): State<Arc<Signer>>,
+    path: Result<Path<(String, String)>, PathRejection>,
+    request: Request,
+) -> Response {
+    let Ok(Path((namespace, name))) = path else { return ProblemReply::no_route().into_response() };
+    serve(&signer, Operation::PublicKey, ObjectRef::new(namespace, name), request).await
+}
+
+/// A body is ignored.
+async fn random(State(signer): State<Arc<Signer>>, request: Request) -> Response {
+    let (head, _unread) = request.into_parts();
+    let request = Request::from_parts(head, Body::empty());
+    serve(&signer, Operation::Random, ObjectRef::default(), request).await
+}
+
+async fn serve(
+    signer: &Signer,
+    operation: Operation,
+    asked: ObjectRef,
+    request: Request,
+) -> Response {
+    let (began, (head, body)) = (Instant::now(), request.into_parts());
+    let credential = Credential { token: bearer_token(&head.headers), seat: head.extensions.get() };
+    let query = head.uri.query().unwrap_or_default();
+    let upload = Upload {
+        stated_length: usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX),
+        chunks: body.into_data_stream().map(Result::ok),
+    };
+    let reply = async {
+        let permit = signer.service.admit(API, credential, operation, &asked).await?;
+        permit
+            .run(upload, async |session, body| {
+                translate(operation, session, Input { query, body }).await
+            })
+            .await
+    };
+    let response = private_reply(reply.await.map(Bytes::from_owner));
+    signer.metrics.count(operation.name(), response.status(), began.elapsed());
+    response
+}
+
+/// The large futures are boxed, so that a request to sign does not have to carry their size.
+async fn translate(
+    operation: Operation,
+    session: &mut Session<'_>,
+    input: Input<'_>,
+) -> Result<String, Refusal> {
+    match operation {
+        Operation::SignToken => tokens::sign(session, input).await,
+        Operation::SignPayload => tokens::sign_payload(session, input).await,
+        Operation::VerifyToken => Box::pin(tokens::verify(session, input)).await,
+        Operation::Encrypt => ciphers::encrypt(session, input).await,
+        Operation::Decrypt => Box::pin(ciphers::decrypt(session, input)).await,
+        Operation::Rewrap => Box::pin(ciphers::rewrap(session, input)).await,
+        Operation::Sign => raw::sign(session, input, Scheme::Signature).await,
+        Operation::Mac => raw::sign(session, input, Scheme::Mac).await,
+        Operation::Verify => Box::pin(raw::verify(session, input, Scheme::Signature)).await,
+        Operation::VerifyMac => Box::pin(raw::verify(session, input, Scheme::Mac)).await,
+        Operation::Attest => Box::pin(raw::attest(session, input)).await,
+        Operation::PublicKey => raw::public_key(session, input).await,
+        Operation::Random => raw::random(session, input).await,
+    }
+}
+
+/// The path of each is `…/<resource>/<name>/<verb>`, where its name is `<resource>/<verb>`.
+const POSTED: [Operation; 11] = [
+    Operation::SignToken,
+    Operation::SignPayload,
+    Operation::VerifyToken,
+    Operation::Encrypt,
+    Operation::Decrypt,
+    Operation::Rewrap,
+    Operation::Sign,
+    Operation::Verify,
+    Operation::Mac,
+    Operation::VerifyMac,
+    Operation::Attest,
+];
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_openapi_document_has_every_posted_route_and_no_other() {
+        let document: serde_json::Value = serde_json::from_str(crate::OPENAPI).unwrap();
+        let posted = document["paths"]
+            .as_object()
+            .unwrap()
+            .iter()
+            .filter(|(path, item)| item["post"].is_object() && !path.starts_with("/v1/login/"));
+        let mut documented: Vec<String> = posted
+            .map(|(path, _)| path.replace("/v1/namespaces/{namespace}/", "").replace("/{name}", ""))
+            .collect();
+        let mut served = POSTED.map(Operation::name);
+        documented.sort();
+        served.sort();
+        assert_eq!(documented, served);
+    }
+}

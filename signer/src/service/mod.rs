@@ -1,0 +1,105 @@
+//! What the signer does, whichever API asks for it. Nothing here knows HTTP.
+//!
+//! An API takes three steps, and each step gives the only way to take the next:
+//!
+//! | Step | Checks | Gives |
+//! |---|---|---|
+//! | [`Service::admit`] | the token, the caller's rate, its permission | a `Permit` |
+//! | `Permit::run` | the namespace's share of memory and processor | a [`Session`] |
+//! | [`Session::perform`] | that the permit covers it, that the view is current | the result |
+//!
+//! `Permit::run` then writes the audit line, and only after that hands over the reply.
+//!
+//! Visibility enforces this order. The fields of [`Service`] are private to this module, so a route
+//! cannot reach a key, the caches or the accounts. An operation reaches keys through a `Context`,
+//! which only [`Session::perform`] makes.
+//!
+//! A new operation needs a variant of [`Operation`] for its permission, and a type that implements
+//! `Request`. A batch is several calls of [`Session::perform`] in one session.
+
+mod admission;
+mod attest;
+mod audit;
+mod body;
+mod ciphers;
+mod limits;
+mod login;
+mod operation;
+mod public;
+mod random;
+mod raw;
+mod session;
+#[cfg(test)]
+mod tests;
+mod tokens;
+
+use std::{
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
+
+use keywright_keys::Margins;
+use keywright_serve::Log;
+use keywright_store::{Clock, World};
+use tokio::time::Instant;
+
+pub(crate) use self::{
+    admission::Credential,
+    attest::Attest,
+    audit::Api,
+    body::{Reply, Upload},
+    ciphers::{Ciphertext, Decrypt, Encrypt, Encrypted, Rewrap},
+    limits::{Claims, Limited, MAX_BODY_BYTES},
+    operation::Operation,
+    public::GetPublicKey,
+    random::Random,
+    raw::{Message, Scheme, Sign, Verify},
+    session::Session,
+    tokens::{SignPayload, SignToken, VerifyToken},
+};
+use crate::{Accounts, Settings, access::Access, prepared::Keys, seals};
+
+pub(crate) struct Service {
+    world: Arc<World>,
+    margins: Margins,
+    clock: Arc<Clock>,
+    access: Arc<Access>,
+    accounts: Arc<Accounts>,
+    keys: Arc<Keys>,
+    /// The log that must have written a request's audit line before it succeeds.
+    required_log: OnceLock<&'static Log>,
+}
+
+impl Service {
+    pub(crate) fn new(
+        world: Arc<World>,
+        accounts: Arc<Accounts>,
+        clock: Arc<Clock>,
+        settings: Settings,
+    ) -> Self {
+        Self {
+            margins: settings.margins,
+            access: Access::new(world.clone(), accounts.clone(), settings).into(),
+            accounts,
+            keys: Keys::new(world.clone(), settings.margins),
+            clock,
+            required_log: OnceLock::new(),
+            world,
+        }
+    }
+
+    /// Whether its view is recent enough, and its clock right enough, to use keys.
+    pub(crate) fn is_current(&self) -> bool {
+        let staleness = Duration::from(self.margins.signer_staleness);
+        self.world.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
+            && self.clock.doubt().is_none()
+    }
+
+    pub(crate) async fn follow_clock(&self) {
+        self.clock.follow(|_| {}).await;
+    }
+
+    pub(crate) async fn open_seals(&self, patience: keywright_keys::Duration) {
+        seals::open(&self.world, patience).await;
+    }
+}
