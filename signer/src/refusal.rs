@@ -2,7 +2,7 @@
 
 use std::{fmt, time::Duration};
 
-use keywright_keys::{Problem, shortened};
+use keywright_keys::{Problem, shortened, usage::Unusable};
 
 #[derive(Clone, Debug, PartialEq, Eq)]
 pub(crate) struct Refusal {
@@ -84,6 +84,19 @@ impl Refusal {
 impl From<Problem> for Refusal {
     fn from(problem: Problem) -> Self {
         Self::new(Reason::InvalidValue(problem.reason), problem.message)
+    }
+}
+
+impl From<Unusable> for Refusal {
+    fn from(why: Unusable) -> Self {
+        let reason = match why {
+            Unusable::NoneFits { .. } => Reason::NoFittingKey,
+            Unusable::Ambiguous(_) => Reason::AmbiguousKey,
+            Unusable::NotActive => Reason::NotActive,
+            Unusable::Expired => Reason::Expired,
+            _ => Reason::NoUsableKey,
+        };
+        Self::new(reason, why.to_string())
     }
 }
 

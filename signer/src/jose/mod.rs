@@ -9,7 +9,7 @@ use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 
 pub(crate) use self::{
     claims::{Issue, Rules},
-    jwe::{Header, Jwe},
+    jwe::Jwe,
     jws::{append, signing_input},
 };
 

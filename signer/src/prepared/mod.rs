@@ -11,17 +11,14 @@ use std::{
     sync::{Arc, Weak},
 };
 
-use keywright_keys::{
-    KeyId, Margins, ObjectRef, Timestamp,
-    ledger::{State, Version},
-};
+use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
 use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World};
 use parking_lot::RwLock;
 
 pub(crate) use self::{
     profile::{Profile, PublicFile, SigningKey},
     rereads::Rereads,
-    ring::{Choice, Ring, RingVersion},
+    ring::{Ring, RingVersion},
 };
 use crate::{Reason, Refusal, access::Caller};
 
@@ -175,13 +172,6 @@ impl Keys {
             .flat_map(|spec| self.world.catalog.referenced(&view.object.namespace, spec));
         referenced.for_each(|(object, _)| self.rings.drop_one(&object));
     }
-}
-
-/// An imported key may have been in use before it came.
-fn is_standby(version: &Version, margins: Margins, now: Timestamp) -> bool {
-    version.state == State::Valid
-        && !version.key.imported
-        && !version.verifies(now + margins.clock_skew)
 }
 
 fn listen<T: Cached>(keys: &Weak<Keys>, cache: &Cache<T>, react: fn(&Keys, &T)) {

@@ -10,10 +10,11 @@ use keywright_keys::{
     ledger::{Ledger, Version},
     profile::{self, Entry, History, Input, Observed, Wish},
     sha256_hex,
+    usage::{is_standby, may_lack_kid},
 };
 use keywright_store::World;
 
-use super::{is_standby, key::LazyKey};
+use super::key::LazyKey;
 use crate::jose::Rules;
 
 /// What a profile signs and verifies with. It follows the stored history, less what is revoked.
@@ -168,7 +169,7 @@ impl VerifyingKey {
             kid: entry.kid.as_str().into(),
             owner: entry.key_object.clone(),
             is_standby: version.is_some_and(|(_, version)| is_standby(version, margins, now)),
-            may_lack_kid: version.is_some_and(|(_, version)| version.key.imported),
+            may_lack_kid: version.is_some_and(|(_, version)| may_lack_kid(version)),
             key: match version.filter(|_| entry.public_key.is_none()) {
                 Some((ledger, secret)) => LazyKey::new(world, ledger, secret),
                 None => LazyKey::public(&entry.version, entry.algorithm, entry.public_key.clone()),

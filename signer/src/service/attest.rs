@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use keywright_keys::ledger::State;
+use keywright_keys::usage::{Choice, Purpose};
 use serde_json::Value;
 
 use super::{
@@ -11,7 +11,7 @@ use super::{
     limits::Nonce,
     session::{Context, Request},
 };
-use crate::{Refusal, prepared::Choice};
+use crate::Refusal;
 
 pub(crate) struct Attest<'a> {
     pub nonce: &'a Nonce,
@@ -34,18 +34,8 @@ impl Request for Attest<'_> {
 
     async fn perform(self, context: Context<'_>) -> Result<Attested, Refusal> {
         let ring = context.ring()?;
-        let choice = Choice {
-            name: self.key,
-            version: context.version(),
-            purpose: "can be attested",
-            fits: &|_| true,
-        };
-        // A standby can be checked before it is trusted to sign.
-        let named = context.version().and_then(|_| ring.fitting(&choice).pop());
-        let chosen = match named.filter(|it| it.version.state == State::Valid) {
-            Some(named) => named,
-            None => ring.active(&choice, context.now())?,
-        };
+        let choice = Choice::new(Purpose::Attest, self.key, context.version());
+        let chosen = ring.with_key(ring.usage.attested(&choice, context.now())?)?;
         Ok(Attested {
             attestation: chosen.key.loaded().await?.attest(self.nonce).await?,
             key_id: chosen.key_id.clone(),

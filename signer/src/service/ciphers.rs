@@ -2,7 +2,11 @@
 
 use std::sync::Arc;
 
-use keywright_keys::{Algorithm, Family, KidRule, ledger::State};
+use keywright_keys::{
+    Algorithm, Family, KidRule,
+    ledger::{State, Version},
+    usage::{Choice, Purpose},
+};
 use keywright_providers::{Error, Software, random_bytes, wrap_key};
 use zeroize::Zeroizing;
 
@@ -15,7 +19,7 @@ use super::{
 use crate::{
     Reason, Refusal,
     jose::Jwe,
-    prepared::{Choice, Ring, RingVersion},
+    prepared::{Ring, RingVersion},
 };
 
 /// Encrypts to the active version.
@@ -67,8 +71,8 @@ impl Request for Encrypt<'_> {
 
     async fn perform(self, context: Context<'_>) -> Result<Encrypted, Refusal> {
         let ring = context.ring()?;
-        let active = ring.active(&choice(self.key, context.version()), context.now())?;
-        encrypt(active, &self.plaintext, &self.aad).await
+        let active = ring.usage.active(&choice(self.key, context.version()), context.now())?;
+        encrypt(ring.with_key(active)?, &self.plaintext, &self.aad).await
     }
 
     fn outcome(encrypted: &Encrypted) -> Outcome {
@@ -103,12 +107,12 @@ impl Request for Rewrap<'_> {
     async fn perform(self, context: Context<'_>) -> Result<Encrypted, Refusal> {
         let (ring, now) = (context.ring()?, context.now());
         let (old, decrypted) = self.ciphertext.decrypt(context, &ring, &choice(None, None)).await?;
-        let active = |name| ring.active(&choice(name, context.version()), now);
+        let active = |name| ring.usage.active(&choice(name, context.version()), now);
         let new = match self.key {
             Some(name) => active(Some(name))?,
-            None => active(Some(&old.version.key.name)).or_else(|_| active(None))?,
+            None => active(Some(&old.key.name)).or_else(|_| active(None))?,
         };
-        encrypt(new, &decrypted.plaintext, &decrypted.aad).await
+        encrypt(ring.with_key(new)?, &decrypted.plaintext, &decrypted.aad).await
     }
 
     fn outcome(encrypted: &Encrypted) -> Outcome {
@@ -123,7 +127,7 @@ impl Ciphertext {
         context: Context<'_>,
         ring: &'a Ring,
         choice: &Choice<'_>,
-    ) -> Result<(&'a RingVersion, Decrypted), Refusal> {
+    ) -> Result<(&'a Version, Decrypted), Refusal> {
         let Self { jwe, expected_aad } = self;
         let undecryptable = || {
             let detail = "the ciphertext was altered, or is for another key or another aad";
@@ -137,20 +141,21 @@ impl Ciphertext {
             "no version of this KeyObject has the ciphertext's kid; it may have expired long ago",
         );
         let (keys, object, caller) = (context.keys(), context.object(), context.caller());
-        let (recipients, are_named) = ring.recipients(choice, &jwe.header);
-        for (number, recipient) in recipients.into_iter().enumerate() {
+        let (kid, alg) = (jwe.header.kid.as_deref(), &jwe.header.alg);
+        let (recipients, are_named) = ring.usage.recipients(choice, kid, alg);
+        for (number, version) in recipients.into_iter().enumerate() {
             yield_between_tries(number).await;
-            let version = &recipient.version;
             if version.state > State::Retained {
                 let is_revoked = version.state == State::Revoked;
                 let reason = if is_revoked { Reason::Revoked } else { Reason::Expired };
                 refusal = Refusal::new(reason, format!("{} no longer decrypts", version.key));
                 continue;
             }
+            let recipient = ring.with_key(version)?;
             match decrypt_with(recipient, &jwe).await {
                 Ok(plaintext) if keys.has_been_active(object, version, caller).await => {
                     let key_id = recipient.key_id.clone();
-                    return Ok((recipient, Decrypted { plaintext, aad: jwe.aad, key_id }));
+                    return Ok((version, Decrypted { plaintext, aad: jwe.aad, key_id }));
                 }
                 Ok(_) => {
                     let detail = format!("{} is not active yet", version.key);
@@ -168,15 +173,10 @@ impl Ciphertext {
 }
 
 fn choice<'a>(name: Option<&'a str>, version: Option<&'a str>) -> Choice<'a> {
-    Choice {
-        name,
-        version,
-        purpose: "encrypts",
-        fits: &|algorithm| algorithm.family() == Family::Aes || algorithm == Algorithm::RsaOaep256,
-    }
+    Choice::new(Purpose::Encrypt, name, version)
 }
 
-async fn encrypt(to: &RingVersion, plaintext: &[u8], aad: &[u8]) -> Result<Encrypted, Refusal> {
+async fn encrypt(to: RingVersion<'_>, plaintext: &[u8], aad: &[u8]) -> Result<Encrypted, Refusal> {
     let kid = to.version.identity().kid(KidRule::Thumbprint, "");
     let ciphertext = match &to.version.public_key {
         Some(recipient) => {
@@ -198,7 +198,7 @@ async fn encrypt(to: &RingVersion, plaintext: &[u8], aad: &[u8]) -> Result<Encry
 }
 
 /// The algorithm is the key's. The header only has to agree.
-async fn decrypt_with(recipient: &RingVersion, jwe: &Jwe) -> Result<Zeroizing<Vec<u8>>, Error> {
+async fn decrypt_with(recipient: RingVersion<'_>, jwe: &Jwe) -> Result<Zeroizing<Vec<u8>>, Error> {
     let (algorithm, header) = (recipient.key.algorithm(), &jwe.header);
     let key = recipient.key.loaded().await?;
     if header.alg == "dir" && header.enc == algorithm && jwe.encrypted_key.is_empty() {

@@ -2,17 +2,17 @@
 
 use std::sync::Arc;
 
-use keywright_keys::{Algorithm, ObjectRef, PublicKey, ledger::State, quoted};
+use keywright_keys::{
+    Algorithm, ObjectRef, PublicKey, quoted,
+    usage::{Choice, Purpose},
+};
 
 use super::{
     Operation, Service,
     audit::Outcome,
     session::{Context, Request},
 };
-use crate::{
-    Reason, Refusal,
-    prepared::{Choice, PublicFile, RingVersion},
-};
+use crate::{Reason, Refusal, prepared::PublicFile};
 
 /// The public key of the active version, or of the version that the request names.
 pub(crate) struct GetPublicKey<'a> {
@@ -37,38 +37,21 @@ impl Request for GetPublicKey<'_> {
 
     async fn perform(self, context: Context<'_>) -> Result<FoundKey, Refusal> {
         let ring = context.ring()?;
-        let choice = Choice {
-            name: self.key,
-            version: context.version(),
-            purpose: "has a public part",
-            fits: &|algorithm| !algorithm.is_symmetric(),
-        };
-        let chosen = match context.version() {
-            Some(_) => ring.fitting(&choice).pop().filter(|it| it.version.state <= State::Retained),
-            None => {
-                // A key that was imported without its private part is never active.
-                let is_only_public = |it: &&RingVersion| {
-                    it.version.is_public_only() && it.version.state == State::Retained
-                };
-                let only_public = |refusal: Refusal| {
-                    let found = ring.fitting(&choice).into_iter().rfind(is_only_public);
-                    found.filter(|_| refusal.reason == Reason::NoUsableKey).ok_or(refusal)
-                };
-                Some(ring.active(&choice, context.now()).or_else(only_public)?)
-            }
-        };
+        let choice = Choice::new(Purpose::PublicKey, self.key, context.version());
         let missing = || {
             Refusal::not_found(format!(
                 "this version of {} has no public key, has expired or is revoked",
                 quoted(&context.object().name)
             ))
         };
-        let chosen = chosen.ok_or_else(missing)?;
-        let of_object = ring.key_id.as_deref().filter(|_| context.version().is_none());
+        let chosen =
+            ring.with_key(ring.usage.public(&choice, context.now())?.ok_or_else(missing)?)?;
+        let of_object =
+            ring.usage.ledger().key_id.as_deref().filter(|_| context.version().is_none());
         Ok(FoundKey {
             public_key: chosen.version.public_key.clone().ok_or_else(missing)?,
             algorithm: chosen.version.algorithm(),
-            kid: of_object.unwrap_or(&chosen.key_id).to_owned(),
+            kid: of_object.unwrap_or(chosen.key_id).to_owned(),
             version_key_id: chosen.key_id.clone(),
         })
     }

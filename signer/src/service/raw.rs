@@ -1,9 +1,12 @@
 //! Makes and checks signatures and MACs over bare data, with a KeyObject's keys. No profile's rules
 //! apply.
 
-use std::{cmp::Reverse, sync::Arc};
+use std::sync::Arc;
 
-use keywright_keys::{Algorithm, Family, Usage, ledger::State};
+use keywright_keys::{
+    Algorithm,
+    usage::{Choice, Purpose},
+};
 
 use super::{
     Operation,
@@ -11,7 +14,7 @@ use super::{
     limits::{Digest, Payload, Signature},
     session::{Context, Request, yield_between_tries},
 };
-use crate::{Refusal, prepared::Choice};
+use crate::Refusal;
 
 /// Signs with the active version.
 pub(crate) struct Sign<'a> {
@@ -64,13 +67,8 @@ impl Request for Sign<'_> {
 
     async fn perform(self, context: Context<'_>) -> Result<Signed, Refusal> {
         let ring = context.ring()?;
-        let choice = Choice {
-            name: self.key,
-            version: context.version(),
-            purpose: self.scheme.purpose(),
-            fits: &|algorithm| self.scheme.fits(algorithm, self.algorithm),
-        };
-        let active = ring.active(&choice, context.now())?;
+        let choice = Choice::new(self.scheme.purpose(self.algorithm), self.key, context.version());
+        let active = ring.with_key(ring.usage.active(&choice, context.now())?)?;
         let signature = match &self.message {
             Message::Data(data) => active.key.sign(data).await?,
             Message::Digest(digest) => active.key.sign_digest(digest).await?,
@@ -96,27 +94,18 @@ impl Request for Verify<'_> {
 
     async fn perform(self, context: Context<'_>) -> Result<Self::Output, Refusal> {
         let ring = context.ring()?;
-        let choice = Choice {
-            name: self.key,
-            version: context.version(),
-            purpose: self.scheme.purpose(),
-            fits: &|algorithm| self.scheme.fits(algorithm, self.algorithm),
-        };
-        let is_named = |key_id: &str| {
-            self.key_id.is_none_or(|given| given == key_id || Some(given) == ring.key_id.as_deref())
-        };
-        let mut candidates = ring.fitting(&choice);
-        candidates.retain(|it| it.version.state <= State::Retained && is_named(&it.key_id));
+        let choice = Choice::new(self.scheme.purpose(self.algorithm), self.key, context.version());
+        let candidates = ring.usage.verifiers(&choice, self.key_id);
         if candidates.len() > MAX_TRIED {
             return Err(Refusal::invalid(format!(
                 "more than {MAX_TRIED} versions may have made it; give the keyID that came with \
                  the signature"
             )));
         }
-        candidates.sort_by_key(|it| Reverse(it.version.valid_from));
         let (keys, object, caller) = (context.keys(), context.object(), context.caller());
-        for (number, candidate) in candidates.into_iter().enumerate() {
+        for (number, version) in candidates.into_iter().enumerate() {
             yield_between_tries(number).await;
+            let candidate = ring.with_key(version)?;
             let is_right = match &self.message {
                 Message::Data(data) => candidate.key.verifies(data, &self.signature).await?,
                 Message::Digest(digest) => {
@@ -127,7 +116,7 @@ impl Request for Verify<'_> {
                     }
                 }
             };
-            if is_right && keys.has_been_active(object, &candidate.version, caller).await {
+            if is_right && keys.has_been_active(object, version, caller).await {
                 return Ok(Some(candidate.key_id.clone()));
             }
         }
@@ -140,16 +129,10 @@ impl Request for Verify<'_> {
 }
 
 impl Scheme {
-    fn fits(self, algorithm: Algorithm, wanted: Option<Algorithm>) -> bool {
-        algorithm.usage() == Usage::Sig
-            && (algorithm.family() == Family::Hmac) == (self == Self::Mac)
-            && wanted.is_none_or(|wanted| wanted == algorithm)
-    }
-
-    fn purpose(self) -> &'static str {
+    fn purpose(self, algorithm: Option<Algorithm>) -> Purpose {
         match self {
-            Self::Signature => "signs",
-            Self::Mac => "makes MACs",
+            Self::Signature => Purpose::Sign(algorithm),
+            Self::Mac => Purpose::Mac(algorithm),
         }
     }
 }
