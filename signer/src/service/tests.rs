@@ -1,1 +1,149 @@
+//! What the service promises to every API, where the native routes cannot show it: they perform
+//! one operation for each permit, and always the right one.
 
+use std::{convert::Infallible, io, num::NonZeroU32, sync::Arc, time::Duration};
+
+use axum::http;
+use bytes::Bytes;
+use futures::{Stream, stream};
+use keywright_keys::{Margins, ObjectRef};
+use keywright_store::{Clock, World};
+use kube::{Client, client::Body};
+use parking_lot::Mutex;
+use serde_json::{Value, json};
+use tokio::sync::watch;
+use tracing::subscriber::DefaultGuard;
+
+use super::{Api, Credential, GetPublicKey, Operation, Random, Service, Upload, admission::Permit};
+use crate::{AUDIT_TARGET, Accounts, Reason, Settings, jose};
+
+#[tokio::test(start_paused = true)]
+async fn a_permit_opens_only_its_own_operation() {
+    let (audit, service) = (Audit::record(), service().await);
+    let permit = admit(&service, Operation::Random).await;
+    let reply = permit.run(no_body(), async |session, _| {
+        session.perform(GetPublicKey { key: None }).await.map(|found| found.kid)
+    });
+    assert_eq!(reply.await.err().unwrap().reason, Reason::Forbidden);
+    assert_eq!(audit.lines(), ["ci random Forbidden 1"]);
+}
+
+#[tokio::test(start_paused = true)]
+async fn each_item_of_a_batch_is_audited_and_counts_against_the_rate() {
+    let (audit, service) = (Audit::record(), service().await);
+    let permit = admit(&service, Operation::Random).await;
+    let reply = permit.run(no_body(), async |session, _| {
+        let mut lengths = Vec::new();
+        for count in [1, 0, 3, 4] {
+            lengths.push(session.perform(Random { count }).await.ok().map(|bytes| bytes.len()));
+        }
+        Ok(json!(lengths).to_string())
+    });
+    assert_eq!(reply.await.unwrap().as_ref(), b"[1,null,3,null]");
+    assert_eq!(
+        audit.lines(),
+        ["ok 0", "InvalidRequest 1", "ok 0", "RateLimited 1"].map(|it| format!("ci random {it}"))
+    );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_signer_without_a_current_view_opens_no_session() {
+    let (audit, service) = (Audit::record(), service().await);
+    let permit = admit(&service, Operation::SignToken).await;
+    let reply = permit.run(no_body(), async |_, _| Ok("a reply".into()));
+    assert_eq!(reply.await.err().unwrap().reason, Reason::SignerStale);
+    assert_eq!(audit.lines(), ["ci signingprofiles/sign SignerStale 1"]);
+}
+
+#[test]
+fn only_the_routes_know_http() {
+    let source = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
+    for folder in ["access", "accounts", "jose", "prepared", "service", "shares"] {
+        let files = source.join(folder).read_dir().unwrap().map(|entry| entry.unwrap().path());
+        for file in files.filter(|file| !file.ends_with("tests.rs")) {
+            let text = std::fs::read_to_string(&file).unwrap();
+            for word in ["axum", "http::", "StatusCode", "routes::"] {
+                assert!(!text.contains(word), "{} has {word}", file.display());
+            }
+        }
+    }
+}
+
+/// It allows 3 requests a second. Its API server takes every token as `ci`'s, and allows it all.
+/// Its caches are never filled.
+async fn service() -> Service {
+    let api_server = tower::service_fn(async |request: http::Request<Body>| {
+        let reply = match request.uri().path().rsplit('/').next().unwrap() {
+            "kube-system" => json!({"metadata": {"uid": "cluster"}}),
+            "jwks" => json!({"keys": []}),
+            "tokenreviews" => json!({"spec": {}, "status": {
+                "authenticated": true, "audiences": ["keywright"], "user": {"username": "ci"},
+            }}),
+            "subjectaccessreviews" => json!({"spec": {}, "status": {"allowed": true}}),
+            other => panic!("the service asked for {other}"),
+        };
+        Ok::<_, Infallible>(http::Response::new(Body::from(reply.to_string().into_bytes())))
+    });
+    let world = World::new(Client::new(api_server, "default"), "keywright-system").await.unwrap();
+    let minute = keywright_keys::Duration::seconds(60);
+    let margins = Margins { clock_skew: minute, signer_staleness: minute, mount_lag: minute };
+    let accounts = Accounts::new(world.clone(), watch::channel(None).1, margins, minute);
+    let clock = Arc::new(Clock::new(&world, margins));
+    let settings =
+        Settings { margins, rate_limit: NonZeroU32::new(3), auth_cache: Duration::from_secs(10) };
+    Service::new(world, accounts, clock, settings)
+}
+
+async fn admit(service: &Service, operation: Operation) -> Permit<'_> {
+    let token = [r#"{"alg":"ES256"}"#, r#"{"aud":"keywright"}"#, "signature"];
+    let token = token.map(|part| jose::encode(part.as_bytes())).join(".");
+    let credential = Credential { token: Some(&token), seat: None };
+    let api = Api { success_code: 0, refusal_code: |_| 1 };
+    service.admit(api, credential, operation, &ObjectRef::new("team", "api")).await.unwrap()
+}
+
+fn no_body() -> Upload<impl Stream<Item = Option<Bytes>> + Unpin> {
+    Upload { stated_length: 0, chunks: stream::empty() }
+}
+
+/// The log of the test's thread.
+struct Audit {
+    log: Arc<LogText>,
+    _guard: DefaultGuard,
+}
+
+#[derive(Default)]
+struct LogText(Mutex<Vec<u8>>);
+
+impl Audit {
+    fn record() -> Self {
+        let log = Arc::<LogText>::default();
+        let subscriber = tracing_subscriber::fmt().json().with_writer(log.clone()).finish();
+        Self { log, _guard: tracing::subscriber::set_default(subscriber) }
+    }
+
+    /// The caller, route, outcome and status of each audit line.
+    fn lines(&self) -> Vec<String> {
+        let text = self.log.0.lock();
+        let lines = serde_json::Deserializer::from_slice(&text).into_iter::<Value>();
+        let summary = |line: Value| {
+            let fields = ["caller", "route", "outcome", "status"];
+            fields.map(|name| line["fields"][name].to_string()).join(" ").replace('"', "")
+        };
+        lines
+            .map(Result::unwrap)
+            .filter(|line| line["target"] == AUDIT_TARGET)
+            .map(summary)
+            .collect()
+    }
+}
+
+impl io::Write for &LogText {
+    fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
+        self.0.lock().write(bytes)
+    }
+
+    fn flush(&mut self) -> io::Result<()> {
+        Ok(())
+    }
+}
