@@ -1,4 +1,6 @@
-//! The private parsers, for `fuzz/`. Each says whether it took its input, and panics on a fault.
+//! Opens this crate's private parsers to the fuzz targets in `fuzz/`.
+//!
+//! Each function returns whether the input was accepted. It panics if it finds a bug.
 
 use keywright_keys::{Duration, Timestamp, token::Jws};
 use serde_json::value::{RawValue, to_raw_value};

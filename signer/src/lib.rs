@@ -1,7 +1,12 @@
-//! The API for workloads. It keeps no state of its own, and answers from memory.
+//! The signer: it signs, verifies and encrypts for workloads, so that they never hold a key.
+//!
+//! It answers from caches of the cluster, and any replica can take any request.
 //!
 //! ```text
-//! request --> who is calling --> within its rate --> may it --> body --> its turn --> keys --> audit
+//! routes --> service --> access     who is calling, and what it may do
+//! (HTTP)        |------> shares     each namespace's part of memory and processor
+//!               |------> prepared   the keys
+//!               '------> accounts   logins with a password
 //! ```
 
 #[doc(hidden)]
@@ -45,7 +50,7 @@ pub struct Settings {
     pub margins: Margins,
     /// Requests a second for each caller. `None` is no limit.
     pub rate_limit: Option<NonZeroU32>,
-    /// How long the API server's word on a caller is taken to hold.
+    /// How long the API server's answer about a caller is trusted.
     pub auth_cache: Duration,
 }
 

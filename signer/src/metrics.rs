@@ -1,3 +1,5 @@
+//! The signer's Prometheus metrics: requests by route and code, and how fresh its caches are.
+
 use std::{fmt, sync::Arc, time::Duration};
 
 use axum::http::StatusCode;

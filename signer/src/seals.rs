@@ -1,5 +1,7 @@
-//! Whether a signer that has just started can use the sealed keys. Until then it is not ready, so
-//! that a rollout does not replace the signers that still can.
+//! Waits, at the start, until this signer can use the keys that are stored sealed.
+//!
+//! A signer is not ready before that. Otherwise a rollout could replace signers that can use those
+//! keys with ones that cannot.
 
 use std::collections::BTreeMap;
 

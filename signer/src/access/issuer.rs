@@ -1,5 +1,7 @@
-//! The keys that the cluster signs ServiceAccount tokens with. They let nobody in: they only tell
-//! which tokens are worth a review.
+//! Checks a token's signature against the keys that the cluster signs ServiceAccount tokens with.
+//!
+//! This only keeps forged tokens from flooding the API server. A token that passes still needs a
+//! TokenReview.
 
 use std::time::Duration;
 

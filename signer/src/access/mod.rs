@@ -1,4 +1,7 @@
-//! Who is calling, and what it may do. Both are for the API server to say.
+//! Finds out who is calling and what it may do.
+//!
+//! The API server decides both, through a TokenReview and a SubjectAccessReview. Its answers are
+//! remembered for a short time, so that most requests do not wait for it.
 
 mod issuer;
 mod rate;
@@ -241,7 +244,8 @@ impl Caller {
     }
 }
 
-/// A line that is too long stops no caller that has had a yes, since the API server may be slow.
+/// Sends a review when it is the namespace's turn. If no turn comes in time, a new caller is rate
+/// limited. For a caller that has had a yes, that counts as an outage, so its last yes still holds.
 async fn ask<T>(
     share: &Share,
     has_had_yes: bool,

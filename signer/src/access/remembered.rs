@@ -1,4 +1,6 @@
-//! The API server's answers, kept briefly and in bounded memory.
+//! Remembers the API server's answers about callers.
+//!
+//! A yes is used for `--auth-cache` and then asked for again. A no is kept for a second at most.
 
 use std::{hash::Hash, sync::Arc, time::Duration};
 
@@ -10,12 +12,13 @@ use crate::{Reason, Refusal};
 
 /// Concurrent misses share one call. While the API server is away, a yes holds for `grace`.
 pub(super) struct Remembered<K, V> {
-    slots: Recent<K, Slot<V>>,
+    questions: Recent<K, Question<V>>,
     fresh: Duration,
     grace: Duration,
 }
 
-struct Slot<V> {
+/// One thing that the API server is asked, such as whose a token is, and its last answer.
+struct Question<V> {
     known: RwLock<Option<Known<V>>>,
     asking: Arc<tokio::sync::Mutex<()>>,
 }
@@ -30,7 +33,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'sta
     Remembered<K, V>
 {
     pub(super) fn new(fresh: Duration, grace: Duration) -> Self {
-        Self { slots: Recent::new(fresh.max(grace)), fresh, grace }
+        Self { questions: Recent::new(fresh.max(grace)), fresh, grace }
     }
 
     /// `ask` is given the last answer, if that was a yes.
@@ -39,24 +42,24 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'sta
         key: K,
         ask: impl FnOnce(Option<V>) -> F,
     ) -> Result<V, Refusal> {
-        let new = || Slot { known: RwLock::new(None), asking: Arc::default() };
-        let slot = self.slots.get_or_insert(&key, new).await;
-        if let Some(answer) = slot.holding() {
+        let new = || Question { known: RwLock::new(None), asking: Arc::default() };
+        let question = self.questions.get_or_insert(&key, new).await;
+        if let Some(answer) = question.holding() {
             return answer;
         }
-        let (earlier, recent) = slot.last_yes(self.fresh, self.grace);
-        let turn = match (slot.asking.clone().try_lock_owned(), &recent) {
+        let (earlier, recent) = question.last_yes(self.fresh, self.grace);
+        let turn = match (question.asking.clone().try_lock_owned(), &recent) {
             (Ok(turn), _) => turn,
             (Err(_), Some(yes)) => return Ok(yes.clone()),
-            (Err(_), None) => slot.asking.clone().lock_owned().await,
+            (Err(_), None) => question.asking.clone().lock_owned().await,
         };
-        if let Some(answer) = slot.holding() {
+        if let Some(answer) = question.holding() {
             return answer;
         }
         let (answer, fresh) = (ask(earlier.as_ref().map(|(yes, _)| yes.clone())), self.fresh);
         let asking = async move {
             let _turn = turn;
-            slot.note(answer.await, earlier, fresh)
+            question.note(answer.await, earlier, fresh)
         };
         let Some(yes) = recent else { return asking.await };
         // A busy caller does not wait for an API server that someone else has made slow.
@@ -65,7 +68,7 @@ impl<K: Clone + Hash + Eq + Send + Sync + 'static, V: Clone + Send + Sync + 'sta
     }
 }
 
-impl<V: Clone> Slot<V> {
+impl<V: Clone> Question<V> {
     /// The last yes within `grace`, with its time, and the same if it has only just run out.
     fn last_yes(&self, fresh: Duration, grace: Duration) -> (Option<(V, Instant)>, Option<V>) {
         let known = self.known.read();

@@ -1,5 +1,6 @@
-//! How often a password may be tried at one replica. Every limit is one account's, so no number of
-//! failures shuts out another.
+//! Limits how often a password may be tried at one replica.
+//!
+//! Each account has its own limits, so failures against one account never lock out another.
 
 use std::{
     collections::HashMap,

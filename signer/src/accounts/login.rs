@@ -1,5 +1,6 @@
-//! The two routes of a login. They need no credentials, and answer an unknown account as they
-//! answer a wrong password.
+//! The two steps of a login: give a challenge, then check the answer and give a token.
+//!
+//! An unknown account gets the same replies as a wrong password, so nobody can probe for names.
 
 use std::{net::IpAddr, sync::Arc};
 

@@ -1,11 +1,11 @@
-//! Callers outside the cluster, who log in with a password.
+//! Accounts: callers outside the cluster, who log in with a password and get a token.
 //!
 //! ```text
 //! /v1/login/start --> challenge --> /v1/login/finish --> token --> any route
 //! ```
 //!
-//! Each step may reach another replica. So the client carries the challenge and the token, both
-//! sealed, and all that replicas share is the accounts and a Lease of the challenges used.
+//! Each step may reach another replica. So the client carries the challenge and the token, and
+//! cannot alter either. Replicas share only the accounts, and a list of the challenges used.
 
 mod attempts;
 mod login;

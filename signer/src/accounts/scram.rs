@@ -1,4 +1,5 @@
-//! The server's side of SCRAM-SHA-256 (RFC 5802, RFC 7677), as pure functions.
+//! The server's side of SCRAM-SHA-256 (RFC 5802, RFC 7677), by which a client proves that it has
+//! a password without sending it. These are pure functions.
 //!
 //! rsasl computes the signatures. Its server session cannot be used, because that keeps its nonce
 //! in one process's memory, and the second message may reach another replica.

@@ -1,5 +1,8 @@
-//! `kwa1.<account>.<sealed>`: an expiry and the account's pass, under AES-256-GCM. The key comes
-//! from the verifier and its Secret's UID, so it changes with the password and dies with the account.
+//! The token that a login gives: `kwa1.<account>.<encrypted part>`.
+//!
+//! The encrypted part holds the expiry, and a value that only a login with the password yields.
+//! Its AES-256-GCM key is derived from the stored verifier and the UID of the account's Secret.
+//! So a new password, or deleting the account, ends all its tokens.
 
 use aws_lc_rs::{
     aead::{AES_256_GCM, Aad, NONCE_LEN, Nonce, RandomizedNonceKey},

@@ -1,5 +1,7 @@
-//! The challenges that have led to a token, at any replica. They are kept in one Lease, changed by
-//! compare-and-swap. Only a right proof gets this far, so a stranger costs the API server nothing.
+//! Makes sure that a challenge gives only one token, even across replicas.
+//!
+//! The used challenges are listed in one Lease, which is changed by compare-and-swap. It is read
+//! only after a right password, so a stranger cannot cause calls to the API server.
 
 use std::{collections::BTreeMap, sync::Arc};
 

@@ -1,4 +1,5 @@
-//! The rules for a token's claims when it is made.
+//! Checks the claims that a caller wants in a token against its profile's rules, and adds the
+//! claims that the signer sets, such as `iat` and `exp`.
 
 use std::collections::BTreeMap;
 

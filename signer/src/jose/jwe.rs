@@ -1,4 +1,4 @@
-//! Compact and flattened JWE, RFC 7516.
+//! Reads and writes a JWE (RFC 7516), in its compact form or its flattened JSON form.
 
 use keywright_keys::{Algorithm, token::object};
 use keywright_providers::Sealed;

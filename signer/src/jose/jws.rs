@@ -1,4 +1,4 @@
-//! Writes a compact JWS, RFC 7515.
+//! Writes a JWS (RFC 7515) in its compact form: `header.payload.signature`.
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use keywright_keys::Algorithm;

@@ -1,5 +1,6 @@
-//! The forms of JOSE, as pure functions. Keys may be in an HSM, so no JWT library that wants the
-//! key itself can be used.
+//! Builds and parses JWS, JWE and a token's claims. These are pure functions.
+//!
+//! JWT libraries want the private key itself. Ours may be in an HSM, so we cannot use them.
 
 mod claims;
 mod jwe;

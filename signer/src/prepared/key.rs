@@ -1,3 +1,5 @@
+//! The key of one version. It is parsed, or looked up at its backend, at its first use only.
+
 use std::sync::{Arc, OnceLock};
 
 use aws_lc_rs::constant_time::verify_slices_are_equal;

@@ -1,5 +1,7 @@
-//! Profiles and rings in the form that a request needs. Each is prepared at its first use after a
-//! change, and kept until the next change or until time alone would make it differ.
+//! Keeps SigningProfiles and KeyObjects ready for use, so that a request parses and plans nothing.
+//!
+//! Each is prepared from the caches at its first use. It is dropped when anything that it was made
+//! from changes. A profile is also prepared again when its next key is due.
 
 mod key;
 mod profile;

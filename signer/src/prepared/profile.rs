@@ -1,3 +1,6 @@
+//! A SigningProfile, ready for use: its keys for signing and verifying, its rules for claims, and
+//! its public files.
+
 use std::{
     collections::BTreeMap,
     sync::{Arc, OnceLock},

@@ -1,4 +1,8 @@
-//! Direct reads of ledgers, at a pace that no caller can raise.
+//! Reads a ledger from the API server when the cache may be behind, at most four times a second for
+//! each namespace.
+//!
+//! That is needed when a token or ciphertext is of a key that this replica still has as a standby.
+//! Another replica may have seen the rotation first.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -8,7 +12,7 @@ use tokio::{
     time::{Instant, sleep_until, timeout},
 };
 
-/// Those for one namespace's callers.
+/// The reads that one namespace's callers have caused.
 #[derive(Default)]
 pub(crate) struct Rereads(Mutex<Reads>);
 

@@ -1,3 +1,5 @@
+//! A KeyObject, ready for use: its versions, and the key of each.
+
 use std::sync::Arc;
 
 use keywright_keys::{

@@ -46,7 +46,7 @@ impl Operation {
         })
     }
 
-    /// One that uses no key has no object, is open to every known caller, and needs no current view.
+    /// An operation that uses no key has no object, and needs no permission and no current view.
     pub(super) fn uses_keys(self) -> bool {
         self != Self::Random
     }

@@ -1,5 +1,7 @@
-//! Taking turns. A namespace waits in a line of its own, and only its head waits in the common
-//! one, so nobody is ever behind more than a few of another's requests.
+//! A fair queue for something scarce, such as processor cores.
+//!
+//! Each namespace has a queue of its own, and only its first few requests join the common queue.
+//! So a request never waits behind another namespace's whole backlog.
 
 use std::sync::Arc;
 

@@ -1,5 +1,7 @@
-//! The memory that bodies and replies are held in. A client decides for how long, so a namespace
-//! that has had its part is refused, and nobody waits for it.
+//! Counts the memory that each namespace holds in request bodies and unsent replies.
+//!
+//! A slow client can hold that memory for long. So a namespace that is over its share is refused,
+//! and nobody waits for it to give memory back.
 
 use std::sync::{
     Arc,
@@ -12,7 +14,7 @@ use parking_lot::Mutex;
 #[derive(Default)]
 pub(super) struct Budget(Mutex<usize>);
 
-/// The bytes that one holds.
+/// The bytes that one namespace holds.
 pub(crate) struct Memory {
     budget: Arc<Budget>,
     /// It changes only under the budget's lock.
@@ -30,7 +32,7 @@ impl Memory {
         Arc::new(Self { budget, held: 0.into() })
     }
 
-    /// Of nothing, so far.
+    /// It starts at zero bytes.
     pub(crate) fn lease(self: &Arc<Self>) -> Lease {
         Lease { memory: self.clone(), bytes: 0 }
     }
@@ -45,7 +47,7 @@ impl Lease {
         self.resize_if(bytes, fits)
     }
 
-    /// The same in any case, for a reply that has been made.
+    /// Takes on another size even if that does not fit, for a reply that is already made.
     pub(crate) fn resize(&mut self, bytes: usize) {
         self.resize_if(bytes, |_, _| true);
     }

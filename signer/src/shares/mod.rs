@@ -1,5 +1,7 @@
-//! What callers could take from each other, shared out by namespace. A tenant can make as many
-//! callers as it likes, and they all draw on one share.
+//! Divides the signer's memory, processor time and calls to the API server among namespaces, so
+//! that one cannot starve another.
+//!
+//! A share is for a namespace and not for a caller, since a tenant can make any number of callers.
 
 mod line;
 mod memory;
@@ -22,9 +24,9 @@ use self::{
 };
 use crate::{prepared::Rereads, service::MAX_BODY_BYTES};
 
-/// All that there is to share.
+/// What is shared, and the namespaces that have a share now.
 pub(crate) struct Shares {
-    /// By name, and the number of the latest.
+    /// The shares by name, and the number of the newest.
     known: Mutex<(HashMap<String, Weak<Share>>, NonZeroU64)>,
     budget: Arc<Budget>,
     workspace: Pool,
@@ -36,11 +38,11 @@ pub(crate) struct Shares {
 pub(crate) struct Share {
     /// Whose it is, for a refusal.
     pub name: String,
-    /// What its connections are counted under.
+    /// The listener counts its connections under this number.
     pub number: NonZeroU64,
     /// For bodies that are arriving and replies that are leaving.
     pub memory: Arc<Memory>,
-    /// The bytes of the large bodies that are being worked on, which takes several times as many.
+    /// Limits the bytes of large bodies being worked on. The work takes several times their size.
     pub workspace: Line,
     pub processor: Processor,
     /// Questions to the API server about its callers.

@@ -1,5 +1,7 @@
-//! Processor time. Light work is done on the spot. A namespace whose work has been heavy takes
-//! turns, on threads beside those that serve connections.
+//! Shares processor time among namespaces.
+//!
+//! Light work runs at once. When a namespace's work has lately been heavy, its requests queue for
+//! a core, and run on threads other than those that serve connections.
 
 use std::{future::poll_fn, pin::pin, task::Poll, time::Duration};
 
