@@ -15,8 +15,10 @@ use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use tokio::io::{AsyncRead, AsyncReadExt, AsyncWrite, AsyncWriteExt};
 use zeroize::Zeroizing;
 
-/// The name and version of this format, which TLS negotiates.
-pub(crate) const PROTOCOL: &[u8] = b"keywright-agent/1";
+/// Every version of this format that this release speaks, newest first. Both ends offer all of
+/// them in the TLS handshake, which picks the newest that they share. Keep a version here for as
+/// long as a release that has no newer one may run beside this one.
+pub(crate) const PROTOCOLS: &[&str] = &["keywright-agent/1"];
 /// The most data that one use of a key may bring, additional data included.
 pub(crate) const MAX_DATA_BYTES: usize = 1024 * 1024;
 /// The most devices that one agent offers.
@@ -198,8 +200,11 @@ pub(crate) async fn receive<T: DeserializeOwned>(
     let mut frame = Zeroizing::new(vec![0; within_limit(stream.read_u32().await? as usize)?]);
     stream.read_exact(&mut frame).await?;
     // The parser's own words may quote a secret.
-    serde_json::from_slice(&frame)
-        .map_err(|_| io::Error::other("a message cannot be read; run one release everywhere"))
+    serde_json::from_slice(&frame).map_err(|_| {
+        let words = "a message cannot be read, so a later release may have sent it; upgrade the \
+                     agents, the operator and the signer to one release";
+        io::Error::new(io::ErrorKind::InvalidData, words)
+    })
 }
 
 fn within_limit(length: usize) -> io::Result<usize> {

@@ -9,13 +9,14 @@ pub mod backup;
 pub mod kit;
 pub mod restore;
 
-use serde::{Deserialize, de::DeserializeOwned};
+use keywright_keys::{FormatError, read_versioned};
+use serde::de::DeserializeOwned;
 
 /// Why a file cannot be read. It never quotes the file, which may hold keys.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum Error {
-    /// A later release wrote it.
-    #[error("it has format {found} and this release reads up to {known}; upgrade Keywright")]
+    /// A later release wrote it, as with [`FormatError::Newer`].
+    #[error("{}", FormatError::Newer { found: *found, known: *known })]
     Newer {
         /// The file's format.
         found: u32,
@@ -38,21 +39,13 @@ fn check_size(bytes: &[u8], limit: usize) -> Result<(), Error> {
     }
 }
 
-/// Reads JSON that has a `format` of at most `known`.
-fn parse<T: DeserializeOwned>(json: &[u8], known: u32, what: &str) -> Result<T, Error> {
-    #[derive(Deserialize)]
-    struct Format {
-        format: u32,
-    }
-    let damaged = |error: serde_json::Error| {
-        invalid(format!(
-            "it is not {what}, or is damaged at line {}, column {}; copy it again from its source",
-            error.line(),
-            error.column()
-        ))
-    };
-    match serde_json::from_slice(json).map_err(damaged)? {
-        Format { format } if format > known => Err(Error::Newer { found: format, known }),
-        Format { .. } => serde_json::from_slice(json).map_err(damaged),
-    }
+/// Reads JSON that has a `format` of at most `reads`. `what` names the kind of file in an error.
+fn parse<T: DeserializeOwned>(json: &[u8], reads: u32, what: &str) -> Result<T, Error> {
+    read_versioned(json, reads).map_err(|error| match error {
+        FormatError::Newer { found, known } => Error::Newer { found, known },
+        FormatError::Damaged { line, column } => invalid(format!(
+            "it is not {what}, or is damaged at line {line}, column {column}; copy it again from \
+             its source"
+        )),
+    })
 }

@@ -40,7 +40,7 @@ pub use kid::{Identity, KidRule};
 pub use object::{ObjectRef, is_name};
 pub use problem::{Problem, Reason, quoted};
 pub use public_key::{InvalidPublicKey, Jwk, PublicKey};
-pub use record::{FormatError, Header, Owned, Record, Site};
+pub use record::{FormatError, Header, Owned, Record, Site, read_versioned};
 pub use revocation::{Revocation, RevocationReason, RevokeRequest};
 
 use sha2::{Digest, Sha256};

@@ -1,14 +1,22 @@
+//! The stored form of every record: `{"format": 1, "record": {...}}`.
+//!
+//! Two releases share the records during an upgrade and after a rollback. So a release refuses a
+//! record that it cannot read in full, since writing it back would lose the unknown part.
+
 use std::{collections::BTreeSet, io};
 
 use serde::{Deserialize, Serialize, de::DeserializeOwned};
 use zeroize::Zeroizing;
 
-use crate::{ObjectRef, ledger::Ledger, shortened};
+use crate::{ObjectRef, Reason, ledger::Ledger, shortened};
 
 /// Something stored durably, as JSON with a format version.
 pub trait Record: Serialize + DeserializeOwned {
-    /// The format that this program writes, and the newest that it reads.
+    /// The format that this program writes.
     const FORMAT: u32;
+    /// The newest format that it reads. Raise this one release before [`Record::FORMAT`], so that
+    /// the release which first writes a format can be rolled back.
+    const READS: u32 = Self::FORMAT;
 
     /// The stored form.
     fn encode(&self) -> Zeroizing<Vec<u8>> {
@@ -27,12 +35,29 @@ pub trait Record: Serialize + DeserializeOwned {
 
     /// Reads the stored form. Unknown fields are refused, since a rewrite would lose them.
     fn decode(bytes: &[u8]) -> Result<Self, FormatError> {
-        let Format { format } = serde_json::from_slice(bytes)?;
-        if format > Self::FORMAT {
-            return Err(FormatError::Newer { found: format, known: Self::FORMAT });
-        }
-        Ok(serde_json::from_slice::<Envelope<Self>>(bytes)?.record)
+        Ok(read_versioned::<Envelope<Self>>(bytes, Self::READS)?.record)
     }
+}
+
+/// Reads a JSON object whose member `format` is at most `reads`.
+pub fn read_versioned<T: DeserializeOwned>(json: &[u8], reads: u32) -> Result<T, FormatError> {
+    // This pass also finds broken JSON, so a record that is cut short is never taken for a newer one.
+    let Format { format } = serde_json::from_slice(json)?;
+    let newer = FormatError::Newer { found: format, known: reads };
+    if format > reads {
+        return Err(newer);
+    }
+    serde_json::from_slice(json)
+        .map_err(|error| if is_unknown_name(&error) { newer } else { error.into() })
+}
+
+/// Whether parsing stopped at a field, a variant or an algorithm that this release lacks.
+/// serde tells these from other errors only by its words, which may quote a key.
+fn is_unknown_name(error: &serde_json::Error) -> bool {
+    let (words, algorithm) = (Zeroizing::new(error.to_string()), Reason::UnsupportedAlgorithm);
+    ["unknown field", "unknown variant", &algorithm.to_string()]
+        .iter()
+        .any(|start| words.starts_with(start))
 }
 
 /// A record that belongs to one object.
@@ -46,8 +71,9 @@ pub trait Owned: Record {
 /// Why a stored record cannot be read. It never quotes the record, which may hold keys.
 #[derive(Clone, Debug, PartialEq, Eq, thiserror::Error)]
 pub enum FormatError {
-    /// A later release wrote it.
-    #[error("it has format {found} and this release reads up to {known}; upgrade Keywright")]
+    /// A later release wrote it. If `found` is not above `known`, that release has added a field
+    /// or a value to a format that this one reads.
+    #[error("{}; upgrade Keywright", what_is_newer(*found, *known))]
     Newer {
         /// The record's format.
         found: u32,
@@ -62,6 +88,14 @@ pub enum FormatError {
         /// From 1.
         column: usize,
     },
+}
+
+fn what_is_newer(found: u32, known: u32) -> String {
+    let sign = match found > known {
+        true => format!("it has format {found} and this release reads up to {known}"),
+        false => "it has a field or a value that this release does not know".into(),
+    };
+    format!("a later release wrote it: {sign}")
 }
 
 impl From<serde_json::Error> for FormatError {
@@ -129,6 +163,7 @@ pub struct Site {
 }
 
 #[derive(Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
 struct Envelope<T> {
     format: u32,
     record: T,

@@ -73,7 +73,7 @@ impl<R: Kept> Cached for Stored<R> {
             Ok(record) => (record.header().owner.clone(), record.header().id.clone()),
             Err(_) => (
                 rules::annotation(&meta, names::OWNER)
-                    .and_then(ObjectRef::parse)
+                    .map(|name| ObjectRef::parse(name).unwrap_or_else(|| ObjectRef::cluster(name)))
                     .unwrap_or_default(),
                 meta.labels
                     .as_ref()

@@ -12,7 +12,10 @@ use tokio::{net::TcpStream, time::timeout};
 use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::directory::Post;
-use crate::wire::{self, Failure, Reply, Request};
+use crate::{
+    tls,
+    wire::{self, Failure, Reply, Request},
+};
 
 /// What it takes to reach any agent and to know it.
 #[derive(Clone)]
@@ -56,8 +59,8 @@ impl Link {
     pub(super) async fn connect(&self) -> io::Result<Stream> {
         let socket = TcpStream::connect(self.post.address).await?;
         socket.set_nodelay(true)?;
-        let mut stream =
-            self.dialer.connector.connect(self.post.address.ip().into(), socket).await?;
+        let handshake = self.dialer.connector.connect(self.post.address.ip().into(), socket);
+        let mut stream = handshake.await.map_err(tls::explain)?;
         let shown = stream.get_ref().1.peer_certificates().and_then(<[_]>::first).cloned();
         let shown = shown.ok_or_else(|| io::Error::other("it has no certificate"))?;
         let mut known = self.known.lock().await;

@@ -5,7 +5,7 @@ mod queue;
 mod rack;
 mod worker;
 
-use std::{fs, path::PathBuf, sync::Arc, time::Duration};
+use std::{fs, io::ErrorKind, path::PathBuf, sync::Arc, time::Duration};
 
 use anyhow::Context;
 use keywright_devices::Driver;
@@ -90,11 +90,18 @@ impl Agent {
         let handshake = TlsAcceptor::from(Arc::new(self.tls()?)).accept(stream);
         let mut stream = timeout(PATIENCE, handshake).await??;
         drop(turn);
-        while let Ok(Ok(request)) = timeout(IDLE, wire::receive(&mut stream)).await {
-            let reply = tokio::select! {
-                reply = self.answer(request) => reply,
-                // The caller has given up, so its work leaves the queue.
-                _ = stream.read_u8() => break,
+        while let Ok(received) = timeout(IDLE, wire::receive(&mut stream)).await {
+            let reply = match received {
+                Ok(request) => tokio::select! {
+                    reply = self.answer(request) => reply,
+                    // The caller has given up, so its work leaves the queue.
+                    _ = stream.read_u8() => break,
+                },
+                // Hanging up would tell a caller of a later release nothing.
+                Err(error) if error.kind() == ErrorKind::InvalidData => {
+                    Err(Failure::NotTried(error.to_string()))
+                }
+                Err(_) => break,
             };
             let Ok(Ok(())) = timeout(PATIENCE, wire::send(&mut stream, &reply)).await else {
                 break;

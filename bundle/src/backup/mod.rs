@@ -42,11 +42,14 @@ impl Backup {
     /// Reads what is inside the encryption.
     pub fn parse(json: &[u8]) -> Result<Self, Error> {
         #[derive(Deserialize)]
+        #[serde(deny_unknown_fields)]
         struct Envelope {
+            #[serde(rename = "format")]
+            _format: u32,
             record: Backup,
         }
         check_size(json, Self::MAX_BYTES)?;
-        let Envelope { record: backup } = parse(json, Self::FORMAT, "a backup of Keywright")?;
+        let Envelope { record: backup, .. } = parse(json, Self::READS, "a backup of Keywright")?;
         backup.check()?;
         Ok(backup)
     }

@@ -33,8 +33,10 @@ pub struct Kit {
 }
 
 impl Kit {
-    /// The format that this program writes, and the newest that it reads.
+    /// The format that this program writes.
     pub const FORMAT: u32 = 1;
+    /// The newest format that it reads.
+    pub const READS: u32 = 1;
     /// The largest kit.
     pub const MAX_BYTES: usize = 16 * 1024 * 1024;
     /// The most profiles in a kit.
@@ -49,7 +51,7 @@ impl Kit {
     /// Reads a kit's file. How its JSON is laid out does not matter.
     pub fn parse(file: &[u8]) -> Result<Self, Error> {
         check_size(file, Self::MAX_BYTES)?;
-        let kit: Self = parse(decode_text(file).as_bytes(), Self::FORMAT, "a kit")?;
+        let kit: Self = parse(decode_text(file).as_bytes(), Self::READS, "a kit")?;
         let is_within_limits = |signed: &Signed| {
             signed.manifest.sequence <= Self::MAX_SEQUENCE
                 && signed.manifest.profiles.len() <= Self::MAX_PROFILES

@@ -44,15 +44,17 @@ struct Last {
 }
 
 impl Memory {
-    /// The format that this program writes, and the newest that it reads.
+    /// The format that this program writes.
     pub const FORMAT: u32 = 1;
+    /// The newest format that it reads.
+    pub const READS: u32 = 1;
     /// The largest file.
     pub const MAX_BYTES: usize = 1024 * 1024;
 
     /// Reads its file.
     pub fn parse(file: &[u8]) -> Result<Self, Error> {
         check_size(file, Self::MAX_BYTES)?;
-        parse(decode_text(file).as_bytes(), Self::FORMAT, "a verifier's state")
+        parse(decode_text(file).as_bytes(), Self::READS, "a verifier's state")
     }
 
     /// The bytes of its file.

@@ -12,6 +12,7 @@ use keywright_keys::{
     FormatError, Record, Timestamp,
     ledger::{Ledger, Segment},
     profile::History,
+    sealing::Keyring,
 };
 
 use crate::{
@@ -89,12 +90,20 @@ pub enum Write {
 pub fn plan(input: Input<'_>) -> Result<Plan, Error> {
     let (saved, live) = (Records::of(input.backup), Records::of(input.live));
     let mut plan = Plan::default();
-    for (secret, error) in &saved.unreadable {
+    let keyrings = saved.others.iter().filter(|secret| secret.kind() == "keyring");
+    let keyrings = keyrings.filter_map(|secret| Some((*secret, secret.record::<Keyring>().err()?)));
+    for (secret, error) in saved.unreadable.iter().cloned().chain(keyrings) {
         let about = format!("the Secret {} in the backup", secret.name);
-        if let FormatError::Newer { .. } = error {
-            return Err(invalid(format!("{about}: {error}")));
-        }
-        plan.findings.insert(format!("{about} was damaged already; restore an older backup too"));
+        plan.findings.insert(match error {
+            FormatError::Newer { found, known } if found > known => {
+                return Err(invalid(format!("{about}: {error}")));
+            }
+            // A slip in editing one record looks the same, and must not hold up all the others.
+            FormatError::Newer { .. } => format!("{about}: {error} and restore again"),
+            FormatError::Damaged { .. } => {
+                format!("{about} was damaged already; restore an older backup too")
+            }
+        });
     }
     for Secret { name, .. } in input.backup.secrets.iter().filter(|it| it.is_relabelled()) {
         plan.notes

@@ -24,6 +24,12 @@ fn the_first_format_opens_and_a_newer_one_is_refused() {
     assert_eq!(*sample().encode(), fixture("backup-1.json"));
     let newer = Backup::parse(br#"{"format":2,"record":{"other":1}}"#);
     assert_eq!(newer, Err(Error::Newer { found: 2, known: 1 }));
+    let text = String::from_utf8(fixture("backup-1.json")).unwrap();
+    for field in [r#""format":"#, r#""takenAt":"#, r#""immutable":"#] {
+        let extended = text.replacen(field, &format!(r#""later":1,{field}"#), 1);
+        assert_eq!(Backup::parse(extended.as_bytes()), Err(Error::Newer { found: 1, known: 1 }));
+    }
+    assert_refused(Backup::parse(&text.as_bytes()[..100]), "is damaged at line 1, column 100");
 }
 
 #[test]

@@ -75,6 +75,14 @@ fn the_first_formats_stay_as_they_are_and_newer_ones_are_refused() {
     as_saved(&pretty).iter().for_each(|file| assert_eq!(Kit::parse(file).unwrap(), made));
     assert_eq!(Kit::parse(br#"{"format":2}"#), Err(Error::Newer { found: 2, known: 1 }));
     assert_eq!(Memory::parse(br#"{"format":2}"#), Err(Error::Newer { found: 2, known: 1 }));
+    let extended = |file, field| {
+        text(fixture(file)).replacen(field, &format!(r#""later":1,{field}"#), 1).into_bytes()
+    };
+    let later =
+        "a later release wrote it: it has a field or a value that this release does not know";
+    assert_refused(Kit::parse(&extended("kit-1.json", r#""chain":"#)), later);
+    assert_refused(Kit::parse(&extended("kit-1.json", r#""sequence":"#)), later);
+    assert_refused(Memory::parse(&extended("state-1.json", r#""given":"#)), later);
     assert_refused(Kit::parse(&vec![b' '; Kit::MAX_BYTES + 1]), "over the limit");
 }
 

@@ -227,6 +227,17 @@ fn a_newer_record_stops_all_and_a_damaged_one_only_itself() {
     assert!(plan.steps.is_empty() && plan.findings.first().unwrap().contains("upgrade Keywright"));
     let plan = try_plan(&with(b"{"), &new_cluster()).unwrap();
     assert_eq!((plan.steps.len(), plan.findings.len()), (5, 1));
+
+    let extended = with(br#"{"format":1,"record":{"later":1}}"#);
+    let into_new = try_plan(&extended, &new_cluster()).unwrap();
+    let over_it = try_plan(&sample(), &extended).unwrap();
+    assert_eq!((into_new.steps.len(), over_it.steps.len()), (5, 0));
+    for finding in [into_new, over_it].map(|mut plan| plan.findings.pop_first().unwrap()) {
+        assert!(finding.contains("a later release wrote it") && !finding.contains("damaged"));
+    }
+    let mut backup = sample();
+    backup.secrets.push(secret("keyring", br#"{"format":2}"#));
+    assert_refused(try_plan(&backup, &new_cluster()), "upgrade Keywright");
 }
 
 #[test]

@@ -8,7 +8,7 @@ use std::{
 
 use anyhow::{Context, ensure};
 use http::Uri;
-use keywright_keys::{Record, Timestamp};
+use keywright_keys::{FormatError, Record, Timestamp};
 use serde::{Deserialize, Serialize};
 use zeroize::Zeroizing;
 
@@ -30,10 +30,13 @@ pub(crate) struct Session {
 impl Session {
     pub(crate) fn load() -> anyhow::Result<Option<Self>> {
         let Some(path) = path().ok().filter(|path| path.exists()) else { return Ok(None) };
-        let session = Self::decode(&output::read(&path, 2 << 20)?).ok().with_context(|| {
-            format!("{} is damaged, or is a later release's; log in again", path.display())
-        })?;
-        Ok(Some(session))
+        match Self::decode(&output::read(&path, 2 << 20)?) {
+            Ok(session) => Ok(Some(session)),
+            Err(newer @ FormatError::Newer { .. }) => {
+                anyhow::bail!("{}: {newer}, or log in again", path.display())
+            }
+            Err(_) => anyhow::bail!("{} is damaged; log in again", path.display()),
+        }
     }
 
     /// Replaces the last one whole, in a file that only its owner can read.

@@ -1,6 +1,6 @@
 //! What a handle holds. A key of Keywright's is found by its blueprint, so it needs no name here.
 
-use keywright_keys::{Reason, ledger::Handle};
+use keywright_keys::{FormatError, Reason, ledger::Handle, read_versioned};
 use keywright_providers::Error;
 use serde::{Deserialize, Serialize};
 
@@ -48,11 +48,12 @@ impl Record {
     }
 
     pub fn read(handle: &Handle) -> Result<Self, Error> {
-        let record = serde_json::from_slice::<Self>(handle.expose()).ok();
-        record.filter(|record| record.format == Self::FORMAT).ok_or_else(|| {
-            let message =
-                "the key's handle is damaged or from a newer Keywright; upgrade the agent";
-            stall(Reason::LedgerUnreadable, message)
+        read_versioned(handle.expose(), Self::FORMAT).map_err(|error| {
+            let message = match error {
+                FormatError::Newer { .. } => "is from a newer Keywright; upgrade the agent",
+                FormatError::Damaged { .. } => "is damaged; restore its ledger from a backup",
+            };
+            stall(Reason::LedgerUnreadable, format!("the key's handle {message}"))
         })
     }
 

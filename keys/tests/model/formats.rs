@@ -20,6 +20,8 @@ const SEGMENT: &str = include_str!("../fixtures/segment-1.json");
 const HISTORY: &str = include_str!("../fixtures/history-1.json");
 const STANDBY: &str = include_str!("../fixtures/history-1-standby.json");
 const KEY_ID: &str = include_str!("../fixtures/history-1-key-id.json");
+const NOT_STRUCTS: [&str; 6] =
+    ["/retainFor", "/numbers", "/imports", "/exportNames", "/material", "/source"];
 
 #[test]
 fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
@@ -55,7 +57,50 @@ fn a_newer_format_is_refused_whatever_it_holds() {
     assert_eq!(Keyring::decode(newer).unwrap_err(), refusal);
     assert_eq!(Segment::decode(newer).unwrap_err(), refusal);
     assert_eq!(History::decode(newer).unwrap_err(), refusal);
-    assert!(refusal.to_string().contains("upgrade Keywright"));
+    assert_eq!(
+        refusal.to_string(),
+        "a later release wrote it: it has format 2 and this release reads up to 1; upgrade Keywright"
+    );
+}
+
+#[test]
+fn a_release_can_read_a_newer_format_than_it_writes() {
+    #[derive(Debug, PartialEq, serde::Serialize, serde::Deserialize)]
+    struct Count(u8);
+    impl Record for Count {
+        const FORMAT: u32 = 1;
+        const READS: u32 = 2;
+    }
+    let read =
+        |format| Count::decode(json!({"format": format, "record": 7}).to_string().as_bytes());
+    assert_eq!(*read(2).unwrap().encode(), br#"{"format":1,"record":7}"#);
+    assert_eq!(read(3), Err(FormatError::Newer { found: 3, known: 2 }));
+}
+
+#[test]
+fn an_unknown_name_is_a_later_releases_and_anything_else_is_damage() {
+    let fault = |from, to| Ledger::decode(LEDGER.replacen(from, to, 1).as_bytes()).unwrap_err();
+    for (from, to) in [
+        (r#"{"format":1,"#, r#"{"format":1,"checksum":7,"#),
+        (r#""segments":"#, r#""usage":{},"segments":"#),
+        (r#""algorithm":""#, r#""algorithm":"Later-"#),
+        (r#""backend":""#, r#""backend":"later"#),
+        (r#""state":""#, r#""state":"Later"#),
+    ] {
+        assert_eq!(
+            fault(from, to).to_string(),
+            "a later release wrote it: it has a field or a value that this release does not know; \
+             upgrade Keywright",
+            "{to}"
+        );
+    }
+    for (from, to) in [
+        (r#""segments":"#, r#""segments":-"#),
+        (r#""segments":"#, r#""usage":{,"segments":"#),
+        (r#""trigger":"#, r#""trigger":"unknown field","triggered":"#),
+    ] {
+        assert!(matches!(fault(from, to), FormatError::Damaged { line: 1, .. }), "{to}");
+    }
 }
 
 #[test]
@@ -133,7 +178,11 @@ fn assert_refuses_unknown_fields<R: Record>(text: &str) {
         let mut extended = whole.clone();
         if let Some(object) = extended.pointer_mut(&pointer).unwrap().as_object_mut() {
             object.insert("later".into(), json!(true));
-            assert!(R::decode(extended.to_string().as_bytes()).is_err(), "{pointer}");
+            let fault = R::decode(extended.to_string().as_bytes()).err();
+            let is_newer = fault == Some(FormatError::Newer { found: 1, known: 1 });
+            // The keys of a map are names, and an enum has just one key, so neither gains a field.
+            let is_struct = !NOT_STRUCTS.iter().any(|end| pointer.ends_with(end));
+            assert!(if is_struct { is_newer } else { fault.is_some() }, "{pointer}: {fault:?}");
         }
     }
 }

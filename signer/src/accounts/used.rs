@@ -7,7 +7,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use keywright_crds::names;
-use keywright_keys::{Duration, ObjectRef, Record, Timestamp};
+use keywright_keys::{Duration, FormatError, ObjectRef, Record, Timestamp};
 use keywright_store::{Error, World, api, own_metadata};
 use kube::{Api, ResourceExt, api::PostParams};
 use serde::{Deserialize, Serialize};
@@ -72,9 +72,11 @@ impl Used {
         let stored = lease.annotations().get(ANNOTATION).map(|text| Notes::decode(text.as_bytes()));
         let Notes(mut notes) = stored
             .transpose()
-            .map_err(|_| {
-                let detail =
-                    format!("the Lease {} is damaged or a later release's; delete it", self.lease);
+            .map_err(|error| {
+                let detail = match error {
+                    FormatError::Newer { .. } => format!("the Lease {}: {error}", self.lease),
+                    _ => format!("the Lease {} is damaged; delete it", self.lease),
+                };
                 Refusal::new(Reason::AuthUnavailable, detail)
             })?
             .unwrap_or_default();

@@ -113,6 +113,7 @@ impl ClusterApi<'_> {
     }
 
     /// A provider's keyring, made if there is none, and with any others merged into it.
+    /// One that cannot be read is left alone, since it may record revoked KEKs.
     pub async fn open_keyring(self, provider: &str) -> Result<Arc<Stored<Keyring>>, Error> {
         let own = self.world.index().keyring_of(provider);
         let mut keyring = match &own {
@@ -127,6 +128,7 @@ impl ClusterApi<'_> {
             }
         };
         let mut others = self.world.index().keyrings_of(provider);
+        others.retain(|other| other.record.is_ok());
         others.retain(|other| own.as_ref().is_none_or(|own| own.secret != other.secret));
         others.iter().flat_map(|other| &other.record).for_each(|other| keyring.merge(other));
         let stored = self.save(own.as_ref(), &keyring).await?;

@@ -64,7 +64,10 @@ fn only_the_operator_and_the_signer_call_an_agent_and_only_a_selected_one_gets_a
 
     let ours = String::from_utf8(secret_bytes(&system.get("secrets", "keywright-ca"), "ca.key"));
     let ours = ours.unwrap();
-    let answer = |caller| introduction(&lab, &agents[0], caller);
+    let answer = |caller| reply_to(INTRODUCE, &lab, &agents[0], caller);
+    let ourselves = Some((&ours, ExtendedKeyUsagePurpose::ClientAuth));
+    let reply = reply_to("\0\0\0\x07\"Later\"", &lab, &agents[0], ourselves);
+    assert_has(reply, r#"{"Err":{"NotTried":"a message cannot be read, so a later"#);
     assert_has(answer(Some((&ours, ExtendedKeyUsagePurpose::ClientAuth))), r#"{"Ok":{"Token":"ey"#);
     let foreign = KeyPair::generate().unwrap().serialize_pem();
     for stranger in [
@@ -101,9 +104,10 @@ fn only_the_operator_and_the_signer_call_an_agent_and_only_a_selected_one_gets_a
     });
 }
 
-/// What OpenSSL's client hears when it asks for the agent's token, with a certificate for this
+/// What OpenSSL's client hears when it sends the agent a frame, with a certificate for this
 /// purpose from an authority that has this key and the name of ours.
-fn introduction(
+fn reply_to(
+    frame: &str,
     lab: &Lab,
     agent: &Agent,
     caller: Option<(&String, ExtendedKeyUsagePurpose)>,
@@ -124,7 +128,7 @@ fn introduction(
     let client = client.args(arguments.split(' ')).stdin(Stdio::piped()).stdout(Stdio::piped());
     let mut client = client.stderr(Stdio::piped()).spawn().unwrap();
     let mut input = client.stdin.take().unwrap();
-    input.write_all(INTRODUCE.as_bytes()).unwrap();
+    input.write_all(frame.as_bytes()).unwrap();
     let mut heard = Vec::new();
     client.stdout.take().unwrap().take(64).read_to_end(&mut heard).unwrap();
     let _ = client.kill();

@@ -2,6 +2,7 @@
 
 mod endings;
 mod forgeries;
+mod later_release;
 mod obstacles;
 mod outages;
 mod volumes;
