@@ -133,8 +133,12 @@ impl Header {
 
     /// The name of the Secret that this record gets, if it is new and serves this namespace.
     pub fn new_secret_name(&self, kind: &str, namespace_uid: &str) -> String {
-        let place = if Ledger::is_volume_id(&self.id) { &self.id } else { namespace_uid };
-        Self::secret_name(kind, &self.owner, place)
+        // Release 0.1.0 takes an object's first Secret by name for its ledger. `volume` comes after
+        // any UID, since those start with a hexadecimal digit.
+        match Ledger::is_volume_id(&self.id) {
+            true => Self::secret_name(kind, &self.owner, &format!("volume-{}", self.id)),
+            false => Self::secret_name(kind, &self.owner, namespace_uid),
+        }
     }
 
     /// Whether an object with this stamp may open the record.

@@ -72,8 +72,10 @@ impl Ledger {
         encrypt: impl FnOnce(&[u8]) -> Result<Vec<u8>, E>,
     ) -> Result<(), E> {
         let Some(version) = self.version(id) else { return Ok(()) };
-        let ciphertext = encrypt(&self.binding(&self.header.id, version))?;
-        let by = SealedBy { seal: seal.id.clone(), ledger: self.header.id.clone() };
+        // A volume's id may be forgotten, and release 0.1.0 opens only what is bound to a known id.
+        let ledger = main_id(&self.header.id);
+        let ciphertext = encrypt(&self.binding(ledger, version))?;
+        let by = SealedBy { seal: seal.id.clone(), ledger: ledger.to_owned() };
         self.add_seal(seal);
         self.replace_handle(id, Handle::sealed(ciphertext, by));
         Ok(())

@@ -4,6 +4,9 @@
 //! versions. So the oldest move to volumes: further ledgers of the same object, whose ids are the
 //! ledger's id, a dot and a suffix. A plan is made for the joined ledger, and the result is split
 //! again to be stored.
+//!
+//! Release 0.1.0 knows no volumes. After a rollback its operator takes each for a second ledger of
+//! the object, merges it into the first, and deletes it.
 
 use std::collections::{BTreeMap, BTreeSet};
 
@@ -25,7 +28,7 @@ impl Ledger {
 
     /// The ids of the volumes that it is known to have.
     pub fn volume_ids(&self) -> impl Iterator<Item = &String> {
-        self.header.absorbed.iter().filter(|id| Self::is_volume_id(id))
+        self.header.absorbed.iter().filter(|id| Self::is_volume_id(id) && !self.has_merged(id))
     }
 
     /// Takes in the versions of its volumes. After a crash, one may be in two places.
@@ -47,6 +50,9 @@ impl Ledger {
     /// Undoes [`Ledger::join`]. Returns these volumes as they are now, and then any new ones. They
     /// must be stored before the ledger is. One that has become empty is deleted after it.
     pub fn split(&mut self, volumes: &[&Self]) -> Vec<Self> {
+        let merged = self.header.absorbed.iter().filter(|id| self.has_merged(id));
+        let merged: BTreeSet<String> = merged.cloned().collect();
+        self.header.absorbed.retain(|id| !merged.contains(id));
         let mut parts = Vec::new();
         for volume in volumes {
             let ids = volume.versions.iter().map(|version| version.key.id.clone()).collect();
@@ -103,6 +109,13 @@ impl Ledger {
         Err(Problem::new(Reason::LedgerFull, message))
     }
 
+    /// Whether `id` is a volume that release 0.1.0 has merged into this ledger, or its mark.
+    fn has_merged(&self, id: &str) -> bool {
+        let mark = || format!("{id}{MERGE_MARK}");
+        !Self::is_volume_id(&self.header.id)
+            && (id.ends_with(MERGE_MARK) || self.header.absorbed.contains(&mark()))
+    }
+
     /// Oldest first. Each key's newest stay, so that a profile finds them.
     fn movable(&self) -> Vec<&Version> {
         let mut counts: BTreeMap<&str, usize> = BTreeMap::new();
@@ -121,6 +134,7 @@ impl Ledger {
         // Its sealed keys are bound to the ledger's ids.
         volume.header.absorbed =
             self.header.ids().filter(|id| !Self::is_volume_id(id)).cloned().collect();
+        volume.header.absorbed.insert(format!("{id}{MERGE_MARK}"));
         volume.header.id.clone_from(&id);
         volume.versions = self.versions.extract_if(.., |it| ids.contains(&it.key.id)).collect();
         volume.seals.clone_from(&self.seals);
@@ -150,7 +164,12 @@ fn is_old(version: &Version) -> bool {
     }
 }
 
-const SPLIT_BYTES: usize = 640 * 1024;
+/// Each volume lists its own id with this ending among its `absorbed` ids. Only a merge copies
+/// that into the ledger, which tells a merged volume from a lost one.
+const MERGE_MARK: &str = ".merged";
+/// Above the size at which release 0.1.0 stops adding versions. So an upgrade moves no version
+/// out of sight of the signers that still run that release.
+const SPLIT_BYTES: usize = Ledger::MAX_BYTES + LEAST_VOLUME_BYTES;
 /// It leaves room for sealing and for revoking every version in it.
 const VOLUME_BYTES: usize = 384 * 1024;
 const LEAST_VOLUME_BYTES: usize = 64 * 1024;

@@ -95,7 +95,7 @@ fn a_century_of_daily_keys_fits_and_still_rotates_and_revokes() {
 
 #[test]
 fn a_crash_between_the_writes_loses_nothing_and_leaves_no_version_twice() {
-    let stored = after_days(1500);
+    let stored = after_days(1800);
     let volumes = stored.clone().split(&[]);
     assert!(!volumes.is_empty());
     let mut whole = joined(&stored, &volumes);
@@ -107,12 +107,38 @@ fn a_crash_between_the_writes_loses_nothing_and_leaves_no_version_twice() {
 }
 
 #[test]
+fn a_ledger_that_the_first_release_has_filled_stays_whole() {
+    let mut ledger = after_days(3000);
+    while ledger.encoded_len() > Ledger::MAX_BYTES + 16 * 1024 {
+        ledger.versions.drain(..20);
+    }
+    assert!(ledger.encoded_len() > Ledger::MAX_BYTES && ledger.split(&[]).is_empty());
+}
+
+#[test]
+fn a_volume_that_the_first_release_has_merged_is_not_missed() {
+    let mut ledger = after_days(3000);
+    let volumes = ledger.split(&[]);
+    let name = |ledger: &Ledger| ledger.header.new_secret_name("ledger", "ffffffff-ffff");
+    assert!(volumes.len() > 1 && volumes.iter().all(|volume| name(&ledger) < name(volume)));
+
+    ledger.merge(&volumes[0]);
+    let ids = |volumes: &[Ledger]| volumes.iter().map(|it| it.header.id.clone()).collect();
+    let listed = |ledger: &Ledger| ledger.volume_ids().cloned().collect::<BTreeSet<_>>();
+    assert_eq!(listed(&ledger), ids(&volumes[1..]));
+    // The same versions give the same volume again, and that one would be missed.
+    let again = joined(&ledger, &volumes[1..]).split(&volumes[1..].iter().collect::<Vec<_>>());
+    ledger.split(&[]);
+    assert_eq!((listed(&ledger), ids(&again)), (ids(&volumes), ids(&volumes)));
+}
+
+#[test]
 fn a_revocation_stays_in_the_ledger_while_its_volume_cannot_be_written() {
-    let mut ledger = after_days(1500);
+    let mut ledger = after_days(1800);
     let volumes = ledger.split(&[]);
     let (mut whole, first) = (joined(&ledger, &volumes), volumes[0].versions[0].key.id.clone());
     let requests = Requests { revoke: vec![request(&first)], ..Requests::default() };
-    build::step(&mut whole, &data_ring(), &requests, &[], at(1500 * DAY), &mut || "next".into());
+    build::step(&mut whole, &data_ring(), &requests, &[], at(1800 * DAY), &mut || "next".into());
     let unwritten = whole.split(&volumes.iter().collect::<Vec<_>>());
     whole.take_back(&unwritten[0], Some(&volumes[0]));
     assert_eq!(whole.versions.len(), ledger.versions.len() + 1);
