@@ -34,6 +34,8 @@ struct Derived {
     salt: Bytes,
     iterations: u32,
     public_key: Vec<u8>,
+    /// Whether that has been found to be a KEK's public key.
+    has_matched: bool,
 }
 
 /// An entry of a Secret.
@@ -66,7 +68,7 @@ impl Passphrase {
         Self::read(self.file())
     }
 
-    /// What a KEK may have been derived from. A new one takes the first.
+    /// What a KEK may have been derived from. The likeliest comes first.
     fn spellings(&self) -> Vec<Zeroizing<Vec<u8>>> {
         let mut all = Password::new(self.file()).spellings();
         // As release 0.1.0 read it.
@@ -100,10 +102,15 @@ impl Passphrases {
         Self { host, known: Mutex::default() }
     }
 
-    /// Derives a new KEK, with a new salt.
+    /// Derives a new KEK, with a new salt. It keeps the spelling that an earlier KEK was found to
+    /// have, which may be the only one that release 0.1.0 tries.
     pub async fn begin(&self, from: &Passphrase, iterations: u32) -> Result<Derivation, Problem> {
         let salt = Bytes(random_bytes(PassphraseKey::SALT_BYTES).to_vec());
-        let derived = self.derive(from, (0, from.bytes()), &salt, iterations).await;
+        let is_proven = |derived: &&Derived| derived.has_matched && derived.is_of(from);
+        let proven = self.known.lock().iter().rfind(is_proven).map(|derived| derived.spelling);
+        let spelling = from.spellings().into_iter().enumerate().nth(proven.unwrap_or(0));
+        let spelling = spelling.unwrap_or_else(|| (0, from.bytes()));
+        let derived = self.derive(from, spelling, &salt, iterations).await;
         let (_, public_key) =
             derived.map_err(|error| Problem::new(Reason::InvalidKek, error.to_string()))?;
         let (secret, entry) = (from.secret.name.clone(), from.entry.clone());
@@ -125,6 +132,9 @@ impl Passphrases {
                     self.derive(from, spelling, &kek.salt, kek.iterations).await
                 && public_key == kek.public_key.0
             {
+                let mut known = self.known.lock();
+                let matching = known.iter_mut().filter(|it| it.public_key == public_key);
+                matching.for_each(|derived| derived.has_matched = true);
                 return Some(key);
             }
         }
@@ -134,8 +144,8 @@ impl Passphrases {
     fn recall(&self, passphrase: &Passphrase, spelling: usize, kek: &Derivation) -> Option<bool> {
         let known = self.known.lock();
         let derived = known.iter().find(|derived| {
-            derived.secret.as_ptr() == Arc::as_ptr(&passphrase.secret)
-                && (&derived.entry, derived.spelling) == (&passphrase.entry, spelling)
+            derived.is_of(passphrase)
+                && derived.spelling == spelling
                 && (&derived.salt, derived.iterations) == (&kek.salt, kek.iterations)
         });
         derived.map(|derived| derived.public_key == kek.public_key.0)
@@ -165,8 +175,15 @@ impl Passphrases {
             salt: salt.clone(),
             iterations,
             public_key: public_key.clone(),
+            has_matched: false,
         });
         Ok((key, public_key))
+    }
+}
+
+impl Derived {
+    fn is_of(&self, passphrase: &Passphrase) -> bool {
+        self.secret.as_ptr() == Arc::as_ptr(&passphrase.secret) && self.entry == passphrase.entry
     }
 }
 
