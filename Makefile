@@ -9,7 +9,8 @@ OLDEST := $(shell grep -om1 '^1\.[0-9]*' e2e/cluster/versions)
 export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); echo $$((n < 12 ? n : 12)))
 
 .NOTPARALLEL:
-.PHONY: demo test test-versions test-fips test-node test-vault test-vectors up down bench soak simulate fuzz
+.PHONY: demo test test-versions test-fips test-node test-vault test-vectors test-upgrade test-rust-api
+.PHONY: up down bench soak simulate fuzz
 .PHONY: lint generate build programs tools test-tools
 
 demo:
@@ -39,6 +40,12 @@ test-node: build
 
 test-vault: build
 	bash e2e/backends/hashicorp.sh
+
+test-upgrade: build test-tools
+	bash e2e/upgrade/run.sh
+
+test-rust-api: tools
+	bash e2e/upgrade/rust-api.sh
 
 # KEYWRIGHT_VECTORS is the folder that holds jose-cookbook/ and ml-dsa/.
 test-vectors: build

@@ -11,6 +11,8 @@ jobs:
     timeout-minutes: 90
     steps:
       - uses: actions/checkout@v5
+        with:
+          fetch-depth: 0 # The last release is built from the history.
       - uses: actions/setup-go@v6
         with:
           go-version-file: e2e/cluster/go.mod

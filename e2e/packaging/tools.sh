@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Prints the path of actionlint, kube-linter, promtool or cargo-deny. One that is not on PATH is
-# fetched once, and cached outside the checkout.
+# Prints the path of actionlint, kube-linter, promtool, cargo-deny or cargo-semver-checks. One that
+# is not on PATH is fetched once, and cached outside the checkout.
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
@@ -8,6 +8,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/common.sh"
 actionlint=1.7.12
 kube_linter=v0.6.4
 cargo_deny=0.20.2
+cargo_semver_checks=0.51.0
 
 fetch_actionlint() {
   if command -v micromamba >/dev/null; then
@@ -43,13 +44,22 @@ fetch_cargo-deny() {
   mv bin/cargo-deny .
 }
 
+# Unoptimised, since optimising takes far longer than it saves.
+fetch_cargo-semver-checks() {
+  CARGO_INCREMENTAL=0 CARGO_TARGET_DIR=$PWD/target cargo install --quiet --locked --debug --root . \
+    --config profile.dev.debug=false --config 'profile.dev.package."*".opt-level=0' \
+    --config 'profile.dev.package."*".debug-assertions=false' "cargo-semver-checks@$cargo_semver_checks"
+  mv bin/cargo-semver-checks .
+}
+
 program=${1:-}
 case $program in
   actionlint) path=$cache/actionlint-$actionlint ;;
   kube-linter) path=$cache/kube-linter-$kube_linter ;;
   cargo-deny) path=$cache/cargo-deny-$cargo_deny ;;
+  cargo-semver-checks) path=$cache/cargo-semver-checks-$cargo_semver_checks ;;
   promtool) path=$cache/promtool ;;
-  *) die "usage: $0 actionlint|kube-linter|promtool|cargo-deny" ;;
+  *) die "usage: $0 actionlint|kube-linter|promtool|cargo-deny|cargo-semver-checks" ;;
 esac
 command -v "$program" && exit
 if [[ ! -x $path/$program ]]; then

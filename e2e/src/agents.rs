@@ -1,6 +1,10 @@
 //! Agents on a control plane that has no kubelet. Their Nodes and Pods are only objects.
 
-use std::{fs, path::PathBuf, process::Command};
+use std::{
+    fs,
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::Context;
 use keywright_test_backends::{
@@ -57,6 +61,14 @@ impl Agent {
         self.command.args(["--smartcardhsm-module", &module]).envs([card.environment()]);
         self.command.env("OPENSC_CONF", repository().join("docs/backends/opensc.conf"));
         self
+    }
+
+    /// Has it run another `keywright` from its next start on.
+    pub fn use_program(&mut self, program: &Path) {
+        let mut command = Command::new(program);
+        command.args(self.command.get_args());
+        command.envs(self.command.get_envs().filter_map(|(name, value)| Some((name, value?))));
+        self.command = command;
     }
 
     /// Kills it if it runs, starts it, and waits until it is ready.

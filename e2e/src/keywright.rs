@@ -1,6 +1,9 @@
 //! Keywright's own processes, each under its own ServiceAccount.
 
-use std::{path::PathBuf, process::Command};
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::{Context, ensure};
 use serde_json::json;
@@ -78,7 +81,12 @@ pub fn binary() -> anyhow::Result<PathBuf> {
 impl Cluster {
     /// `keywright`, as the administrator.
     pub fn keywright(&self) -> anyhow::Result<Command> {
-        let mut command = Command::new(binary()?);
+        Ok(self.keywright_at(&self.program.clone().map_or_else(binary, Ok)?))
+    }
+
+    /// The same, by another build.
+    pub fn keywright_at(&self, program: &Path) -> Command {
+        let mut command = Command::new(program);
         for (name, _) in
             std::env::vars_os().filter(|(name, _)| name.to_string_lossy().starts_with("KEYWRIGHT_"))
         {
@@ -86,7 +94,7 @@ impl Cluster {
         }
         command.env("KEYWRIGHT_LOGIN", self.folder.join("login.json"));
         command.env("KUBECONFIG", &self.kubeconfig).envs(&self.environment);
-        Ok(command)
+        command
     }
 
     /// Installs the CRDs and roles, and returns the ports to start Keywright at.

@@ -31,6 +31,8 @@ pub struct Cluster {
     pub api: Http,
     /// Added to the environment of each `keywright` that is started from now on.
     pub environment: BTreeMap<String, String>,
+    /// The `keywright` that is started from now on, if it is not [`crate::binary`].
+    pub program: Option<PathBuf>,
     /// etcd's own API, as JSON.
     pub etcd: Http,
     /// The API server, as ServiceAccounts reach it.
@@ -127,6 +129,7 @@ impl Cluster {
             etcd_process: Some(etcd),
             etcd_command,
             environment: BTreeMap::new(),
+            program: None,
         };
         cluster.write_kubeconfig(&cluster.kubeconfig, &url, &token)?;
         cluster.start_api_server()?;
@@ -157,6 +160,7 @@ impl Cluster {
     pub fn begin_in(&mut self, folder: &Path) -> anyhow::Result<()> {
         self.folder = folder.into();
         self.environment.clear();
+        self.program = None;
         self.audited_before = fs::metadata(self.home.join("audit.log"))?.len();
         Ok(())
     }

@@ -38,5 +38,6 @@ mod signer_access;
 mod signer_shares;
 mod soak;
 mod tunnel;
+mod upgrade;
 mod waits;
 mod workload;

@@ -29,7 +29,7 @@ fn record_of(lab: &Lab, kind: &str, name: &str) -> Value {
 }
 
 /// Changes that record, as an administrator can.
-fn edit_record(lab: &Lab, kind: &str, name: &str, edit: impl FnOnce(&mut Value)) {
+pub fn edit_record(lab: &Lab, kind: &str, name: &str, edit: impl FnOnce(&mut Value)) {
     let (secret, file) = (record_of(lab, kind, name), format!("{kind}.json"));
     let mut stored: Value = serde_json::from_slice(&secret_bytes(&secret, &file)).unwrap();
     edit(&mut stored["record"]);
