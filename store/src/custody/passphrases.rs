@@ -181,6 +181,9 @@ impl Passphrases {
     }
 }
 
+// It was so in release 0.1.0. The host, which takes that away, only runs the derivations.
+impl std::panic::UnwindSafe for Passphrases {}
+
 impl Derived {
     fn is_of(&self, passphrase: &Passphrase) -> bool {
         self.secret.as_ptr() == Arc::as_ptr(&passphrase.secret) && self.entry == passphrase.entry
