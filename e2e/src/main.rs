@@ -2,13 +2,12 @@
 
 use std::{
     fs,
-    os::unix::fs::symlink,
     path::Path,
     process::{Command, ExitCode},
 };
 
 use anyhow::{Context, bail, ensure};
-use keywright_e2e::{Cluster, backends_in, binary, output, patiently, repository};
+use keywright_e2e::{Cluster, backends_in, output, patiently, repository};
 
 fn main() -> ExitCode {
     let folder = repository().join(".dev");
@@ -32,8 +31,7 @@ fn main() -> ExitCode {
 
 fn up(folder: &Path) -> anyhow::Result<()> {
     let backends = backends_in(&std::env::var("BACKENDS").unwrap_or_default())?;
-    let bin = folder.join("bin");
-    fs::create_dir_all(&bin)?;
+    fs::create_dir_all(folder)?;
     println!("Starting etcd, the API server and the controller manager");
     let cluster = Cluster::start(folder, &[])?;
     println!("Installing Keywright, and starting its operator and its signer");
@@ -51,19 +49,7 @@ fn up(folder: &Path) -> anyhow::Result<()> {
     std::mem::forget(cluster.start_backends(&backends)?);
     cluster.start_devices(&backends)?;
 
-    symlink(cluster.tools.join("kubectl"), bin.join("kubectl"))?;
-    symlink(binary()?, bin.join("keywright"))?;
-    symlink(binary()?, bin.join("kubectl-keywright"))?;
-    let quoted = |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
-    let exports = [
-        format!("KUBECONFIG={}", quoted(&cluster.kubeconfig)),
-        format!("PATH={}:\"$PATH\"", quoted(&bin)),
-        format!("KEYWRIGHT_SIGNER={}", signer.url),
-        format!("KEYWRIGHT_LOGIN={}", quoted(&folder.join("login.json"))),
-        format!("KEYWRIGHT_JWKS={}", signer.public_url),
-        format!("KEYWRIGHT_CA={}", quoted(&signer.ca)),
-    ];
-    fs::write(folder.join("env"), exports.map(|export| format!("export {export}\n")).concat())?;
+    cluster.write_shell_env(folder, &signer)?;
     // They are to outlive this program.
     std::mem::forget((cluster, operator, signer));
     println!(

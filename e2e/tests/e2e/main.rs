@@ -28,6 +28,7 @@ mod kit;
 mod leftovers;
 mod lifecycle;
 mod limits;
+mod manual;
 mod meddling;
 mod memory_api;
 mod publishing;
