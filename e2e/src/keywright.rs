@@ -1,11 +1,6 @@
 //! Keywright's own processes, each under its own ServiceAccount.
 
-use std::{
-    fs,
-    os::unix::fs::symlink,
-    path::{Path, PathBuf},
-    process::Command,
-};
+use std::{path::PathBuf, process::Command};
 
 use anyhow::{Context, ensure};
 use serde_json::json;
@@ -179,7 +174,7 @@ impl Cluster {
             published["data"]["ca.crt"].as_str().context("no ca.crt")?,
             self.folder.join("keywright-ca.crt"),
         );
-        fs::write(&ca, pem)?;
+        std::fs::write(&ca, pem)?;
         let url = format!("https://{listen}");
         Ok(Signer {
             process,
@@ -189,27 +184,6 @@ impl Cluster {
             ca,
             health,
         })
-    }
-
-    /// Writes `<folder>/env`, which gives a shell `kubectl` and `keywright` for this cluster.
-    pub fn write_shell_env(&self, folder: &Path, signer: &Signer) -> anyhow::Result<()> {
-        let bin = folder.join("bin");
-        fs::create_dir_all(&bin)?;
-        symlink(self.tools.join("kubectl"), bin.join("kubectl"))?;
-        symlink(binary()?, bin.join("keywright"))?;
-        symlink(binary()?, bin.join("kubectl-keywright"))?;
-        let quoted =
-            |path: &Path| format!("'{}'", path.display().to_string().replace('\'', r"'\''"));
-        let exports = [
-            format!("KUBECONFIG={}", quoted(&self.kubeconfig)),
-            format!("PATH={}:\"$PATH\"", quoted(&bin)),
-            format!("KEYWRIGHT_SIGNER={}", signer.url),
-            format!("KEYWRIGHT_LOGIN={}", quoted(&folder.join("login.json"))),
-            format!("KEYWRIGHT_JWKS={}", signer.public_url),
-            format!("KEYWRIGHT_CA={}", quoted(&signer.ca)),
-        ];
-        let lines = exports.map(|export| format!("export {export}\n"));
-        Ok(fs::write(folder.join("env"), lines.concat())?)
     }
 
     /// Waits until the API server asks the webhook and the controllers run.

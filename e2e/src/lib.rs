@@ -15,6 +15,7 @@ mod process;
 mod raw_client;
 mod relay;
 mod rollback;
+mod shell_env;
 
 use std::{
     path::{Path, PathBuf},
