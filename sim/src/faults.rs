@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Sim,
-    api_server::{Place, Request, Resource},
+    api_server::{ApiServer, Place, Request, Resource},
     backend::DEVICES,
     cluster::{OPERATORS, SIGNERS},
     manifests::TENANT,
@@ -191,9 +191,13 @@ impl Sim {
             self.run_for(pause);
         }
         self.run_until_calm();
+        self.restore_to(&snapshot, taken_at);
+    }
+
+    pub(crate) fn restore_to(&mut self, snapshot: &ApiServer, taken_at: Millis) {
         self.count("restores of etcd");
         self.note(format_args!("FAULT etcd is restored to {}", show(taken_at)));
-        self.server.restore(&snapshot);
+        self.server.restore(snapshot);
         self.network.reset();
         self.note_restore(taken_at);
         self.run_until_calm();

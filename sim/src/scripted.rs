@@ -1,12 +1,13 @@
-//! Faults that need more luck than a few thousand seeds bring, each set up by hand.
+//! Faults that need a seed's luck, each set up by hand.
 
 use keywright_crds::names;
 use keywright_keys::ledger::State;
+use serde_json::Value;
 
 use crate::{
     Sim,
-    api_server::Resource,
-    cluster::SIGNERS,
+    api_server::{Place, Resource},
+    cluster::{OPERATORS, SIGNERS},
     faults::Fault,
     manifests::{MIRROR, Manifests, Revocation},
     time::{MINUTE, SECOND},
@@ -15,12 +16,7 @@ use crate::{
 #[test]
 fn a_ledger_that_is_put_back_does_not_reuse_a_key_id_that_a_profile_has_dropped() {
     let mut sim = begin(|it| it.rings[0].has_standby = false);
-    let is_its_ledger = |secret: &serde_json::Value| {
-        secret["type"] == "keywright.dev/ledger"
-            && secret["metadata"]["annotations"][names::OWNER] == "team/a"
-    };
-    let found = sim.server.all(Resource::Secret).find(|(_, secret)| is_its_ledger(secret));
-    let (place, old) = found.map(|(place, secret)| (place.clone(), secret.clone())).unwrap();
+    let (place, old) = record(&sim, "ledger", "team/a");
     change(&mut sim, |it| it.rings[0].has_standby = true);
     let target = "software:a-main-v2".to_owned();
     let (key, _) = sim.oracle.keys.iter().find(|(_, key)| key.blueprint.key_id == target).unwrap();
@@ -61,8 +57,90 @@ fn a_signer_that_is_behind_waits_for_a_copy_that_was_written_late() {
     finish(sim);
 }
 
+#[test]
+fn a_new_leader_that_is_behind_does_not_export_a_revoked_key_again() {
+    // The seed decides which of its watches catches up first.
+    for seed in 0..4 {
+        let mut sim = begin_with(seed, |it| it.rings[0].is_exported = true);
+        let former = sim.leader.as_ref().unwrap().who;
+        let next = OPERATORS.into_iter().find(|who| *who != former).unwrap();
+        sim.begin(Fault::Lagging(next), 30 * SECOND);
+        revoke_active_key(&mut sim);
+        sim.begin(Fault::Down(former), 30 * SECOND);
+        sim.run_for(40 * SECOND);
+        assert_eq!(sim.leader.as_ref().unwrap().who, next);
+        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
+fn an_old_history_beside_the_live_one_brings_no_revoked_key_back_into_the_union() {
+    let mut sim = begin(|_| {});
+    let old = ["team/api", "team/web"].map(|owner| record(&sim, "history", owner));
+    revoke_active_key(&mut sim);
+    OPERATORS.into_iter().for_each(|who| sim.begin(Fault::Down(who), SECOND));
+    old.into_iter().for_each(|old| restore_beside(&mut sim, old));
+    finish(sim);
+}
+
+#[test]
+fn a_deleted_profile_with_two_histories_keeps_the_keys_of_its_live_tokens() {
+    let mut sim = begin(|_| {});
+    let old = record(&sim, "history", "team/api");
+    rotate_twice(&mut sim);
+    change(&mut sim, |it| it.profiles[0].is_deleted = true);
+    restore_beside(&mut sim, old);
+    sim.run_for(MINUTE);
+    change(&mut sim, |it| it.profiles[0].is_deleted = false);
+    finish(sim);
+}
+
+#[test]
+fn a_key_that_has_signed_and_retired_since_a_snapshot_is_published_again_after_the_restore() {
+    let mut sim = begin(|_| {});
+    let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+    rotate_twice(&mut sim);
+    change(&mut sim, |it| it.rings[0].trigger += 1);
+    sim.run_for(45 * SECOND);
+    sim.restore_to(&snapshot, taken_at);
+    finish(sim);
+}
+
+fn record(sim: &Sim, kind: &str, owner: &str) -> (Place, Value) {
+    let found = sim.server.all(Resource::Secret).find(|(_, secret)| {
+        secret["metadata"]["labels"][names::KIND] == kind
+            && secret["metadata"]["annotations"][names::OWNER] == owner
+    });
+    found.map(|(place, secret)| (place.clone(), secret.clone())).unwrap()
+}
+
+fn restore_beside(sim: &mut Sim, (mut place, copy): (Place, Value)) {
+    place.name += "-restored";
+    sim.apply(&place, copy);
+}
+
+fn revoke_active_key(sim: &mut Sim) {
+    let target = sim.oracle.active(0).unwrap().blueprint.id.clone();
+    let (key, _) = sim.oracle.keys.iter().find(|(_, key)| key.blueprint.id == target).unwrap();
+    let revocation = Revocation { target, key: key.clone() };
+    change(sim, |it| it.rings[0].revoke.push(revocation));
+}
+
+/// Ends with tokens of a key that did not exist before.
+fn rotate_twice(sim: &mut Sim) {
+    for _ in 0..2 {
+        change(sim, |it| it.rings[0].trigger += 1);
+        sim.run_for(MINUTE);
+    }
+    assert_eq!(sim.oracle.active(0).unwrap().blueprint.number, 3);
+}
+
 fn begin(edit: impl FnOnce(&mut Manifests)) -> Sim {
-    let mut sim = Sim::new(0, None);
+    begin_with(0, edit)
+}
+
+fn begin_with(seed: u64, edit: impl FnOnce(&mut Manifests)) -> Sim {
+    let mut sim = Sim::new(seed, None);
     edit(&mut sim.manifests);
     sim.install(false);
     change(&mut sim, |_| {});

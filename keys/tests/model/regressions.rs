@@ -5,7 +5,7 @@ use std::sync::Arc;
 use keywright_keys::{
     Algorithm, Duration, KidRule, ObjectRef, RevocationReason, RevokeRequest, Timestamp, Wake,
     jwks,
-    ledger::Ledger,
+    ledger::{Ledger, State},
     lifecycle::{self, Cause, Hold, ProfileUse, Publication, Requests, Rotation},
     profile::{
         self, Copy, Failure, FailureKind, History, Observed, ProfileSpec, Revoked, Role, Selection,
@@ -208,6 +208,37 @@ fn a_revoked_key_id_bars_the_key_that_it_named_and_no_other() {
         let has_it = plan.history.entries.iter().any(|entry| entry.version == "id");
         assert_eq!((has_it, plan.problems.is_empty()), (is_published, is_published), "v{number}");
     }
+}
+
+#[test]
+fn a_signer_that_hears_of_a_rotation_from_the_history_first_goes_on_signing() {
+    let (before, spec, history) = published();
+    let (mut after, due) = (before.clone(), at(100 * 86_400));
+    build::step(&mut after, &build::ring("api"), &Requests::default(), &[], due, &mut || {
+        "3".into()
+    });
+    let history = build::profile_plan(&history, &spec, &build::select(&spec, &after)).history;
+    let selection = build::select(&spec, &before);
+    let keys = selection.signing_keys(&history, MARGINS, &mut Wake::new(due));
+    let ids: Vec<_> = keys.iter().map(|key| key.candidate.version.key.id.as_str()).collect();
+    assert_eq!(ids, ["standby"]);
+}
+
+#[test]
+fn a_standby_that_a_migration_passed_over_is_retired_though_the_ring_wants_no_other() {
+    let (mut ledger, ..) = published();
+    let ring =
+        lifecycle::RingSpec { provider: "vault".into(), standby: false, ..build::ring("api") };
+    let mut ids = (3..).map(|number| number.to_string());
+    for hour in 1..6 {
+        let (now, mut new_id) = (at(hour * 3600), || ids.next().unwrap());
+        build::step(&mut ledger, &ring, &Requests::default(), &[], now, &mut new_id);
+    }
+    let states: Vec<_> = ledger.versions.iter().map(|it| (it.key.id.as_str(), it.state)).collect();
+    assert_eq!(
+        states,
+        [("active", State::Retained), ("standby", State::Retained), ("3", State::Valid)]
+    );
 }
 
 /// Where the rotation to the ledger's standby stands.
