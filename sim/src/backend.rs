@@ -66,6 +66,11 @@ impl Backend {
     }
 
     fn create(&mut self, key: &Blueprint, avoid: Option<String>) -> Result<Made, Error> {
+        let offered = keywright_providers::algorithms(key.backend).map_err(Error::Stall)?;
+        if !offered.contains(&key.spec.algorithm) {
+            let message = format!("the stand-in has only {}", Algorithm::list(&offered));
+            return Err(Error::Stall(Problem::new(Reason::UnsupportedAlgorithm, message)));
+        }
         if !self.keys.contains_key(&key.id) {
             let present = DEVICES.into_iter().filter(|it| !self.absent_devices.contains(it));
             let device = match key.backend.is_device() {

@@ -14,6 +14,8 @@ pub mod api_server;
 
 mod backend;
 mod cluster;
+#[cfg(test)]
+mod conformance;
 mod faults;
 mod manifests;
 mod network;

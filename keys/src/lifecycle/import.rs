@@ -3,7 +3,9 @@
 
 use jiff::Timestamp;
 
-use super::{Cause, Hold, Planner, Publication, RingKey, RingSpec, Rotation};
+use super::{
+    Cause, Hold, Planner, Publication, RingKey, RingSpec, Rotation, rotation::surely_stored_at,
+};
 use crate::{
     Backend, KeySpec, Margins, Problem, PublicKey, Reason,
     ledger::{Blueprint, Handle, Ledger, Made, Material, State, Version},
@@ -239,7 +241,7 @@ impl Planner<'_> {
     /// Activates each key's newest import once verifiers have it, whether or not the key rotates.
     pub(super) fn hand_over_to_imports(&mut self, spec: &RingSpec) -> Option<Rotation> {
         let mut longest: Option<Hold> = None;
-        let mut is_done = false;
+        let (mut is_done, mut is_preparing) = (false, false);
         for key in &spec.keys {
             let mut waiting: Vec<Version> = self
                 .ledger
@@ -257,12 +259,14 @@ impl Planner<'_> {
                 continue;
             };
             let hurried = self.input.requests.rotate_now.as_ref() == Some(&active.key.id);
-            match self
-                .hold(&newest, Some(&active))
-                .filter(|hold| !hurried && !hold.is_over(&mut self.wake))
-            {
-                Some(hold) => longest = longest.max(Some(hold)),
-                None => {
+            match self.hold(&newest, Some(&active)) {
+                Some(hold) if !hurried && !hold.is_over(&mut self.wake) => {
+                    longest = longest.max(Some(hold));
+                }
+                None if !hurried && !self.wake.reached(surely_stored_at(spec, &newest)) => {
+                    is_preparing = true;
+                }
+                _ => {
                     self.retire(&active.key.id);
                     self.activate(&newest.key.id, hurried);
                     is_done = true;
@@ -272,5 +276,6 @@ impl Planner<'_> {
         is_done
             .then_some(Rotation::Done(Cause::Imported))
             .or(longest.map(|hold| Rotation::Held(Cause::Imported, hold)))
+            .or(is_preparing.then_some(Rotation::Preparing(Cause::Imported)))
     }
 }

@@ -60,6 +60,16 @@ impl fmt::Display for Cause {
     }
 }
 
+/// When a successor that no profile holds up may take over. A former leader's write may land after
+/// a profile that it never saw has begun to sign. So the successor is stored first, in a write of
+/// its own, for such a profile to publish.
+pub(super) fn surely_stored_at(spec: &RingSpec, successor: &Version) -> Timestamp {
+    match spec.publish_ahead > Duration::ZERO {
+        true => successor.created_at + Duration::seconds(1),
+        false => Timestamp::MIN,
+    }
+}
+
 impl Planner<'_> {
     /// Leaves each key that has a valid version with exactly one active version.
     pub(super) fn settle_actives(&mut self) {
@@ -120,10 +130,8 @@ impl Planner<'_> {
                 return Rotation::Preparing(cause);
             };
             let hold = self.hold(successor, Some(active));
-            // A former leader's write may land after a profile that it never saw has begun to
-            // sign. So a successor is stored first, for such a profile to publish.
-            if hold.is_none() && spec.publish_ahead > Duration::ZERO {
-                stored_at = stored_at.max(successor.created_at + Duration::seconds(1));
+            if hold.is_none() {
+                stored_at = stored_at.max(surely_stored_at(spec, successor));
             }
             longest = longest.max(hold);
             handovers.push((active.key.id.clone(), successor.key.id.clone()));

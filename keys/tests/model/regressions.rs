@@ -241,6 +241,17 @@ fn a_standby_that_a_migration_passed_over_is_retired_though_the_ring_wants_no_ot
     );
 }
 
+#[test]
+fn an_import_is_stored_before_it_takes_over_even_where_no_profile_is_known() {
+    let ((mut ledger, ..), ring) = (published(), build::ring("api"));
+    let import = build::import("new", Algorithm::Es256, None);
+    ledger.import(&ring, &ring.keys[0], &import, "new".into(), MARGINS, at(10)).unwrap();
+    for (now, active) in [(at(10), "active"), (at(11), "new")] {
+        build::step(&mut ledger, &ring, &Requests::default(), &[], now, &mut || "next".into());
+        assert_eq!(ledger.active("main", now).unwrap().key.id, active);
+    }
+}
+
 /// Where the rotation to the ledger's standby stands.
 fn rotation(
     ledger: &Ledger,
