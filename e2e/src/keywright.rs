@@ -1,6 +1,9 @@
 //! Keywright's own processes, each under its own ServiceAccount.
 
-use std::{path::PathBuf, process::Command};
+use std::{
+    path::{Path, PathBuf},
+    process::Command,
+};
 
 use anyhow::{Context, ensure};
 use serde_json::json;
