@@ -148,7 +148,7 @@ impl Context {
         let urgency = self.urgency(old.map(|old| &*old.revoke), new.map(|new| &*new.revoke));
         if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
             // Profiles follow once the ledger has, so that they see both changes as one.
-            self.rings.owe_profiles(&view.object);
+            self.rings.queue_profiles_after_pass(&view.object);
             self.wake_sealers();
             if let Some(old) = old {
                 self.world

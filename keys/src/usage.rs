@@ -247,17 +247,6 @@ pub enum Unusable {
 }
 
 impl Unusable {
-    /// The `reason` in the signer's reply.
-    pub fn reason(&self) -> &'static str {
-        match self {
-            Self::BeingMade | Self::NoneActive => "NoUsableKey",
-            Self::NoneFits { .. } => "NoFittingKey",
-            Self::NotActive => "NotActive",
-            Self::Expired => "Expired",
-            Self::Ambiguous(_) => "AmbiguousKey",
-        }
-    }
-
     /// Whether the same request may succeed later.
     pub fn is_temporary(&self) -> bool {
         matches!(self, Self::BeingMade | Self::NoneActive)

@@ -61,7 +61,7 @@ pub struct Signer {
 }
 
 impl Signer {
-    /// It follows `world`, which must have no other listener.
+    /// It serves the keys and profiles that `world` holds, and follows their changes.
     pub fn new(
         world: Arc<World>,
         accounts: Arc<Accounts>,

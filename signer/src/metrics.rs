@@ -82,7 +82,7 @@ impl Collector for View {
             (
                 "keywright_records_behind",
                 "Records in which the store lacks what this process knows",
-                self.world.records_behind() as f64,
+                self.world.index().records_behind() as f64,
             ),
         ]
         .into_iter()

@@ -41,7 +41,9 @@ impl Survey {
     /// Looking at a seal has it tried.
     fn of(world: &World) -> Self {
         let mut survey = Self::default();
-        for stored in world.catalog.key_objects.all().iter().flat_map(|it| world.ledger_of(it)) {
+        for stored in
+            world.catalog.key_objects.all().iter().flat_map(|it| world.index().ledger_of(it))
+        {
             let Ok(ledger) = &stored.record else { continue };
             let is_kek = |it: &Version| !world.keyrings.linked(Link::Kek(&it.key.id)).is_empty();
             let is_for_workloads = !ledger.versions.iter().any(is_kek);

@@ -26,7 +26,6 @@ use crate::{
 #[cfg(doc)]
 use crate::{ClusterApi, Custody, Index};
 
-/// These are released, and stay.
 impl World {
     /// [`Index::each_ledger`].
     pub fn each_ledger(&self, visit: impl FnMut(&Ledger)) {
@@ -242,23 +241,5 @@ impl World {
     /// [`Custody::why_locked`].
     pub fn why_locked(&self, ledger: &Ledger) -> Option<Problem> {
         self.custody().why_locked(ledger)
-    }
-}
-
-/// These can go once the signer calls the parts.
-impl World {
-    /// [`Index::records_behind`].
-    pub fn records_behind(&self) -> usize {
-        self.index().records_behind()
-    }
-
-    /// [`Index::volumes_of`].
-    pub fn volumes_of(&self, ledger: &Ledger) -> Vec<Arc<Stored<Ledger>>> {
-        self.index().volumes_of(ledger)
-    }
-
-    /// [`Index::whole`].
-    pub fn whole<'a>(&self, ledger: &'a Ledger) -> Cow<'a, Ledger> {
-        self.index().whole(ledger)
     }
 }

@@ -21,7 +21,7 @@ pub(super) struct Records {
 
 impl Records {
     pub(super) fn new(world: &World) -> Self {
-        Self { secrets: world.secrets(), namespace: world.namespace.clone() }
+        Self { secrets: world.cluster_api().secrets(), namespace: world.namespace.clone() }
     }
 
     pub(super) async fn read<N: Note>(&self, name: &str) -> Result<N, Error> {

@@ -61,7 +61,7 @@ pub(crate) struct Rings {
 }
 
 impl Rings {
-    pub(crate) fn owe_profiles(&self, object: &ObjectRef) {
+    pub(crate) fn queue_profiles_after_pass(&self, object: &ObjectRef) {
         self.changed.lock().insert(object.clone());
     }
 }
@@ -92,7 +92,7 @@ pub(crate) async fn reconcile(
     if has_changed {
         context.wake_profiles_of(&object, view.as_deref(), urgency);
         if result.is_err() {
-            context.rings.owe_profiles(&object);
+            context.rings.queue_profiles_after_pass(&object);
         }
     }
     result

@@ -265,7 +265,7 @@ impl Pass<'_> {
         }
         self.context.wake_successors(&published?);
         for (other, _) in rest {
-            self.context.world.delete(other).await?;
+            self.context.world.cluster_api().delete(other).await?;
         }
         Ok(())
     }

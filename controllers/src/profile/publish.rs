@@ -280,7 +280,7 @@ impl Pass<'_> {
             |map: &Published| before.copies.iter().any(|it| it.config_map == map.object);
         let mut strays = context.config_maps.linked(Link::owner(self.object));
         strays.retain(|map| {
-            // A history that is only winding down answers for nothing but its own copies.
+            // A history with no copies left removes only the ConfigMaps that it had listed.
             map.kind.as_deref() == Some(JWKS)
                 && listed.iter().all(|copy| copy.config_map != map.object)
                 && (!planned.copies.is_empty() || was_listed(map))

@@ -134,7 +134,7 @@ pub fn plan_revocations(ledger: &Ledger, input: Input<'_>, latest: Timestamp) ->
     }
     for name in planner.ledger.live_names() {
         if planner.ledger.valid(&name).all(|version| version.valid_from.is_none()) {
-            planner.activate_heir(&name);
+            planner.activate_oldest_standby(&name);
         }
     }
     planner.finish(ledger, Vec::new(), Rotation::None, unmatched)

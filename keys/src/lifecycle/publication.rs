@@ -9,7 +9,7 @@ use crate::{
     profile::{Entry, History, Observed, ProfileSpec, Revoked},
 };
 
-/// What the profiles that use a ring, or once did, have made of its versions.
+/// Which versions of a KeyObject are published, by each profile that uses it or once did.
 #[derive(Default)]
 pub struct Publication<'a> {
     /// One for each such profile.
@@ -28,7 +28,7 @@ pub struct ProfileUse<'a> {
     pub observed: &'a Observed,
 }
 
-/// Why a version may not sign yet. The greater lasts longer.
+/// Why a version may not sign yet. The variants are ordered from the shortest wait to the longest.
 #[derive(Clone, Debug, PartialEq, Eq, PartialOrd, Ord)]
 pub enum Hold {
     /// It is published, and verifiers have until `at` to fetch it.

@@ -89,13 +89,13 @@ impl Planner<'_> {
                 }
                 superseded.iter().for_each(|id| self.retire(id));
             } else if self.spec().is_none_or(|spec| spec.key(&name).is_some()) {
-                self.activate_heir(&name);
+                self.activate_oldest_standby(&name);
             }
         }
     }
 
     /// The standby that verifiers have held longest takes over, with no wait.
-    pub(super) fn activate_heir(&mut self, name: &str) {
+    pub(super) fn activate_oldest_standby(&mut self, name: &str) {
         let heir = self
             .ledger
             .standbys(name)

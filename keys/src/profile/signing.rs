@@ -42,7 +42,8 @@ impl<'a> Selection<'a> {
             if !ledger.is_active(version, wake.now) && !is_just_activated {
                 continue;
             }
-            // Pods verify with the exported Secret. One that cannot be written holds nobody for long.
+            // Pods verify with the exported Secret, so a key waits for it. The wait has a limit,
+            // because that Secret may be impossible to write.
             if version.awaits_export() && !wake.reached(version.created_at + EXPORT_PATIENCE) {
                 continue;
             }
@@ -91,7 +92,7 @@ impl SigningKey<'_> {
 impl Candidate<'_> {
     /// When every verifier has it. `None` while a copy lacks it.
     fn ready_at(&self, entry: &Entry, history: &History, margins: Margins) -> Option<Timestamp> {
-        // `--now` speaks only for the profiles that had the ring then.
+        // `rotate --now` skips the wait only in profiles that already used this KeyObject.
         let had_the_ring = |other: &Entry| {
             other.key_object == entry.key_object
                 && other.first_published_at.is_some_and(|at| Some(at) <= self.version.valid_from)

@@ -46,8 +46,8 @@ fn a_ring_with_no_active_version_says_whether_to_try_again() {
     let ring = ring(ledger, &["main"]);
     let refusals = [at(9), at(10)].map(|now| ring.active(&any(SIGN), now).unwrap_err());
     assert_eq!(
-        refusals.map(|why| (why.reason(), why.is_temporary())),
-        [("NoUsableKey", true), ("Expired", false)]
+        refusals.map(|why| (why.is_temporary(), why)),
+        [(true, Unusable::NoneActive), (false, Unusable::Expired)]
     );
 }
 

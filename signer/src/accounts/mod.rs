@@ -66,7 +66,7 @@ impl Accounts {
     /// Follows their Secrets for as long as it is polled.
     pub async fn follow(self: Arc<Self>) {
         let watch = Watch::of_records(Account::KIND).renewed_every(self.staleness / 3);
-        self.stored.follow("accounts", self.world.secrets(), watch).await;
+        self.stored.follow("accounts", self.world.cluster_api().secrets(), watch).await;
     }
 
     /// Whether it has heard from the API server recently enough to know of a changed password.

@@ -62,7 +62,7 @@ impl LazyKey {
             .ok_or_else(|| Error::Rejected("the key's private part is gone".into()))?;
         let open = async || {
             let handle = match &self.sealed {
-                Some(sealed) => &world.unseal(sealed).await.map_err(Error::Stall)?,
+                Some(sealed) => &world.custody().unseal(sealed).await.map_err(Error::Stall)?,
                 None => handle,
             };
             world

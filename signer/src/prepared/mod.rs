@@ -8,10 +8,7 @@ mod profile;
 mod rereads;
 mod ring;
 
-use std::{
-    collections::HashMap,
-    sync::{Arc, Weak},
-};
+use std::{collections::HashMap, sync::Arc};
 
 use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
 use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World};
@@ -35,12 +32,12 @@ impl Keys {
     pub(crate) fn new(world: Arc<World>, margins: Margins) -> Arc<Self> {
         let keys =
             Arc::new(Self { world, margins, profiles: Shelf::default(), rings: Shelf::default() });
-        let (weak, world) = (Arc::downgrade(&keys), &keys.world);
-        listen(&weak, &world.catalog.providers, |keys, _| {
+        let world = &keys.world;
+        listen(&keys, &world.catalog.providers, |keys, _| {
             keys.profiles.drop_where(|_| true);
             keys.rings.drop_where(|_| true);
         });
-        listen(&weak, &world.catalog.namespaces, |keys, namespace| {
+        listen(&keys, &world.catalog.namespaces, |keys, namespace| {
             keys.world
                 .catalog
                 .key_objects
@@ -49,17 +46,17 @@ impl Keys {
                 .for_each(|view| keys.key_object_changed(&view.object, Some(view)));
             keys.profiles.drop_where(|object| object.namespace == namespace.name);
         });
-        listen(&weak, &world.catalog.key_objects, |keys, view| {
+        listen(&keys, &world.catalog.key_objects, |keys, view| {
             keys.key_object_changed(&view.object, Some(view))
         });
-        listen(&weak, &world.catalog.profiles, Self::profile_changed);
-        listen(&weak, &world.ledgers, |keys, stored| {
+        listen(&keys, &world.catalog.profiles, Self::profile_changed);
+        listen(&keys, &world.ledgers, |keys, stored| {
             keys.key_object_changed(
                 &stored.owner,
                 keys.world.catalog.key_objects.get(&stored.owner).as_deref(),
             )
         });
-        listen(&weak, &world.histories, |keys, stored| {
+        listen(&keys, &world.histories, |keys, stored| {
             keys.profiles.drop_one(&stored.owner);
             stored
                 .record
@@ -108,9 +105,9 @@ impl Keys {
         let shortened =
             (name.len() > KeyId::MAX_NAME_LENGTH - 8).then(|| key_objects.within(namespace));
         by_start.chain(shortened.into_iter().flatten()).find_map(|view| {
-            let stored = self.world.ledger_of(&view)?;
+            let stored = self.world.index().ledger_of(&view)?;
             let ledger = stored.record.as_ref().ok()?;
-            let volumes = self.world.volumes_of(ledger);
+            let volumes = self.world.index().volumes_of(ledger);
             let version = (volumes.iter().flat_map(|volume| &volume.record).chain([ledger]))
                 .flat_map(|part| &part.versions)
                 .filter(|version| version.key.key_id == wanted)
@@ -150,7 +147,7 @@ impl Keys {
             (records.filter_map(|ledger| ledger.version(id)))
                 .all(|version| is_standby(version, self.margins, self.world.now()))
         };
-        let read = async { self.world.refresh_ledgers(owner).await.is_ok() };
+        let read = async { self.world.cluster_api().refresh_ledgers(owner).await.is_ok() };
         caller.share().rereads.confirm(owner, is_it, read).await
     }
 
@@ -176,8 +173,8 @@ impl Keys {
     }
 }
 
-fn listen<T: Cached>(keys: &Weak<Keys>, cache: &Cache<T>, react: fn(&Keys, &T)) {
-    let keys = keys.clone();
+fn listen<T: Cached>(keys: &Arc<Keys>, cache: &Cache<T>, react: fn(&Keys, &T)) {
+    let keys = Arc::downgrade(keys);
     cache.listen(move |old, new| {
         if let Some(keys) = keys.upgrade() {
             old.into_iter().chain(new).for_each(|value| react(&keys, value));

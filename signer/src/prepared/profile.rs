@@ -67,17 +67,21 @@ impl Profile {
         now: Timestamp,
     ) -> Option<Self> {
         let view = world.catalog.profiles.get(object).filter(|view| !view.deleting);
-        let stored = world.history_of(object);
+        let stored = world.index().history_of(object);
         let known = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
         let namespace = world
             .catalog
             .namespace(&object.namespace)
             .filter(|_| view.is_some() || known.is_some())?;
-        let blank =
-            History::new(Header::new(String::new(), object.clone(), world.site(&namespace)));
+        let blank = History::new(Header::new(
+            String::new(),
+            object.clone(),
+            world.index().site(&namespace),
+        ));
         let spec = view.as_ref().and_then(|view| view.spec.as_ref().ok());
         let usable = view.as_ref().and_then(|view| world.catalog.usable_profile(view));
-        let sources = world.sources(&object.namespace, spec.filter(|_| usable.is_some()), known);
+        let sources =
+            world.index().sources(&object.namespace, spec.filter(|_| usable.is_some()), known);
         let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
         let input = Input {
             wish: usable.as_ref().map_or(Wish::Unknown, |usable| Wish::Publish(usable, &selection)),

@@ -37,7 +37,7 @@ impl Ring {
         margins: Margins,
     ) -> Option<Self> {
         let view = world.catalog.key_objects.get(object).filter(|view| !view.deleting)?;
-        let stored = world.ledger_of(&view)?;
+        let stored = world.index().ledger_of(&view)?;
         let audiences = Audiences::of(world, &view, |_| Observed::new());
         let publication = audiences.publication();
         let requests = Requests { revoke: view.revoke.clone(), ..Requests::default() };
@@ -50,7 +50,8 @@ impl Ring {
             margins,
             now: world.now(),
         };
-        let ledger = lifecycle::with_revocations(&world.whole(stored.record.as_ref().ok()?), input);
+        let ledger =
+            lifecycle::with_revocations(&world.index().whole(stored.record.as_ref().ok()?), input);
         let key = |it: &Version| (it.key.key_id.as_str().into(), LazyKey::new(world, &ledger, it));
         let keys = ledger.versions.iter().map(key).collect();
         let in_spec = view.spec.iter().flat_map(|spec| &spec.keys).map(|entry| entry.name());

@@ -22,7 +22,7 @@ pub(crate) struct Credential<'a> {
     pub seat: Option<&'a Seat>,
 }
 
-/// Leave for one caller to do one kind of operation on one object, for the length of a request.
+/// Permission for one caller to do one kind of operation on one object, for the length of a request.
 /// Only [`Service::admit`] makes one, and [`Permit::run`] uses it up.
 pub(crate) struct Permit<'a> {
     pub(super) service: &'a Service,

@@ -51,6 +51,10 @@ impl Operation {
         self != Self::Random
     }
 
+    pub(super) fn is_on_key_object(self) -> bool {
+        self.permission().1 == "keyobjects"
+    }
+
     /// Room for the largest contents in base64url, and for what comes with them.
     pub(super) fn body_limit(self) -> usize {
         match self {

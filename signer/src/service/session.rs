@@ -110,6 +110,11 @@ impl Session<'_> {
 
     /// Refuses as an operation would if the KeyObject is missing or has no keys yet.
     pub(crate) fn check_key_object(&self) -> Result<(), Refusal> {
+        let Permit { caller, operation, target, .. } = self.permit;
+        // A permit for a profile says nothing about the KeyObject of the same name.
+        if !operation.is_on_key_object() {
+            return Err(forbidden(caller, *operation, &target.object));
+        }
         Context(self.permit).ring().map(drop)
     }
 
@@ -118,14 +123,13 @@ impl Session<'_> {
         if operation != self.permit.operation {
             return Err(forbidden(caller, operation, &target.object));
         }
-        // The first operation was paid for at admission, and `run` has just checked the view.
+        // The first operation was paid for at admission.
         if self.first.is_some() {
             // A long batch must not keep its turn at the processor from start to end.
             tokio::task::yield_now().await;
             caller.spend()?;
-            self.permit.check_view()?;
         }
-        Ok(())
+        self.permit.check_view()
     }
 }
 

@@ -85,7 +85,9 @@ impl Tending<'_> {
         }
         keyring.observe(&census, is_sealing, wake.now);
         let mut warnings = self.revoke(&mut keyring, &census);
-        warnings.extend(world.keyrings_of(name).iter().filter_map(|it| it.record.clone().err()));
+        warnings.extend(
+            world.index().keyrings_of(name).iter().filter_map(|it| it.record.clone().err()),
+        );
         // A revocation is stored and shown before any backend is waited for.
         stored = self.save(&stored, &keyring).await?;
         self.show_revocations(&keyring, &census).await;
