@@ -118,7 +118,7 @@ impl Twins {
     /// Reads a list in pages, with a write after the first.
     fn list(&mut self, target: &str, write: &Request) {
         let [real, ours] = self.sides.each_mut().map(|side| {
-            let (mut all, mut token) = (Vec::new(), None);
+            let (mut all, mut token) = (Vec::new(), None::<String>);
             while token.as_deref() != Some("") {
                 let rest = token.as_deref().unwrap_or_default();
                 let more =
