@@ -180,7 +180,7 @@ fn a_large_file_costs_memory_by_its_size() {
     for (said, words) in [
         (within(96, "lint -f", lines.clone()), "0 Keywright objects, 0 errors"),
         (within(96, "lint -f", format!("{ours}{lines}")), "more than etcd takes"),
-        (within(96, "restore", junk), "column 25"),
+        (within(96, "restore", junk), "a field or a value that this release does not know"),
     ] {
         assert!(said.contains(words), "{said}");
     }
