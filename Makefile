@@ -72,7 +72,8 @@ soak:
 # SEEDS=7 prints that seed's trace, and LOGS=1 the programs' own log lines with it.
 simulate:
 	@bash e2e/needs.sh cc:build-essential
-	cargo run --locked --profile simulation --package keywright-sim -- $(or $(SEEDS),0..200) $(if $(LOGS),--logs)
+	cargo run --locked --profile simulation --package keywright-sim -- $(or $(SEEDS),0..200) $(if $(LOGS),--logs) \
+	  $(if $(SABOTAGE),--sabotage $(SABOTAGE))
 
 fuzz:
 	bash fuzz/run.sh

@@ -48,7 +48,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             "a JWT is three parts in base64url between dots, the first two of them JSON objects";
         options.output.print(
             &json!({"valid": false, "reason": "Malformed", "why": why}),
-            format!("VerifyReply   invalid (Malformed): {why}"),
+            format!("Verdict   invalid (Malformed): {why}"),
         )?;
         return Ok(Exit::No);
     };
@@ -146,9 +146,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     }
     let is_valid = report["valid"] == true;
     lines.push(if is_valid {
-        format!("VerifyReply   valid: {why}")
+        format!("Verdict   valid: {why}")
     } else {
-        format!("VerifyReply   invalid ({reason}): {why}")
+        format!("Verdict   invalid ({reason}): {why}")
     });
     report["reason"] = json!((!is_valid).then_some(reason));
     report["why"] = json!(why);

@@ -3,7 +3,7 @@
 use std::{collections::BTreeMap, ops::Range, process::ExitCode, thread};
 
 use clap::Parser;
-use keywright_sim::Report;
+use keywright_sim::{Report, Sabotage};
 use parking_lot::Mutex;
 
 /// Runs Keywright's operator and signer on simulated time, and checks the promises.
@@ -15,10 +15,13 @@ struct Options {
     /// Print the log lines of the operators and the signers among those of the trace
     #[arg(long, value_name = "FILTER", num_args = 0..=1, default_missing_value = "info,keywright_audit=off")]
     logs: Option<String>,
+    /// Break a promise on purpose, to see which seeds catch it
+    #[arg(long)]
+    sabotage: Option<Sabotage>,
 }
 
 fn main() -> ExitCode {
-    let Options { seeds, logs } = Options::parse();
+    let Options { seeds, logs, sabotage } = Options::parse();
     if let Some(filter) = &logs {
         let format = tracing_subscriber::fmt().without_time().with_target(false).with_level(false);
         format.with_ansi(false).with_env_filter(filter).init();
@@ -30,7 +33,7 @@ fn main() -> ExitCode {
         for _ in 0..thread::available_parallelism().map_or(1, usize::from) {
             scope.spawn(|| {
                 while let Some(seed) = next() {
-                    let report = keywright_sim::run(seed, None);
+                    let report = keywright_sim::run(seed, sabotage);
                     results.lock().add(seed, report, is_single, logs.is_some());
                 }
             });

@@ -8,7 +8,7 @@ use serde_json::Value;
 use crate::{Sim, api_server::Request, manifests::Manifests};
 
 /// A way to break a promise.
-#[derive(Clone, Copy, Debug, PartialEq, Eq)]
+#[derive(Clone, Copy, Debug, PartialEq, Eq, clap::ValueEnum)]
 #[non_exhaustive]
 pub enum Sabotage {
     /// The cluster gets `publishAhead: 0s` and no standby, whatever Git says.

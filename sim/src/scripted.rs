@@ -130,7 +130,8 @@ fn revoke_active_key(sim: &mut Sim) {
 fn rotate_twice(sim: &mut Sim) {
     for _ in 0..2 {
         change(sim, |it| it.rings[0].trigger += 1);
-        sim.run_for(MINUTE);
+        // A standby waits for `publishAhead` and for the signers' staleness.
+        sim.run_for(2 * MINUTE);
     }
     assert_eq!(sim.oracle.active(0).unwrap().blueprint.number, 3);
 }

@@ -22,7 +22,7 @@ impl WorkPermits {
         }
     }
 
-    /// Gives a permit to others until `wait` is over.
+    /// Lets another pass have the permit until `wait` is over.
     pub(super) async fn step_aside<T>(
         &self,
         namespace: &str,

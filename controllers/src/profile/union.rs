@@ -191,7 +191,7 @@ impl State {
 }
 
 impl NamespaceUnion {
-    /// Writes, unless another profile's write has had this revision.
+    /// Writes the union, unless another profile's write already included this revision.
     async fn include(
         &self,
         context: &Context,

@@ -3,8 +3,6 @@
 use std::sync::{Arc, LazyLock};
 
 use jiff::Timestamp;
-use keywright_crds::{KeyObject, KeyProvider, SigningProfile};
-use kube::CustomResourceExt;
 use serde_json::{Value, json};
 
 use super::{
@@ -187,10 +185,11 @@ const SERVERS_OWN: [&str; 6] = [
 ];
 
 static SCHEMAS: LazyLock<[(Resource, Value); 3]> = LazyLock::new(|| {
-    let definitions = [
-        (Resource::KeyProvider, KeyProvider::crd()),
-        (Resource::KeyObject, KeyObject::crd()),
-        (Resource::SigningProfile, SigningProfile::crd()),
-    ];
-    definitions.map(|(it, crd)| (it, json!(crd.spec.versions[0].schema)["openAPIV3Schema"].take()))
+    let definitions = keywright_crds::definitions();
+    [Resource::KeyProvider, Resource::KeyObject, Resource::SigningProfile].map(|resource| {
+        let kind = format!("{resource:?}");
+        let crd = definitions.iter().find(|it| it.spec.names.kind == kind);
+        let schema = crd.map(|it| &it.spec.versions[0].schema);
+        (resource, json!(schema)["openAPIV3Schema"].take())
+    })
 });
