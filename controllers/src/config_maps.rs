@@ -41,9 +41,17 @@ pub(crate) struct Target<'a> {
     pub uid: Option<&'a str>,
     /// Whether it probably exists, so that a read is cheaper than a creation that fails.
     pub was_seen: bool,
+    /// Whether its files have changed since the new ones were planned. Another leader may have
+    /// written them, and may know of a revocation that the plan does not.
+    pub has_changed: bool,
 }
 
-impl Target<'_> {
+impl<'a> Target<'a> {
+    /// One that probably exists, and that only its label and its owner mark as ours.
+    pub(crate) fn new(object: &'a ObjectRef, kind: &'a str, owner: Option<&'a ObjectRef>) -> Self {
+        Self { object, kind, owner, uid: None, was_seen: true, has_changed: false }
+    }
+
     fn is_marked(&self, map: &Published) -> bool {
         map.kind.as_deref() == Some(self.kind) && map.owner.as_ref() == self.owner
     }
@@ -67,8 +75,13 @@ impl Context {
         match self.conflicts.judge(("ConfigMap", target.object), result, Instant::now()) {
             Err(Error::Conflict) => Err(Error::Conflict),
             Err(error) => Ok(Err(failure(&error))),
-            written => written,
+            Ok(written) => Ok(written.and_then(|map| check_stored(map, files))),
         }
+    }
+
+    /// The files that the cache has of a ConfigMap.
+    pub(crate) fn files_of(&self, object: &ObjectRef) -> Option<Arc<Files>> {
+        self.config_maps.get(object).map(|map| map.files.clone())
     }
 
     pub(crate) async fn delete_config_map(&self, map: &Published) -> Result<(), Error> {
@@ -96,6 +109,9 @@ impl Context {
         files: &Files,
         fence: bool,
     ) -> Result<Written, Error> {
+        if target.has_changed {
+            return Err(Error::Conflict);
+        }
         let (maps, params) = (self.config_maps_of(target.object), PostParams::default());
         let fresh = ConfigMap {
             metadata: own_metadata(target.object, target.kind, target.owner),
@@ -177,6 +193,19 @@ impl Context {
     fn config_maps_of(&self, object: &ObjectRef) -> Api<ConfigMap> {
         Api::namespaced(self.world.client.clone(), &object.namespace)
     }
+}
+
+/// An admission webhook may change a write on its way. The keys are then not published.
+fn check_stored(map: Arc<Published>, files: &Files) -> Written {
+    let Some((name, _)) = files.iter().find(|(name, text)| map.files.get(*name) != Some(text))
+    else {
+        return Ok(map);
+    };
+    let message = format!(
+        "the API server stored something else as {name}; exempt Keywright's ConfigMaps from the \
+         mutating webhook or policy that changes them"
+    );
+    Err(Failure { kind: FailureKind::Refused, message })
 }
 
 /// Drops the files of a ConfigMap that is larger than anything that we would have written there.

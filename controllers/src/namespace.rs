@@ -25,7 +25,7 @@ pub(crate) async fn reconcile(context: Arc<Context>, namespace: ObjectRef) -> Re
         return Ok(Next::default());
     }
     let object = ObjectRef::new(&namespace.name, names::CA);
-    let target = Target { object: &object, kind: CA, owner: None, uid: None, was_seen: true };
+    let target = Target::new(&object, CA, None);
     let written = context.write_config_map(target, &files, false).await?;
     if let Err(failure) = &written {
         tracing::warn!(config_map = %object, why = failure.message, "the signer's CA cannot be published");

@@ -1,7 +1,7 @@
 //! Terms as leader. Whoever renews the Lease cannot tell when it has lost the API server, so a term
 //! lasts only as long as the Lease that was last seen.
 
-use std::{sync::Arc, time::Duration};
+use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 
 use k8s_openapi::api::coordination::v1::Lease;
 use keywright_crds::names;
@@ -69,6 +69,12 @@ async fn serve_terms<F: Future<Output = ()>>(
 ) {
     while term.wait_for(|until| remaining(*until).is_some()).await.is_ok() {
         tracing::info!("leading");
+        // After a pause of the process, a watch event may arrive before the timer below has fired.
+        let latest = term.clone();
+        let has_ended = poll_fn(|_| match remaining(*latest.borrow()) {
+            Some(_) => Poll::Pending,
+            None => Poll::Ready(()),
+        });
         let ends = async {
             loop {
                 let Some(left) = remaining(*term.borrow_and_update()) else { return };
@@ -77,9 +83,11 @@ async fn serve_terms<F: Future<Output = ()>>(
         };
         tokio::select! {
             biased;
-            () = ends => tracing::warn!("no longer leading"),
+            () = has_ended => {}
+            () = ends => {}
             () = work() => return,
         }
+        tracing::warn!("no longer leading");
     }
 }
 

@@ -98,7 +98,7 @@ impl Sim {
                 continue;
             }
             let mut margins = self.margins;
-            if self.sabotage == Some(Sabotage::SignersNeverStop) {
+            if self.sabotage == Some(Sabotage::SignersNeverStop) && SIGNERS.contains(&who) {
                 margins.signer_staleness = keywright_keys::Duration::hours(1);
             }
             let (link, backend) = (Link(who, self.network.sender.clone()), self.backend.clone());

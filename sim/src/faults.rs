@@ -35,14 +35,16 @@ pub(crate) enum Fault {
     DeviceAway(&'static str),
     /// An admission policy refuses every write of this ConfigMap.
     Denied(Place),
+    /// An admission webhook lets each write of this ConfigMap through, with the old files.
+    Mutated(Place),
 }
 
 /// A fault that waits for a process to make some more calls, so that it hits in the midst of work.
 pub(crate) struct Trap {
-    who: Who,
-    calls_left: u32,
-    fault: Fault,
-    length: Millis,
+    pub who: Who,
+    pub calls_left: u32,
+    pub fault: Fault,
+    pub length: Millis,
 }
 
 /// How many kinds [`Sim::some_fault`] has.
@@ -72,7 +74,7 @@ impl Sim {
             7 => Fault::BackendFlaky,
             8 => Fault::DeviceAway(self.pick(&DEVICES)),
             9 => match self.some_config_map() {
-                Some(place) => Fault::Denied(place),
+                Some(place) => self.pick(&[Fault::Denied(place.clone()), Fault::Mutated(place)]),
                 None => return,
             },
             10 => return self.damage_a_config_map(),
@@ -146,6 +148,22 @@ impl Sim {
             Fault::Denied(it) if request.method != "GET" && it.path() == path => Some(it.clone()),
             _ => None,
         })
+    }
+
+    /// Puts the old files into a write of a ConfigMap that has such a webhook.
+    pub(crate) fn mutate(&mut self, request: &mut Request) {
+        let place = self.faults.keys().find_map(|fault| match fault {
+            Fault::Mutated(it) if request.method == "PUT" && it.path() == request.path() => {
+                Some(it.clone())
+            }
+            _ => None,
+        });
+        if let Some(place) = place
+            && let Some(old) = self.server.get(&place).map(|map| map["data"].clone())
+        {
+            self.note_refusal(&place, &request.body);
+            request.body["data"] = old;
+        }
     }
 
     fn tell_of_devices(&self) {

@@ -163,6 +163,7 @@ impl Sim {
         };
         self.sabotage_request(&mut request);
         self.check_for_secrets(who, &request);
+        self.mutate(&mut request);
         let reply = match self.refused_place(&request) {
             Some(place) => {
                 self.note_refusal(&place, &request.body);

@@ -17,8 +17,8 @@ pub enum Sabotage {
     ShortSets,
     /// The cluster gets no revocations.
     NoRevocations,
-    /// The cluster gets `standby: false`.
-    NoStandby,
+    /// The cluster gets `every: 1d`.
+    NoRotation,
     /// The backend keeps the keys that it is told to destroy.
     NothingDestroyed,
     /// Sets are reversed on their way to a ConfigMap.
@@ -37,7 +37,7 @@ impl Sim {
             match self.sabotage {
                 Some(Sabotage::NoWait) => (ring.publish_ahead, ring.has_standby) = (0, false),
                 Some(Sabotage::NoRevocations) => ring.revoke.clear(),
-                Some(Sabotage::NoStandby) => ring.has_standby = false,
+                Some(Sabotage::NoRotation) => ring.every = 24 * 60 * 60,
                 _ => {}
             }
         }

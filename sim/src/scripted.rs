@@ -1,15 +1,15 @@
 //! Faults that need a seed's luck, each set up by hand.
 
 use keywright_crds::names;
-use keywright_keys::ledger::State;
+use keywright_keys::{Algorithm, ledger::State};
 use serde_json::Value;
 
 use crate::{
     Sim,
     api_server::{Place, Resource},
     cluster::{OPERATORS, SIGNERS},
-    faults::Fault,
-    manifests::{MIRROR, Manifests, Revocation},
+    faults::{Fault, Trap},
+    manifests::{MIRROR, Manifests, Revocation, TEAM},
     time::{MINUTE, SECOND},
 };
 
@@ -71,6 +71,46 @@ fn a_new_leader_that_is_behind_does_not_export_a_revoked_key_again() {
         assert_eq!(sim.leader.as_ref().unwrap().who, next);
         assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
     }
+}
+
+#[test]
+fn a_leader_that_was_paused_in_a_pass_does_not_publish_a_revoked_key_again() {
+    // One of these pauses falls between the pass's plan and its write.
+    for calls_left in 0..6 {
+        let mut sim = begin(|_| {});
+        let who = sim.leader.as_ref().unwrap().who;
+        sim.trap = Some(Trap { who, calls_left, fault: Fault::Frozen(who), length: 40 * SECOND });
+        change(&mut sim, |it| it.profiles[0].algorithms = vec![Algorithm::EdDsa]);
+        sim.run_for(20 * SECOND);
+        revoke_active_key(&mut sim);
+        sim.run_for(30 * SECOND);
+        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
+fn a_config_map_that_is_changed_as_it_is_written_holds_the_rotation_and_is_named() {
+    let mut sim = begin(|it| it.rings[0].has_standby = false);
+    let first = sim.oracle.active(0).unwrap().blueprint.clone();
+    sim.begin(Fault::Mutated(Resource::ConfigMap.at(TEAM, "keywright-jwks")), 4 * MINUTE);
+    change(&mut sim, |it| it.rings[0].trigger += 1);
+    sim.run_for(3 * MINUTE);
+    assert_eq!(sim.oracle.active(0).unwrap().blueprint, first);
+    let profile = sim.server.get(&Resource::SigningProfile.at(TEAM, "api")).unwrap();
+    assert!(profile["status"].to_string().contains("stored something else as jwks.json"));
+    finish(sim);
+}
+
+#[test]
+fn a_key_that_a_failed_pass_has_taken_out_of_the_union_stays_out() {
+    let mut sim = begin(|_| {});
+    // The pass of `api` fails before it reaches the union, and that of `web` then writes the union.
+    let (history, _) = record(&sim, "history", "team/api");
+    sim.begin(Fault::Denied(history), MINUTE);
+    sim.delete(&Resource::ConfigMap.at(TEAM, "api-jwks"));
+    revoke_active_key(&mut sim);
+    change(&mut sim, |it| it.rings[1].trigger += 1);
+    finish(sim);
 }
 
 #[test]

@@ -57,7 +57,7 @@ fn each_promise_that_is_broken_on_purpose_is_seen_to_be() {
         (Sabotage::NoWait, Promise::P1),
         (Sabotage::ShortSets, Promise::P2),
         (Sabotage::NoRevocations, Promise::P3),
-        (Sabotage::NoStandby, Promise::P4),
+        (Sabotage::NoRotation, Promise::P4),
         (Sabotage::NothingDestroyed, Promise::P5),
         (Sabotage::ReversedSets, Promise::P6),
         (Sabotage::PrivateKeyPublished, Promise::P7),

@@ -53,7 +53,7 @@ impl Context {
             let map = self.in_full(map).await.map_err(|error| error.to_string())?;
             let Some(files) = jwks::without(&map.files, revoked) else { return Ok(()) };
             let (kind, owner) = (if owner.is_some() { JWKS } else { UNION }, owner.as_ref());
-            let target = Target { object: &object, kind, owner, uid: None, was_seen: true };
+            let target = Target::new(&object, kind, owner);
             // The cache may have moved on since these files were read.
             let is_current = self
                 .config_maps
@@ -104,6 +104,10 @@ impl Pass<'_> {
     /// Takes the revoked keys out of each of the profile's ConfigMaps that can be written.
     pub(super) async fn strike_revoked(&mut self) -> BTreeMap<String, Revocation> {
         let revoked = self.revoked_kids();
+        if let Some(namespace) = &self.namespace {
+            let is_revoked = |kid: &str| revoked.contains_key(kid);
+            self.context.unions.strike(self.context, namespace, &self.object.name, is_revoked);
+        }
         let union = self.context.config_maps.get(&self.union()).filter(|it| it.owner.is_none());
         let (mut maps, mut from_union) = (self.config_maps(), revoked.clone());
         // Another profile may have the same kid, and no order to drop it.

@@ -42,10 +42,7 @@ impl Context {
     pub(crate) fn observe(&self, history: &History) -> Observed {
         let owner = &history.header.owner;
         let files = |copy: &Copy| match copy.role {
-            Role::Union => self
-                .unions
-                .gap(owner)
-                .or_else(|| Some(self.config_maps.get(&copy.config_map)?.files.clone())),
+            Role::Union => self.unions.gap(owner).or_else(|| self.files_of(&copy.config_map)),
             Role::Own | Role::Other => self
                 .config_maps
                 .get(&copy.config_map)
@@ -106,6 +103,9 @@ impl Pass<'_> {
             Some(_) => profile::plan_revocations(history, input),
             None => profile::plan(history, input),
         };
+        let planned_from: Observed = (plan.history.copies.iter())
+            .filter_map(|it| Some((it.config_map.clone(), context.files_of(&it.config_map)?)))
+            .collect();
         context.check_clock(self.doubt.as_ref())?;
         if !plan.withdrawn.is_empty() {
             world.cluster_api().recheck(self.object, self.seen.as_deref()).await?;
@@ -130,7 +130,7 @@ impl Pass<'_> {
             &plan.history,
             &plan.signing.iter().map(String::as_str).chain(first).collect::<Vec<_>>(),
         );
-        let after = self.write_copies(&mut plan, &files, home.as_deref()).await?;
+        let after = self.write_copies(&mut plan, &planned_from, &files, home.as_deref()).await?;
         let signing = plan.signing.as_deref();
         if self.doubt.is_none() {
             plan.history.note_published(signing, &before, &after, context.margins, world.now());
@@ -199,6 +199,7 @@ impl Pass<'_> {
     async fn write_copies(
         &mut self,
         plan: &mut Plan,
+        planned_from: &Observed,
         files: &Files,
         home: Option<&keywright_store::NamespaceView>,
     ) -> Result<Observed, Error> {
@@ -212,6 +213,8 @@ impl Pass<'_> {
                 owner: Some(object),
                 uid: copy.uid.as_deref(),
                 was_seen: copy.uid.is_some() || copy.failure.is_some(),
+                has_changed: context.files_of(&copy.config_map).as_ref()
+                    != planned_from.get(&copy.config_map),
             };
             let written: Result<Written, Error> =
                 context.write_config_map(target, files, fence).await;

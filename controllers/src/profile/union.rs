@@ -116,6 +116,26 @@ impl Unions {
         Ok(Ok(current))
     }
 
+    /// Takes revoked keys out of a profile's share, or another profile's write would bring them back.
+    pub(super) fn strike(
+        &self,
+        context: &Context,
+        namespace: &NamespaceView,
+        profile: &str,
+        is_revoked: impl Fn(&str) -> bool,
+    ) {
+        let slot = self.slot(context, namespace);
+        let mut state = slot.state.lock();
+        let rest = match state.shares.get(profile).map(Arc::as_ref) {
+            Some(Share::Keys(keys)) => Share::Keys(keys.without(is_revoked)),
+            Some(Share::Kids(kids)) => {
+                Share::Kids(kids.iter().filter(|kid| !is_revoked(kid)).cloned().collect())
+            }
+            Some(Share::Unseen) | None => return,
+        };
+        state.set(profile, Some(Arc::new(rest)));
+    }
+
     pub(super) async fn lock_kids(
         &self,
         context: &Context,
@@ -266,14 +286,9 @@ impl NamespaceUnion {
             None if files.is_empty() => Ok(None),
             _ => {
                 let was_seen = uid.is_some() || last.is_some();
-                context
-                    .write_config_map(
-                        Target { object, kind: UNION, owner: None, uid: uid.as_deref(), was_seen },
-                        &files,
-                        false,
-                    )
-                    .await?
-                    .map(Some)
+                let target =
+                    Target { uid: uid.as_deref(), was_seen, ..Target::new(object, UNION, None) };
+                context.write_config_map(target, &files, false).await?.map(Some)
             }
         };
         if was_full && is_complete {

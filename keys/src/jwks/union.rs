@@ -39,6 +39,12 @@ impl Share {
             .then(|| Self { tenant: history.tenant.clone(), members: members.collect() })
     }
 
+    /// The same, without the keys whose kid `is_revoked`.
+    pub fn without(&self, is_revoked: impl Fn(&str) -> bool) -> Self {
+        let members = self.members.iter().filter(|member| !is_revoked(&member.kid));
+        Self { tenant: self.tenant.clone(), members: members.cloned().collect() }
+    }
+
     /// Whether it has every key of `other`.
     pub fn includes(&self, other: &Self) -> bool {
         other.members.iter().all(|member| self.members.contains(member))

@@ -42,8 +42,10 @@ impl Planner<'_> {
                 None if state == Some(State::Retained) => self.set_max_ttl(entry, None),
                 None => {}
             }
-            let stays =
-                entry.selected || entry.keep_until.is_some_and(|until| !self.wake.reached(until));
+            // After a merge, a key that is not selected may have a limit that `keep_until` lacks.
+            let stays = entry.selected
+                || entry.max_ttl.is_some()
+                || entry.keep_until.is_some_and(|until| !self.wake.reached(until));
             if !stays
                 && entry.public_key.is_some()
                 && state.is_some_and(|state| state <= State::Retained)

@@ -252,6 +252,21 @@ fn an_import_is_stored_before_it_takes_over_even_where_no_profile_is_known() {
     }
 }
 
+#[test]
+fn a_key_that_signed_since_a_snapshot_stays_while_its_key_object_is_unknown() {
+    let (ledger, spec, known) = published();
+    let mut restored = known.clone();
+    for entry in &mut restored.entries {
+        (entry.selected, entry.signs, entry.max_ttl) = (false, false, None);
+        entry.keep_until = Some(at(1));
+    }
+    restored.merge(&known);
+    let selection = build::select(&spec, &ledger);
+    let mut input = build::profile_input(&spec, &selection);
+    (input.wish, input.now) = (profile::Desired::Unknown, at(10));
+    assert_eq!(profile::plan(&restored, input).history.entries.len(), 2);
+}
+
 /// Where the rotation to the ledger's standby stands.
 fn rotation(
     ledger: &Ledger,

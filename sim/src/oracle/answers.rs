@@ -145,7 +145,11 @@ impl Sim {
         self.note(format_args!("{what} {}", answer.body["detail"].as_str().unwrap_or_default()));
         // After a long silence, any number of things may have happened to the last key.
         let last = last.filter(|_| answer.asked_at < last_at + 15 * SECOND);
-        if last.is_none_or(|last| self.is_taken_away(profile, &self.oracle.keys[&last])) {
+        let has_no_other = |last: String| {
+            self.is_taken_away(profile, &self.oracle.keys[&last])
+                || next.is_some_and(|(_, next)| self.is_no_better(profile, &last, next))
+        };
+        if last.is_none_or(has_no_other) {
             self.count("handovers for want of another key");
         } else if let Some(why) =
             next.map_or(Some("too soon".into()), |it| self.objection(profile, it))
@@ -165,6 +169,18 @@ impl Sim {
                 let mut states = self.oracle.manifests_since(key.made_at);
                 key.is_doomed || key.is_hurried || states.any(|it| !it.allows(profile, ring, key))
             })
+    }
+
+    /// Whether `last` has itself not stood for `publishAhead`, and came no earlier than `next`.
+    fn is_no_better(&self, profile: usize, last: &str, next: &str) -> bool {
+        let since = |name: &str| {
+            let kids = self.oracle.kids.iter().filter(|((it, _), _)| *it == profile);
+            kids.filter(|(_, (key, _))| key == name).map(|(_, (_, since))| *since).max()
+        };
+        let lag = self.oracle.least(&self.oracle.keys[last], |ring| ring.publish_ahead);
+        since(last)
+            .zip(since(next))
+            .is_some_and(|(last, next)| next <= last && self.now < last + lag)
     }
 
     /// Why a verifier that is `publishAhead` behind may lack this key.

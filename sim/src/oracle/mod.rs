@@ -170,12 +170,16 @@ impl Sim {
 
     pub(crate) fn note_fault(&mut self, fault: &Fault, end: Millis) {
         match fault {
-            Fault::BackendDown | Fault::BackendFlaky | Fault::DeviceAway(_) | Fault::Denied(_) => {
+            Fault::BackendDown
+            | Fault::BackendFlaky
+            | Fault::DeviceAway(_)
+            | Fault::Denied(_)
+            | Fault::Mutated(_) => {
                 self.oracle.rest_calm_from = self.oracle.rest_calm_from.max(end + RECOVERY);
             }
             _ => self.note_trouble(end),
         }
-        if let Fault::Denied(place) = fault {
+        if let Fault::Denied(place) | Fault::Mutated(place) = fault {
             self.oracle.published.entry(place.clone()).or_default().writable_from = end + RECOVERY;
         }
         if let Fault::Cut(who) = fault

@@ -78,7 +78,7 @@ impl Trials {
                 trials.insert(wrap.kek.id.clone(), trial);
             }
         }
-        let waits = outcomes.into_iter().map(async |(id, mut outcome)| {
+        let waits = outcomes.into_iter().map(|(id, mut outcome)| async move {
             let _ = timeout(PAUSE.into(), outcome.wait_for(Option::is_some)).await;
             let outcome = outcome.borrow().clone();
             let silent = || Err(Problem::new(Reason::KekUnavailable, "it has not answered yet"));
