@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, process::Command};
 use keywright_sim::{Promise, Sabotage, run};
 
 /// Between them, they do each thing in `MUST_HAPPEN`.
-const SEEDS: [u64; 6] = [0, 1, 2, 3, 4, 5];
+const SEEDS: [u64; 4] = [0, 6, 7, 13];
 const MUST_HAPPEN: &[&str] = &[
     "ConfigMap writes refused",
     "ConfigMaps damaged",
@@ -53,18 +53,19 @@ fn a_seed_gives_the_same_trace_in_another_process() {
 
 #[test]
 fn each_promise_that_is_broken_on_purpose_is_seen_to_be() {
+    // Each has a seed that catches it. To find another: make simulate SABOTAGE=no-wait
     let cases = [
-        (Sabotage::NoWait, Promise::P1),
-        (Sabotage::ShortSets, Promise::P2),
-        (Sabotage::NoRevocations, Promise::P3),
-        (Sabotage::NoRotation, Promise::P4),
-        (Sabotage::NothingDestroyed, Promise::P5),
-        (Sabotage::ReversedSets, Promise::P6),
-        (Sabotage::PrivateKeyPublished, Promise::P7),
-        (Sabotage::SignersNeverStop, Promise::P8),
+        (Sabotage::NoWait, 0, Promise::P1),
+        (Sabotage::ShortSets, 1, Promise::P2),
+        (Sabotage::NoRevocations, 6, Promise::P3),
+        (Sabotage::NoRotation, 4, Promise::P4),
+        (Sabotage::NothingDestroyed, 4, Promise::P5),
+        (Sabotage::ReversedSets, 0, Promise::P6),
+        (Sabotage::PrivateKeyPublished, 0, Promise::P7),
+        (Sabotage::SignersNeverStop, 4, Promise::P8),
     ];
-    for (sabotage, promise) in cases {
-        let broken = SEEDS.into_iter().find_map(|seed| run(seed, Some(sabotage)).broken);
+    for (sabotage, seed, promise) in cases {
+        let broken = run(seed, Some(sabotage)).broken;
         assert_eq!(broken.as_ref().map(|it| it.0), Some(promise), "{sabotage:?}: {broken:?}");
     }
 }

@@ -180,7 +180,8 @@ impl Sim {
             _ => self.note_trouble(end),
         }
         if let Fault::Denied(place) | Fault::Mutated(place) = fault {
-            self.oracle.published.entry(place.clone()).or_default().writable_from = end + RECOVERY;
+            let set = self.oracle.published.entry(place.clone()).or_default();
+            set.writable_from = set.writable_from.max(end + RECOVERY);
         }
         if let Fault::Cut(who) = fault
             && !self.has(fault)

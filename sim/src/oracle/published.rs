@@ -71,12 +71,11 @@ impl Sim {
             return;
         }
         for (kid, jwk) in before.iter().filter(|(kid, jwk)| jwks.get(*kid) != Some(jwk)) {
-            self.oracle
-                .published
-                .entry(place.clone())
-                .or_default()
-                .removed
-                .insert(name(jwk).into());
+            // In a union, the key may stay under another profile's kid.
+            if jwks.values().all(|other| name(other) != name(jwk)) {
+                let set = self.oracle.published.entry(place.clone()).or_default();
+                set.removed.insert(name(jwk).into());
+            }
             self.check_debt(place, kid);
         }
         for (_, jwk) in jwks.iter().filter(|(kid, _)| !before.contains_key(*kid)) {
