@@ -89,6 +89,34 @@ fn a_leader_that_was_paused_in_a_pass_does_not_publish_a_revoked_key_again() {
 }
 
 #[test]
+fn a_leader_that_was_paused_before_it_made_a_key_leaves_none_behind() {
+    // One of these pauses falls between its look at the ledger and its call to the backend.
+    for calls_left in 0..4 {
+        let mut sim =
+            begin(|it| (it.rings[0].provider, it.rings[0].has_standby) = ("vault", false));
+        let who = sim.leader.as_ref().unwrap().who;
+        sim.trap = Some(Trap { who, calls_left, fault: Fault::Frozen(who), length: 4 * MINUTE });
+        change(&mut sim, |it| it.rings[0].has_standby = true);
+        change(&mut sim, |it| it.rings[0].provider = "software");
+        sim.run_for(5 * MINUTE);
+        let made: Vec<String> = sim.backend.lock().keys.keys().cloned().collect();
+        let is_known = |id: &String| sim.oracle.keys.values().any(|it| it.blueprint.id == *id);
+        assert!(made.iter().all(is_known), "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
+fn a_config_map_that_got_its_name_back_since_a_snapshot_outlives_the_restore() {
+    let mut sim = begin(|_| {});
+    change(&mut sim, |it| it.profiles[0].is_renamed = true);
+    let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+    change(&mut sim, |it| it.profiles[0].is_renamed = false);
+    sim.run_for(3 * MINUTE + 5 * SECOND);
+    sim.restore_to(&snapshot, taken_at);
+    finish(sim);
+}
+
+#[test]
 fn a_config_map_that_is_changed_as_it_is_written_holds_the_rotation_and_is_named() {
     let mut sim = begin(|it| it.rings[0].has_standby = false);
     let first = sim.oracle.active(0).unwrap().blueprint.clone();
@@ -97,7 +125,7 @@ fn a_config_map_that_is_changed_as_it_is_written_holds_the_rotation_and_is_named
     sim.run_for(3 * MINUTE);
     assert_eq!(sim.oracle.active(0).unwrap().blueprint, first);
     let profile = sim.server.get(&Resource::SigningProfile.at(TEAM, "api")).unwrap();
-    assert!(profile["status"].to_string().contains("stored something else as jwks.json"));
+    assert!(profile["status"].to_string().contains("stored something else as all.jwks.json"));
     finish(sim);
 }
 

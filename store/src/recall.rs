@@ -22,7 +22,7 @@ impl World {
         self.ledgers.recall_with(|known, now| or_whole(known, now, Ledger::recall));
         self.histories.recall_with(|known, now| match now {
             // A history also drops keys in the ordinary way, so those come back only to an older one.
-            Some(now) if is_older(now, known) => with(known, now, History::merge),
+            Some(now) if is_older(now, known) => with(known, now, recall_history),
             _ => or_whole(known, now, History::recall_revocations),
         });
         self.keyrings.recall_with(|known, now| or_whole(known, now, recall_incidents));
@@ -90,6 +90,12 @@ fn recalled<R>(place: &Stored<R>, resource_version: &str, record: R) -> Stored<R
         id: id.clone(),
         record: Ok(record),
     }
+}
+
+/// The ConfigMaps are those of the later history: tokens signed since may be verified with any.
+fn recall_history(history: &mut History, known: &History) {
+    history.merge(known);
+    history.copies.clone_from(&known.copies);
 }
 
 fn recall_incidents(keyring: &mut Keyring, known: &Keyring) {

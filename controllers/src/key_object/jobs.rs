@@ -14,8 +14,9 @@ use keywright_keys::{
     lifecycle::{Action, Outcome},
 };
 use keywright_providers::{Creation, Error};
+use keywright_store::World;
 use parking_lot::Mutex;
-use tokio::task::AbortHandle;
+use tokio::{task::AbortHandle, time::Instant};
 
 use super::{backend_problem, key_fetch::surviving};
 use crate::{
@@ -155,13 +156,8 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
             let provider = world.custody().provider_of(action.key()).map_err(Error::Stall)?;
             if let Action::Create(key) = &action
                 && !key.backend.keeps_keys_in_ledger()
-                && !world
-                    .cluster_api()
-                    .still_wants(&owner, &key.id)
-                    .await
-                    .map_err(|error| Error::Stall(error.into()))?
             {
-                return Err(Error::Retry("the ledger no longer asks for this key".into()));
+                check_still_wanted(&world, &owner, key, grace).await?;
             }
             match &action {
                 Action::Create(key) => provider
@@ -209,6 +205,25 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
             None => return,
         }
     }
+}
+
+/// Reads the ledger afresh. An answer from before a pause of this process does not count, since
+/// another leader may have given the key up meanwhile.
+async fn check_still_wanted(
+    world: &World,
+    owner: &ObjectRef,
+    key: &Blueprint,
+    grace: Duration,
+) -> Result<(), Error> {
+    let asked_at = Instant::now();
+    let is_wanted = world.cluster_api().still_wants(owner, &key.id).await;
+    if !is_wanted.map_err(|error| Error::Stall(error.into()))? {
+        return Err(Error::Retry("the ledger no longer asks for this key".into()));
+    }
+    if asked_at.elapsed() > (grace / 2).max(Duration::from_secs(5)) {
+        return Err(Error::Retry("the ledger took too long to read".into()));
+    }
+    Ok(())
 }
 
 /// A request that comes after the key's destruction may make it anew.
