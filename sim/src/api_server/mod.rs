@@ -8,10 +8,7 @@ mod request;
 mod selector;
 mod write;
 
-use std::{
-    collections::{BTreeMap, BTreeSet},
-    sync::Arc,
-};
+use std::{collections::BTreeMap, sync::Arc};
 
 use jiff::Timestamp;
 use serde_json::{Value, json};
@@ -27,9 +24,6 @@ pub struct ApiServer {
     log: Vec<Change>,
     compacted: u64,
     uids: u64,
-    /// Custom objects that have not been updated yet. The default of their status is filled in
-    /// only as they are read, so even an update that changes nothing is stored.
-    never_updated: BTreeSet<Place>,
 }
 
 /// One write. A deletion has no `new`.

@@ -28,7 +28,6 @@ impl ApiServer {
         if self.get(&place).is_some() {
             return Err((409, "AlreadyExists"));
         }
-        self.never_updated.extend(place.resource.is_custom().then(|| place.clone()));
         Ok(self.store(place, new))
     }
 
@@ -65,7 +64,7 @@ impl ApiServer {
         }
         if is_deleting && finalizers(&new).is_empty() {
             self.log(place, None);
-        } else if self.never_updated.remove(&place) || new != *old {
+        } else if new != *old {
             new = self.store(place, new);
         }
         Ok(new)
@@ -83,7 +82,6 @@ impl ApiServer {
             object["metadata"]["deletionTimestamp"] = format!("{now:.0}").into();
             object["metadata"]["deletionGracePeriodSeconds"] = 0.into();
             count_generation(&mut object);
-            self.never_updated.remove(&place);
             object = self.store(place, object);
         }
         Ok(object)
