@@ -217,6 +217,7 @@ impl Sim {
         self.note(format_args!("FAULT etcd is restored to {}", show(taken_at)));
         self.server.restore(snapshot);
         self.network.reset();
+        self.network.stopped_until = self.now + 3 * SECOND;
         self.note_restore(taken_at);
         self.run_until_calm();
     }

@@ -41,6 +41,8 @@ pub(crate) struct Network {
     sent: Receiver<(Who, Call)>,
     delayed: Vec<(Millis, Who, Call)>,
     watches: Vec<OpenWatch>,
+    /// Until when no API server is running.
+    pub stopped_until: Millis,
 }
 
 struct OpenWatch {
@@ -96,7 +98,7 @@ impl Link {
 impl Network {
     pub(crate) fn new() -> Self {
         let (sender, sent) = std::sync::mpsc::channel();
-        Self { sender, sent, delayed: Vec::new(), watches: Vec::new() }
+        Self { sender, sent, delayed: Vec::new(), watches: Vec::new(), stopped_until: 0 }
     }
 
     /// Breaks every connection, as a restart of the API server does.
@@ -130,6 +132,9 @@ impl Sim {
         };
         self.spring_trap(who);
         match if is_flaky { self.rng.u8(..12) } else { u8::MAX } {
+            _ if self.now < self.network.stopped_until && matches!(call, Call::Api(..)) => {
+                self.count("calls to what is down");
+            }
             // A server that has lost etcd still takes a watch, and tells nothing on it.
             _ if is_down
                 && matches!(&call, Call::Api(it, _) if it.target.contains("watch=true")) =>

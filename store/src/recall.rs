@@ -92,10 +92,16 @@ fn recalled<R>(place: &Stored<R>, resource_version: &str, record: R) -> Stored<R
     }
 }
 
-/// The ConfigMaps are those of the later history: tokens signed since may be verified with any.
+/// The later history knows better how long each ConfigMap is needed. One that it has deleted is
+/// back with the restore, so that one stays listed.
 fn recall_history(history: &mut History, known: &History) {
     history.merge(known);
-    history.copies.clone_from(&known.copies);
+    for copy in &known.copies {
+        match history.copies.iter_mut().find(|it| it.config_map == copy.config_map) {
+            Some(ours) => (ours.role, ours.remove_at) = (copy.role, copy.remove_at),
+            None => history.copies.push(copy.clone()),
+        }
+    }
 }
 
 fn recall_incidents(keyring: &mut Keyring, known: &Keyring) {
