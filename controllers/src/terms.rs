@@ -18,25 +18,44 @@ use tokio::{sync::watch, time::Instant};
 pub struct Terms {
     world: Arc<World>,
     leases: Cache<SeenLease>,
-    ends_at: watch::Receiver<Option<Instant>>,
+    term: watch::Receiver<Term>,
+}
+
+/// This replica's present or last term.
+#[derive(Clone, Copy, Default)]
+struct Term {
+    /// A Lease that is held again after a break begins a new term, however soon it is seen.
+    number: u64,
+    ends_at: Option<Instant>,
+}
+
+impl Term {
+    fn remaining(self) -> Option<Duration> {
+        self.ends_at?.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
+    }
+
+    fn extend_to(&mut self, ends_at: Option<Instant>) {
+        self.number += u64::from(self.remaining().is_none());
+        self.ends_at = ends_at;
+    }
 }
 
 impl Terms {
     /// For the replica that holds the Lease as `identity`.
     pub fn new(world: Arc<World>, identity: String) -> Self {
-        let (sender, ends_at) = watch::channel(None);
+        let (sender, term) = watch::channel(Term::default());
         let (leases, host) = (Cache::<SeenLease>::default(), world.host().clone());
         leases.listen(move |_, new| {
             let ours = new.filter(|lease| lease.by == identity);
-            sender.send_replace(ours.and_then(|lease| lease.term(host.now())));
+            sender.send_modify(|term| term.extend_to(ours.and_then(|it| it.term(host.now()))));
         });
-        Self { world, leases, ends_at }
+        Self { world, leases, term }
     }
 
     /// Runs `work` during each term, for as long as it is polled.
     pub async fn serve<F: Future<Output = ()>>(&self, work: impl Fn() -> F) {
         let follow = self.leases.follow("the Lease", self.api(), Watch::of_name(names::LEASE));
-        tokio::join!(follow, serve_terms(self.ends_at.clone(), work));
+        tokio::join!(follow, serve_terms(self.term.clone(), work));
     }
 
     /// Waits until nobody has renewed the Lease for twice its length, and frees it. It looks at
@@ -64,11 +83,12 @@ impl Terms {
 }
 
 async fn serve_terms<F: Future<Output = ()>>(
-    mut term: watch::Receiver<Option<Instant>>,
+    mut term: watch::Receiver<Term>,
     work: impl Fn() -> F,
 ) {
-    while term.wait_for(|until| remaining(*until).is_some()).await.is_ok() {
+    while let Ok(number) = term.wait_for(|it| it.remaining().is_some()).await.map(|it| it.number) {
         tracing::info!("leading");
+        let remaining = |term: Term| term.remaining().filter(|_| term.number == number);
         // After a pause of the process, a watch event may arrive before the timer below has fired.
         let latest = term.clone();
         let has_ended = poll_fn(|_| match remaining(*latest.borrow()) {
@@ -89,10 +109,6 @@ async fn serve_terms<F: Future<Output = ()>>(
         }
         tracing::warn!("no longer leading");
     }
-}
-
-fn remaining(until: Option<Instant>) -> Option<Duration> {
-    until?.checked_duration_since(Instant::now()).filter(|left| !left.is_zero())
 }
 
 struct SeenLease {
@@ -125,5 +141,22 @@ impl Cached for SeenLease {
             renewed_at: spec.renew_time.map(|time| time.0),
             resource_version: lease.metadata.resource_version,
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn a_lease_that_is_held_again_after_a_break_begins_a_new_term() {
+        let mut term = Term::default();
+        let mut numbers = Vec::new();
+        for pause in [0, 5, 20] {
+            tokio::time::advance(Duration::from_secs(pause)).await;
+            term.extend_to(Some(Instant::now() + Duration::from_secs(15)));
+            numbers.push(term.number);
+        }
+        assert_eq!(numbers, [1, 1, 2]);
     }
 }

@@ -10,7 +10,7 @@ use crate::{
     cluster::{OPERATORS, SIGNERS},
     manifests::TENANT,
     process::Who,
-    time::{MINUTE, Millis, show},
+    time::{MINUTE, Millis, SECOND, show},
 };
 
 /// Trouble that lasts for a while.

@@ -93,7 +93,10 @@ impl Sim {
         let is_long_ago = |at: Millis| at + self.staleness() < answer.asked_at;
         if key.revoked_at.is_some_and(is_long_ago) {
             self.breach(Promise::P3, format!("{} uses {what}, which is revoked", answer.signer));
-        } else if key.retired_at.is_some_and(is_long_ago) {
+        } else if key.retired_at.is_some_and(is_long_ago)
+            // A restored store lacks the newer key until an operator has written it back.
+            && self.oracle.restored_at.is_none_or(is_long_ago)
+        {
             self.breach(Promise::P4, format!("{} uses {what}, which is retired", answer.signer));
         }
     }

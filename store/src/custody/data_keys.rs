@@ -34,6 +34,13 @@ struct Attempts {
     is_trying: bool,
 }
 
+impl Attempts {
+    fn has_failed_long_ago(&self) -> bool {
+        let is_old = |(opened, at): &(Unwrapped, Instant)| opened.is_err() && at.elapsed() > OLD;
+        !self.is_trying && self.last.as_ref().is_some_and(is_old)
+    }
+}
+
 type Unwrapped = Result<Arc<DataKey>, Problem>;
 
 impl DataKeys {
@@ -47,7 +54,12 @@ impl DataKeys {
     }
 
     /// Waits only for the first attempt, so that requests do not pile up before a KMS that hangs.
+    /// An old failure says nothing about now, so the request that finds one tries again.
     pub async fn open(&self, seal: &Arc<Seal>) -> Unwrapped {
+        let known = self.by_seal.lock().get(&seal.id).cloned();
+        if known.is_some_and(|known| known.attempts.lock().has_failed_long_ago()) {
+            return self.reopen(seal).await;
+        }
         outcome(self.attempt(seal, PAUSE), |attempts| attempts.last.is_some()).await
     }
 
@@ -126,4 +138,5 @@ fn no_answer() -> Problem {
 
 /// The least time between two attempts at one seal.
 const PAUSE: Duration = Duration::from_secs(2);
+const OLD: Duration = Duration::from_secs(10);
 pub(super) const DEADLINE: Duration = Duration::from_secs(60);
