@@ -247,11 +247,11 @@ impl<T: Cached> Cache<T> {
 
     fn drop_unlisted(&self, revision: u64) {
         let (recall, mut state) = (*self.recall.read(), self.state.write());
-        state.watermark = revision;
+        let went_back = std::mem::replace(&mut state.watermark, revision) > revision;
         let (listing, mut gone) = (state.listing, Vec::new());
         for (object, item) in state.items.iter_mut().filter(|(_, item)| item.listing < listing) {
-            // A store that has yet to reach a write has not deleted it, but lost it.
-            let is_lost = item.version > revision || item.version == 0;
+            // A store that is behind what we have seen of it has not deleted this, but lost it.
+            let is_lost = went_back || item.version > revision || item.version == 0;
             match recall.filter(|_| is_lost).and_then(|recall| recall(&item.value, None)) {
                 Some(value) => {
                     *item = Item { value: value.into(), version: 0, listing, form: Form::Recalled };

@@ -53,6 +53,17 @@ fn a_new_list_overrules_all_but_the_writes_made_since_it_began() {
 }
 
 #[test]
+fn what_a_list_lacks_is_lost_if_the_store_went_back_and_deleted_if_not() {
+    for (revision, kept) in [(40, 1), (95, 0)] {
+        let cache = Cache::<Published>::default();
+        cache.recall_with(|_, now| now.is_none().then(|| Published::read(map("x", 0), None)));
+        let seen = vec![Event::Changed(map("x", 10)), Event::Passed(90)];
+        after(seen, &cache);
+        assert_eq!(after(vec![Event::ListBegun, Event::ListDone(revision)], &cache).len(), kept);
+    }
+}
+
+#[test]
 fn a_list_of_versions_shows_a_change_an_addition_and_a_deletion_that_were_missed() {
     let cache = Cache::default();
     after(vec![Event::Listed(map("x", 5)), Event::ListDone(6)], &cache);
