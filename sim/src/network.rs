@@ -31,9 +31,11 @@ pub(crate) struct Link(pub Who, pub Sender<(Who, Call)>);
 
 pub(crate) enum Call {
     Api(Request, oneshot::Sender<Response<Body>>),
-    /// It is told whether its reply gets through.
-    Backend(Box<dyn FnOnce(&mut Backend, bool) + Send>),
+    Backend(BackendCall),
 }
+
+/// It is told whether its reply gets through.
+type BackendCall = Box<dyn FnOnce(&mut Backend, bool) + Send>;
 
 /// What is under way.
 pub(crate) struct Network {

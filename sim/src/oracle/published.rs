@@ -57,8 +57,9 @@ impl Sim {
             if new.is_some() { format!("has {}", keys.join(", ")) } else { "is gone".into() };
         self.note(format_args!("{who}: {place} {state}"));
 
+        let canonical = serde_json::json!({"keys": jwks.values().collect::<Vec<_>>()}).to_string();
         if let Some(text) = new.as_ref().and_then(|map| map["data"]["jwks.json"].as_str())
-            && text != serde_json::json!({"keys": jwks.values().collect::<Vec<_>>()}).to_string()
+            && text != canonical
         {
             self.breach(Promise::P6, format!("{place} is not canonical: {text}"));
         }
