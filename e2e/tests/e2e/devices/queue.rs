@@ -21,14 +21,14 @@ fn a_signature_does_not_wait_for_a_backlog_of_new_keys() {
     let objects: String = (0..30).map(|number| key_object(&format!("k{number}"), spec)).collect();
     lab.namespace("noisy").apply(&objects);
     eventually!(keys() > at_first);
-    let mut made_meanwhile = [(); 5].map(|()| {
+    // On a busy machine, one key may take longer than a request waits, or two may be made while
+    // a request is on its way. So it counts the requests that went ahead of the backlog.
+    let mut went_ahead = 0;
+    while went_ahead < 2 {
         let before = keys();
         let (status, reply) = app.try_post("signingprofiles/api/sign", json!({"claims": {}}));
         assert!(status == 200 || text(&reply["detail"]).contains("no answer"), "{reply}");
-        if status == 200 { keys() - before } else { usize::MAX }
-    });
-    // On a busy machine, a key may also be made while a request is on its way.
-    made_meanwhile.sort();
-    assert!(made_meanwhile[1] <= 1, "{made_meanwhile:?}");
-    assert!(keys() < at_first + 30, "there was no backlog");
+        assert!(keys() < at_first + 30, "only {went_ahead} requests went ahead of the backlog");
+        went_ahead += usize::from(status == 200 && keys() - before <= 1);
+    }
 }

@@ -128,7 +128,9 @@ fn rotate_and_restart(lab: &mut Lab, namespace: &str) {
     lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &flags).unwrap());
     let space = lab.namespace(namespace);
     eventually!(!space.get("configmaps", "api-jwks").is_null());
-    assert_eq!(space.kids("api-jwks"), published);
+    // The next standby may have come only after the restart.
+    let now = space.kids("api-jwks");
+    assert!(now.is_superset(&published) && now.len() <= published.len() + 1, "{now:?}");
     space.await_ready(KEY_OBJECTS, "api");
     space.await_ready(PROFILES, "api");
 }
