@@ -9,7 +9,7 @@ OLDEST := $(shell grep -om1 '^1\.[0-9]*' e2e/cluster/versions)
 export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); echo $$((n < 12 ? n : 12)))
 
 .NOTPARALLEL:
-.PHONY: demo test test-versions test-fips test-node test-vault test-vectors test-upgrade test-rust-api
+.PHONY: demo test test-versions test-fips test-node test-vault test-vectors test-upgrade test-rust-api test-install
 .PHONY: up down bench soak simulate fuzz
 .PHONY: lint generate build programs tools test-tools
 
@@ -43,6 +43,9 @@ test-vault: build
 
 test-upgrade: build test-tools
 	bash e2e/upgrade/run.sh
+
+test-install: build test-tools
+	bash e2e/packaging/install.sh
 
 test-rust-api: tools
 	bash e2e/upgrade/rust-api.sh
