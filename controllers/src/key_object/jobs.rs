@@ -18,7 +18,11 @@ use keywright_store::World;
 use parking_lot::Mutex;
 use tokio::{task::AbortHandle, time::Instant};
 
-use super::{backend_problem, key_fetch::surviving};
+use super::{
+    backend_problem,
+    key_fetch::surviving,
+    late_keys::{Order, Stopwatch},
+};
 use crate::{
     Context,
     queue::{Urgency, backoff},
@@ -67,6 +71,7 @@ impl Jobs {
         context: &Arc<Context>,
         ledger: &Ledger,
         actions: &[Action],
+        is_destroyed_with_owner: bool,
     ) -> Option<Problem> {
         let owner = &ledger.header.owner;
         let mut all = self.0.lock();
@@ -89,7 +94,9 @@ impl Jobs {
                     version.lost.is_none()
                         && context.world.now() < version.created_at + context.margins.total()
                 });
-                let details = Details { avoid_device, grace, is_new };
+                let (key, ledger) = (action.key().clone(), ledger.header.clone());
+                let order = Order { key, ledger, is_destroyed_with_owner, grace };
+                let details = Details { avoid_device, order, is_new };
                 let task = tokio::spawn(work(
                     Arc::downgrade(context),
                     owner.clone(),
@@ -135,15 +142,15 @@ impl Drop for Job {
 
 struct Details {
     avoid_device: Option<String>,
-    /// How long a former leader's request to make the key may still be on its way.
-    grace: Duration,
-    /// Whether the version is so new that there may be such a request.
+    order: Order,
+    /// Whether the version is so new that a former leader's request for it may be on its way.
     is_new: bool,
 }
 
 /// Holds the context only weakly, so that the end of a term as leader drops the job.
 async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details: Details) {
-    let Details { avoid_device, grace, is_new } = details;
+    let Details { avoid_device, order, is_new } = details;
+    let grace = order.grace;
     let mut has_rested = false;
     for delay in backoff() {
         let begins = |context: &Arc<Context>| {
@@ -154,9 +161,11 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
         };
         let attempt = async {
             let provider = world.custody().provider_of(action.key()).map_err(Error::Stall)?;
+            let mut _stopwatch = None;
             if let Action::Create(key) = &action
                 && !key.backend.keeps_keys_in_ledger()
             {
+                _stopwatch = Some(Stopwatch::start(&world, &order));
                 check_still_wanted(&world, &owner, key, grace).await?;
             }
             match &action {

@@ -8,6 +8,7 @@ mod findings;
 mod import;
 mod jobs;
 mod key_fetch;
+mod late_keys;
 mod offered;
 mod open;
 mod report;
@@ -210,7 +211,8 @@ impl Pass<'_> {
                 .unwrap_or_else(|it| self.warn(it.into()));
         }
         self.spare_keks(&mut plan);
-        let backend = self.context.rings.jobs.start(self.context, &plan.ledger, &plan.actions);
+        let jobs = &self.context.rings.jobs;
+        let backend = jobs.start(self.context, &plan.ledger, &plan.actions, self.destroys());
         let backend = backend.or_else(|| self.held_back.get().cloned());
         let (stored, unexported) = self.export(export, stored, &mut plan.ledger).await?;
         if is_destroying && is_emptied && unexported.is_none() && self.troubles.lock().is_empty() {

@@ -130,24 +130,32 @@ fn what_a_former_leader_makes_late_is_cleared_away() {
 }
 
 #[test]
-fn a_leader_that_wakes_after_its_lease_makes_no_key() {
+fn a_leader_that_wakes_after_its_lease_leaves_no_key_behind() {
     let lab = Lab::new();
-    let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
+    let team = lab.namespace("team");
+    let (vault, aws) = (Remote::start(&lab, "vault"), Remote::start(&lab, "awskms"));
     let ports = Ports { webhook: free_port(), ..lab.ports };
     let _second = lab.cluster.start_operator("second", ports, &[]).unwrap();
-    vault.server.inject("create", "deny", u32::MAX).unwrap();
-    team.apply(&key_object("api", &vault.spec("deletionPolicy: Destroy")));
-    team.await_condition(KEY_OBJECTS, "api", "Stalled", "BackendRefused");
+    // It is paused while one key is being tried again, and the request for another is on its way.
+    let spec = "rotation: {standby: false}, deletionPolicy: Destroy";
+    aws.server.inject("create", "deny", u32::MAX).unwrap();
+    team.apply(&key_object("refused", &aws.spec(spec)));
+    team.await_condition(KEY_OBJECTS, "refused", "Stalled", "BackendRefused");
+    vault.server.inject("create", "late", 1).unwrap();
+    team.apply(&key_object("late", &vault.spec(spec)));
+    vault.await_faults();
 
     let first = &lab.operator.as_ref().unwrap().process;
     first.signal("STOP").unwrap();
-    team.delete(KEY_OBJECTS, "api");
-    eventually!(team.get(KEY_OBJECTS, "api").is_null());
+    ["refused", "late"].iter().for_each(|name| team.delete(KEY_OBJECTS, name));
+    eventually!(["refused", "late"].iter().all(|name| team.get(KEY_OBJECTS, name).is_null()));
+    aws.server.heal().unwrap();
     vault.server.heal().unwrap();
+    eventually_eq!(vault.held().len(), 1);
     first.signal("CONT").unwrap();
     eventually!(first.log().contains("no longer leading"));
-    lab.settle();
-    assert_eq!(vault.held(), [""; 0]);
+    eventually_eq!(vault.held(), [""; 0]);
+    eventually_eq!(aws.held(), [""; 0]);
 }
 
 #[test]
