@@ -12,6 +12,10 @@ use crate::{Kept, Stored, World, api};
 
 impl World {
     pub(crate) fn recall_revocations(&self) {
+        self.histories.share_findings_with(&self.ledgers);
+        self.keyrings.share_findings_with(&self.ledgers);
+        self.catalog.key_objects.share_findings_with(&self.ledgers);
+        self.catalog.profiles.share_findings_with(&self.ledgers);
         self.ledgers.recall_with(|known, now| with(known, now?, Ledger::recall_uses));
         self.histories.recall_with(|known, now| with(known, now?, History::recall_revocations));
         self.keyrings.recall_with(|known, now| with(known, now?, recall_incidents));
@@ -22,7 +26,7 @@ impl World {
         self.ledgers.recall_with(|known, now| or_whole(known, now, Ledger::recall));
         self.histories.recall_with(|known, now| match now {
             // A history also drops keys in the ordinary way, so those come back only to an older one.
-            Some(now) if is_older(now, known) => with(known, now, recall_history),
+            Some(now) if is_older(now, known) => with(known, now, History::recall),
             _ => or_whole(known, now, History::recall_revocations),
         });
         self.keyrings.recall_with(|known, now| or_whole(known, now, recall_incidents));
@@ -89,18 +93,6 @@ fn recalled<R>(place: &Stored<R>, resource_version: &str, record: R) -> Stored<R
         owner: owner.clone(),
         id: id.clone(),
         record: Ok(record),
-    }
-}
-
-/// The later history knows better how long each ConfigMap is needed. One that it has deleted is
-/// back with the restore, so that one stays listed.
-fn recall_history(history: &mut History, known: &History) {
-    history.merge(known);
-    for copy in &known.copies {
-        match history.copies.iter_mut().find(|it| it.config_map == copy.config_map) {
-            Some(ours) => (ours.role, ours.remove_at) = (copy.role, copy.remove_at),
-            None => history.copies.push(copy.clone()),
-        }
     }
 }
 

@@ -53,19 +53,12 @@ impl Context {
             let map = self.in_full(map).await.map_err(|error| error.to_string())?;
             let Some(files) = jwks::without(&map.files, revoked) else { return Ok(()) };
             let (kind, owner) = (if owner.is_some() { JWKS } else { UNION }, owner.as_ref());
-            let target = Target::new(&object, kind, owner);
             // The cache may have moved on since these files were read.
-            let is_current = self
-                .config_maps
-                .get(&object)
-                .is_some_and(|it| it.resource_version == map.resource_version);
-            match is_current {
-                true => self.write_config_map(target, &files, false).await,
-                false => Err(Error::Conflict),
-            }
-            .map_err(|error| error.to_string())?
-            .map(drop)
-            .map_err(|failure| failure.message)
+            let cached = self.config_maps.get(&object);
+            let has_changed = cached.is_none_or(|it| it.resource_version != map.resource_version);
+            let target = Target { has_changed, ..Target::new(&object, kind, owner) };
+            let written = self.write_config_map(target, &files, false).await;
+            written.map_err(|error| error.to_string())?.map(drop).map_err(|failure| failure.message)
         };
         struck.await.map_err(|why| {
             let message =

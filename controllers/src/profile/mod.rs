@@ -14,7 +14,7 @@ use std::sync::Arc;
 use keywright_crds::{SigningProfileSpec, SigningProfileStatus, Verdict, names};
 use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Wake,
-    profile::{Copy, Desired, History, ProfileSpec, Selection},
+    profile::{Desired, History, ProfileSpec, Selection},
 };
 use keywright_providers::national::check_build;
 use keywright_store::{Doubt, Error, Lookup, NamespaceView, ProfileView, Stored};
@@ -254,10 +254,7 @@ impl Pass<'_> {
         let mut history = history.clone();
         for (_, other) in rest {
             history.merge(other);
-            let is_new =
-                |copy: &&Copy| history.copies.iter().all(|it| it.config_map != copy.config_map);
-            let more: Vec<Copy> = other.copies.iter().filter(is_new).cloned().collect();
-            history.copies.extend(more);
+            history.add_copies_of(other);
         }
         let published = self.wind_down(first, &history, true).await;
         if published.is_err() {

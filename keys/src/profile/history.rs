@@ -86,6 +86,29 @@ impl History {
         self.sort();
     }
 
+    /// Lists the ConfigMaps that only the other history lists, so that they are kept up too.
+    pub fn add_copies_of(&mut self, other: &Self) {
+        for theirs in &other.copies {
+            if self.copies.iter().all(|ours| ours.config_map != theirs.config_map) {
+                self.copies.push(theirs.clone());
+            }
+        }
+    }
+
+    /// Takes in a later state of this history, after the store has gone back in time.
+    ///
+    /// The later state knows better how long each ConfigMap is needed. One that it has deleted is
+    /// back with the restore, so that one stays listed.
+    pub fn recall(&mut self, known: &Self) {
+        self.merge(known);
+        for ours in &mut self.copies {
+            if let Some(theirs) = known.copies.iter().find(|it| it.config_map == ours.config_map) {
+                (ours.role, ours.remove_at) = (theirs.role, theirs.remove_at);
+            }
+        }
+        self.add_copies_of(known);
+    }
+
     /// Takes in the revocations that `known` has and this has lost, after the store has gone back
     /// in time. Those that are older than all of its own may have been dropped for room.
     pub fn recall_revocations(&mut self, known: &Self) {

@@ -11,7 +11,7 @@ use std::{
 
 use keywright_keys::ObjectRef;
 use kube::{Resource, api::ObjectMeta};
-use parking_lot::RwLock;
+use parking_lot::{Mutex, RwLock};
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, watch};
 
@@ -54,6 +54,8 @@ pub struct Cache<T> {
     /// Asks for proof that it is current, ahead of the usual time.
     pub(crate) doubted: Notify,
     current_at: watch::Sender<Option<Instant>>,
+    /// When this cache, or one that it shares this with, last found that the store had gone back.
+    went_back_at: RwLock<Arc<Mutex<Option<Instant>>>>,
     hasher: RandomState,
 }
 
@@ -69,8 +71,16 @@ struct State<T> {
     links: BTreeSet<(u64, Arc<ObjectRef>)>,
     /// The resource version up to which the watch has told us everything.
     watermark: u64,
+    /// When the watermark was last set.
+    heard_at: Option<Instant>,
     /// Counts the lists begun.
     listing: u64,
+}
+
+impl<T> State<T> {
+    fn reach(&mut self, watermark: u64) {
+        (self.watermark, self.heard_at) = (watermark, Some(now()));
+    }
 }
 
 struct Item<T> {
@@ -175,6 +185,16 @@ impl<T: Cached> Cache<T> {
         *self.recall.write() = Some(recall);
     }
 
+    /// Has the two tell each other when they find that the store has gone back. The first to find
+    /// it writes, and the revision may then be too high to show it to the second.
+    pub(crate) fn share_findings_with<U>(&self, other: &Cache<U>) {
+        *self.went_back_at.write() = other.went_back_at.read().clone();
+    }
+
+    fn note_went_back(&self) {
+        *self.went_back_at.read().lock() = Some(now());
+    }
+
     /// The objects of which it knows more than the store does.
     pub(crate) fn ahead_of_store(&self) -> Vec<Arc<T>> {
         let state = self.state.read();
@@ -234,20 +254,24 @@ impl<T: Cached> Cache<T> {
             Event::Changed(raw) => {
                 let version = version_of(raw.meta());
                 self.insert(raw, Origin::Watch);
-                self.state.write().watermark = version;
+                self.state.write().reach(version);
             }
             Event::Deleted(raw) => {
                 let version = version_of(raw.meta());
-                self.state.write().watermark = version;
+                self.state.write().reach(version);
                 self.remove(&name_of(raw.meta()), |item| item.version <= version);
             }
-            Event::Passed(version) => self.state.write().watermark = version,
+            Event::Passed(version) => self.state.write().reach(version),
         }
     }
 
     fn drop_unlisted(&self, revision: u64) {
         let (recall, mut state) = (*self.recall.read(), self.state.write());
-        let went_back = std::mem::replace(&mut state.watermark, revision) > revision;
+        if state.watermark > revision {
+            self.note_went_back();
+        }
+        let went_back = *self.went_back_at.read().lock() > state.heard_at.max(self.current_at());
+        state.reach(revision);
         let (listing, mut gone) = (state.listing, Vec::new());
         for (object, item) in state.items.iter_mut().filter(|(_, item)| item.listing < listing) {
             // A store that is behind what we have seen of it has not deleted this, but lost it.
@@ -272,6 +296,10 @@ impl<T: Cached> Cache<T> {
             let item = state.items.get(&object).filter(|item| !is_newer(item));
             item.map(|item| (item.value.clone(), item.version, item.form))
         };
+        if origin == Origin::List && earlier.as_ref().is_some_and(|(_, known, _)| *known > version)
+        {
+            self.note_went_back();
+        }
         let is_same = |known: u64, form: Form| {
             known == version && (form, origin) != (Form::Trimmed, Origin::Reply)
         };
@@ -356,6 +384,7 @@ impl<T> Default for Cache<T> {
                 items: BTreeMap::new(),
                 links: BTreeSet::new(),
                 watermark: 0,
+                heard_at: None,
                 listing: 0,
             }),
             listeners: RwLock::default(),
@@ -364,9 +393,14 @@ impl<T> Default for Cache<T> {
             recalled: Notify::new(),
             doubted: Notify::new(),
             current_at: watch::Sender::new(None),
+            went_back_at: RwLock::default(),
             hasher: RandomState::new(),
         }
     }
+}
+
+fn now() -> Instant {
+    tokio::time::Instant::now().into_std()
 }
 
 pub(crate) fn name_of(meta: &ObjectMeta) -> ObjectRef {

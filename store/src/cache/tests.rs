@@ -64,6 +64,19 @@ fn what_a_list_lacks_is_lost_if_the_store_went_back_and_deleted_if_not() {
 }
 
 #[test]
+fn an_older_object_in_any_cache_shows_a_restore_that_the_revision_hides() {
+    for (listed, kept) in [(5, 1), (20, 0)] {
+        let [cache, other] = [(); 2].map(|()| Cache::<Published>::default());
+        other.share_findings_with(&cache);
+        cache.recall_with(|_, now| now.is_none().then(|| Published::read(map("x", 0), None)));
+        after(vec![Event::Changed(map("x", 10))], &cache);
+        let y = |version| map("y", version);
+        after(vec![Event::Changed(y(20)), Event::ListBegun, Event::Listed(y(listed))], &other);
+        assert_eq!(after(vec![Event::ListBegun, Event::ListDone(1000)], &cache).len(), kept);
+    }
+}
+
+#[test]
 fn a_list_of_versions_shows_a_change_an_addition_and_a_deletion_that_were_missed() {
     let cache = Cache::default();
     after(vec![Event::Listed(map("x", 5)), Event::ListDone(6)], &cache);
