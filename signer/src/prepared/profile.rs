@@ -11,7 +11,7 @@ use keywright_crds::Subject;
 use keywright_keys::{
     Duration, Header, Margins, ObjectRef, Timestamp, Wake, jwks,
     ledger::{Ledger, Version},
-    profile::{self, Entry, History, Input, Observed, Wish},
+    profile::{self, Desired, Entry, History, Input, Observed},
     sha256_hex,
     usage::{is_standby, may_lack_kid},
 };
@@ -84,7 +84,9 @@ impl Profile {
             world.index().sources(&object.namespace, spec.filter(|_| usable.is_some()), known);
         let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
         let input = Input {
-            wish: usable.as_ref().map_or(Wish::Unknown, |usable| Wish::Publish(usable, &selection)),
+            wish: usable
+                .as_ref()
+                .map_or(Desired::Unknown, |usable| Desired::Publish(usable, &selection)),
             owners: &sources.owners(),
             revoke: view.as_ref().map_or(&[], |view| &view.revoke),
             neighbours: &[],

@@ -5,11 +5,11 @@ use std::sync::Arc;
 use keywright_keys::{
     Margins, ObjectRef,
     ledger::Version,
-    lifecycle::{self, Input, Requests, Wish},
+    lifecycle::{self, Desired, Input, Requests},
     profile::Observed,
     usage::{self, Unusable},
 };
-use keywright_store::{Audiences, World};
+use keywright_store::{ProfileUses, World};
 
 use super::key::LazyKey;
 use crate::Refusal;
@@ -38,11 +38,11 @@ impl Ring {
     ) -> Option<Self> {
         let view = world.catalog.key_objects.get(object).filter(|view| !view.deleting)?;
         let stored = world.index().ledger_of(&view)?;
-        let audiences = Audiences::of(world, &view, |_| Observed::new());
-        let publication = audiences.publication();
+        let uses = ProfileUses::of(world, &view, |_| Observed::new());
+        let publication = uses.publication();
         let requests = Requests { revoke: view.revoke.clone(), ..Requests::default() };
         let input = Input {
-            wish: Wish::Unknown,
+            wish: Desired::Unknown,
             requests: &requests,
             publication: &publication,
             archived: &[],

@@ -18,13 +18,19 @@ use crate::{
 type Finding = Result<(), (Promise, String)>;
 
 impl Sim {
-    /// Runs until everything is in order at once, which it must be within ten minutes.
+    /// Runs until everything is in order at three looks in a row, which it must be within ten
+    /// minutes. One good look could be luck.
     pub(crate) fn converge(&mut self) {
         self.run_until_calm();
         let deadline = self.now + 10 * MINUTE;
-        while let Err((promise, what)) = self.find_disorder() {
-            if self.now > deadline || self.report.broken.is_some() {
-                return self.breach(promise, format!("long after the last fault, {what}"));
+        let mut good_looks = 0;
+        while good_looks < 3 && self.report.broken.is_none() {
+            match self.find_disorder() {
+                Ok(()) => good_looks += 1,
+                Err((promise, what)) if self.now > deadline => {
+                    return self.breach(promise, format!("long after the last fault, {what}"));
+                }
+                Err(_) => good_looks = 0,
             }
             self.run_for(10 * SECOND);
         }

@@ -117,6 +117,9 @@ fn rotate_and_restart(lab: &mut Lab, namespace: &str) {
     let space = lab.namespace(namespace);
     shorten_wait(&space);
     space.keywright(&["rotate", "api", "--wait"], "").unwrap();
+    // The active version and the next standby.
+    eventually_eq!(space.versions("api").iter().filter(|it| it["state"] == "Valid").count(), 2);
+    lab.settle();
     let published = space.kids("api-jwks");
 
     lab.kill_operator();
@@ -128,9 +131,7 @@ fn rotate_and_restart(lab: &mut Lab, namespace: &str) {
     lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &flags).unwrap());
     let space = lab.namespace(namespace);
     eventually!(!space.get("configmaps", "api-jwks").is_null());
-    // The next standby may have come only after the restart.
-    let now = space.kids("api-jwks");
-    assert!(now.is_superset(&published) && now.len() <= published.len() + 1, "{now:?}");
+    assert_eq!(space.kids("api-jwks"), published);
     space.await_ready(KEY_OBJECTS, "api");
     space.await_ready(PROFILES, "api");
 }
