@@ -19,7 +19,7 @@ use kube::{
 use serde::{Serialize, de::DeserializeOwned};
 use tokio::time::Instant;
 
-use crate::Context;
+use crate::{Context, terms::check_lease};
 
 /// The `keywright.dev/kind` of a profile's ConfigMap and of its copies.
 pub(crate) const JWKS: &str = "jwks";
@@ -85,6 +85,7 @@ impl Context {
     }
 
     pub(crate) async fn delete_config_map(&self, map: &Published) -> Result<(), Error> {
+        self.check_no_successor(&map.object).await?;
         let preconditions = Preconditions {
             uid: Some(map.uid.clone()),
             resource_version: Some(map.resource_version.clone()),
@@ -121,6 +122,7 @@ impl Context {
         let mut current = self.config_maps.get(target.object);
         if current.is_none() && target.was_seen {
             current = self.read_unwatched(target).await?;
+            self.check_no_successor(target.object).await?;
         }
         let current = match current {
             Some(current) => current,
@@ -155,6 +157,7 @@ impl Context {
         if has_files && target.is_marked(&current) && !fence {
             return Ok(Ok(current));
         }
+        self.check_no_successor(target.object).await?;
         let mut edited = fresh;
         let metadata = &mut edited.metadata;
         metadata.resource_version = Some(current.resource_version.clone());
@@ -174,6 +177,15 @@ impl Context {
         metadata.annotations = Some(annotations);
         let written = api::find(maps.replace(&target.object.name, &params, &edited)).await?;
         Ok(Ok(self.config_maps.put(written.ok_or(Error::Conflict)?)))
+    }
+
+    /// Comes before undoing someone else's write. That may be the next leader's, whose other writes
+    /// this replica has not seen yet.
+    async fn check_no_successor(&self, object: &ObjectRef) -> Result<(), Error> {
+        match self.config_maps.is_as_put(object) {
+            true => Ok(()),
+            false => check_lease(&self.world, &self.instance).await,
+        }
     }
 
     /// Reads one that the watch does not show. If the watch should show it, the cache is behind.

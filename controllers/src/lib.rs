@@ -70,6 +70,7 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
     let context = Arc::new(Context {
         clock: Clock::new(&world, margins),
         events: Events::new(&instance),
+        instance,
         budget: Budget::new(limits),
         conflicts: Conflicts::default(),
         world,
@@ -129,6 +130,8 @@ async fn work(context: &Arc<Context>) {
 /// What the reconcilers share during one term as leader.
 struct Context {
     world: Arc<World>,
+    /// The name under which this replica holds the Lease.
+    instance: String,
     margins: Margins,
     clock: Clock,
     budget: Budget,

@@ -6,7 +6,7 @@ use std::{future::poll_fn, sync::Arc, task::Poll, time::Duration};
 use k8s_openapi::api::coordination::v1::Lease;
 use keywright_crds::names;
 use keywright_keys::{ObjectRef, Timestamp};
-use keywright_store::{Cache, Cached, Watch, World, api};
+use keywright_store::{Cache, Cached, Error, Watch, World, api};
 use kube::{
     Api,
     api::{Patch, PatchParams},
@@ -54,7 +54,8 @@ impl Terms {
 
     /// Runs `work` during each term, for as long as it is polled.
     pub async fn serve<F: Future<Output = ()>>(&self, work: impl Fn() -> F) {
-        let follow = self.leases.follow("the Lease", self.api(), Watch::of_name(names::LEASE));
+        let follow =
+            self.leases.follow("the Lease", leases(&self.world), Watch::of_name(names::LEASE));
         tokio::join!(follow, serve_terms(self.term.clone(), work));
     }
 
@@ -70,16 +71,27 @@ impl Terms {
                 "metadata": {"resourceVersion": seen.resource_version},
                 "spec": {"holderIdentity": null, "renewTime": null, "acquireTime": null},
             }));
-            let (leases, params) = (self.api(), PatchParams::default());
+            let (leases, params) = (leases(&self.world), PatchParams::default());
             if api::call(leases.patch(names::LEASE, &params, &free)).await.is_ok() {
                 return tracing::warn!(holder = seen.by, "the Lease was abandoned, and is freed");
             }
         }
     }
+}
 
-    fn api(&self) -> Api<Lease> {
-        Api::namespaced(self.world.client.clone(), &self.world.namespace)
+/// Fails with a conflict if a direct read shows that another replica holds the Lease. One whose
+/// clock is ahead takes it before this replica's term has ended.
+pub(crate) async fn check_lease(world: &World, identity: &str) -> Result<(), Error> {
+    let lease = api::find(leases(world).get(names::LEASE)).await?;
+    let holder = lease.and_then(|lease| lease.spec?.holder_identity);
+    match holder.is_some_and(|holder| !holder.is_empty() && holder != identity) {
+        true => Err(Error::Conflict),
+        false => Ok(()),
     }
+}
+
+fn leases(world: &World) -> Api<Lease> {
+    Api::namespaced(world.client.clone(), &world.namespace)
 }
 
 async fn serve_terms<F: Future<Output = ()>>(

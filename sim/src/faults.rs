@@ -215,7 +215,9 @@ impl Sim {
     pub(crate) fn restore_to(&mut self, snapshot: &ApiServer, taken_at: Millis) {
         self.count("restores of etcd");
         self.note(format_args!("FAULT etcd is restored to {}", show(taken_at)));
+        let ledgers = self.ledgers();
         self.server.restore(snapshot);
+        self.note_ledgers_back(&ledgers);
         self.network.reset();
         self.network.stopped_until = self.now + 3 * SECOND;
         self.note_restore(taken_at);

@@ -2,11 +2,11 @@
 
 use keywright_crds::names;
 use keywright_keys::{Algorithm, ledger::State};
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use crate::{
     Sim,
-    api_server::{Place, Resource},
+    api_server::{Place, Request, Resource},
     cluster::{OPERATORS, SIGNERS},
     faults::{Fault, Trap},
     manifests::{MIRROR, Manifests, Revocation, TEAM},
@@ -102,6 +102,24 @@ fn a_leader_that_was_paused_before_it_made_a_key_leaves_none_behind() {
         let made: Vec<String> = sim.backend.lock().keys.keys().cloned().collect();
         let is_known = |id: &String| sim.oracle.keys.values().any(|it| it.blueprint.id == *id);
         assert!(made.iter().all(is_known), "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
+fn a_leader_that_has_not_heard_of_its_successor_leaves_that_ones_config_map_alone() {
+    // The seed decides which of its watches catches up first.
+    for seed in 0..12 {
+        let mut sim = begin_with(seed, |_| {});
+        let leader = sim.leader.as_mut().unwrap();
+        leader.renewed_at += MINUTE;
+        let (former, place) = (leader.who, Resource::ConfigMap.at(TEAM, "api-jwks"));
+        sim.begin(Fault::Lagging(former), MINUTE);
+        let lease = json!({"spec": {"holderIdentity": "next"}});
+        sim.apply(&Resource::Lease.at(names::DEFAULT_NAMESPACE, names::LEASE), lease);
+        let files = json!({"data": {"keys.pem": "the successor's"}});
+        sim.send(None, &Request::new("PATCH", &place.path(), files));
+        sim.run_for(10 * SECOND);
+        assert_eq!(sim.server.get(&place).unwrap()["data"]["keys.pem"], "the successor's");
     }
 }
 

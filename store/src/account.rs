@@ -1,6 +1,6 @@
 //! The record of an account. It holds what is needed to check a password, and never the password.
 
-use std::{collections::BTreeMap, num::NonZeroU32};
+use std::{collections::BTreeMap, hash::Hasher, num::NonZeroU32};
 
 use aws_lc_rs::{
     digest::{SHA256, digest},
@@ -143,6 +143,10 @@ pub struct StoredAccount {
 
 impl Cached for StoredAccount {
     type Raw = Secret;
+
+    fn hash_body(raw: &Secret, hasher: &mut impl Hasher) {
+        crate::hash_secret(raw, hasher);
+    }
 
     fn read(secret: Secret, _: Option<&Self>) -> Self {
         let meta = secret.metadata;

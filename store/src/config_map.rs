@@ -1,6 +1,9 @@
 //! What the cache keeps of a ConfigMap that Keywright publishes.
 
-use std::sync::Arc;
+use std::{
+    hash::{Hash, Hasher},
+    sync::Arc,
+};
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use keywright_crds::{names, rules::Labels};
@@ -35,6 +38,10 @@ pub struct Published {
 
 impl Cached for Published {
     type Raw = ConfigMap;
+
+    fn hash_body(raw: &ConfigMap, hasher: &mut impl Hasher) {
+        (&raw.data, raw.immutable).hash(hasher);
+    }
 
     fn read(raw: ConfigMap, _: Option<&Self>) -> Self {
         let ConfigMap { metadata: meta, data, binary_data, immutable } = raw;

@@ -32,7 +32,7 @@ mod world;
 
 pub use account::{Account, StoredAccount, mac};
 pub use api::Error;
-pub use cache::{Cache, Cached};
+pub use cache::{Cache, Cached, hash_secret};
 pub use catalog::Catalog;
 pub use clock::{Clock, Doubt};
 pub use cluster_api::{ClusterApi, claim::Binding};

@@ -1,6 +1,6 @@
 //! Converts between a record and the Secret that holds it.
 
-use std::collections::BTreeMap;
+use std::{collections::BTreeMap, hash::Hasher};
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{names, rules};
@@ -59,6 +59,10 @@ pub struct Stored<R> {
 
 impl<R: Kept> Cached for Stored<R> {
     type Raw = Secret;
+
+    fn hash_body(raw: &Secret, hasher: &mut impl Hasher) {
+        crate::hash_secret(raw, hasher);
+    }
 
     fn read(secret: Secret, _: Option<&Self>) -> Self {
         let Secret { metadata: meta, data, .. } = secret;

@@ -1,7 +1,10 @@
 //! The views of Keywright's resources and of namespaces. An object whose spec cannot be parsed
 //! still gets a view, so that its status can say so and its revocations still count.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    hash::{Hash, Hasher},
+};
 
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{
@@ -111,6 +114,10 @@ impl<S: Spec> Custom<S> {
 
 impl<S: Spec> Cached for Custom<S> {
     type Raw = DynamicObject;
+
+    fn hash_body(raw: &DynamicObject, hasher: &mut impl Hasher) {
+        raw.data.hash(hasher);
+    }
 
     fn read(raw: DynamicObject, earlier: Option<&Self>) -> Self {
         let DynamicObject { metadata: meta, data, .. } = raw;

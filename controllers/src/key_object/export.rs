@@ -1,6 +1,6 @@
 //! Keeps the Secret that a ring is exported to up to date. All its entries change in one write.
 
-use std::{collections::BTreeMap, sync::Arc};
+use std::{collections::BTreeMap, hash::Hasher, sync::Arc};
 
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{ExportEncoding, names};
@@ -36,6 +36,10 @@ pub(crate) struct ExportedSecret {
 
 impl Cached for ExportedSecret {
     type Raw = Secret;
+
+    fn hash_body(raw: &Secret, hasher: &mut impl Hasher) {
+        keywright_store::hash_secret(raw, hasher);
+    }
 
     fn read(Secret { metadata, mut data, immutable, .. }: Secret, _: Option<&Self>) -> Self {
         let digest = digest(data.iter().flatten());

@@ -10,7 +10,7 @@ use std::collections::BTreeMap;
 
 use keywright_keys::{
     ObjectRef,
-    ledger::{Blueprint, State},
+    ledger::{Blueprint, Ledger, State},
 };
 
 pub(crate) use self::answers::{Ciphertext, Token};
@@ -193,6 +193,19 @@ impl Sim {
     /// Something stands between a replica and the API server until `end`.
     pub(crate) fn note_trouble(&mut self, end: Millis) {
         self.oracle.calm_from = self.oracle.calm_from.max(end + RECOVERY);
+    }
+
+    /// A restore undoes the deletion of a KeyObject under `Destroy`, and so the end of its keys.
+    pub(crate) fn note_ledgers_back(&mut self, before: &[Ledger]) {
+        let mut ledgers = self.ledgers();
+        ledgers.retain(|ledger| before.iter().all(|it| it.header.id != ledger.header.id));
+        for version in ledgers.iter().flat_map(|ledger| &ledger.versions) {
+            let key = self.oracle.keys.get_mut(&records::name(version));
+            if let Some(key) = key.filter(|key| key.state == State::Expired) {
+                key.state = version.state;
+                key.retired_at = key.retired_at.filter(|_| version.state != State::Valid);
+            }
+        }
     }
 
     pub(crate) fn note_restore(&mut self, taken_at: Millis) {

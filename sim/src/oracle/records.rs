@@ -182,7 +182,7 @@ impl Sim {
         }
     }
 
-    pub(super) fn ledgers(&self) -> Vec<Ledger> {
+    pub(crate) fn ledgers(&self) -> Vec<Ledger> {
         self.server.all(Resource::Secret).filter_map(|(_, secret)| ledger(secret)).collect()
     }
 

@@ -4,11 +4,12 @@
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Debug,
-    hash::{BuildHasher, RandomState},
+    hash::{BuildHasher, Hash, Hasher, RandomState},
     sync::Arc,
     time::Instant,
 };
 
+use k8s_openapi::api::core::v1::Secret;
 use keywright_keys::ObjectRef;
 use kube::{Resource, api::ObjectMeta};
 use parking_lot::{Mutex, RwLock};
@@ -29,6 +30,10 @@ pub trait Cached: Send + Sync + 'static {
     fn links(&self) -> Vec<Link<'_>> {
         Vec::new()
     }
+
+    /// Feeds in what the object has beside its metadata. After etcd is restored, a resource
+    /// version can be given out again, so it does not prove that an object is unchanged.
+    fn hash_body(_raw: &Self::Raw, _hasher: &mut impl Hasher) {}
 }
 
 /// What a list or a watch tells a cache.
@@ -89,6 +94,10 @@ struct Item<T> {
     /// The list during or after which it was last seen.
     listing: u64,
     form: Form,
+    /// Of the object as it is stored.
+    digest: u64,
+    /// Whether this version was the reply to a call of this process.
+    is_reply: bool,
 }
 
 /// How a value differs from what is stored.
@@ -147,6 +156,11 @@ impl<T: Cached> Cache<T> {
     /// Takes in the reply to a write or a direct read, unless something newer is known.
     pub fn put(&self, raw: T::Raw) -> Arc<T> {
         self.insert(raw, Origin::Reply)
+    }
+
+    /// Whether what it has of an object is what was last [put](Cache::put).
+    pub fn is_as_put(&self, object: &ObjectRef) -> bool {
+        self.state.read().items.get(object).is_some_and(|item| item.is_reply)
     }
 
     /// Drops an object that we have deleted, if `is_it` says that it is still the same one.
@@ -278,7 +292,8 @@ impl<T: Cached> Cache<T> {
             let is_lost = went_back || item.version > revision || item.version == 0;
             match recall.filter(|_| is_lost).and_then(|recall| recall(&item.value, None)) {
                 Some(value) => {
-                    *item = Item { value: value.into(), version: 0, listing, form: Form::Recalled };
+                    let (value, form) = (value.into(), Form::Recalled);
+                    *item = Item { value, version: 0, listing, form, digest: 0, is_reply: false };
                     self.recalled.notify_one();
                 }
                 None => gone.push(object.clone()),
@@ -290,36 +305,36 @@ impl<T: Cached> Cache<T> {
 
     fn insert(&self, raw: T::Raw, origin: Origin) -> Arc<T> {
         let (object, version) = (name_of(raw.meta()), version_of(raw.meta()));
+        let (digest, is_reply) = (self.digest(&raw), origin == Origin::Reply);
+        let is_same = |item: &Item<T>| {
+            item.version == version
+                && (item.digest == digest || origin != Origin::List)
+                && !(item.form == Form::Trimmed && is_reply)
+        };
         let earlier = {
             let state = self.state.read();
             let is_newer = |item: &Item<T>| item.version > version && item.listing == state.listing;
             let item = state.items.get(&object).filter(|item| !is_newer(item));
-            item.map(|item| (item.value.clone(), item.version, item.form))
-        };
-        if origin == Origin::List && earlier.as_ref().is_some_and(|(_, known, _)| *known > version)
-        {
-            self.note_went_back();
-        }
-        let is_same = |known: u64, form: Form| {
-            known == version && (form, origin) != (Form::Trimmed, Origin::Reply)
+            if origin == Origin::List && item.is_some_and(|item| item.version > version) {
+                self.note_went_back();
+            }
+            item.map(|item| (item.value.clone(), item.form, is_same(item)))
         };
         let (value, form) = match earlier {
-            Some((value, known, form)) if is_same(known, form) => (value, form),
-            earlier => self.read(raw, earlier.map(|(value, _, form)| (value, form)), origin),
+            Some((value, form, true)) => (value, form),
+            earlier => self.read(raw, earlier.map(|(value, form, _)| (value, form)), origin),
         };
         let mut state = self.state.write();
         let (listing, watermark) = (state.listing, state.watermark);
         match state.items.get_mut(&object) {
             // A list may go back in time, after etcd was restored. It overrules what came before it.
-            Some(item)
-                if is_same(item.version, item.form)
-                    || item.version > version && item.listing == listing =>
-            {
+            Some(item) if is_same(item) || item.version > version && item.listing == listing => {
+                item.is_reply |= is_reply && item.version == version;
                 item.listing = listing;
                 return value;
             }
             // The watch has passed this write, so the object has been deleted since.
-            None if origin == Origin::Reply && version <= watermark => return value,
+            None if is_reply && version <= watermark => return value,
             _ => {}
         }
         let old = self.unlink(&mut state, &object);
@@ -327,13 +342,23 @@ impl<T: Cached> Cache<T> {
         state
             .links
             .extend(value.links().iter().map(|link| (self.hasher.hash_one(link), object.clone())));
-        state.items.insert(object, Item { value: value.clone(), version, listing, form });
+        let item = Item { value: value.clone(), version, listing, form, digest, is_reply };
+        state.items.insert(object, item);
         drop(state);
         if form == Form::Recalled {
             self.recalled.notify_one();
         }
         self.announce(old.as_deref(), Some(&value));
         value
+    }
+
+    fn digest(&self, raw: &T::Raw) -> u64 {
+        let ObjectMeta { uid, labels, annotations, finalizers, deletion_timestamp, .. } =
+            raw.meta();
+        let mut hasher = self.hasher.build_hasher();
+        (uid, labels, annotations, finalizers, deletion_timestamp.is_some()).hash(&mut hasher);
+        T::hash_body(raw, &mut hasher);
+        hasher.finish()
     }
 
     fn read(&self, raw: T::Raw, earlier: Option<(Arc<T>, Form)>, origin: Origin) -> (Arc<T>, Form) {
@@ -397,6 +422,11 @@ impl<T> Default for Cache<T> {
             hasher: RandomState::new(),
         }
     }
+}
+
+/// [`Cached::hash_body`] for a Secret.
+pub fn hash_secret(secret: &Secret, hasher: &mut impl Hasher) {
+    secret.data.iter().flatten().for_each(|(name, bytes)| (name, &bytes.0).hash(hasher));
 }
 
 fn now() -> Instant {

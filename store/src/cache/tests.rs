@@ -77,6 +77,19 @@ fn an_older_object_in_any_cache_shows_a_restore_that_the_revision_hides() {
 }
 
 #[test]
+fn a_resource_version_that_is_given_out_again_does_not_hide_a_change() {
+    let cache = Cache::<Published>::default();
+    let with =
+        |text: &str| ConfigMap { data: Some([("a".into(), text.into())].into()), ..map("x", 5) };
+    let first = cache.put(with("before the restore"));
+    after(vec![Event::ListBegun, Event::Listed(with("before the restore"))], &cache);
+    assert!(Arc::ptr_eq(&cache.all()[0], &first) && cache.is_as_put(&first.object));
+    after(vec![Event::ListBegun, Event::Listed(with("after it"))], &cache);
+    assert_eq!(cache.all()[0].files["a"], "after it");
+    assert!(!cache.is_as_put(&first.object));
+}
+
+#[test]
 fn a_list_of_versions_shows_a_change_an_addition_and_a_deletion_that_were_missed() {
     let cache = Cache::default();
     after(vec![Event::Listed(map("x", 5)), Event::ListDone(6)], &cache);

@@ -2,6 +2,7 @@
 
 use std::{
     collections::HashMap,
+    hash::Hasher,
     sync::{Arc, OnceLock, Weak},
     time::Duration,
 };
@@ -91,6 +92,10 @@ impl Credentials {
 
 impl Cached for Credentials {
     type Raw = Secret;
+
+    fn hash_body(raw: &Secret, hasher: &mut impl Hasher) {
+        crate::hash_secret(raw, hasher);
+    }
 
     fn read(raw: Secret, _: Option<&Self>) -> Self {
         let name = raw.name_any();
