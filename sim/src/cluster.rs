@@ -23,7 +23,7 @@ const LEASE: Millis = 15 * SECOND;
 pub(crate) struct Leader {
     pub who: Who,
     identity: String,
-    renewed_at: Millis,
+    pub renewed_at: Millis,
 }
 
 impl Sim {
