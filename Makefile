@@ -10,7 +10,7 @@ export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); e
 
 .NOTPARALLEL:
 .PHONY: demo test test-versions test-fips test-node test-vault test-vectors test-upgrade test-rust-api test-install
-.PHONY: up down bench soak simulate fuzz
+.PHONY: test-clients up down bench soak simulate fuzz
 .PHONY: lint generate build programs tools test-tools
 
 demo:
@@ -40,6 +40,11 @@ test-node: build
 
 test-vault: build
 	bash e2e/backends/hashicorp.sh
+
+# One at a time, since Dex's test is about what happens within two seconds.
+test-clients: build test-tools
+	bash e2e/clients/tools.sh >/dev/null
+	cargo test $(CARGO_FLAGS) --test e2e -- --ignored --test-threads 1 transit:: files::
 
 test-upgrade: build test-tools
 	bash e2e/upgrade/run.sh

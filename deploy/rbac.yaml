@@ -194,6 +194,22 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [keyobjects/encrypt, keyobjects/decrypt, keyobjects/rewrap]
     verbs: [create]
+  # The versions and their public keys.
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keywright-encrypt-only
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects/encrypt]
+    verbs: [create]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
@@ -210,6 +226,22 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
+  name: keywright-sign-raw
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects/sign, keyobjects/verify, keyobjects/mac, keyobjects/verify-mac]
+    verbs: [create]
+  # The versions and their public keys.
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects]
+    verbs: [get]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
   name: keywright-verify
   labels:
     app.kubernetes.io/name: keywright
@@ -218,6 +250,22 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [signingprofiles/verify]
     verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keywright-verify-raw
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects/verify]
+    verbs: [create]
+  # The versions and their public keys.
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRoleBinding
@@ -264,6 +312,17 @@ subjects:
   - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
 ---
 apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: keywright-cli-verify-raw
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-verify-raw}
+subjects:
+  - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
   name: keywright-view
@@ -304,5 +363,12 @@ rules:
   # So that a namespace's admin can let its workloads call the signer.
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterroles]
-    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt, keywright-attest]
+    resourceNames:
+      - keywright-sign
+      - keywright-verify
+      - keywright-sign-raw
+      - keywright-verify-raw
+      - keywright-encrypt
+      - keywright-encrypt-only
+      - keywright-attest
     verbs: [bind]

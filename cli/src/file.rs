@@ -1,13 +1,15 @@
-//! Files that a verb writes. Each is private, and is there whole or not at all.
+//! Files that a verb writes. Each is there whole or not at all.
 
 use std::{
-    fs::{self, File, TryLockError},
+    fs::{self, File, Permissions, TryLockError},
     io::Write,
+    os::unix::fs::PermissionsExt,
     path::{Path, PathBuf},
     time::{Duration, Instant},
 };
 
 use anyhow::{Context, ensure};
+use tempfile::NamedTempFile;
 
 /// Where a file is to go.
 pub(crate) struct Target {
@@ -44,21 +46,47 @@ impl Target {
         Ok((Self::new(path)?, lock))
     }
 
-    /// A file that has appeared since the target was looked at is not replaced.
     pub(crate) fn write(&self, bytes: &[u8]) -> anyhow::Result<()> {
-        let write = || {
-            // It is born with the mode 0600.
-            let mut file =
-                tempfile::Builder::new().prefix(".keywright-").tempfile_in(&self.folder)?;
-            file.write_all(bytes)?;
-            file.as_file().sync_all()?;
+        self.fill(self.draft()?, bytes)
+    }
+
+    /// For what is not secret. Whoever the umask allows can read it.
+    pub(crate) fn write_shared(&self, bytes: &[u8]) -> anyhow::Result<()> {
+        self.fill(self.draft_with_mode(0o666)?, bytes)
+    }
+
+    /// A private file beside the target, for contents that are written bit by bit.
+    pub(crate) fn draft(&self) -> anyhow::Result<NamedTempFile> {
+        self.draft_with_mode(0o600)
+    }
+
+    /// Puts a draft in its place. A file that has appeared since the target was looked at is not
+    /// replaced.
+    pub(crate) fn finish(&self, draft: NamedTempFile) -> anyhow::Result<()> {
+        let finish = || {
+            draft.as_file().sync_all()?;
             match self.exists {
-                true => file.persist(&self.path)?,
-                false => file.persist_noclobber(&self.path)?,
+                true => draft.persist(&self.path)?,
+                false => draft.persist_noclobber(&self.path)?,
             };
             File::open(&self.folder)?.sync_all()
         };
-        write().with_context(|| format!("cannot write {}", self.path.display()))
+        finish().with_context(|| self.failure())
+    }
+
+    fn draft_with_mode(&self, mode: u32) -> anyhow::Result<NamedTempFile> {
+        let mut builder = tempfile::Builder::new();
+        builder.prefix(".keywright-").permissions(Permissions::from_mode(mode));
+        builder.tempfile_in(&self.folder).with_context(|| self.failure())
+    }
+
+    fn fill(&self, mut draft: NamedTempFile, bytes: &[u8]) -> anyhow::Result<()> {
+        draft.write_all(bytes).with_context(|| self.failure())?;
+        self.finish(draft)
+    }
+
+    fn failure(&self) -> String {
+        format!("cannot write {}", self.path.display())
     }
 }
 

@@ -5,6 +5,7 @@ mod attest;
 mod backup;
 mod claim;
 mod connection;
+mod data;
 mod dkek;
 mod doctor;
 mod file;
@@ -32,6 +33,7 @@ use std::process::ExitCode;
 use clap::Subcommand;
 
 pub use connection::{Connection, connect};
+pub use data::DataVerb;
 
 /// A command that does one thing and exits.
 #[derive(Subcommand)]

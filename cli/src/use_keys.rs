@@ -5,6 +5,7 @@ use std::{collections::BTreeMap, io::Write, path::PathBuf};
 use anyhow::Context;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use clap::Args;
+use keywright_client::Kind;
 use keywright_keys::jwks;
 use serde::{Deserialize, Serialize};
 use serde_json::{
@@ -171,10 +172,7 @@ pub(crate) async fn encrypt(connection: &Connection, options: Cipher) -> anyhow:
 pub(crate) async fn decrypt(connection: &Connection, options: Cipher) -> anyhow::Result<Exit> {
     let ciphertext =
         output::decode(&output::read(&options.file, 14 << 20)?).context("the ciphertext")?;
-    let is_a_no = |refused: &Refused| {
-        ["Malformed", "Undecryptable", "UnknownKid", "Revoked", "Expired"]
-            .contains(&refused.reason.as_str())
-    };
+    let is_a_no = |refused: &Refused| is_about_ciphertext(refused.kind());
     match options.call(connection, "decrypt", "ciphertext", &ciphertext).await {
         Ok(reply) if options.output.is_chosen() => options.output.print(&reply, "")?,
         Ok(reply) => {
@@ -191,6 +189,11 @@ pub(crate) async fn decrypt(connection: &Connection, options: Cipher) -> anyhow:
         Err(error) => return Err(error),
     }
     Ok(Exit::Yes)
+}
+
+/// Whether a refusal is the answer no, and not a failure.
+pub(crate) fn is_about_ciphertext(kind: Kind) -> bool {
+    matches!(kind, Kind::Undecryptable | Kind::Revoked | Kind::Expired)
 }
 
 #[derive(Args)]

@@ -147,9 +147,10 @@ pub struct ImportSpec {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub secret_ref: Option<ImportSecretRef>,
     /// A key in the provider's backend, which the provider's adoptable must offer to this
-    /// namespace. It is used where it is, and never disabled or destroyed.
+    /// namespace. It is used where it is, and never disabled or destroyed. In Vault, NAME/*
+    /// takes all versions of a key.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(min = 1, max = 512), pattern(r"^[\w][\w./:-]*$"))]
+    #[schemars(length(min = 1, max = 512), pattern(r"^[\w][\w./:-]*(/\*)?$"))]
     pub backend_key: Option<String>,
     /// The kid that its tokens carry, which it keeps. It also picks the key from a JWK set.
     /// Default: a JWK's own kid, or what each profile's rule gives.

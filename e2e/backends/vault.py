@@ -91,6 +91,10 @@ class OpenBao(Backend):
         )
         return str(reply["auth"]["client_token"])
 
+    def own_address(self) -> str:
+        """The server itself, with no proxy before it."""
+        return f"http://127.0.0.1:{self.port}"
+
     def live_keys(self) -> list[str]:
         return list(self.admin("GET", "transit/keys?list=true").get("data", {}).get("keys", []))
 

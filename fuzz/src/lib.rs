@@ -9,7 +9,7 @@ mod requests;
 pub type Parser = fn(&[u8]) -> bool;
 
 /// By the name of their folder in `inputs/`.
-pub const PARSERS: [(&str, Parser); 10] = [
+pub const PARSERS: [(&str, Parser); 11] = [
     ("admission", requests::admission),
     ("agent", requests::agent),
     ("backup", files::backup),
@@ -20,6 +20,7 @@ pub const PARSERS: [(&str, Parser); 10] = [
     ("kit", files::kit),
     ("ledger", records::any),
     ("token", requests::token),
+    ("transit", keywright_signer::fuzzing::transit),
 ];
 
 #[cfg(test)]

@@ -9,10 +9,10 @@ mod process;
 mod signer;
 mod tasks;
 
-use std::{io::Write, process::ExitCode};
+use std::{ffi::OsStr, io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
-use keywright_cli::{Connection, Exit, Verb};
+use keywright_cli::{Connection, DataVerb, Exit, Verb};
 
 /// Creates, rotates and publishes cryptographic keys in Kubernetes.
 #[derive(Parser)]
@@ -30,6 +30,8 @@ struct Arguments {
 enum Command {
     #[command(flatten)]
     Verb(Verb),
+    #[command(flatten)]
+    Data(DataVerb),
     /// Run the controllers and the admission webhook
     Operator(operator::Options),
     /// Run the API that signs, verifies and encrypts for workloads
@@ -49,7 +51,7 @@ async fn main() -> ExitCode {
     let Arguments { connection, memory, command } = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         // A script's `verify api "$TOKEN"` must not succeed for the token `--help`.
-        Err(help) if std::env::args_os().skip_while(|word| word != "verify").count() > 2 => {
+        Err(help) if std::env::args_os().skip_while(|word| !is_check(word)).count() > 2 => {
             drop(help.print());
             return ExitCode::from(2);
         }
@@ -64,6 +66,7 @@ async fn main() -> ExitCode {
     let done = |()| Exit::Yes;
     let result = match command {
         Command::Verb(verb) => verb.run(&connection).await,
+        Command::Data(verb) => verb.run(&connection).await,
         Command::Operator(options) => operator::run(&connection, options).await.map(done),
         Command::Signer(options) => signer::run(&connection, options).await.map(done),
         Command::Agent(options) => agent::run(options).await.map(done),
@@ -76,6 +79,10 @@ async fn main() -> ExitCode {
         true => Exit::of(result).into(),
         false => result.unwrap_or(Exit::Failed).into(),
     }
+}
+
+fn is_check(word: &OsStr) -> bool {
+    word == "verify" || word == "verify-file"
 }
 
 fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {

@@ -36,6 +36,9 @@ pub(crate) struct Options {
     /// A name or address for the certificate; may be repeated
     #[arg(long = "host", default_values = ["localhost", "127.0.0.1"], value_name = "NAME")]
     hosts: Vec<String>,
+    /// Another URL that it is reached at; may be repeated. The transit API takes a token whose audience is such a URL, or https:// and a --host, alone or with the port 443 or that of --listen
+    #[arg(long = "url", value_name = "URL", value_parser = https_url)]
+    urls: Vec<String>,
     /// Requests a second that one caller may make of this replica; 0 is no limit
     #[arg(long, env = "KEYWRIGHT_RATE_LIMIT", default_value_t = 1000, value_name = "NUMBER")]
     rate_limit: u32,
@@ -85,6 +88,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     if options.require_audit {
         signer.require_audit(Log::of_process());
     }
+    signer.answer_to([options.urls, urls_of(&options.hosts, api.address()?.port())].concat());
     let tls = keywright_serve::tls_config(
         &authority,
         options.hosts,
@@ -131,6 +135,18 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         )
     };
     tasks.during(serving).await.map(drop)
+}
+
+fn urls_of(hosts: &[String], port: u16) -> Vec<String> {
+    let urls = |host: &String| {
+        let host = if host.contains(':') { format!("[{host}]") } else { host.clone() };
+        [String::new(), ":443".into(), format!(":{port}")].map(|it| format!("https://{host}{it}"))
+    };
+    hosts.iter().flat_map(urls).collect()
+}
+
+fn https_url(text: &str) -> Result<String, &'static str> {
+    text.starts_with("https://").then(|| text.to_owned()).ok_or("it must start with https://")
 }
 
 fn login_lifetime(text: &str) -> Result<Duration, String> {

@@ -1,5 +1,6 @@
 //! Where keys live: one small trait, and a module for each backend.
 
+pub mod ecdsa;
 pub mod national;
 pub mod number;
 
@@ -21,6 +22,7 @@ mod sealing;
 mod settings;
 mod shares;
 mod software;
+mod transit_type;
 mod trust;
 #[cfg(feature = "vault")]
 mod vault;
@@ -45,8 +47,9 @@ pub use sealing::{DataKey, PassphraseKey};
 pub use settings::{SecretData, Settings, SettingsSource};
 pub use shares::{Share, Shares};
 pub use software::Software;
+pub use transit_type::transit_type;
 pub use trust::{bundle_verifier, certificate_advice};
-pub use verify::{Verifier, digest_of, hash_of, wrap_key};
+pub use verify::{Verifier, digest_of, hash_of, verifies_pss, wrap_key};
 
 /// A place that holds keys. It keeps no list of them: the ledger does.
 ///
@@ -91,6 +94,12 @@ pub trait Provider: Send + Sync {
         Err(Error::Stall(Problem::new(Reason::NotAdoptable, message)))
     }
 
+    /// Takes up every version that a key can still decrypt or verify with, the oldest first. Each
+    /// comes with the backend's number for it.
+    async fn adopt_all(&self, _spec: KeySpec, _name: &str) -> Result<Vec<(u64, Made)>, Error> {
+        Err(Error::Stall(only_one_version()))
+    }
+
     /// Puts a software key into the backend. `abandon` undoes it, as it does `create`.
     async fn import(&self, _key: &Blueprint, _material: &Made) -> Result<Made, Error> {
         Err(Error::Stall(Problem::new(Reason::InvalidSpec, "this backend takes in no keys")))
@@ -116,6 +125,10 @@ pub trait Provider: Send + Sync {
     async fn tidy(&self, _key: &Blueprint, _handle: &Handle) -> Result<(), Error> {
         Ok(())
     }
+}
+
+fn only_one_version() -> Problem {
+    Problem::new(Reason::NotAdoptable, "only vault adopts all versions at once; remove the /*")
 }
 
 /// A request for a new key.
@@ -165,6 +178,13 @@ pub struct Sealed {
 }
 
 impl Sealed {
+    /// From AES-GCM's nonce, ciphertext and tag in a row, as Vault has them.
+    pub fn from_gcm(joined: &[u8]) -> Option<Self> {
+        let (iv, rest) = joined.split_first_chunk::<12>()?;
+        let (ciphertext, tag) = rest.split_last_chunk::<16>()?;
+        Some(Self { iv: iv.into(), ciphertext: ciphertext.into(), tag: tag.into() })
+    }
+
     /// Whether the parts have the lengths of RFC 7518, section 5.3.
     pub fn is_gcm(&self) -> bool {
         (self.iv.len(), self.tag.len()) == (12, 16)

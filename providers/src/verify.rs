@@ -6,8 +6,10 @@ use aws_lc_rs::{
     signature::{self, ParsedPublicKey, VerificationAlgorithm},
 };
 use keywright_keys::{Algorithm, PublicKey};
+use rsa::{pkcs8::DecodePublicKey, pss::Pss, traits::SignatureScheme};
+use sha2::{Sha256, Sha384, Sha512, digest::FixedOutputReset};
 
-use crate::{Error, national};
+use crate::{Error, has_fips_module, national};
 
 /// Checks JWS signatures with a public key, without its backend.
 pub struct Verifier(Parsed);
@@ -57,6 +59,27 @@ impl Verifier {
     /// Whether `signature` is this key's over the message with this digest.
     pub fn verifies_digest(&self, digest: &Digest, signature: &[u8]) -> bool {
         matches!(&self.0, Parsed::Usual(key) if key.verify_digest_sig(digest, signature).is_ok())
+    }
+}
+
+/// Checks an RSA-PSS signature over a SHA-2 digest, with a salt of this length or else of any.
+///
+/// [`Verifier`] takes only a salt as long as the digest, as JOSE has it. Vault's default is longer.
+/// FIPS 186-5 forbids that, so with the FIPS module the answer is always no.
+pub fn verifies_pss(key: &PublicKey, digest: &[u8], salt: Option<usize>, signature: &[u8]) -> bool {
+    fn scheme<D: sha2::Digest + FixedOutputReset>(salt_len: Option<usize>) -> Pss<D> {
+        Pss { salt_len, ..Pss::new() }
+    }
+    let Ok(key) = rsa::PublicKey::from_public_key_der(key.spki()) else { return false };
+    // No salt is as long as its signature, and the library adds to this number.
+    if has_fips_module() || salt.is_some_and(|length| length >= signature.len()) {
+        return false;
+    }
+    match digest.len() {
+        32 => scheme::<Sha256>(salt).verify(&key, digest, signature).is_ok(),
+        48 => scheme::<Sha384>(salt).verify(&key, digest, signature).is_ok(),
+        64 => scheme::<Sha512>(salt).verify(&key, digest, signature).is_ok(),
+        _ => false,
     }
 }
 

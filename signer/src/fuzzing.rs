@@ -34,5 +34,9 @@ pub fn ciphertext(input: &[u8]) -> bool {
     true
 }
 
+pub fn transit(body: &[u8]) -> bool {
+    crate::routes::transit::accepts(body)
+}
+
 const NOW: Timestamp = Timestamp::constant(1_800_000_000, 0);
 const HOUR: Duration = Duration::seconds(3600);

@@ -22,6 +22,7 @@ mod routes;
 mod seals;
 mod service;
 mod shares;
+mod style;
 
 use std::{num::NonZeroU32, sync::Arc, time::Duration};
 
@@ -94,6 +95,12 @@ impl Signer {
     /// From now on, a request succeeds only once `log` has written its audit line.
     pub fn require_audit(&self, log: &'static Log) {
         self.service.require_audit(log);
+    }
+
+    /// Names the URLs that it is reached at. The transit API also takes a token whose audience is
+    /// one of them, since Flux asks for such a one. Only the first call counts.
+    pub fn answer_to(&self, urls: Vec<String>) {
+        self.service.answer_to(urls);
     }
 
     /// Every route.

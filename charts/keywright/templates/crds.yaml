@@ -1226,11 +1226,12 @@ spec:
                         backendKey:
                           description: |-
                             A key in the provider's backend, which the provider's adoptable must offer to this
-                            namespace. It is used where it is, and never disabled or destroyed.
+                            namespace. It is used where it is, and never disabled or destroyed. In Vault, NAME/*
+                            takes all versions of a key.
                           maxLength: 512
                           minLength: 1
                           nullable: true
-                          pattern: ^[\w][\w./:-]*$
+                          pattern: ^[\w][\w./:-]*(/\*)?$
                           type: string
                         kid:
                           description: |-

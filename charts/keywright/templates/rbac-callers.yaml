@@ -1,8 +1,11 @@
-{{- /* No role grants sign-payload or a KeyObject's sign, verify, mac and verify-mac: they pass by a profile's claim rules. */}}
+{{- /* No role grants sign-payload, and keywright-cli never has sign-raw: both pass by a profile's claim rules. */}}
 {{- $roles := dict
   "sign" (list "signingprofiles/sign" "signingprofiles/verify")
   "attest" (list "keyobjects/attest")
   "verify" (list "signingprofiles/verify")
+  "sign-raw" (list "keyobjects/sign" "keyobjects/verify" "keyobjects/mac" "keyobjects/verify-mac")
+  "verify-raw" (list "keyobjects/verify")
+  "encrypt-only" (list "keyobjects/encrypt")
   "encrypt" (list "keyobjects/encrypt" "keyobjects/decrypt" "keyobjects/rewrap") }}
 {{- range $job, $resources := $roles }}
 {{- $role := print "keywright-" $job }}
@@ -14,7 +17,13 @@ rules:
   - apiGroups: [keywright.dev]
     resources: [{{ join ", " $resources }}]
     verbs: [create]
-{{- if $.Values.rbac.cli }}
+  {{- if has $job (list "sign-raw" "verify-raw" "encrypt") }}
+  # The versions and their public keys.
+  - apiGroups: [keywright.dev]
+    resources: [keyobjects]
+    verbs: [get]
+  {{- end }}
+{{- if and $.Values.rbac.cli (not (has $job (list "sign-raw" "encrypt-only"))) }}
 ---
 {{ include "keywright.binding" (dict "root" $ "kind" "ClusterRole" "role" $role "name" (print "keywright-cli-" $job) "account" "keywright-cli") }}
 {{- end }}

@@ -26,6 +26,13 @@ rules:
   # So that a namespace's admin can let its workloads call the signer.
   - apiGroups: [rbac.authorization.k8s.io]
     resources: [clusterroles]
-    resourceNames: [keywright-sign, keywright-verify, keywright-encrypt, keywright-attest]
+    resourceNames:
+      - keywright-sign
+      - keywright-verify
+      - keywright-sign-raw
+      - keywright-verify-raw
+      - keywright-encrypt
+      - keywright-encrypt-only
+      - keywright-attest
     verbs: [bind]
 {{- end }}

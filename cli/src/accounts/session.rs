@@ -68,15 +68,20 @@ impl Session {
         self.signer.parse::<Uri>().is_ok_and(|own| own == *signer)
     }
 
-    /// It never falls back to a kubeconfig, which would be somebody else calling.
     pub(crate) fn connect(&self, asked: Option<&Uri>) -> anyhow::Result<Signer> {
+        self.check(asked)?;
+        Signer::direct(self.signer.parse()?, self.ca.as_deref(), Some(self.token.clone()))
+    }
+
+    /// It never falls back to a kubeconfig, which would be somebody else calling.
+    pub(crate) fn check(&self, asked: Option<&Uri>) -> anyhow::Result<()> {
         let Self { account, signer, .. } = self;
         let advice = "run `keywright login`, or `keywright logout` to use your kubeconfig";
         if let Some(asked) = asked {
             ensure!(self.is_at(asked), "you are logged in at {signer}, not at {asked}; {advice}");
         }
         ensure!(Timestamp::now() < self.expires_at, "the login of {account} has expired; {advice}");
-        Signer::direct(signer.parse()?, self.ca.as_deref(), Some(self.token.clone()))
+        Ok(())
     }
 }
 
@@ -84,7 +89,8 @@ impl Record for Session {
     const FORMAT: u32 = 1;
 }
 
-fn path() -> anyhow::Result<PathBuf> {
+/// The CLI keeps its other files beside this one.
+pub(crate) fn path() -> anyhow::Result<PathBuf> {
     let variable = |name| env::var_os(name).filter(|value| !value.is_empty()).map(PathBuf::from);
     let config = variable("XDG_CONFIG_HOME").or_else(|| Some(env::home_dir()?.join(".config")));
     let path = variable(VARIABLE).or(config.map(|folder| folder.join("keywright/login.json")));

@@ -1,35 +1,33 @@
 //! Reaching the signer with nothing but a kubeconfig, or a login.
 
+mod transport;
 mod tunnel;
 
-use std::{
-    path::{Path, PathBuf},
-    time::Duration,
-};
+use std::path::{Path, PathBuf};
 
 use anyhow::{Context, ensure};
 use clap::Args;
-use http::{Request, StatusCode, Uri, header, request};
-use http_body_util::{BodyExt, Limited};
+use http::Uri;
 use k8s_openapi::api::{
     authentication::v1::{TokenRequest, TokenRequestSpec},
     core::v1::ServiceAccount,
 };
+pub(crate) use keywright_client::Refusal as Refused;
+use keywright_client::{Credential, Key};
 use keywright_crds::names;
-use keywright_keys::{ObjectRef, shortened};
+use keywright_keys::{Duration, ObjectRef};
 use keywright_store::api;
-use kube::{Api, Client, Config, api::PostParams, client::Body};
+use kube::{Api, Client, Config, api::PostParams};
 use serde::Serialize;
-use serde_json::Value;
 use zeroize::Zeroizing;
 
-use self::tunnel::Tunnel;
+use self::{transport::Kube, tunnel::Tunnel};
 use crate::{Connection, accounts::session::Session, connection, objects, output};
 
 #[derive(Args)]
 #[command(next_help_heading = "Signer")]
 pub(crate) struct Reach {
-    /// Call as this ServiceAccount of the namespace [default: keywright-cli, which takes an administrator]
+    /// Call as this ServiceAccount of the namespace [default, but for sign-file and env: keywright-cli, which takes an administrator]
     #[arg(long, value_name = "NAME", value_parser = connection::name)]
     service_account: Option<String>,
     /// Call with the token in this file, which has the audience keywright
@@ -43,17 +41,15 @@ pub(crate) struct Reach {
     ca: Option<PathBuf>,
 }
 
-pub(crate) struct Signer {
-    client: Client,
-    token: Option<Zeroizing<String>>,
-}
+pub(crate) struct Signer(keywright_client::Client);
 
-/// The signer's answer that is not a success.
-#[derive(Debug)]
-pub(crate) struct Refused {
-    pub status: StatusCode,
-    pub reason: String,
-    detail: String,
+/// All that another program needs to call the signer.
+pub(crate) struct Access {
+    pub url: Uri,
+    /// PEM. Without one, the system's authorities are trusted.
+    pub ca: Option<String>,
+    pub token: Zeroizing<String>,
+    pub namespace: Option<String>,
 }
 
 impl Reach {
@@ -66,8 +62,7 @@ impl Reach {
         let object = |usual: Option<&str>| {
             ObjectRef::new(connection.namespace.as_deref().or(usual).unwrap_or("default"), name)
         };
-        let is_stated =
-            self.service_account.is_some() || self.token_file.is_some() || connection.is_named();
+        let is_stated = self.is_stated(connection);
         if !is_stated && let Some(session) = Session::load()? {
             return Ok((
                 session.connect(self.signer.as_ref())?,
@@ -90,12 +85,60 @@ impl Reach {
         }
     }
 
+    /// A KeyObject at the signer. Its calls are repeated while the signer is busy or away.
+    pub(crate) async fn open_key(
+        &self,
+        connection: &Connection,
+        name: &str,
+        key: Option<&str>,
+    ) -> anyhow::Result<Key> {
+        let (Signer(client), object) = self.open(connection, name).await?;
+        Ok(client.with_retries(4).key(&object.namespace, &object.name).named(key))
+    }
+
+    /// For what `keywright-cli` must not do, since it opens every namespace.
+    pub(crate) fn require_own_caller(&self, connection: &Connection) -> anyhow::Result<()> {
+        ensure!(
+            self.service_account.is_some()
+                || self.token_file.is_some()
+                || !self.is_stated(connection) && Session::load()?.is_some(),
+            "say who calls: pass --service-account NAME, or run `keywright login`"
+        );
+        Ok(())
+    }
+
+    /// For a program that the user runs next.
+    pub(crate) async fn access(
+        &self,
+        connection: &Connection,
+        lifetime: Duration,
+    ) -> anyhow::Result<Access> {
+        if !self.is_stated(connection)
+            && let Some(session) = Session::load()?
+        {
+            session.check(self.signer.as_ref())?;
+            let Session { signer, ca, token, namespace, .. } = session;
+            let namespace = connection.namespace.clone().or(namespace);
+            return Ok(Access { url: signer.parse()?, ca, token, namespace });
+        }
+        self.require_own_caller(connection)?;
+        let client = connection.client().await?;
+        let (token, home) = self.token(connection, &client, lifetime).await?;
+        let (url, ca) = self.address(&client, &home).await?;
+        Ok(Access { url, ca: Some(ca), token, namespace: Some(client.default_namespace().into()) })
+    }
+
+    /// Whether a flag says who calls, or where.
+    fn is_stated(&self, connection: &Connection) -> bool {
+        self.service_account.is_some() || self.token_file.is_some() || connection.is_named()
+    }
+
     pub(crate) async fn connect(
         &self,
         connection: &Connection,
         client: &Client,
     ) -> anyhow::Result<Signer> {
-        let (token, home) = self.token(connection, client).await?;
+        let (token, home) = self.token(connection, client, OWN_TOKEN_LIFETIME).await?;
         let (url, ca) = self.address(client, &home).await?;
         match Tunnel::to(client, &url).await? {
             Some(tunnel) => Signer::through(tunnel, url, &ca, Some(token)),
@@ -110,7 +153,7 @@ impl Reach {
         connection: &Connection,
         client: &Client,
     ) -> anyhow::Result<Vec<(String, Signer)>> {
-        let (token, home) = self.token(connection, client).await.ok().unzip();
+        let (token, home) = self.token(connection, client, OWN_TOKEN_LIFETIME).await.ok().unzip();
         let home = home.as_deref().unwrap_or(client.default_namespace());
         let (url, ca) = self.address(client, home).await?;
         let Some(tunnel) = Tunnel::to(client, &url).await? else {
@@ -128,13 +171,14 @@ impl Reach {
         &self,
         connection: &Connection,
         client: &Client,
+        lifetime: Duration,
     ) -> anyhow::Result<(Zeroizing<String>, String)> {
         let account = match (&self.token_file, &self.service_account) {
             (Some(path), _) => return Ok((read_token(path)?, client.default_namespace().into())),
             (None, Some(name)) => connection::object(client, name),
             (None, None) => ObjectRef::new(&connection.operator_namespace, names::CLI_ACCOUNT),
         };
-        let token = mint(client, &account).await.with_context(|| {
+        let token = mint(client, &account, lifetime).await.with_context(|| {
             format!(
                 "cannot get a token of the ServiceAccount {account}; name one of yours with \
                  --service-account"
@@ -175,7 +219,7 @@ impl Signer {
     ) -> anyhow::Result<Self> {
         let mut config = settings(url, ca)?;
         config.proxy_url = connection::proxy::from_environment(&config.cluster_url)?;
-        Ok(Self { client: connection::connect_trusting(config, "--ca")?, token })
+        Ok(Self::over(connection::connect_trusting(config, "--ca")?, token))
     }
 
     fn through(
@@ -185,12 +229,18 @@ impl Signer {
         token: Option<Zeroizing<String>>,
     ) -> anyhow::Result<Self> {
         let client = connection::connect_through(tunnel, settings(url, Some(ca))?, "--ca")?;
-        Ok(Self { client, token })
+        Ok(Self::over(client, token))
+    }
+
+    /// It repeats nothing, since most verbs report what one replica says at one moment.
+    fn over(client: Client, token: Option<Zeroizing<String>>) -> Self {
+        let credential = token.map_or(Credential::None, Credential::Token);
+        Self(keywright_client::Client::over(Kube(client), credential).with_retries(0))
     }
 
     /// One of a profile's public files, such as `jwks.json`.
     pub(crate) async fn file(&self, profile: &ObjectRef, name: &str) -> anyhow::Result<String> {
-        self.exchange(Request::get(format!("/{profile}/{name}")), Vec::new()).await
+        self.exchange(&format!("/{profile}/{name}"), None).await
     }
 
     /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
@@ -207,55 +257,21 @@ impl Signer {
 
     /// The same for any path.
     pub(crate) async fn send(&self, path: &str, body: &impl Serialize) -> anyhow::Result<String> {
-        let mut request = Request::post(path).header(header::CONTENT_TYPE, "application/json");
-        if let Some(token) = &self.token {
-            request = request.header(header::AUTHORIZATION, format!("Bearer {}", **token));
-        }
-        self.exchange(request, serde_json::to_vec(body)?).await
+        self.exchange(path, Some(&Zeroizing::new(serde_json::to_vec(body)?))).await
     }
 
-    async fn exchange(&self, request: request::Builder, body: Vec<u8>) -> anyhow::Result<String> {
-        let exchange = async {
-            let sent = self.client.send(request.body(Body::from(body))?).await;
-            let (head, body) = sent
-                .map_err(|error| {
-                    anyhow::anyhow!("cannot reach the signer: {}", api::root_cause(&error))
-                })?
-                .into_parts();
-            let bytes = Limited::new(body, 32 << 20)
-                .collect()
-                .await
-                .map_err(|error| anyhow::anyhow!("the signer's reply was cut short: {error}"))?
-                .to_bytes();
-            anyhow::Ok((head.status, String::from_utf8_lossy(&bytes).into_owned()))
-        };
-        let (status, text) = tokio::time::timeout(Duration::from_secs(60), exchange)
-            .await
-            .context("the signer did not answer in a minute")??;
-        if status.is_success() {
-            return Ok(text);
+    /// A refusal can be had back from the error as a [`Refused`].
+    async fn exchange(&self, path: &str, body: Option<&[u8]>) -> anyhow::Result<String> {
+        match self.0.call(path, body).await {
+            Ok(mut text) => Ok(std::mem::take(&mut text)),
+            Err(keywright_client::Error::Refused(refusal)) => Err(refusal.into()),
+            Err(error) => Err(error.into()),
         }
-        let problem: Value = serde_json::from_str(&text).unwrap_or_default();
-        let detail = problem["detail"]
-            .as_str()
-            .or(problem["message"].as_str())
-            .map_or_else(|| shortened(&text, 300), str::to_owned);
-        Err(Refused {
-            status,
-            reason: problem["reason"].as_str().unwrap_or(status.as_str()).to_owned(),
-            detail,
-        }
-        .into())
     }
 }
 
-impl std::fmt::Display for Refused {
-    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
-        write!(f, "{}: {}", self.reason, self.detail)
-    }
-}
-
-impl std::error::Error for Refused {}
+/// The shortest that the API server gives.
+pub(crate) const OWN_TOKEN_LIFETIME: Duration = Duration::seconds(600);
 
 pub(crate) fn read_ca(path: &Path) -> anyhow::Result<String> {
     output::decode(&output::read(path, 1 << 20)?)
@@ -273,10 +289,14 @@ fn settings(url: Uri, ca: Option<&str>) -> anyhow::Result<Config> {
     Ok(config)
 }
 
-async fn mint(client: &Client, account: &ObjectRef) -> anyhow::Result<Zeroizing<String>> {
+async fn mint(
+    client: &Client,
+    account: &ObjectRef,
+    lifetime: Duration,
+) -> anyhow::Result<Zeroizing<String>> {
     let spec = TokenRequestSpec {
         audiences: vec![names::AUDIENCE.into()],
-        expiration_seconds: Some(600),
+        expiration_seconds: std::time::Duration::from(lifetime).as_secs().try_into().ok(),
         ..Default::default()
     };
     let request = TokenRequest { spec, ..Default::default() };

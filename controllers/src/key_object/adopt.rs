@@ -1,14 +1,17 @@
 //! Adopts keys: looks up a key that exists in a backend, and makes sure that no other KeyObject has
 //! it.
 
-use std::{collections::HashMap, sync::Arc};
+use std::{
+    collections::{BTreeSet, HashMap},
+    sync::Arc,
+};
 
 use futures::FutureExt;
 use keywright_crds::ImportSpec;
 use keywright_keys::{
     Backend, KeySpec, ObjectRef, Problem, Reason,
     import::is_adopted_by,
-    ledger::{Ledger, Made},
+    ledger::{Ledger, Made, Version},
     lifecycle::{Import, RingKey, RingSpec},
     quoted,
 };
@@ -25,10 +28,14 @@ pub(super) struct Adoptions(Mutex<HashMap<(ObjectRef, String), Adoption>>);
 
 struct Adoption {
     request: Request,
-    search: KeyFetch,
-    /// The key's fingerprint, once it is on its way into the ledger. No other object gets it.
-    granted: Option<String>,
+    search: KeyFetch<Vec<Numbered<Made>>>,
+    /// The versions' fingerprints, once they are on their way into the ledger. No other object
+    /// gets them.
+    granted: BTreeSet<String>,
 }
+
+/// With its number in the backend, if all versions of a key are adopted together.
+pub(super) type Numbered<T> = (Option<u64>, T);
 
 #[derive(Clone, PartialEq)]
 struct Request {
@@ -47,13 +54,14 @@ impl Adoptions {
 }
 
 impl Pass<'_> {
+    /// The versions to import, the oldest first.
     pub(super) fn adopt(
         &self,
         ring: &RingSpec,
         key: &RingKey,
         spec: &ImportSpec,
         own: &Ledger,
-    ) -> Result<Import, Problem> {
+    ) -> Result<Vec<Numbered<Import>>, Problem> {
         let (world, owner) = (&self.context.world, &self.view.object);
         let backend_key = spec.backend_key.clone().unwrap_or_default();
         world.catalog.check_offer(&ring.provider, &owner.namespace, &backend_key)?;
@@ -64,30 +72,38 @@ impl Pass<'_> {
         let slot = (owner.clone(), key.name.clone());
         let known = all.remove(&slot).filter(|known| known.request == request);
         let adoption = known.unwrap_or_else(|| Adoption::start(self.context, owner, request));
-        let made = all.entry(slot.clone()).or_insert(adoption).search.result()?;
-        let import = Import {
-            source: source(spec, key.spec.algorithm),
-            spec: key.spec,
-            public_key: made.public_key,
-            private: Some(made.handle),
-            adopted: true,
-            kid: spec.kid.clone(),
+        let found = all.entry(slot.clone()).or_insert(adoption).search.result()?;
+        let newest = found.last().and_then(|(number, _)| *number);
+        let as_import = |(number, made): Numbered<Made>| {
+            let import = Import {
+                source: source(spec, key.spec.algorithm),
+                spec: key.spec,
+                public_key: made.public_key,
+                private: Some(made.handle),
+                adopted: true,
+                kid: spec.kid.clone().filter(|_| number == newest),
+            };
+            (number, import)
         };
+        let imports: Vec<_> = found.into_iter().map(as_import).collect();
 
-        let fingerprint = import.fingerprint();
-        let is_promised = all.iter().any(|((other, _), adoption)| {
-            other != owner && adoption.granted.as_ref() == Some(&fingerprint)
-        });
-        let ledgers = world.ledgers.all();
-        let mut others = ledgers.iter().flat_map(|stored| &stored.record);
-        if is_promised || others.any(|other| is_adopted_by(other, own, backend, &fingerprint)) {
+        let fingerprints: BTreeSet<String> = imports.iter().map(|it| it.1.fingerprint()).collect();
+        let is_promised = (all.iter())
+            .any(|((other, _), it)| other != owner && !it.granted.is_disjoint(&fingerprints));
+        let has_one = |other: &Ledger| {
+            let here = other.versions.iter().filter(|version| version.key.backend == backend);
+            let mut shared =
+                here.filter_map(Version::fingerprint).filter(|it| fingerprints.contains(it));
+            shared.any(|fingerprint| is_adopted_by(other, own, backend, &fingerprint))
+        };
+        if is_promised || world.ledgers.all().iter().flat_map(|it| &it.record).any(has_one) {
             // The other may be in a namespace that this one must not learn of.
             let message =
                 "another KeyObject has adopted this key; share that one, or name another key";
             return Err(Problem::new(Reason::NotAdoptable, message));
         }
-        all.entry(slot).and_modify(|adoption| adoption.granted = Some(fingerprint));
-        Ok(import)
+        all.entry(slot).and_modify(|adoption| adoption.granted = fingerprints);
+        Ok(imports)
     }
 }
 
@@ -99,12 +115,16 @@ impl Adoption {
         Self {
             request,
             search: KeyFetch::start(context, owner.clone(), doing, attempt),
-            granted: None,
+            granted: BTreeSet::new(),
         }
     }
 }
 
-async fn look_up(world: Arc<World>, request: Request) -> Result<Made, Error> {
+async fn look_up(world: Arc<World>, request: Request) -> Result<Vec<Numbered<Made>>, Error> {
     let provider = world.backends.get(&request.provider, request.backend).map_err(Error::Stall)?;
-    provider.adopt(request.spec, &request.backend_key).await
+    let Some(name) = request.backend_key.strip_suffix("/*") else {
+        return Ok(vec![(None, provider.adopt(request.spec, &request.backend_key).await?)]);
+    };
+    let versions = provider.adopt_all(request.spec, name).await?;
+    Ok(versions.into_iter().map(|(number, made)| (Some(number), made)).collect())
 }

@@ -1,16 +1,14 @@
 //! Adds the keys that a ring imports or adopts to its ledger.
 
-use std::sync::Arc;
-
 use keywright_crds::{ImportSecretRef, ImportSpec};
 use keywright_keys::{
-    Algorithm, Problem,
+    Algorithm, Problem, Reason,
     import::{Consequence, id_on_device, revoked},
     ledger::Ledger,
     lifecycle::{Import, RingKey, RingSpec},
 };
 
-use super::Pass;
+use super::{Pass, adopt::Numbered};
 
 impl Pass<'_> {
     /// Adds the ring's new imports to the ledger, and returns the entries that still wait for
@@ -37,15 +35,20 @@ impl Pass<'_> {
             self.context.rings.readings.forget(&self.view.object);
         }
         for (index, spec, key) in imports {
-            let found = match &spec.secret_ref {
-                Some(secret) => self.read(spec, secret, key).await,
-                None => self.adopt(ring, key, spec, ledger).map(Arc::new),
-            };
-            let result = found.and_then(|import| {
-                self.add_import(ring, key, &import, ledger, &mut transfers)?;
-                warnings.extend(ledger.superseded_import(&key.name, &import));
+            let mut add_one = |import: &Import, ledger: &mut Ledger| {
+                self.add_import(ring, key, import, ledger, &mut transfers)?;
+                warnings.extend(ledger.superseded_import(&key.name, import));
                 Ok(())
-            });
+            };
+            let result = match &spec.secret_ref {
+                Some(secret) => {
+                    self.read(spec, secret, key).await.and_then(|it| add_one(&it, ledger))
+                }
+                None => self.adopt(ring, key, spec, ledger).and_then(|found| match &found[..] {
+                    [(None, import)] => add_one(import, ledger),
+                    versions => self.add_versions(ring, key, versions, ledger),
+                }),
+            };
             let Err(problem) = result else { continue };
             let problem = problem.at(format!("spec.keys[{index}].import"));
             match Consequence::of(&problem, ledger, &key.name, &source(spec, key.spec.algorithm)) {
@@ -58,8 +61,45 @@ impl Pass<'_> {
         waiting
     }
 
-    /// On a failure the ledger gains no version. A key that is on its way to a device has its id
-    /// added to `transfers`.
+    /// Adds all versions of a backend's key, or none. Only the newest is to become active.
+    fn add_versions(
+        &self,
+        ring: &RingSpec,
+        key: &RingKey,
+        versions: &[Numbered<Import>],
+        ledger: &mut Ledger,
+    ) -> Result<(), Problem> {
+        let mut adopted = ledger.clone();
+        for (index, (number, import)) in versions.iter().enumerate() {
+            let is_old = index + 1 < versions.len();
+            if is_old && !adopted.lacks(&key.name, import) {
+                continue;
+            }
+            adopted.skip_to_number(&key.name, number.unwrap_or_default());
+            match self.add_import(ring, key, import, &mut adopted, &mut Vec::new()) {
+                // What Vault has made would then name the wrong version.
+                Ok(id) if adopted.version(&id).is_some_and(|it| Some(it.key.number) != *number) => {
+                    let message = format!(
+                        "the key {} has used the numbers of these versions; give this entry a new \
+                         name",
+                        key.name
+                    );
+                    return Err(Problem::new(Reason::NotAdoptable, message));
+                }
+                Ok(id) if is_old => {
+                    adopted.retain_import(&id, self.context.margins, self.context.world.now());
+                }
+                // It stays out, and must not keep the others out.
+                Err(problem) if is_old && problem.reason == Reason::KeyRevoked => {}
+                added => drop(added?),
+            }
+        }
+        *ledger = adopted;
+        Ok(())
+    }
+
+    /// Returns the id of the version, if it adds one. On a failure the ledger gains none. A key
+    /// that is on its way to a device has its id added to `transfers`.
     fn add_import(
         &self,
         ring: &RingSpec,
@@ -67,7 +107,7 @@ impl Pass<'_> {
         import: &Import,
         ledger: &mut Ledger,
         transfers: &mut Vec<String>,
-    ) -> Result<(), Problem> {
+    ) -> Result<String, Problem> {
         let world = &self.context.world;
         let (mut imported, is_new) = (ledger.clone(), ledger.lacks(&key.name, import));
         let on_device = id_on_device(ring, key, import, ledger).filter(|_| is_new);
@@ -94,7 +134,7 @@ impl Pass<'_> {
             imported.transferred(&id, made);
         }
         *ledger = imported;
-        Ok(())
+        Ok(id)
     }
 }
 

@@ -15,16 +15,16 @@ use crate::{
     queue::{Urgency, backoff},
 };
 
-pub(super) struct KeyFetch {
-    result: watch::Receiver<Result<Made, Problem>>,
+pub(super) struct KeyFetch<T = Made> {
+    result: watch::Receiver<Result<T, Problem>>,
     /// The set ends the work when it is dropped.
     _work: JoinSet<()>,
 }
 
-impl KeyFetch {
+impl<T: Clone + Send + Sync + 'static> KeyFetch<T> {
     /// Repeats `attempt` until it succeeds, and wakes `owner` with each result. An attempt that
     /// gives `None` was not made. Until there is a result, `doing` says what is awaited.
-    pub(super) fn start<F: Future<Output = Option<Result<Made, Error>>> + Send>(
+    pub(super) fn start<F: Future<Output = Option<Result<T, Error>>> + Send>(
         context: &Arc<Context>,
         owner: ObjectRef,
         doing: String,
@@ -52,7 +52,7 @@ impl KeyFetch {
         Self { result, _work: work }
     }
 
-    pub(super) fn result(&self) -> Result<Made, Problem> {
+    pub(super) fn result(&self) -> Result<T, Problem> {
         self.result.borrow().clone()
     }
 }

@@ -1,7 +1,6 @@
 //! The kinds of key that a card has, and the encodings that it leaves to the host.
 
 use aws_lc_rs::digest::{self, Digest};
-use der::{Decode, asn1::UintRef};
 use keywright_keys::{Algorithm, Family, KeySpec, PublicKey};
 use keywright_providers::{number, random_bytes};
 
@@ -89,10 +88,7 @@ impl Kind {
     /// The card's output in JOSE's form.
     pub(super) fn signature(self, output: &[u8]) -> Option<Vec<u8>> {
         match self.algorithm().family() {
-            Family::Ec => {
-                let [r, s] = Vec::<UintRef<'_>>::from_der(output).ok()?[..] else { return None };
-                raw::pair(self.algorithm(), r.as_bytes(), s.as_bytes())
-            }
+            Family::Ec => keywright_providers::ecdsa::from_der(self.algorithm(), output),
             Family::Rsa => number::padded(output, self.width()),
             _ => Some(output.to_vec()),
         }

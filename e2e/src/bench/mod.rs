@@ -8,6 +8,7 @@ mod open_bao;
 mod reconciling;
 mod signing;
 mod soft_hsm;
+mod transit;
 mod wrk;
 
 use std::{
@@ -24,8 +25,9 @@ use crate::{Cluster, Operator, Ports, Signer, free_port};
 
 type Part = (&'static str, fn() -> anyhow::Result<()>);
 
-const PARTS: [Part; 9] = [
+const PARTS: [Part; 10] = [
     ("signing", signing::beside_open_bao),
+    ("transit", transit::beside_native_and_open_bao),
     ("overhead", signing::over_a_backend),
     ("reconciling", reconciling::beside_cert_manager),
     ("growth", growth::run),

@@ -187,6 +187,23 @@ impl Ledger {
         Ok(())
     }
 
+    /// Has the next version of the key `name` get this number, unless that is used up. An adopted
+    /// version so keeps the number that its old ciphertexts and signatures are labelled with.
+    pub fn skip_to_number(&mut self, name: &str, number: u64) {
+        let last = self.numbers.entry(name.into()).or_default();
+        *last = number.saturating_sub(1).max(*last);
+    }
+
+    /// Retains an import that is not yet stored, because its backend has replaced it already.
+    pub fn retain_import(&mut self, id: &str, margins: Margins, now: Timestamp) {
+        if let Some(version) = self.version_mut(id).filter(|it| it.state == State::Valid) {
+            version.state = State::Retained;
+            (version.valid_from, version.retained_at) = (Some(now), Some(now));
+            version.keep_until =
+                version.retain_for.finite().map(|period| now + period + margins.total());
+        }
+    }
+
     /// Swaps the material of an import that is not yet stored for its handle on a device.
     pub fn transferred(&mut self, id: &str, made: Made) {
         self.intents.retain(|intent| intent.key.id != id);

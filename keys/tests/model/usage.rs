@@ -1,10 +1,10 @@
 //! Which version may be used for what.
 
 use keywright_keys::{
-    Algorithm, KidRule,
+    Algorithm, Duration, KidRule, Margins,
     ledger::{Exported, Ledger, State, Version},
     lifecycle::{Requests, RingSpec},
-    usage::{Choice, Purpose, Ring, Unusable, is_standby},
+    usage::{Choice, Purpose, Ring, Unusable, by_hint, is_standby},
 };
 
 use crate::build::{self, MARGINS, at};
@@ -77,6 +77,46 @@ fn a_ciphertext_finds_its_version_by_kid_or_else_by_trial() {
     assert_eq!(find(Some("no-hash")), (vec![], true));
     assert_eq!(find(Some("old")), (vec![&imported], true));
     assert_eq!(find(None), (vec![&imported], true));
+}
+
+#[test]
+fn a_rotation_has_an_overlap_of_two_seconds_and_a_revocation_has_none() {
+    let mut ledger = settled(&[("main", Algorithm::Es256)]);
+    let old = ledger.active("main", at(1)).unwrap().key.id.clone();
+    let requests = Requests { rotate: Some(old.clone()), ..Requests::default() };
+    build::step(&mut ledger, &build::ring("api"), &requests, &[], at(100), &mut || "next".into());
+    let overlap = |ledger: &Ledger, now, margins| {
+        let ring = ring(ledger.clone(), &["main"]);
+        let overlap = ring.overlap(ring.active(&any(SIGN), now).unwrap(), margins, now)?;
+        assert!(overlap.signs_until < overlap.ends_at);
+        Some((overlap.previous.key.id.clone(), overlap.signs_until))
+    };
+    for (now, lasts) in [(97, false), (99, true), (100, true), (102, true), (103, false)] {
+        assert_eq!(
+            overlap(&ledger, at(now), MARGINS),
+            lasts.then(|| (old.clone(), at(102))),
+            "{now}"
+        );
+    }
+    // Retention allows for no more than the staleness.
+    let tight = Margins { signer_staleness: Duration::seconds(1), ..MARGINS };
+    assert_eq!(overlap(&ledger, at(100), tight), Some((old.clone(), at(101))));
+
+    ledger.versions.iter_mut().find(|it| it.key.id == old).unwrap().state = State::Revoked;
+    assert_eq!(overlap(&ledger, at(100), MARGINS), None);
+}
+
+#[test]
+fn a_hint_goes_first_and_then_the_newest_32() {
+    let numbered = |number: u64| {
+        let mut version = build::version("id");
+        (version.key.number, version.valid_from) = (number, Some(at(number)));
+        version
+    };
+    // Two merged ledgers have each had a version 3.
+    let versions: Vec<Version> = (1..=50).chain([3]).map(numbered).collect();
+    let tried = by_hint(versions.iter().collect(), Some(3)).into_iter().map(|it| it.key.number);
+    assert!(tried.eq([3, 3].into_iter().chain((19..=50).rev())));
 }
 
 fn any(purpose: Purpose) -> Choice<'static> {

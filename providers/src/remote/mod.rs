@@ -82,18 +82,37 @@ impl Provider for Remote {
         let connection = self.connection()?;
         let adopt = || async {
             let place = connection.place().await?;
-            let reference = match connection.service.resolve(backend_key).await {
-                Err(Fault::NotFound(_)) => {
-                    let message = format!("{place} has no key {}", quoted(backend_key));
-                    return Err(Fault::stall(Reason::ImportNotFound, message));
-                }
-                other => other?,
-            };
+            let reference = connection.service.resolve(backend_key).await;
+            let reference =
+                reference.map_err(|fault| unless_missing(fault, &place, backend_key))?;
             connection
                 .accept(Pin { place, reference, fingerprint: None, adopted: true }, spec)
                 .await
         };
         connection.call(Lane::Read, adopt).await
+    }
+
+    async fn adopt_all(&self, spec: KeySpec, name: &str) -> Result<Vec<(u64, Made)>, Error> {
+        let connection = self.connection()?;
+        let list = || async {
+            let place = connection.place().await?;
+            let numbers = connection.service.versions(name).await;
+            numbers.map_err(|fault| unless_missing(fault, &place, name))
+        };
+        let numbers = connection.call(Lane::Read, list).await?;
+        if numbers.clone().nth(MAX_ADOPTED).is_some() {
+            let message = format!(
+                "{} has more than {MAX_ADOPTED} versions in use; rewrap the oldest data in the \
+                 backend, and raise the key's min_decryption_version",
+                quoted(name)
+            );
+            return Err(Error::Stall(Problem::new(Reason::NotAdoptable, message)));
+        }
+        let mut versions = Vec::new();
+        for number in numbers {
+            versions.push((number, self.adopt(spec, &format!("{name}/{number}")).await?));
+        }
+        Ok(versions)
     }
 
     async fn abandon(&self, key: &Blueprint) -> Result<(), Error> {
@@ -213,6 +232,20 @@ impl Connection {
         }
     }
 }
+
+/// Words the fault of a search for a key that a user has named.
+fn unless_missing(fault: Fault, place: &str, backend_key: &str) -> Fault {
+    match fault {
+        Fault::NotFound(_) => {
+            let message = format!("{place} has no key {}", quoted(backend_key));
+            Fault::stall(Reason::ImportNotFound, message)
+        }
+        other => other,
+    }
+}
+
+/// They come into a ledger in one write, which must fit a Secret.
+const MAX_ADOPTED: usize = 256;
 
 /// The pin of a key that Keywright made. Adopted keys are never changed.
 fn own(handle: &Handle) -> Result<Option<Pin>, Error> {

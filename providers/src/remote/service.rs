@@ -1,3 +1,5 @@
+use std::ops::RangeInclusive;
+
 use async_trait::async_trait;
 use aws_lc_rs::digest::Digest;
 use keywright_keys::{
@@ -26,6 +28,11 @@ pub(crate) trait Service: Send + Sync {
 
     /// The reference of a key that a user names. [`Fault::NotFound`] if there is none.
     async fn resolve(&self, backend_key: &str) -> Result<String, Fault>;
+
+    /// The numbers of a key's versions that still decrypt or verify, where `name/number` names one.
+    async fn versions(&self, _name: &str) -> Result<RangeInclusive<u64>, Fault> {
+        Err(crate::only_one_version().into())
+    }
 
     /// What the service says of a key.
     async fn describe(&self, key: KeyRef<'_>) -> Result<Description, Fault>;

@@ -5,11 +5,13 @@
 
 mod client;
 
+use std::ops::RangeInclusive;
+
 use async_trait::async_trait;
 use http::Method;
 use keywright_crds::VaultSettings;
 use keywright_keys::{
-    Algorithm, Family, KeySpec, Problem, PublicKey, Reason,
+    Family, KeySpec, Problem, PublicKey, Reason,
     ledger::{Blueprint, Loss},
     sha256_hex,
 };
@@ -25,6 +27,7 @@ use crate::{
         encoding::{base64, from_base64, jose_signature, pem_key, raw_key},
         name_and_version,
     },
+    transit_type,
 };
 
 pub(crate) struct Transit {
@@ -141,6 +144,19 @@ impl Service for Transit {
         }
     }
 
+    async fn versions(&self, name: &str) -> Result<RangeInclusive<u64>, Fault> {
+        let key = self.read(name_and_version(name)?.0).await?;
+        let oldest = key.min_decryption_version.max(key.min_available_version).max(1);
+        // Leaving them out would lose their data without a word.
+        if key.min_encryption_version > oldest {
+            let message = format!(
+                "min_encryption_version keeps old versions of {name} from being tested; set it to 0"
+            );
+            return Err(Fault::stall(Reason::NotAdoptable, message));
+        }
+        Ok(oldest..=key.latest_version)
+    }
+
     async fn describe(&self, key: KeyRef<'_>) -> Result<Description, Fault> {
         let (name, version) = split(key.reference);
         let found = self.read(name).await?;
@@ -219,11 +235,7 @@ impl Service for Transit {
         self.confirm_secret(key).await?;
         let body = json!({"plaintext": base64(text), "associated_data": base64(aad)});
         let joined = self.produce(("encrypt", "ciphertext"), key, body).await?;
-        let parts = joined.split_first_chunk::<12>().and_then(|(iv, rest)| {
-            let (ciphertext, tag) = rest.split_last_chunk::<16>()?;
-            Some(Sealed { iv: iv.into(), ciphertext: ciphertext.into(), tag: tag.into() })
-        });
-        parts.ok_or_else(|| Fault::garbled("ciphertext"))
+        Sealed::from_gcm(&joined).ok_or_else(|| Fault::garbled("ciphertext"))
     }
 
     async fn decrypt(
@@ -269,20 +281,7 @@ impl TransitKey {
 }
 
 fn key_type(spec: KeySpec) -> String {
-    match spec.algorithm {
-        Algorithm::Es256 => "ecdsa-p256",
-        Algorithm::Es384 => "ecdsa-p384",
-        Algorithm::Es512 => "ecdsa-p521",
-        Algorithm::EdDsa => "ed25519",
-        Algorithm::MlDsa44 => "mldsa-44",
-        Algorithm::MlDsa65 => "mldsa-65",
-        Algorithm::MlDsa87 => "mldsa-87",
-        Algorithm::A128Gcm => "aes128-gcm96",
-        Algorithm::A256Gcm => "aes256-gcm96",
-        Algorithm::Hs256 | Algorithm::Hs384 | Algorithm::Hs512 => "hmac",
-        _ => return format!("rsa-{}", spec.bits.unwrap_or_default()),
-    }
-    .into()
+    transit_type(spec).unwrap_or_default()
 }
 
 /// Transit has no tags, so the form of [`Blueprint::backend_name`] is the only mark.

@@ -8,7 +8,11 @@ mod rate;
 mod recent;
 mod remembered;
 
-use std::{num::NonZeroU32, sync::Arc, time::Duration};
+use std::{
+    num::NonZeroU32,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use aws_lc_rs::digest::{SHA256, digest};
 use k8s_openapi::api::{
@@ -49,6 +53,8 @@ pub(crate) struct Access {
     issuer: Issuer,
     /// For tokens that only the API server can judge, of which anyone can make up any number.
     foreign_reviews: RateLimit,
+    /// The signer's own URLs, with no slash at the end.
+    urls: OnceLock<Vec<String>>,
 }
 
 type TokenDigest = [u8; 32];
@@ -57,8 +63,18 @@ pub(crate) struct Caller {
     pub name: String,
     user: UserInfo,
     token: TokenDigest,
-    expires_at: Option<f64>,
+    terms: Terms,
     allowance: Arc<Allowance>,
+}
+
+/// What a token says of itself.
+#[derive(Clone, Copy)]
+struct Terms {
+    /// In seconds since 1970.
+    expires_at: Option<f64>,
+    issued_at: Option<f64>,
+    /// Whether its audience is one of the signer's URLs, and not `keywright`.
+    is_for_url: bool,
 }
 
 struct Allowance {
@@ -79,25 +95,38 @@ impl Access {
             allowances: Recent::new(Duration::from_secs(600)),
             rate_limit: settings.rate_limit,
             shares: Shares::new(),
+            urls: OnceLock::new(),
         }
     }
 
+    pub(crate) fn answer_to(&self, urls: Vec<String>) {
+        self.urls.get_or_init(|| urls.iter().map(|it| it.trim_end_matches('/').into()).collect());
+    }
+
+    /// With `takes_urls`, the token's audience may also be one of the signer's URLs.
     pub(crate) async fn authenticate(
         self: &Arc<Self>,
         token: Option<&str>,
+        takes_urls: bool,
     ) -> Result<Arc<Caller>, Refusal> {
         let token = token.ok_or_else(|| unauthenticated("there is no bearer token"))?;
         let mut key = TokenDigest::default();
         key.copy_from_slice(digest(&SHA256, token.as_bytes()).as_ref());
-        if let Some(user) = self.accounts.holder(token)? {
-            return Ok(self.caller(user, key, None).await);
+        if let Some((user, expiry)) = self.accounts.holder(token)? {
+            let [expires_at, issued_at] = [expiry, expiry - self.accounts.token_lifetime]
+                .map(|at| Some(at.as_second() as f64));
+            let terms = Terms { expires_at, issued_at, is_for_url: false };
+            return Ok(self.caller(user, key, terms).await);
         }
         let review = |known| {
             let (access, token) = (self.clone(), token.to_owned());
             Box::pin(async move { access.review_token(&token, key, known).await })
         };
         let caller = self.callers.get(key, review).await?;
-        match caller.expires_at.is_some_and(|at| at <= self.world.now().as_second() as f64) {
+        if caller.terms.is_for_url && !takes_urls {
+            return Err(unauthenticated(OTHER_AUDIENCE));
+        }
+        match caller.expires_at().is_some_and(|at| at <= self.world.now().as_second() as f64) {
             true => {
                 Err(unauthenticated("the token has expired; read its file again for each request"))
             }
@@ -134,42 +163,45 @@ impl Access {
         let (claims, jws) = Jws::parse(token)
             .and_then(|jws| Some((jws.claims()?, jws)))
             .ok_or_else(|| unauthenticated("the token is not a JWT"))?;
-        if !claims.audiences().any(|audience| audience == names::AUDIENCE) {
-            return Err(unauthenticated("the token is for another audience"));
-        }
+        let urls = self.urls.get().map_or(&[][..], Vec::as_slice);
+        let is_own_url = |it: &&String| urls.iter().any(|url| url == it.trim_end_matches('/'));
+        let audience = (claims.audiences().find(|audience| *audience == names::AUDIENCE))
+            .or_else(|| claims.audiences().find(is_own_url))
+            .ok_or_else(|| unauthenticated(OTHER_AUDIENCE))?;
         let share = match &known {
             Some(caller) => caller.allowance.share.clone(),
             None => self.screen(&jws).await?,
         };
         let spec = TokenReviewSpec {
             token: token.to_owned().into(),
-            audiences: Some(vec![names::AUDIENCE.into()]),
+            audiences: Some(vec![audience.clone()]),
         };
         let reviews: Api<TokenReview> = Api::all(self.world.client.clone());
         let (params, review) = (PostParams::default(), TokenReview { spec, ..Default::default() });
         let review = ask(&share, known.is_some(), reviews.create(&params, &review)).await?;
         let status = review.status.unwrap_or_default();
-        let is_for_us =
-            status.audiences.iter().flatten().any(|audience| audience == names::AUDIENCE);
+        let is_for_us = status.audiences.iter().flatten().any(|confirmed| confirmed == audience);
         let user = status.user.filter(|_| status.authenticated == Some(true) && is_for_us);
         let user =
             user.ok_or_else(|| unauthenticated("the API server does not accept the token"))?;
-        Ok(self.caller(user, key, claims.exp).await)
+        #[derive(Deserialize)]
+        struct Issued {
+            iat: f64,
+        }
+        let issued_at = token::object::<Issued>(&jws.payload).map(|it| it.iat);
+        let terms =
+            Terms { expires_at: claims.exp, issued_at, is_for_url: audience != names::AUDIENCE };
+        Ok(self.caller(user, key, terms).await)
     }
 
-    async fn caller(
-        &self,
-        user: UserInfo,
-        token: TokenDigest,
-        expires_at: Option<f64>,
-    ) -> Arc<Caller> {
+    async fn caller(&self, user: UserInfo, token: TokenDigest, terms: Terms) -> Arc<Caller> {
         let name = user.username.clone().unwrap_or_default();
         let fresh = || Allowance {
             limiter: self.rate_limit.map(RateLimit::per_second),
             share: self.shares.of(&name),
         };
         let allowance = self.allowances.get_or_insert(&name, fresh).await;
-        Arc::new(Caller { name, user, token, expires_at, allowance })
+        Arc::new(Caller { name, user, token, terms, allowance })
     }
 
     /// Keeps a flood of made-up tokens from the API server, and says whose share pays for a review.
@@ -197,13 +229,14 @@ impl Access {
         object: &ObjectRef,
         has_had_yes: bool,
     ) -> Result<(), Refusal> {
-        let (verb, resource, subresource) = operation.permission();
+        let (verb, path) = operation.permission();
+        let (resource, subresource) = path.split_once('/').unzip();
         let UserInfo { username, uid, groups, extra } = caller.user.clone();
         let attributes = ResourceAttributes {
             group: Some(names::GROUP.into()),
             version: Some("v1".into()),
             verb: Some(verb.into()),
-            resource: Some(resource.into()),
+            resource: Some(resource.unwrap_or(path).into()),
             subresource: subresource.map(str::to_owned),
             namespace: Some(object.namespace.to_string()),
             name: Some(object.name.to_string()),
@@ -229,6 +262,16 @@ impl Access {
 }
 
 impl Caller {
+    /// When its token expires, in seconds since 1970.
+    pub(crate) fn expires_at(&self) -> Option<f64> {
+        self.terms.expires_at
+    }
+
+    /// Its token's whole life, in seconds.
+    pub(crate) fn lifetime(&self) -> Option<f64> {
+        Some(self.terms.expires_at? - self.terms.issued_at?)
+    }
+
     pub(crate) fn share(&self) -> &Share {
         &self.allowance.share
     }
@@ -279,5 +322,6 @@ fn unauthenticated(why: &str) -> Refusal {
     Refusal::new(Reason::Unauthenticated, detail)
 }
 
+const OTHER_AUDIENCE: &str = "the token is for another audience";
 const DEADLINE: Duration = Duration::from_secs(3);
 const FOREIGN_REVIEWS: NonZeroU32 = NonZeroU32::new(20).unwrap();

@@ -16,7 +16,7 @@ mod used;
 use std::{sync::Arc, time::Duration};
 
 use k8s_openapi::api::authentication::v1::UserInfo;
-use keywright_keys::Margins;
+use keywright_keys::{Margins, Timestamp};
 use keywright_serve::Root;
 use keywright_store::{Account, Cache, StoredAccount, Watch, World};
 use parking_lot::Mutex;
@@ -33,7 +33,7 @@ pub struct Accounts {
     /// Every replica has it, so keys that they must agree on are derived from it.
     root: watch::Receiver<Option<Arc<Root>>>,
     staleness: Duration,
-    token_lifetime: keywright_keys::Duration,
+    pub(crate) token_lifetime: keywright_keys::Duration,
     attempts: Mutex<Attempts>,
     used: Used,
 }
@@ -74,14 +74,14 @@ impl Accounts {
         self.stored.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < self.staleness)
     }
 
-    /// Who holds a token, or `None` if it is not an account's. The answer must not be kept: this
-    /// check is what makes a new password or a deletion end a token.
-    pub(crate) fn holder(&self, text: &str) -> Result<Option<UserInfo>, Refusal> {
+    /// Who holds a token and until when, or `None` if it is not an account's. The answer must not
+    /// be kept: this check is what makes a new password or a deletion end a token.
+    pub(crate) fn holder(&self, text: &str) -> Result<Option<(UserInfo, Timestamp)>, Refusal> {
         let Some(token) = Token::parse(text) else { return Ok(None) };
         let why = match self.find(token.account)?.and_then(|stored| token.open(&stored)) {
             Some(expires_at) if self.world.now() < expires_at => {
                 let username = Some(Account::user(token.account));
-                return Ok(Some(UserInfo { username, ..UserInfo::default() }));
+                return Ok(Some((UserInfo { username, ..UserInfo::default() }, expires_at)));
             }
             Some(_) => "the token has expired",
             None => "the token is damaged, or its account has a new password or is gone",

@@ -50,7 +50,6 @@ impl Jwe {
 
     /// Takes a string in either form, or a flattened JWE as an object.
     pub(crate) fn parse(given: &RawValue) -> Result<Self, &'static str> {
-        const MALFORMED: &str = "it is not a compact or flattened JWE";
         let string = serde_json::from_str::<String>(given.get()).ok();
         let text = string.as_deref().map_or(given.get(), str::trim);
         if text.starts_with('{') {
@@ -60,6 +59,10 @@ impl Jwe {
             let parts = [protected, encrypted_key, iv, ciphertext, tag, aad];
             return Self::from_parts(parts.each_ref().map(|it| it.as_deref().unwrap_or_default()));
         }
+        Self::parse_compact(text)
+    }
+
+    pub(crate) fn parse_compact(text: &str) -> Result<Self, &'static str> {
         let parts: Vec<&str> = text.splitn(6, '.').collect();
         let [protected, encrypted_key, iv, ciphertext, tag] = parts[..] else {
             return Err(MALFORMED);
@@ -76,8 +79,19 @@ impl Jwe {
         text.into_bytes()
     }
 
+    /// It has no room for `aad`, which whoever decrypts must then bring.
+    pub(crate) fn compact(self) -> String {
+        let Sealed { iv, ciphertext, tag } = &self.sealed;
+        let mut compact = self.protected;
+        [&self.encrypted_key, iv, ciphertext, tag].iter().for_each(|it| append(&mut compact, it));
+        compact
+    }
+
     /// Compact, unless there is `aad`, which only the JSON form has room for.
     pub(crate) fn serialize(self) -> String {
+        if self.aad.is_empty() {
+            return self.compact();
+        }
         let Sealed { iv, ciphertext, tag } = &self.sealed;
         let parts = [
             ("encrypted_key", &self.encrypted_key),
@@ -85,11 +99,6 @@ impl Jwe {
             ("ciphertext", ciphertext),
             ("tag", tag),
         ];
-        if self.aad.is_empty() {
-            let mut compact = self.protected;
-            parts.iter().for_each(|(_, part)| append(&mut compact, part));
-            return compact;
-        }
         let mut flattened = json!({"protected": self.protected, "aad": encode(&self.aad)});
         for (name, part) in
             parts.into_iter().filter(|(name, part)| *name != "encrypted_key" || !part.is_empty())
@@ -121,3 +130,5 @@ impl Jwe {
         })
     }
 }
+
+const MALFORMED: &str = "it is not a compact or flattened JWE";

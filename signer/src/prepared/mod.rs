@@ -8,11 +8,12 @@ mod profile;
 mod rereads;
 mod ring;
 
-use std::{collections::HashMap, sync::Arc};
+use std::{collections::HashMap, sync::Arc, time::Duration};
 
 use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
 use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World};
 use parking_lot::RwLock;
+use tokio::time::{Instant, timeout};
 
 pub(crate) use self::{
     profile::{Profile, PublicFile, SigningKey},
@@ -122,6 +123,45 @@ impl Keys {
         })
     }
 
+    /// Each KeyObject of a namespace, with the names of the keys in its spec.
+    pub(crate) fn names_in(&self, namespace: &str) -> Vec<(String, Vec<String>)> {
+        let views = self.world.catalog.key_objects.within(namespace);
+        let names = |view: &Arc<KeyObjectView>| {
+            let keys = view.spec.iter().flat_map(|spec| &spec.keys).map(|entry| entry.name());
+            (view.object.name.to_string(), keys.collect())
+        };
+        views.iter().filter(|view| !view.deleting).map(names).collect()
+    }
+
+    /// Whether a version seals other keys, or is about to.
+    pub(crate) fn is_kek(&self, owner: &ObjectRef, version: &Version) -> bool {
+        !self.world.catalog.providers.linked(Link::key_object(owner)).is_empty()
+            || !self.world.ledgers.linked(Link::Kek(&version.key.id)).is_empty()
+    }
+
+    /// The wanted versions among those that have left the ring's ledger. The API server has them.
+    pub(crate) async fn archived(
+        &self,
+        ring: &Ring,
+        caller: &Caller,
+        is_wanted: impl Fn(&Version) -> bool,
+    ) -> Result<Vec<Version>, Refusal> {
+        let ledger = ring.usage.ledger();
+        if ledger.segments == 0 {
+            return Ok(Vec::new());
+        }
+        let search = async {
+            let _turn = caller.share().archives.turn(1).await;
+            self.world.cluster_api().archived_where(ledger, is_wanted).await
+        };
+        match timeout(ARCHIVE_DEADLINE, search).await {
+            Ok((found, failure)) if failure.is_none() || !found.is_empty() => Ok(found),
+            _ => {
+                Err(Refusal::new(Reason::NoUsableKey, "the archive of old versions cannot be read"))
+            }
+        }
+    }
+
     /// Whether a version whose work has just been checked may have done that work.
     pub(crate) async fn has_been_active(
         &self,
@@ -147,8 +187,27 @@ impl Keys {
             (records.filter_map(|ledger| ledger.version(id)))
                 .all(|version| is_standby(version, self.margins, self.world.now()))
         };
-        let read = async { self.world.cluster_api().refresh_ledgers(owner).await.is_ok() };
-        caller.share().rereads.confirm(owner, is_it, read).await
+        let rereads = &caller.share().rereads;
+        rereads.catch_up(owner, Instant::now(), &is_it, self.read(owner)).await && is_it()
+    }
+
+    /// The ring as the API server had it at some moment after `asked_at`.
+    pub(crate) async fn ring_since(
+        &self,
+        owner: &ObjectRef,
+        asked_at: Instant,
+        caller: &Caller,
+    ) -> Result<Arc<Ring>, Refusal> {
+        if caller.share().rereads.catch_up(owner, asked_at, || true, self.read(owner)).await {
+            return self.ring(owner);
+        }
+        let detail = "this signer does not know that version, and cannot ask the API server \
+                      whether it is a new one";
+        Err(Refusal::new(Reason::SignerStale, detail))
+    }
+
+    async fn read(&self, owner: &ObjectRef) -> bool {
+        self.world.cluster_api().refresh_ledgers(owner).await.is_ok()
     }
 
     fn key_object_changed(&self, object: &ObjectRef, view: Option<&KeyObjectView>) {
@@ -172,6 +231,8 @@ impl Keys {
         referenced.for_each(|(object, _)| self.rings.drop_one(&object));
     }
 }
+
+const ARCHIVE_DEADLINE: Duration = Duration::from_secs(10);
 
 fn listen<T: Cached>(keys: &Arc<Keys>, cache: &Cache<T>, react: fn(&Keys, &T)) {
     let keys = Arc::downgrade(keys);

@@ -1,8 +1,8 @@
 //! Reads a ledger from the API server when the cache may be behind, at most four times a second for
 //! each namespace.
 //!
-//! That is needed when a token or ciphertext is of a key that this replica still has as a standby.
-//! Another replica may have seen the rotation first.
+//! That is needed when a token or ciphertext is of a key that this replica still has as a standby,
+//! or does not have at all. Another replica may have seen the rotation first.
 
 use std::{collections::HashMap, time::Duration};
 
@@ -24,17 +24,17 @@ struct Reads {
 }
 
 impl Rereads {
-    /// Whether something still `holds` after a successful `read` that began after this call. All
-    /// who wait share one read, and none is made once it has ceased to hold.
-    pub(super) async fn confirm(
+    /// Whether a `read` that began after `asked_at` has succeeded. All who wait share one read,
+    /// and none is made once it is not needed any more.
+    pub(super) async fn catch_up(
         &self,
         owner: &ObjectRef,
-        holds: impl Fn() -> bool,
+        asked_at: Instant,
+        is_needed: impl Fn() -> bool,
         read: impl Future<Output = bool>,
     ) -> bool {
-        let asked_at = Instant::now();
         let Reads { last_began, finished } = &mut *self.0.lock().await;
-        if holds() && finished.get(owner).is_none_or(|(began, _)| *began < asked_at) {
+        if is_needed() && finished.get(owner).is_none_or(|(began, _)| *began < asked_at) {
             if let Some(last) = *last_began {
                 sleep_until(last + PAUSE).await;
             }
@@ -43,7 +43,7 @@ impl Rereads {
             finished.retain(|_, (began, _)| began.elapsed() < REMEMBERED);
             finished.insert(owner.clone(), (began, has_succeeded));
         }
-        finished.get(owner).is_some_and(|(_, has_succeeded)| *has_succeeded) && holds()
+        finished.get(owner).is_some_and(|(_, has_succeeded)| *has_succeeded)
     }
 }
 

@@ -12,7 +12,7 @@ use keywright_keys::{
 use keywright_store::{ProfileUses, World};
 
 use super::key::LazyKey;
-use crate::Refusal;
+use crate::{Reason, Refusal};
 
 pub(crate) struct Ring {
     /// Chooses versions. Its ledger includes the revocations that the operator has yet to record.
@@ -68,5 +68,21 @@ impl Ring {
         let index = self.usage.ledger().versions.element_offset(version);
         let (key_id, key) = index.and_then(|it| self.keys.get(it)).ok_or(Unusable::NoneActive)?;
         Ok(RingVersion { version, key_id, key })
+    }
+}
+
+impl RingVersion<'_> {
+    /// Refuses if the caller has asked for a version with another number.
+    pub(crate) fn if_numbered(self, number: Option<u64>) -> Result<Self, Refusal> {
+        let own = self.version.key.number;
+        match number.filter(|number| *number != own) {
+            None => Ok(self),
+            Some(number) => Err(Refusal::new(
+                Reason::NotActive,
+                format!(
+                    "key_version is {number}, but only the active version is used; give {own} or 0"
+                ),
+            )),
+        }
     }
 }

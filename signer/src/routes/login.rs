@@ -1,6 +1,6 @@
 //! The two routes through which an account logs in.
 
-use std::{net::SocketAddr, sync::Arc, time::Duration};
+use std::{net::SocketAddr, sync::Arc};
 
 use axum::{
     Router,
@@ -12,9 +12,9 @@ use axum::{
 };
 use serde::{Deserialize, de::DeserializeOwned};
 use serde_json::json;
-use tokio::time::{Instant, timeout};
+use tokio::time::Instant;
 
-use super::{bearer_token, private_reply, problem::API};
+use super::{bearer_token, private_reply, problem::API, read_small};
 use crate::{Refusal, Signer, accounts::LoginAnswer, service::Service};
 
 pub(super) fn router() -> Router<Arc<Signer>> {
@@ -66,14 +66,8 @@ fn peer(head: &Parts) -> Option<SocketAddr> {
     head.extensions.get::<ConnectInfo<SocketAddr>>().map(|info| info.0)
 }
 
-/// The caller is not known yet, so the body counts against no share and must be small.
 async fn read<T: DeserializeOwned>(body: Body) -> Result<T, Refusal> {
-    let bytes = timeout(BODY_DEADLINE, axum::body::to_bytes(body, MAX_BODY_BYTES))
-        .await
-        .map_err(|_| Refusal::late_body(BODY_DEADLINE))?
-        .map_err(|_| Refusal::too_large("the body", MAX_BODY_BYTES))?;
-    serde_json::from_slice(&bytes).map_err(Refusal::unfit_body)
+    serde_json::from_slice(&read_small(body, MAX_BODY_BYTES).await?).map_err(Refusal::unfit_body)
 }
 
 const MAX_BODY_BYTES: usize = 4096;
-const BODY_DEADLINE: Duration = Duration::from_secs(10);

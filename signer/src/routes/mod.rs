@@ -1,28 +1,35 @@
 //! The HTTP routes. They only translate: a request into a call of the [service](crate::service),
 //! and its result into a reply. Every decision is the service's.
 
+mod label;
 mod login;
 mod native;
 mod problem;
 mod public;
+pub(crate) mod transit;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use axum::{
     Router,
+    body::{Body, Bytes, HttpBody},
     http::{HeaderMap, header},
     response::{IntoResponse, Response},
     routing::get,
 };
+use futures::{Stream, StreamExt};
 use keywright_crds::names;
+use serde::Serialize;
+use tokio::time::timeout;
 
 use self::problem::ProblemReply;
-use crate::{OPENAPI, Refusal, Signer};
+use crate::{OPENAPI, Refusal, Signer, service::Upload};
 
 pub(crate) fn all() -> Router<Arc<Signer>> {
     let openapi = get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI));
     let api = native::router().route("/openapi.json", openapi);
-    with_fallbacks(api.merge(login::router()).merge(public::router()))
+    // A mount may start with any namespace, so the transit API gets the paths that are left over.
+    with_fallbacks(api.merge(login::router()).merge(public::router())).fallback(transit::serve)
 }
 
 pub(crate) fn public_only() -> Router<Arc<Signer>> {
@@ -47,4 +54,25 @@ fn bearer_token(headers: &HeaderMap) -> Option<&str> {
 fn private_reply(json: Result<impl IntoResponse, Refusal>) -> Response {
     let headers = [(header::CONTENT_TYPE, "application/json"), (header::CACHE_CONTROL, "no-store")];
     json.map(|json| (headers, json)).map_err(ProblemReply::from).into_response()
+}
+
+fn to_json(reply: &impl Serialize) -> String {
+    // Only maps whose keys are not strings fail.
+    serde_json::to_string(reply).unwrap_or_default()
+}
+
+fn upload(body: Body) -> Upload<impl Stream<Item = Option<Bytes>> + Unpin> {
+    Upload {
+        stated_length: usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX),
+        chunks: body.into_data_stream().map(Result::ok),
+    }
+}
+
+/// The body of a login. The caller is not known yet, so it counts against no share and must be small.
+async fn read_small(body: Body, limit: usize) -> Result<Bytes, Refusal> {
+    const DEADLINE: Duration = Duration::from_secs(10);
+    timeout(DEADLINE, axum::body::to_bytes(body, limit))
+        .await
+        .map_err(|_| Refusal::late_body(DEADLINE))?
+        .map_err(|_| Refusal::too_large("the body", limit))
 }

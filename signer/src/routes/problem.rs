@@ -64,7 +64,7 @@ impl IntoResponse for ProblemReply {
     }
 }
 
-fn status(reason: Reason) -> StatusCode {
+pub(super) fn status(reason: Reason) -> StatusCode {
     use Reason::*;
     match reason {
         InvalidRequest | InvalidValue(_) | ClaimNotAllowed | LifetimeTooLong | Malformed

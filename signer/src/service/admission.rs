@@ -6,12 +6,13 @@ use std::sync::Arc;
 
 use keywright_keys::{KeyId, ObjectRef, quoted};
 use keywright_serve::Seat;
+use tokio::time::Instant;
 
 use super::{
     Api, Operation, Service,
     audit::{Line, Outcome},
 };
-use crate::{Reason, Refusal, access::Caller};
+use crate::{Reason, Refusal, access::Caller, shares::namespace_of};
 
 /// What a request shows of its caller.
 #[derive(Clone, Copy)]
@@ -20,6 +21,38 @@ pub(crate) struct Credential<'a> {
     pub token: Option<&'a str>,
     /// The connection. Once the caller is known, it counts as one of that namespace's.
     pub seat: Option<&'a Seat>,
+    /// Whether the token's audience may be one of the signer's URLs.
+    pub takes_urls: bool,
+}
+
+/// What a request asks to be let in for.
+#[derive(Clone, Copy)]
+pub(crate) struct Asked<'a> {
+    pub operation: Operation,
+    /// Where only the body tells which of two operations is meant, either permission lets it in.
+    /// [`super::Session::switch_to`] then asks for the right one.
+    pub or_else: Option<Operation>,
+    /// By default the caller's own.
+    pub namespace: Option<&'a str>,
+    /// An object's name or, for a KeyObject, a Key ID.
+    pub name: &'a str,
+}
+
+impl<'a> Asked<'a> {
+    pub(crate) fn new(operation: Operation, namespace: Option<&'a str>, name: &'a str) -> Self {
+        Self { operation, or_else: None, namespace, name }
+    }
+
+    fn object(self, caller: &Caller) -> Result<ObjectRef, Refusal> {
+        let namespace = self.namespace.or_else(|| namespace_of(&caller.name)).ok_or_else(|| {
+            Refusal::invalid(format!(
+                "{} has no namespace of its own; set VAULT_NAMESPACE, or use the mount \
+                 NAMESPACE/transit",
+                caller.name
+            ))
+        })?;
+        Ok(ObjectRef::new(namespace, self.name))
+    }
 }
 
 /// Permission for one caller to do one kind of operation on one object, for the length of a request.
@@ -30,6 +63,7 @@ pub(crate) struct Permit<'a> {
     pub(super) operation: Operation,
     pub(super) caller: Arc<Caller>,
     pub(super) target: Target,
+    pub(super) admitted_at: Instant,
 }
 
 /// What the name in a request stands for.
@@ -41,38 +75,57 @@ pub(super) struct Target {
 }
 
 impl Service {
-    /// `asked` has an object's name or, for a KeyObject, a Key ID. A refusal is audited here.
+    /// A refusal is audited here.
     pub(crate) async fn admit(
         &self,
         api: Api,
         credential: Credential<'_>,
-        operation: Operation,
-        asked: &ObjectRef,
+        asked: Asked<'_>,
     ) -> Result<Permit<'_>, Refusal> {
+        let Asked { operation, or_else, .. } = asked;
         let refuse = |caller: Option<&Caller>, object: Option<&ObjectRef>, refusal: Refusal| {
             let caller = caller.map(|caller| caller.name.as_str());
             let line = Line { api, caller, route: operation.name(), object, source: None };
             line.write(&Outcome::Refused(refusal.reason));
             refusal
         };
-        let caller = self.access.authenticate(credential.token).await;
+        let caller = self.access.authenticate(credential.token, credential.takes_urls).await;
         let caller = caller.map_err(|refusal| refuse(None, None, refusal))?;
         if let Some(seat) = credential.seat {
             seat.claim_for(caller.share().number);
         }
         caller.spend().map_err(|refusal| refuse(Some(&caller), None, refusal))?;
+        let permit = |operation, caller, target| Permit {
+            service: self,
+            api,
+            operation,
+            caller,
+            target,
+            admitted_at: Instant::now(),
+        };
         if !operation.uses_keys() {
-            return Ok(Permit { service: self, api, operation, caller, target: Target::default() });
+            return Ok(permit(operation, caller, Target::default()));
         }
 
-        let target = self.resolve(&caller, operation, asked).await;
+        let asked =
+            asked.object(&caller).map_err(|refusal| refuse(Some(&caller), None, refusal))?;
+        let target = self.resolve(&caller, operation, &asked).await;
         let target = target.map_err(|refusal| refuse(Some(&caller), None, refusal))?;
-        let refusal = match self.access.allows(&caller, operation, &target.object).await {
-            Ok(true) => return Ok(Permit { service: self, api, operation, caller, target }),
-            Ok(false) => forbidden(&caller, operation, asked),
-            Err(refusal) => refusal,
-        };
-        Err(refuse(Some(&caller), Some(&target.object), refusal))
+        for operation in [operation].into_iter().chain(or_else) {
+            match self.access.allows(&caller, operation, &target.object).await {
+                Ok(true) => return Ok(permit(operation, caller, target)),
+                Ok(false) => {}
+                Err(refusal) => return Err(refuse(Some(&caller), Some(&target.object), refusal)),
+            }
+        }
+        Err(refuse(Some(&caller), Some(&target.object), forbidden(&caller, operation, &asked)))
+    }
+
+    /// Audits a request that is turned down before its caller is known.
+    pub(crate) fn turn_away(&self, api: Api, route: &'static str, refusal: Refusal) -> Refusal {
+        let line = Line { api, caller: None, route, object: None, source: None };
+        line.write(&Outcome::Refused(refusal.reason));
+        refusal
     }
 
     /// A Key ID that nothing has is taken as a name, so that RBAC answers before "not found" does.
@@ -105,7 +158,7 @@ fn check_names(operation: Operation, asked: &ObjectRef) -> Result<Option<KeyId>,
         }
     };
     check(&asked.namespace)?;
-    match operation.permission().1 == "keyobjects" && asked.name.contains(':') {
+    match operation.is_on_key_object() && asked.name.contains(':') {
         true => Ok(Some(asked.name.parse()?)),
         false => check(&asked.name),
     }
@@ -113,13 +166,11 @@ fn check_names(operation: Operation, asked: &ObjectRef) -> Result<Option<KeyId>,
 
 /// It repeats the name that was asked for, and so does not tell which object has a Key ID.
 pub(super) fn forbidden(caller: &Caller, operation: Operation, asked: &ObjectRef) -> Refusal {
-    let (verb, ..) = operation.permission();
+    let ((verb, resource), ObjectRef { namespace, name }) = (operation.permission(), asked);
+    let which = if name.is_empty() { String::new() } else { format!(" on {name}") };
     let detail = format!(
-        "{} may not {verb} {} on {} in {}; grant that with a RoleBinding",
-        caller.name,
-        operation.name(),
-        asked.name,
-        asked.namespace
+        "{} may not {verb} {resource}{which} in {namespace}; grant that with a RoleBinding",
+        caller.name
     );
     Refusal::new(Reason::Forbidden, detail)
 }

@@ -82,18 +82,22 @@ impl Buffer<'_> {
         let (capacity, began) = (wanted.min(self.limit), Instant::now());
         while !self.lease.try_resize(capacity) {
             if capacity <= SMALL_BYTES || began.elapsed() >= PATIENCE {
-                return Err(Refusal::rate_limited(format!(
-                    "{} is over its share of the memory for bodies and unread replies, which is at \
-                     most {} MiB; send fewer large requests at once, and read each reply",
-                    self.share.name,
-                    Lease::MOST_MIB
-                )));
+                return Err(over_share(self.share));
             }
             sleep(PATIENCE / 50).await;
         }
         self.bytes.reserve_exact(capacity - self.bytes.len());
         Ok(())
     }
+}
+
+pub(super) fn over_share(share: &Share) -> Refusal {
+    Refusal::rate_limited(format!(
+        "{} is over its share of the memory for bodies and unread replies, which is at most {} \
+         MiB; send fewer large requests at once, and read each reply",
+        share.name,
+        Lease::MOST_MIB
+    ))
 }
 
 const SMALL_BYTES: usize = 256 * 1024;

@@ -3,24 +3,19 @@
 use std::sync::Arc;
 
 use keywright_keys::{
-    Algorithm, Family, KidRule,
-    ledger::{State, Version},
+    Algorithm, KidRule,
     usage::{Choice, Purpose},
 };
-use keywright_providers::{Error, Software, random_bytes, wrap_key};
+use keywright_providers::{Software, random_bytes, wrap_key};
 use zeroize::Zeroizing;
 
 use super::{
-    Operation,
+    Ciphertext, Operation,
     audit::Outcome,
     limits::{Aad, Payload},
-    session::{Context, Request, yield_between_tries},
+    session::{Context, Request},
 };
-use crate::{
-    Reason, Refusal,
-    jose::Jwe,
-    prepared::{Ring, RingVersion},
-};
+use crate::{Refusal, jose::Jwe, prepared::RingVersion};
 
 /// Encrypts to the active version.
 pub(crate) struct Encrypt<'a> {
@@ -28,12 +23,15 @@ pub(crate) struct Encrypt<'a> {
     pub aad: Aad,
     /// The name of one key of the ring.
     pub key: Option<&'a str>,
+    /// The number that the active version must have.
+    pub number: Option<u64>,
 }
 
 pub(crate) struct Encrypted {
-    /// A compact JWE, or a flattened one if there is `aad`.
-    pub ciphertext: String,
+    pub jwe: Jwe,
     pub key_id: Arc<str>,
+    /// The version's.
+    pub number: u64,
 }
 
 /// Decrypts with the version that the ciphertext names.
@@ -47,6 +45,8 @@ pub(crate) struct Decrypted {
     pub plaintext: Zeroizing<Vec<u8>>,
     pub aad: Vec<u8>,
     pub key_id: Arc<str>,
+    /// The name of the version's key in the ring.
+    pub key: String,
 }
 
 /// Decrypts, and encrypts again to an active version. The caller never sees the plaintext.
@@ -54,12 +54,18 @@ pub(crate) struct Rewrap<'a> {
     pub ciphertext: Ciphertext,
     /// The key to encrypt to. By default it is the same key, if that still has an active version.
     pub key: Option<&'a str>,
+    /// The number that the active version must have.
+    pub number: Option<u64>,
 }
 
-pub(crate) struct Ciphertext {
-    pub jwe: Jwe,
-    /// If given, the JWE must carry exactly this.
-    pub expected_aad: Option<Aad>,
+/// Makes a random key for the caller to encrypt with, and encrypts that to the active version.
+pub(crate) struct DataKey<'a> {
+    pub bytes: usize,
+    pub aad: Aad,
+    /// The name of one key of the ring.
+    pub key: Option<&'a str>,
+    /// The number that the active version must have.
+    pub number: Option<u64>,
 }
 
 impl Request for Encrypt<'_> {
@@ -72,7 +78,7 @@ impl Request for Encrypt<'_> {
     async fn perform(self, context: Context<'_>) -> Result<Encrypted, Refusal> {
         let ring = context.ring()?;
         let active = ring.usage.active(&choice(self.key, context.version()), context.now())?;
-        encrypt(ring.with_key(active)?, &self.plaintext, &self.aad).await
+        encrypt(ring.with_key(active)?.if_numbered(self.number)?, &self.plaintext, &self.aad).await
     }
 
     fn outcome(encrypted: &Encrypted) -> Outcome {
@@ -84,12 +90,14 @@ impl Request for Decrypt<'_> {
     type Output = Decrypted;
 
     fn operation(&self) -> Operation {
-        Operation::Decrypt
+        match self.ciphertext {
+            Ciphertext::Oaep(_) => Operation::Unwrap,
+            _ => Operation::Decrypt,
+        }
     }
 
     async fn perform(self, context: Context<'_>) -> Result<Decrypted, Refusal> {
-        let (ring, choice) = (context.ring()?, choice(self.key, context.version()));
-        Ok(self.ciphertext.decrypt(context, &ring, &choice).await?.1)
+        self.ciphertext.decrypt(context, &choice(self.key, context.version())).await
     }
 
     fn outcome(decrypted: &Decrypted) -> Outcome {
@@ -105,14 +113,15 @@ impl Request for Rewrap<'_> {
     }
 
     async fn perform(self, context: Context<'_>) -> Result<Encrypted, Refusal> {
+        let decrypted = self.ciphertext.decrypt(context, &choice(None, None)).await?;
         let (ring, now) = (context.ring()?, context.now());
-        let (old, decrypted) = self.ciphertext.decrypt(context, &ring, &choice(None, None)).await?;
         let active = |name| ring.usage.active(&choice(name, context.version()), now);
         let new = match self.key {
             Some(name) => active(Some(name))?,
-            None => active(Some(&old.key.name)).or_else(|_| active(None))?,
+            None => active(Some(&decrypted.key)).or_else(|_| active(None))?,
         };
-        encrypt(ring.with_key(new)?, &decrypted.plaintext, &decrypted.aad).await
+        let new = ring.with_key(new)?.if_numbered(self.number)?;
+        encrypt(new, &decrypted.plaintext, &decrypted.aad).await
     }
 
     fn outcome(encrypted: &Encrypted) -> Outcome {
@@ -120,55 +129,27 @@ impl Request for Rewrap<'_> {
     }
 }
 
-impl Ciphertext {
-    /// Also returns the version that decrypted it.
-    async fn decrypt<'a>(
-        self,
-        context: Context<'_>,
-        ring: &'a Ring,
-        choice: &Choice<'_>,
-    ) -> Result<(&'a Version, Decrypted), Refusal> {
-        let Self { jwe, expected_aad } = self;
-        let undecryptable = || {
-            let detail = "the ciphertext was altered, or is for another key or another aad";
-            Refusal::new(Reason::Undecryptable, detail)
-        };
-        if expected_aad.is_some_and(|expected| *expected != *jwe.aad) {
-            return Err(undecryptable());
+impl Request for DataKey<'_> {
+    /// The new key, and its ciphertext.
+    type Output = (Zeroizing<Vec<u8>>, Encrypted);
+
+    fn operation(&self) -> Operation {
+        Operation::DataKey
+    }
+
+    async fn perform(self, context: Context<'_>) -> Result<Self::Output, Refusal> {
+        if !(16..=1024).contains(&self.bytes) {
+            return Err(Refusal::invalid("bytes must be a number from 16 to 1024"));
         }
-        let mut refusal = Refusal::new(
-            Reason::UnknownKid,
-            "no version of this KeyObject has the ciphertext's kid; it may have expired long ago",
-        );
-        let (keys, object, caller) = (context.keys(), context.object(), context.caller());
-        let (kid, alg) = (jwe.header.kid.as_deref(), &jwe.header.alg);
-        let (recipients, are_named) = ring.usage.recipients(choice, kid, alg);
-        for (number, version) in recipients.into_iter().enumerate() {
-            yield_between_tries(number).await;
-            if version.state > State::Retained {
-                let is_revoked = version.state == State::Revoked;
-                let reason = if is_revoked { Reason::Revoked } else { Reason::Expired };
-                refusal = Refusal::new(reason, format!("{} no longer decrypts", version.key));
-                continue;
-            }
-            let recipient = ring.with_key(version)?;
-            match decrypt_with(recipient, &jwe).await {
-                Ok(plaintext) if keys.has_been_active(object, version, caller).await => {
-                    let key_id = recipient.key_id.clone();
-                    return Ok((version, Decrypted { plaintext, aad: jwe.aad, key_id }));
-                }
-                Ok(_) => {
-                    let detail = format!("{} is not active yet", version.key);
-                    refusal = Refusal::new(Reason::NotYetValid, detail);
-                }
-                Err(Error::Rejected(_)) if are_named => refusal = undecryptable(),
-                Err(Error::Rejected(_)) => {}
-                Err(error) if are_named => return Err(error.into()),
-                // The right version may be on another backend.
-                Err(error) => refusal = error.into(),
-            }
-        }
-        Err(refusal)
+        let (ring, key) = (context.ring()?, random_bytes(self.bytes));
+        let active = ring.usage.active(&choice(self.key, context.version()), context.now())?;
+        let encrypted =
+            encrypt(ring.with_key(active)?.if_numbered(self.number)?, &key, &self.aad).await?;
+        Ok((key, encrypted))
+    }
+
+    fn outcome((_, encrypted): &Self::Output) -> Outcome {
+        Outcome::done_with(&encrypted.key_id)
     }
 }
 
@@ -178,7 +159,7 @@ fn choice<'a>(name: Option<&'a str>, version: Option<&'a str>) -> Choice<'a> {
 
 async fn encrypt(to: RingVersion<'_>, plaintext: &[u8], aad: &[u8]) -> Result<Encrypted, Refusal> {
     let kid = to.version.identity().kid(KidRule::Thumbprint, "");
-    let ciphertext = match &to.version.public_key {
+    let jwe = match &to.version.public_key {
         Some(recipient) => {
             let content_key = random_bytes(32);
             let mut jwe = Jwe::begin(to.key.algorithm().name(), Algorithm::A256Gcm, &kid, aad);
@@ -186,28 +167,13 @@ async fn encrypt(to: RingVersion<'_>, plaintext: &[u8], aad: &[u8]) -> Result<En
             jwe.sealed = Software::open_bytes(Algorithm::A256Gcm, &content_key)?
                 .encrypt(plaintext, &jwe.authenticated())
                 .await?;
-            jwe.serialize()
+            jwe
         }
         None => {
             let mut jwe = Jwe::begin("dir", to.key.algorithm(), &kid, aad);
             jwe.sealed = to.key.loaded().await?.encrypt(plaintext, &jwe.authenticated()).await?;
-            jwe.serialize()
+            jwe
         }
     };
-    Ok(Encrypted { ciphertext, key_id: to.key_id.clone() })
-}
-
-/// The algorithm is the key's. The header only has to agree.
-async fn decrypt_with(recipient: RingVersion<'_>, jwe: &Jwe) -> Result<Zeroizing<Vec<u8>>, Error> {
-    let (algorithm, header) = (recipient.key.algorithm(), &jwe.header);
-    let key = recipient.key.loaded().await?;
-    if header.alg == "dir" && header.enc == algorithm && jwe.encrypted_key.is_empty() {
-        key.decrypt(&jwe.sealed, &jwe.authenticated()).await
-    } else if header.alg == algorithm.name() && header.enc.family() == Family::Aes {
-        Software::open_bytes(header.enc, &key.unwrap_key(&jwe.encrypted_key).await?)?
-            .decrypt(&jwe.sealed, &jwe.authenticated())
-            .await
-    } else {
-        Err(Error::Rejected("the header does not fit the key".into()))
-    }
+    Ok(Encrypted { jwe, key_id: to.key_id.clone(), number: to.version.key.number })
 }

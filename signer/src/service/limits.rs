@@ -15,7 +15,7 @@ pub(crate) struct Limited<const LIMIT: usize>(Zeroizing<Vec<u8>>);
 /// What is signed or encrypted.
 pub(super) type Payload = Limited<MAX_PAYLOAD_BYTES>;
 /// Additional authenticated data.
-pub(super) type Aad = Limited<MAX_CLAIMS_BYTES>;
+pub(crate) type Aad = Limited<MAX_CLAIMS_BYTES>;
 pub(super) type Signature = Limited<MAX_CLAIMS_BYTES>;
 /// SHA-512's is the longest.
 pub(super) type Digest = Limited<64>;

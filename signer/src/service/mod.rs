@@ -22,6 +22,8 @@ mod attest;
 mod audit;
 mod body;
 mod ciphers;
+mod ciphertext;
+mod identity;
 mod limits;
 mod login;
 mod operation;
@@ -32,6 +34,7 @@ mod session;
 #[cfg(test)]
 mod tests;
 mod tokens;
+mod versions;
 
 use std::{
     sync::{Arc, OnceLock},
@@ -44,18 +47,21 @@ use keywright_store::{Clock, World};
 use tokio::time::Instant;
 
 pub(crate) use self::{
-    admission::Credential,
+    admission::{Asked, Credential},
     attest::Attest,
     audit::Api,
     body::{Reply, Upload},
-    ciphers::{Ciphertext, Decrypt, Encrypt, Encrypted, Rewrap},
-    limits::{Claims, Limited, MAX_BODY_BYTES},
+    ciphers::{DataKey, Decrypt, Encrypt, Encrypted, Rewrap},
+    ciphertext::Ciphertext,
+    identity::{Identify, Identity},
+    limits::{Aad, Claims, Limited, MAX_BODY_BYTES},
     operation::Operation,
     public::GetPublicKey,
     random::Random,
-    raw::{Message, Scheme, Sign, Verify},
+    raw::{Message, Scheme, Sign, Verify, Wanted},
     session::Session,
     tokens::{SignPayload, SignToken, VerifyToken},
+    versions::{FindVersion, ListKeys, ListVersions, Listing, Shown, Standing},
 };
 use crate::{Accounts, Settings, access::Access, prepared::Keys, seals};
 
@@ -93,6 +99,10 @@ impl Service {
         let staleness = Duration::from(self.margins.signer_staleness);
         self.world.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
             && self.clock.doubt().is_none()
+    }
+
+    pub(crate) fn answer_to(&self, urls: Vec<String>) {
+        self.access.answer_to(urls);
     }
 
     pub(crate) async fn follow_clock(&self) {

@@ -10,17 +10,22 @@ pub(crate) enum Operation {
     Encrypt,
     Decrypt,
     Rewrap,
+    DataKey,
+    Unwrap,
     Sign,
     Verify,
     Mac,
     VerifyMac,
     Attest,
     PublicKey,
+    Versions,
+    List,
     Random,
+    Identify,
 }
 
 impl Operation {
-    /// In metrics and audit lines, and for RBAC.
+    /// In metrics and audit lines.
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::SignToken => "signingprofiles/sign",
@@ -29,37 +34,49 @@ impl Operation {
             Self::Encrypt => "keyobjects/encrypt",
             Self::Decrypt => "keyobjects/decrypt",
             Self::Rewrap => "keyobjects/rewrap",
+            Self::DataKey => "keyobjects/datakey",
+            Self::Unwrap => "keyobjects/unwrap",
             Self::Sign => "keyobjects/sign",
             Self::Verify => "keyobjects/verify",
             Self::Mac => "keyobjects/mac",
             Self::VerifyMac => "keyobjects/verify-mac",
             Self::Attest => "keyobjects/attest",
             Self::PublicKey => "keyobjects",
+            Self::Versions => "keyobjects/versions",
+            Self::List => "keyobjects/list",
             Self::Random => "random",
+            Self::Identify => "identity",
         }
     }
 
-    /// The verb, resource and subresource that RBAC is asked about.
-    pub(crate) fn permission(self) -> (&'static str, &'static str, Option<&'static str>) {
-        self.name().split_once('/').map_or(("get", self.name(), None), |(resource, subresource)| {
-            ("create", resource, Some(subresource))
-        })
+    /// The verb and the resource that RBAC must allow. For most, the resource is the name.
+    pub(crate) fn permission(self) -> (&'static str, &'static str) {
+        match self {
+            Self::PublicKey | Self::Versions => ("get", "keyobjects"),
+            Self::List => ("list", "keyobjects"),
+            Self::DataKey => Self::Encrypt.permission(),
+            Self::Unwrap => Self::Decrypt.permission(),
+            _ => ("create", self.name()),
+        }
     }
 
     /// An operation that uses no key has no object, and needs no permission and no current view.
     pub(super) fn uses_keys(self) -> bool {
-        self != Self::Random
+        !matches!(self, Self::Random | Self::Identify)
     }
 
     pub(super) fn is_on_key_object(self) -> bool {
-        self.permission().1 == "keyobjects"
+        self.name().starts_with("keyobjects")
     }
 
     /// Room for the largest contents in base64url, and for what comes with them.
     pub(super) fn body_limit(self) -> usize {
         match self {
-            Self::PublicKey | Self::Random => 0,
-            Self::SignToken | Self::VerifyToken | Self::Attest => 2 * MAX_CLAIMS_BYTES,
+            Self::PublicKey | Self::List | Self::Random => 0,
+            Self::Versions | Self::Identify => 4096,
+            Self::SignToken | Self::VerifyToken | Self::Attest | Self::DataKey | Self::Unwrap => {
+                2 * MAX_CLAIMS_BYTES
+            }
             _ => MAX_BODY_BYTES,
         }
     }

@@ -6,7 +6,7 @@ use std::{convert::Infallible, io, num::NonZeroU32, sync::Arc, time::Duration};
 use axum::http;
 use bytes::Bytes;
 use futures::{Stream, stream};
-use keywright_keys::{Margins, ObjectRef};
+use keywright_keys::Margins;
 use keywright_store::{Clock, World};
 use kube::{Client, client::Body};
 use parking_lot::Mutex;
@@ -14,7 +14,9 @@ use serde_json::{Value, json};
 use tokio::sync::watch;
 use tracing::subscriber::DefaultGuard;
 
-use super::{Api, Credential, GetPublicKey, Operation, Random, Service, Upload, admission::Permit};
+use super::{
+    Api, Asked, Credential, GetPublicKey, Operation, Random, Service, Upload, admission::Permit,
+};
 use crate::{AUDIT_TARGET, Accounts, Reason, Settings, jose};
 
 #[tokio::test(start_paused = true)]
@@ -34,16 +36,32 @@ async fn each_item_of_a_batch_is_audited_and_counts_against_the_rate() {
     let permit = admit(&service, Operation::Random).await;
     let reply = permit.run(no_body(), async |session, _| {
         let mut lengths = Vec::new();
-        for count in [1, 0, 3, 4] {
+        for count in [1, 0, 3, 4, 5] {
             lengths.push(session.perform(Random { count }).await.ok().map(|bytes| bytes.len()));
         }
         Ok(json!(lengths).to_string())
     });
-    assert_eq!(reply.await.unwrap().as_ref(), b"[1,null,3,null]");
+    assert_eq!(reply.await.unwrap().as_ref(), b"[1,null,3,null,null]");
     assert_eq!(
         audit.lines(),
         ["ok 0", "InvalidRequest 1", "ok 0", "RateLimited 1"].map(|it| format!("ci random {it}"))
     );
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_slow_batch_is_cut_short_before_its_client_gives_up() {
+    let (audit, service) = (Audit::record(), service().await);
+    let permit = admit(&service, Operation::Random).await;
+    let reply = permit.run(no_body(), async |session, _| {
+        let mut done = 0;
+        for _ in 0..5 {
+            done += u8::from(session.perform(Random { count: 1 }).await.is_ok());
+            tokio::time::sleep(Duration::from_secs(30)).await;
+        }
+        Ok(done.to_string())
+    });
+    assert_eq!(reply.await.unwrap().as_ref(), b"2");
+    assert_eq!(audit.lines(), ["ok 0", "ok 0", "Timeout 1"].map(|it| format!("ci random {it}")));
 }
 
 #[tokio::test(start_paused = true)]
@@ -97,9 +115,9 @@ async fn service() -> Service {
 async fn admit(service: &Service, operation: Operation) -> Permit<'_> {
     let token = [r#"{"alg":"ES256"}"#, r#"{"aud":"keywright"}"#, "signature"];
     let token = token.map(|part| jose::encode(part.as_bytes())).join(".");
-    let credential = Credential { token: Some(&token), seat: None };
+    let credential = Credential { token: Some(&token), seat: None, takes_urls: false };
     let api = Api { success_code: 0, refusal_code: |_| 1 };
-    service.admit(api, credential, operation, &ObjectRef::new("team", "api")).await.unwrap()
+    service.admit(api, credential, Asked::new(operation, Some("team"), "api")).await.unwrap()
 }
 
 fn no_body() -> Upload<impl Stream<Item = Option<Bytes>> + Unpin> {

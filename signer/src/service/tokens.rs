@@ -126,7 +126,7 @@ impl Request for VerifyToken<'_> {
             return Ok(CheckedToken { kid: None, claims: Err(Invalid::Malformed) });
         };
         let (kid, invalid) = check_signature(context, &profile, &jws).await?;
-        let expected = profile.rules.expected(self.audience, context.clock_skew());
+        let expected = profile.rules.expected(self.audience, context.margins().clock_skew);
         let invalid = invalid.or_else(|| claims.check(expected, context.now()).err());
         Ok(CheckedToken { kid, claims: invalid.map_or(Ok(jws.payload), Err) })
     }

@@ -16,7 +16,7 @@ use std::{
 
 use parking_lot::Mutex;
 
-pub(crate) use self::memory::Lease;
+pub(crate) use self::{line::Turn, memory::Lease};
 use self::{
     line::{Line, Pool},
     memory::{Budget, Memory},
@@ -32,6 +32,7 @@ pub(crate) struct Shares {
     workspace: Pool,
     cores: Pool,
     reviews: Pool,
+    archives: Pool,
 }
 
 /// One namespace's part.
@@ -47,6 +48,8 @@ pub(crate) struct Share {
     pub processor: Processor,
     /// Questions to the API server about its callers.
     pub reviews: Line,
+    /// Searches for a version that has left its ledger.
+    pub archives: Line,
     pub rereads: Rereads,
 }
 
@@ -60,6 +63,7 @@ impl Shares {
             // One namespace can use every core, and another still begins at once.
             cores: Pool::new(cores, 2),
             reviews: Pool::new(REVIEWS, 4),
+            archives: Pool::new(1, 2),
         }
     }
 
@@ -86,6 +90,7 @@ impl Shares {
             workspace: self.workspace.line(),
             processor: Processor::new(self.cores.line()),
             reviews: self.reviews.line(),
+            archives: self.archives.line(),
             rereads: Rereads::default(),
         });
         known.retain(|_, share| share.strong_count() > 0);
@@ -96,10 +101,15 @@ impl Shares {
 
 /// Users other than ServiceAccounts are made by an administrator, so each has a share to itself.
 fn owner(user: &str) -> String {
-    match user.strip_prefix("system:serviceaccount:").and_then(|rest| rest.split_once(':')) {
-        Some((namespace, _)) => format!("the namespace {namespace}"),
+    match namespace_of(user) {
+        Some(namespace) => format!("the namespace {namespace}"),
         None => format!("the user {user}"),
     }
+}
+
+/// Only a ServiceAccount has one.
+pub(crate) fn namespace_of(user: &str) -> Option<&str> {
+    Some(user.strip_prefix("system:serviceaccount:")?.split_once(':')?.0)
 }
 
 pub(crate) const REVIEWS: usize = 8;

@@ -92,6 +92,15 @@ impl ClusterApi<'_> {
 
     /// The archived versions that can be read, and the error if some cannot.
     pub async fn archived_so_far(self, ledger: &Ledger) -> (Vec<Version>, Option<Error>) {
+        self.archived_where(ledger, |_| true).await
+    }
+
+    /// The same, of the versions that are wanted. The others take no memory.
+    pub async fn archived_where(
+        self,
+        ledger: &Ledger,
+        is_wanted: impl Fn(&Version) -> bool,
+    ) -> (Vec<Version>, Option<Error>) {
         let (mut versions, mut failure) = (Vec::new(), None);
         let mut params = segments_of(ledger).limit(50);
         loop {
@@ -101,7 +110,7 @@ impl ClusterApi<'_> {
             };
             for secret in page.items {
                 match Segment::decode(&record::payload(secret.data, ARCHIVE)) {
-                    Ok(segment) => versions.extend(segment.versions),
+                    Ok(segment) => versions.extend(segment.versions.into_iter().filter(&is_wanted)),
                     Err(error) => {
                         let name = secret.metadata.name.unwrap_or_default();
                         let message = format!("the Secret {name} cannot be read: {error}");

@@ -75,3 +75,58 @@ fn the_name_of_an_adopted_secret_gives_another_namespace_no_say_over_it() {
     lab.settle();
     assert_eq!(team.version("data", 1)["state"], "Valid");
 }
+
+#[test]
+fn all_versions_of_a_vault_key_are_adopted_together_or_not_at_all() {
+    let lab = Lab::new();
+    let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
+    let admin = |path: &str, body| {
+        vault.ask("admin", json!(["POST", format!("transit/keys/legacy-api/{path}"), body]))
+    };
+    vault.ask("make_key", json!(["legacy-api"]));
+    admin("rotate", json!({}));
+    admin("config", json!({"min_encryption_version": 2}));
+    vault.offer(&lab, json!({"adoptable": [{"namespace": "team", "keys": ["legacy-api/*"]}]}));
+    let adopting = |key: &str| {
+        let entry = format!(
+            "{{algorithm: ES256, rotate: false, import: {{backendKey: '{key}', kid: old}}}}"
+        );
+        format!("keys: [{entry}], providerRef: {{name: vault}}")
+    };
+    team.apply(&key_object("api", &adopting("legacy-api/*")));
+    assert_has(
+        team.await_condition(KEY_OBJECTS, "api", "Stalled", "NotAdoptable"),
+        "min_encryption_version",
+    );
+    assert_eq!(team.versions("api").len(), 0);
+
+    admin("config", json!({"min_encryption_version": 0}));
+    team.pair("api", &adopting("legacy-api/*"));
+    assert_eq!((team.active("api"), team.signing_kid("api")), ("es256 v2".into(), "old".into()));
+    eventually_eq!(team.kids("api-jwks").len(), 2);
+    team.apply(&key_object("twin", &adopting("legacy-api/1")));
+    assert_has(team.await_condition(KEY_OBJECTS, "twin", "Stalled", "NotAdoptable"), "has adopted");
+}
+
+#[test]
+fn versions_that_would_lose_their_numbers_are_adopted_only_under_a_new_name() {
+    let lab = Lab::new();
+    let (team, vault) = (lab.namespace("team"), Remote::start(&lab, "vault"));
+    vault.ask("make_key", json!(["legacy-data", "aes256-gcm96"]));
+    vault.ask("admin", json!(["POST", "transit/keys/legacy-data/rotate", {}]));
+    vault.offer(&lab, json!({"adoptable": [{"namespace": "team", "keys": ["*"]}]}));
+    let adopt = |name: &str, key: &str| {
+        let entry = format!(
+            "{{name: {name}, algorithm: A256GCM, rotate: false, import: {{backendKey: '{key}'}}}}"
+        );
+        team.apply(&key_object("data", &format!("keys: [{entry}], providerRef: {{name: vault}}")));
+    };
+    adopt("main", "legacy-data");
+    eventually_eq!(team.active("data"), "main v1");
+    adopt("main", "legacy-data/*");
+    assert_has(team.await_condition(KEY_OBJECTS, "data", "Stalled", "NotAdoptable"), "a new name");
+    assert_eq!(team.active("data"), "main v1");
+    adopt("all", "legacy-data/*");
+    eventually_eq!(team.active("data"), "all v2");
+    team.await_ready(KEY_OBJECTS, "data");
+}

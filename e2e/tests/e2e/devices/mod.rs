@@ -12,6 +12,7 @@ mod queue;
 mod smartcardhsm;
 #[path = "../../../../providers/tests/providers/suite.rs"]
 mod suite;
+mod unseal;
 #[path = "../../../../providers/tests/providers/uses.rs"]
 mod uses;
 

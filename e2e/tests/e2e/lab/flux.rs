@@ -31,6 +31,15 @@ pub fn gitops_tools() -> PathBuf {
 impl<'a> Flux<'a> {
     /// Objects that name no namespace go to `namespace`, if it is given.
     pub fn start(lab: &'a Lab, namespace: Option<&str>) -> Self {
+        Self::start_with(lab, namespace, |_, _| {})
+    }
+
+    /// `adjust` may change the controller's command and the Kustomization's spec.
+    pub fn start_with(
+        lab: &'a Lab,
+        namespace: Option<&str>,
+        adjust: impl FnOnce(&mut Command, &mut Value),
+    ) -> Self {
         let (tools, home) = (gitops_tools(), lab.namespace("flux-system"));
         let sources = [
             ("GitRepository", "gitrepositories"),
@@ -40,7 +49,7 @@ impl<'a> Flux<'a> {
         let definitions = sources.map(|(kind, plural)| source_definition(kind, plural)).concat();
         home.apply(&(fs::read_to_string(tools.join("crd.yaml")).unwrap() + &definitions));
         lab.kubectl(&["wait", "--for=condition=Established", "--timeout=90s", "crd", "--all"]);
-        let spec = json!({
+        let mut spec = json!({
             "interval": "1h",
             "retryInterval": "1s",
             "timeout": "30s",
@@ -49,11 +58,12 @@ impl<'a> Flux<'a> {
             "targetNamespace": namespace,
             "sourceRef": {"kind": "GitRepository", "name": "git"},
         });
+        let mut command = Command::new(tools.join("kustomize-controller"));
+        adjust(&mut command, &mut spec);
         home.apply(&format!(
             "---\n{{apiVersion: source.toolkit.fluxcd.io/v1, kind: GitRepository, metadata: {{name: git}}, spec: {{}}}}\n\
              ---\n{{apiVersion: kustomize.toolkit.fluxcd.io/v1, kind: Kustomization, metadata: {{name: keys}}, spec: {spec}}}\n"
         ));
-        let mut command = Command::new(tools.join("kustomize-controller"));
         command.env("KUBECONFIG", &lab.cluster.kubeconfig).env("RUNTIME_NAMESPACE", "flux-system");
         command.env("TMPDIR", lab.folder.path());
         for flag in ["--health-addr", "--metrics-addr"] {

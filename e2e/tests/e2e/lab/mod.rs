@@ -99,6 +99,14 @@ impl Lab {
         self.cluster.wait_for_operator().unwrap();
     }
 
+    /// Kills the operator and the signer, and waits for their successors.
+    pub fn restart(&mut self) {
+        (self.operator, self.signer) = (None, None);
+        self.start_operator();
+        let flags = ["--signer-staleness=5m"];
+        self.signer = Some(self.cluster.start_signer("signer", self.ports.signer, &flags).unwrap());
+    }
+
     /// kill -9.
     pub fn kill_operator(&mut self) {
         self.operator = None;

@@ -219,6 +219,51 @@ impl Space<'_> {
         self.lab.cluster.token(&self.name, name, &["keywright"]).unwrap()
     }
 
+    /// The token of a new ServiceAccount with these ready-made roles here.
+    pub fn account_with(&self, name: &str, roles: &[&str]) -> String {
+        self.kubectl(&["create", "serviceaccount", name], "").unwrap();
+        for role in roles {
+            let binding = format!("{name}-{role}");
+            let role = format!("--clusterrole=keywright-{role}");
+            let account = format!("--serviceaccount={}:{name}", self.name);
+            self.kubectl(&["create", "rolebinding", &binding, &role, &account], "").unwrap();
+        }
+        self.lab.cluster.token(&self.name, name, &["keywright"]).unwrap()
+    }
+
+    /// Applies a KeyObject that rotates without a wait, and waits until it is ready.
+    #[track_caller]
+    pub fn quick_keys(&self, name: &str, keys: &str) {
+        self.apply(&key_object(name, &format!("keys: [{keys}], rotation: {{publishAhead: 0s}}")));
+        self.await_ready(KEY_OBJECTS, name);
+    }
+
+    /// Returns once the signer uses the new versions.
+    #[track_caller]
+    pub fn rotate(&self, name: &str) {
+        let token = self.lab.folder.path().join(format!("rotating-{}", self.name));
+        if !token.exists() {
+            std::fs::write(&token, self.account("rotating", "resources: ['*'], verbs: ['*']"))
+                .unwrap();
+        }
+        let before = self.active(name);
+        self.keywright(&["rotate", name], "").unwrap();
+        eventually!(self.active(name) != before);
+        let api = self.lab.signer().api.with_token(&std::fs::read_to_string(token).unwrap());
+        let is_active = |it: &Value| it["active"] == true;
+        for version in self.versions(name).into_iter().filter(is_active) {
+            let path = format!(
+                "/v1/namespaces/{}/keyobjects/{name}/versions?key={}",
+                self.name,
+                text(&version["name"])
+            );
+            eventually_eq!(
+                api.get(&path).unwrap().json()["current"]["version"],
+                version["version"]
+            );
+        }
+    }
+
     /// A caller of the signer that may do everything here.
     pub fn workload(&self) -> Workload {
         let token = self.account("app", "resources: ['*'], verbs: [get, create]");

@@ -1,5 +1,6 @@
 //! The tutorial and the how-to pages. Their commands are read from `docs/` when a test runs.
 
+mod leave_vault;
 mod links;
 mod reader;
 
@@ -8,7 +9,7 @@ use std::fs;
 use jiff::Timestamp;
 use serde_json::json;
 
-use self::reader::Reader;
+pub use self::reader::Reader;
 use crate::{interop::python, lab::*};
 
 #[test]
@@ -110,6 +111,20 @@ fn a_leaked_key_stays_revoked_through_a_rotation_and_a_restart() {
 fn the_example_of_encryption_gets_its_plaintext_back() {
     let lab = Lab::with_signer(&[]);
     Reader::open(&lab, "signer.md").follow_through("Keys");
+}
+
+#[test]
+fn signed_files_and_stored_data_outlast_a_rotation_and_a_restart() {
+    let mut lab = Lab::with_signer(&[]);
+    let mut reader = Reader::open(&lab, "files.md");
+    reader.follow_through("Rewrap");
+    lab.namespace("default").rotate("releases");
+    lab.namespace("default").rotate("data");
+    lab.restart();
+    reader.repeat("Verify it");
+    reader.repeat("Rewrap");
+    let opened = reader.run("keywright decrypt data backup-17.key --aad backup-17 -o json");
+    assert_has(opened, "software:data-a256gcm-v2");
 }
 
 /// Rotates the KeyObject `api`, kills the operator and the signer, and waits for their successors.

@@ -26,6 +26,42 @@ fn a_signer_behind_an_api_server_that_has_lost_etcd_stops_signing() {
 }
 
 #[test]
+fn a_signer_that_is_behind_never_says_no_to_a_version_that_it_has_not_heard_of() {
+    let mut lab = Lab::on_own_cluster(&[]);
+    lab.start_operator();
+    let (second, flags) =
+        (lab.cluster.start_second_server().unwrap(), ["--auth-cache=1h", "--signer-staleness=1h"]);
+    lab.signer = Some(lab.cluster.start_signer("signer", lab.ports.signer, &flags).unwrap());
+    let behind = lab.cluster.start_signer_behind(&second, "behind", free_port(), &flags).unwrap();
+    let team = lab.namespace("team");
+    team.quick_keys("ring", "{algorithm: A256GCM}, {algorithm: ES256}");
+    let app = team.workload();
+    let late = Workload { api: behind.api.with_token(&app.token), ..app.clone() };
+    let requests = || {
+        let sealed = app.post("keyobjects/ring/encrypt", json!({"plaintext": "aGk"}));
+        let signed = app.post("keyobjects/ring/sign", json!({"data": ""}));
+        [
+            ("keyobjects/ring/decrypt", json!({"ciphertext": sealed["ciphertext"]})),
+            (
+                "keyobjects/ring/verify",
+                json!({"data": "", "signature": signed["signature"], "keyID": signed["keyID"]}),
+            ),
+        ]
+    };
+    requests().into_iter().for_each(|(route, body)| drop(late.post(route, body)));
+
+    second.cut_off(true);
+    (0..2).for_each(|_| team.rotate("ring"));
+    let [decrypt, verify] = requests();
+    for (route, body) in [&decrypt, &verify] {
+        assert_has(late.refusal(route, body.clone()), "503 SignerStale: this signer does not know");
+    }
+    second.cut_off(false);
+    assert_eq!(late.post(decrypt.0, decrypt.1)["plaintext"], "aGk");
+    assert_eq!(late.post(verify.0, verify.1)["valid"], true);
+}
+
+#[test]
 fn a_restored_etcd_is_told_what_it_has_lost_and_is_followed_again() {
     let mut lab = Lab::on_own_cluster(&[]);
     lab.start_operator();

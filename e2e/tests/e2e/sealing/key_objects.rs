@@ -102,3 +102,15 @@ fn keks_may_form_a_chain_and_a_cycle_changes_nothing() {
     let app = cold_signer(&mut lab);
     assert_eq!(app.verdict("signs", &app.sign("signs")), "valid");
 }
+
+#[test]
+fn whoever_may_decrypt_with_a_kek_cannot_open_a_seal() {
+    let lab = Lab::with_signer(&[]);
+    let _kms = start_kms(&lab, "RSA-OAEP-256");
+    let app = lab.system().workload();
+    let unwrap =
+        || app.refusal("keyobjects/kek/unwrap", json!({"ciphertext": base64url([1; 256])}));
+    eventually!(unwrap().starts_with("400 Undecryptable"));
+    Software(&lab).set_keks(&[KMS]);
+    eventually!(unwrap().contains("seals other keys"));
+}

@@ -1,8 +1,9 @@
 //! Reads a request's JSON, query and base64url fields, and writes a reply's JSON.
 
 use keywright_keys::quoted;
-use serde::{Deserialize, Serialize};
+use serde::Deserialize;
 
+pub(super) use super::super::to_json;
 use crate::{
     Refusal, jose,
     service::{Limited, Session},
@@ -34,6 +35,28 @@ impl<'a> Input<'a> {
         Ok(request)
     }
 
+    /// The values of a query that may have each of these parameters once.
+    pub(super) fn parameters<const N: usize>(
+        self,
+        names: [&str; N],
+    ) -> Result<[Option<&'a str>; N], Refusal> {
+        let mut values = [None; N];
+        for pair in self.query.split('&').filter(|pair| !pair.is_empty()) {
+            let (name, value) = pair.split_once('=').unwrap_or((pair, ""));
+            match names.iter().zip(&mut values).find(|(known, _)| **known == name) {
+                Some((_, slot @ None)) => *slot = Some(value),
+                _ => {
+                    return Err(Refusal::invalid(format!(
+                        "the query {} is unknown or repeated; the parameters are {}",
+                        quoted(pair),
+                        names.join(" and ")
+                    )));
+                }
+            }
+        }
+        Ok(values)
+    }
+
     /// The value of a query that may have only this one parameter.
     pub(super) fn parameter(self, name: &str) -> Result<Option<&'a str>, Refusal> {
         match self.query.split_once('=') {
@@ -55,11 +78,6 @@ pub(super) fn binary<const LIMIT: usize>(
     let bytes = jose::decode_leniently(text)
         .ok_or_else(|| Refusal::invalid(format!("{field} must be base64url")))?;
     Limited::new(field, bytes)
-}
-
-pub(super) fn to_json(reply: &impl Serialize) -> String {
-    // Only maps whose keys are not strings fail.
-    serde_json::to_string(reply).unwrap_or_default()
 }
 
 /// If the KeyObject is missing, the caller is told that, and not what else is wrong.

@@ -5,34 +5,35 @@ mod ciphers;
 mod fields;
 mod raw;
 mod tokens;
+mod versions;
 
 use std::sync::Arc;
 
 use axum::{
     Router,
-    body::{Body, Bytes, HttpBody},
+    body::{Body, Bytes},
     extract::{Path, Request, State, rejection::PathRejection},
     response::{IntoResponse, Response},
-    routing,
+    routing::{self, MethodRouter},
 };
-use futures::StreamExt;
-use keywright_keys::ObjectRef;
 use tokio::time::Instant;
 
 use self::fields::Input;
 use super::{
     bearer_token, private_reply,
     problem::{API, ProblemReply},
+    upload,
 };
 use crate::{
     Refusal, Signer,
-    service::{Credential, Operation, Scheme, Session, Upload},
+    service::{Asked, Credential, Operation, Scheme, Session},
 };
 
 pub(super) fn router() -> Router<Arc<Signer>> {
     Router::new()
         .route("/v1/namespaces/{namespace}/{resource}/{name}/{verb}", routing::post(post))
-        .route("/v1/namespaces/{namespace}/keyobjects/{name}", routing::get(public_key))
+        .route("/v1/namespaces/{namespace}/keyobjects/{name}", get(Operation::PublicKey))
+        .route("/v1/namespaces/{namespace}/keyobjects/{name}/versions", get(Operation::Versions))
         .route("/v1/random", routing::get(random))
 }
 
@@ -47,45 +48,40 @@ async fn post(
     let is_asked = |it: &Operation| it.name().split_once('/') == Some((&resource, &verb));
     match POSTED.into_iter().find(is_asked) {
         Some(operation) => {
-            serve(&signer, operation, ObjectRef::new(namespace, name), request).await
+            serve(&signer, Asked::new(operation, Some(&namespace), &name), request).await
         }
         None => ProblemReply::no_route().into_response(),
     }
 }
 
-async fn public_key(
-    State(signer): State<Arc<Signer>>,
-    path: Result<Path<(String, String)>, PathRejection>,
-    request: Request,
-) -> Response {
-    let Ok(Path((namespace, name))) = path else { return ProblemReply::no_route().into_response() };
-    serve(&signer, Operation::PublicKey, ObjectRef::new(namespace, name), request).await
+fn get(operation: Operation) -> MethodRouter<Arc<Signer>> {
+    type Names = Result<Path<(String, String)>, PathRejection>;
+    routing::get(async move |State(signer): State<Arc<Signer>>, path: Names, request: Request| {
+        match path {
+            Ok(Path((namespace, name))) => {
+                serve(&signer, Asked::new(operation, Some(&namespace), &name), request).await
+            }
+            Err(_) => ProblemReply::no_route().into_response(),
+        }
+    })
 }
 
 /// A body is ignored.
 async fn random(State(signer): State<Arc<Signer>>, request: Request) -> Response {
     let (head, _unread) = request.into_parts();
     let request = Request::from_parts(head, Body::empty());
-    serve(&signer, Operation::Random, ObjectRef::default(), request).await
+    serve(&signer, Asked::new(Operation::Random, None, ""), request).await
 }
 
-async fn serve(
-    signer: &Signer,
-    operation: Operation,
-    asked: ObjectRef,
-    request: Request,
-) -> Response {
-    let (began, (head, body)) = (Instant::now(), request.into_parts());
-    let credential = Credential { token: bearer_token(&head.headers), seat: head.extensions.get() };
+async fn serve(signer: &Signer, asked: Asked<'_>, request: Request) -> Response {
+    let (began, (head, body), operation) = (Instant::now(), request.into_parts(), asked.operation);
+    let (token, seat) = (bearer_token(&head.headers), head.extensions.get());
     let query = head.uri.query().unwrap_or_default();
-    let upload = Upload {
-        stated_length: usize::try_from(body.size_hint().lower()).unwrap_or(usize::MAX),
-        chunks: body.into_data_stream().map(Result::ok),
-    };
     let reply = async {
-        let permit = signer.service.admit(API, credential, operation, &asked).await?;
+        let credential = Credential { token, seat, takes_urls: false };
+        let permit = signer.service.admit(API, credential, asked).await?;
         permit
-            .run(upload, async |session, body| {
+            .run(upload(body), async |session, body| {
                 translate(operation, session, Input { query, body }).await
             })
             .await
@@ -108,24 +104,32 @@ async fn translate(
         Operation::Encrypt => ciphers::encrypt(session, input).await,
         Operation::Decrypt => Box::pin(ciphers::decrypt(session, input)).await,
         Operation::Rewrap => Box::pin(ciphers::rewrap(session, input)).await,
+        Operation::DataKey => Box::pin(ciphers::data_key(session, input)).await,
+        Operation::Unwrap => Box::pin(ciphers::unwrap(session, input)).await,
         Operation::Sign => raw::sign(session, input, Scheme::Signature).await,
         Operation::Mac => raw::sign(session, input, Scheme::Mac).await,
         Operation::Verify => Box::pin(raw::verify(session, input, Scheme::Signature)).await,
         Operation::VerifyMac => Box::pin(raw::verify(session, input, Scheme::Mac)).await,
         Operation::Attest => Box::pin(raw::attest(session, input)).await,
         Operation::PublicKey => raw::public_key(session, input).await,
+        Operation::Versions => Box::pin(versions::list(session, input)).await,
         Operation::Random => raw::random(session, input).await,
+        Operation::List | Operation::Identify => {
+            Err(Refusal::invalid("only the transit API has this route"))
+        }
     }
 }
 
 /// The path of each is `…/<resource>/<name>/<verb>`, where its name is `<resource>/<verb>`.
-const POSTED: [Operation; 11] = [
+const POSTED: [Operation; 13] = [
     Operation::SignToken,
     Operation::SignPayload,
     Operation::VerifyToken,
     Operation::Encrypt,
     Operation::Decrypt,
     Operation::Rewrap,
+    Operation::DataKey,
+    Operation::Unwrap,
     Operation::Sign,
     Operation::Verify,
     Operation::Mac,

@@ -9,7 +9,7 @@ use serde_json::json;
 use super::fields::{Input, binary, missing_object_or, to_json};
 use crate::{
     Refusal, jose,
-    service::{Attest, GetPublicKey, Message, Random, Scheme, Session, Sign, Verify},
+    service::{Attest, GetPublicKey, Message, Random, Scheme, Session, Sign, Verify, Wanted},
 };
 
 #[derive(Deserialize)]
@@ -47,7 +47,8 @@ pub(super) async fn sign(
         ));
     }
     let (message, key) = (request.message()?, request.key.as_deref());
-    let signed = session.perform(Sign { scheme, message, key, algorithm: request.alg }).await?;
+    let sign = Sign { scheme, message, key, algorithm: request.alg, version: Wanted::Active };
+    let signed = session.perform(sign).await?;
     let signature = jose::encode(&signed.signature);
     Ok(to_json(&json!({"signature": signature, "keyID": signed.key_id, "alg": signed.algorithm})))
 }
@@ -65,6 +66,7 @@ pub(super) async fn verify(
         message: request.message()?,
         key: request.key.as_deref(),
         key_id: request.key_id.as_deref(),
+        hint: None,
         algorithm: request.alg,
     };
     Ok(to_json(&match session.perform(verify).await? {

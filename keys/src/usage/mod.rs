@@ -2,11 +2,18 @@
 //!
 //! Only the active version signs or encrypts. Retained versions still verify and decrypt.
 
+mod listing;
+mod overlap;
+
 use std::{cmp::Reverse, collections::BTreeSet, sync::OnceLock};
 
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jiff::Timestamp;
 
+pub use self::{
+    listing::{OTHERS_TRIED, by_hint},
+    overlap::Overlap,
+};
 use crate::{
     Algorithm, Family, Margins, Usage,
     ledger::{Blueprint, Ledger, State, Version},
@@ -188,6 +195,8 @@ pub enum Purpose {
     PublicKey,
     /// To have its device attest it.
     Attest,
+    /// To list its versions.
+    List,
 }
 
 impl Purpose {
@@ -201,7 +210,7 @@ impl Purpose {
                 algorithm.family() == Family::Aes || algorithm == Algorithm::RsaOaep256
             }
             Self::PublicKey => !algorithm.is_symmetric(),
-            Self::Attest => true,
+            Self::Attest | Self::List => true,
         }
     }
 
@@ -213,6 +222,7 @@ impl Purpose {
             Self::Encrypt => "encrypts",
             Self::PublicKey => "has a public part",
             Self::Attest => "can be attested",
+            Self::List => "exists",
         }
     }
 }
