@@ -83,15 +83,28 @@ impl Watch {
 impl<T: Cached> Cache<T> {
     /// Follows the API server for as long as it is polled.
     pub async fn follow(&self, what: &str, api: Api<T::Raw>, watch: Watch) {
+        let (group, mut behind, mut is_outage) = (self.group(), None, false);
         loop {
             for (failures, delay) in api::backoff(LONGEST_PAUSE).enumerate() {
                 let began = Instant::now();
-                let Err(error) = self.list_and_watch(&api, &watch).await;
+                let listed = self.load(&api, &watch).await;
+                if std::mem::replace(&mut is_outage, listed.is_err()) && listed.is_ok() {
+                    group.note_return();
+                }
+                let Err(error) = match listed {
+                    Ok(version) => {
+                        behind = None;
+                        self.note_current(began);
+                        self.watch_from(&api, &watch, version).await
+                    }
+                    Err(error) => Err(error),
+                };
+                behind.get_or_insert_with(|| group.fall_behind());
                 // The first few are routine: a server that is starting, or a version that is too old.
                 if failures % 10 == 5 {
                     tracing::warn!(what, %error, "watching fails and is tried again");
                 }
-                tokio::time::sleep(delay).await;
+                group.pause(delay).await;
                 if began.elapsed() > 2 * api::DEADLINE {
                     break;
                 }
@@ -116,10 +129,12 @@ impl<T: Cached> Cache<T> {
     }
 
     /// Ends with whatever casts doubt on the cache.
-    async fn list_and_watch(&self, api: &Api<T::Raw>, watch: &Watch) -> Result<Infallible, Error> {
-        let listed_at = Instant::now();
-        let mut version = self.load(api, watch).await?;
-        self.note_current(listed_at);
+    async fn watch_from(
+        &self,
+        api: &Api<T::Raw>,
+        watch: &Watch,
+        mut version: String,
+    ) -> Result<Infallible, Error> {
         let renewed = Notify::new();
         let watching = async {
             loop {

@@ -21,6 +21,12 @@ impl World {
         self.keyrings.recall_with(|known, now| with(known, now?, recall_incidents));
     }
 
+    /// Just after an outage, waits a moment until each cache has been listed again. A pass would
+    /// else mix what it knew before a restore with what is stored after it.
+    pub async fn settled(&self) {
+        self.ledgers.group().settled().await;
+    }
+
     /// Writes back what the store loses, for as long as it is polled.
     pub async fn mend(self: Arc<Self>) {
         self.ledgers.recall_with(|known, now| or_whole(known, now, Ledger::recall));

@@ -72,6 +72,7 @@ pub(crate) async fn reconcile(
     object: ObjectRef,
     urgency: Urgency,
 ) -> Result<Next, Error> {
+    context.world.settled().await;
     let (catalog, doubt) = (&context.world.catalog, context.clock.check().await?);
     let has_changed = context.rings.changed.lock().remove(&object);
     let view = catalog.key_objects.get(&object);

@@ -35,6 +35,7 @@ pub(crate) async fn reconcile(
     object: ObjectRef,
     urgency: Urgency,
 ) -> Result<Next, Error> {
+    context.world.settled().await;
     let permit = context.permits.take(&object.namespace, urgency).await;
     // A pass that still waits for its permit takes little memory.
     Box::pin(look_at(&context, object, permit)).await

@@ -1,6 +1,8 @@
 //! A cache of the objects of one kind, fed by a watch. It also takes in the replies to this
 //! process's own writes, so a controller never reads something older than what it has just written.
 
+mod group;
+
 use std::{
     collections::{BTreeMap, BTreeSet},
     fmt::Debug,
@@ -12,10 +14,11 @@ use std::{
 use k8s_openapi::api::core::v1::Secret;
 use keywright_keys::ObjectRef;
 use kube::{Resource, api::ObjectMeta};
-use parking_lot::{Mutex, RwLock};
+use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use tokio::sync::{Notify, watch};
 
+pub(crate) use self::group::Group;
 use crate::Link;
 
 /// What is kept of a Kubernetes object.
@@ -59,8 +62,7 @@ pub struct Cache<T> {
     /// Asks for proof that it is current, ahead of the usual time.
     pub(crate) doubted: Notify,
     current_at: watch::Sender<Option<Instant>>,
-    /// When this cache, or one that it shares this with, last found that the store had gone back.
-    went_back_at: RwLock<Arc<Mutex<Option<Instant>>>>,
+    group: RwLock<Arc<Group>>,
     hasher: RandomState,
 }
 
@@ -201,12 +203,16 @@ impl<T: Cached> Cache<T> {
 
     /// Has the two tell each other when they find that the store has gone back. The first to find
     /// it writes, and the revision may then be too high to show it to the second.
-    pub(crate) fn share_findings_with<U>(&self, other: &Cache<U>) {
-        *self.went_back_at.write() = other.went_back_at.read().clone();
+    pub(crate) fn share_findings_with<U: Cached>(&self, other: &Cache<U>) {
+        *self.group.write() = other.group();
+    }
+
+    pub(crate) fn group(&self) -> Arc<Group> {
+        self.group.read().clone()
     }
 
     fn note_went_back(&self) {
-        *self.went_back_at.read().lock() = Some(now());
+        *self.group().went_back_at.lock() = Some(now());
     }
 
     /// The objects of which it knows more than the store does.
@@ -284,7 +290,7 @@ impl<T: Cached> Cache<T> {
         if state.watermark > revision {
             self.note_went_back();
         }
-        let went_back = *self.went_back_at.read().lock() > state.heard_at.max(self.current_at());
+        let went_back = *self.group().went_back_at.lock() > state.heard_at.max(self.current_at());
         state.reach(revision);
         let (listing, mut gone) = (state.listing, Vec::new());
         for (object, item) in state.items.iter_mut().filter(|(_, item)| item.listing < listing) {
@@ -418,7 +424,7 @@ impl<T> Default for Cache<T> {
             recalled: Notify::new(),
             doubted: Notify::new(),
             current_at: watch::Sender::new(None),
-            went_back_at: RwLock::default(),
+            group: RwLock::default(),
             hasher: RandomState::new(),
         }
     }
