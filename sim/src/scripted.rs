@@ -192,6 +192,17 @@ fn a_key_that_has_signed_and_retired_since_a_snapshot_is_published_again_after_t
     finish(sim);
 }
 
+#[test]
+fn an_export_changes_its_kids_only_once_pods_have_them_for_a_new_version() {
+    let mut sim = begin(|it| (it.rings[0].is_exported, it.rings[0].has_standby) = (true, false));
+    sim.run_for(MINUTE);
+    // The other profile now names the exported key.
+    change(&mut sim, |it| it.profiles[0].is_deleted = true);
+    sim.run_for(7 * SECOND);
+    revoke_active_key(&mut sim);
+    finish(sim);
+}
+
 fn record(sim: &Sim, kind: &str, owner: &str) -> (Place, Value) {
     let found = sim.server.all(Resource::Secret).find(|(_, secret)| {
         secret["metadata"]["labels"][names::KIND] == kind

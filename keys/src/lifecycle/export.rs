@@ -36,6 +36,8 @@ impl Ledger {
         for name in self.live_names() {
             let wanted = self.namings(&name, publication);
             let first = wanted.first().cloned();
+            // A version that is newer than the coming names has stood under them only since then.
+            let listed_at = self.active(&name, now).and_then(|it| it.export.as_ref()?.since);
             let names = self.export_names.entry(name).or_insert_with(|| ExportNames {
                 current: first.clone(),
                 next: None,
@@ -47,10 +49,8 @@ impl Ledger {
             if names.next != next {
                 (names.next, names.next_since) = (next, None);
             }
-            if names
-                .next_since
-                .is_some_and(|since| wake.reached(since + margins.lead(margins.mount_lag)))
-            {
+            let since = names.next_since.and(names.next_since.max(listed_at));
+            if since.is_some_and(|since| wake.reached(since + margins.lead(margins.mount_lag))) {
                 *names = ExportNames { current: names.next.take(), next: None, next_since: None };
             }
         }
