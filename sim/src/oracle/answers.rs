@@ -178,7 +178,16 @@ impl Sim {
     fn is_no_better(&self, profile: usize, last: &str, next: &str) -> bool {
         let since = |name: &str| {
             let kids = self.oracle.kids.iter().filter(|((it, _), _)| *it == profile);
-            kids.filter(|(_, (key, _))| key == name).map(|(_, (_, since))| *since).max()
+            let sets = self.offered_sets(profile);
+            // A set that could not be written has got it later than the history did.
+            let latest = |kid: &String, listed_at: Millis| {
+                let own = sets.iter().filter(|place| place.namespace != MIRROR);
+                let sets = own.filter_map(|place| self.oracle.published.get(place));
+                sets.filter_map(|set| set.since.get(kid).copied()).fold(listed_at, Millis::max)
+            };
+            kids.filter(|(_, (key, _))| key == name)
+                .map(|((_, kid), (_, at))| latest(kid, *at))
+                .max()
         };
         let lag = self.oracle.least(&self.oracle.keys[last], |ring| ring.publish_ahead);
         since(last)
