@@ -49,7 +49,8 @@ def ciphers(transit: Any) -> None:
     new = transit.rewrap_data("data", old)["data"]["ciphertext"]
     assert transit.decrypt_data("data", new)["data"]["plaintext"] == encoded("secret")
     made = transit.generate_data_key("data", "plaintext", bits=512)["data"]
-    assert transit.decrypt_data("data", made["ciphertext"])["data"]["plaintext"] == made["plaintext"]
+    opened = transit.decrypt_data("data", made["ciphertext"])["data"]
+    assert opened["plaintext"] == made["plaintext"]
     assert "plaintext" not in transit.generate_data_key("data", "wrapped")["data"]
     error = refusal(InvalidRequest, transit.encrypt_data, "data", "", context=encoded("row"))
     assert '"context"' in error
