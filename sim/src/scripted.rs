@@ -200,7 +200,26 @@ fn an_export_changes_its_kids_only_once_pods_have_them_for_a_new_version() {
     change(&mut sim, |it| it.profiles[0].is_deleted = true);
     sim.run_for(7 * SECOND);
     revoke_active_key(&mut sim);
+    sim.run_for(MINUTE);
+    change(&mut sim, |it| it.profiles[0].is_deleted = false);
     finish(sim);
+}
+
+#[test]
+fn a_profile_that_changes_from_a_name_to_a_selector_still_holds_a_rotation() {
+    // The seed decides which of the leader's watches catches up first.
+    for seed in 0..6 {
+        let mut sim = begin_with(seed, |it| {
+            (it.rings[1].is_labelled, it.rings[1].has_standby) = (false, false);
+            (it.profiles[1].rings, it.profiles[2].is_deleted) = (vec![1], true);
+        });
+        sim.run_for(2 * MINUTE);
+        change(&mut sim, |it| it.rings[1].trigger += 1);
+        sim.begin(Fault::Lagging(sim.leader.as_ref().unwrap().who), 10 * SECOND);
+        change(&mut sim, |it| (it.rings[1].is_labelled, it.profiles[1].rings) = (true, vec![]));
+        sim.run_for(15 * SECOND);
+        assert_eq!(sim.oracle.active(1).unwrap().blueprint.number, 1, "seed {seed}");
+    }
 }
 
 fn record(sim: &Sim, kind: &str, owner: &str) -> (Place, Value) {

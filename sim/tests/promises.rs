@@ -62,7 +62,7 @@ fn each_promise_that_is_broken_on_purpose_is_seen_to_be() {
         (Sabotage::NothingDestroyed, 4, Promise::P5),
         (Sabotage::ReversedSets, 0, Promise::P6),
         (Sabotage::PrivateKeyPublished, 0, Promise::P7),
-        (Sabotage::SignersNeverStop, 4, Promise::P8),
+        (Sabotage::SignersNeverStop, 30, Promise::P8),
     ];
     for (sabotage, seed, promise) in cases {
         let broken = run(seed, Some(sabotage)).broken;

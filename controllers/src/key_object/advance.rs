@@ -10,6 +10,7 @@ use keywright_keys::{
     },
 };
 use keywright_providers::Creation;
+use keywright_store::Error;
 
 use super::{Pass, backend_problem};
 use crate::events;
@@ -86,6 +87,20 @@ impl Pass<'_> {
             }
         };
         (plan, cause)
+    }
+
+    /// One commit can give a KeyObject a label and have a profile select it by that. If only the
+    /// profile's change has arrived, nothing seems to hold the rotation. So the KeyObject is read
+    /// again, unless a revocation is waiting in the same write.
+    pub(super) async fn confirm_rotation(
+        &self,
+        before: &Ledger,
+        after: &Ledger,
+    ) -> Result<(), Error> {
+        if after.changes_since(before).iter().any(|change| change.kind == ChangeKind::Revoked) {
+            return Ok(());
+        }
+        self.context.world.cluster_api().recheck(&self.view.object, Some(&*self.view)).await
     }
 
     /// Such keys exist only in the ledger, so they go into the same write as their intent would.

@@ -195,6 +195,9 @@ impl Pass<'_> {
         let publication = uses.publication();
         let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await;
         self.check_clock()?;
+        if cause.is_some() {
+            self.confirm_rotation(&before, &plan.ledger).await?;
+        }
         let is_emptied = plan.ledger.is_emptied();
         warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
         self.seal(&mut plan, &before)?;
