@@ -210,8 +210,12 @@ impl Sim {
 
     pub(crate) fn note_restore(&mut self, taken_at: Millis) {
         // The manifests of that time are in force again until the next sync.
-        let restored = self.oracle.manifests_since(taken_at).next().cloned();
-        self.oracle.commits.extend(restored.map(|manifests| (self.now, manifests)));
+        // A commit in the snapshot's own millisecond may have come before it or after it.
+        let commits = &self.oracle.commits;
+        let first = commits.iter().rposition(|(at, _)| *at < taken_at).unwrap_or_default();
+        let restored = commits[first..].iter().take_while(|(at, _)| *at <= taken_at);
+        let restored: Vec<_> = restored.map(|(_, it)| (self.now, it.clone())).collect();
+        self.oracle.commits.extend(restored);
         self.note_manifests();
         self.oracle.restored_at = Some(self.now);
         self.note_trouble(self.now);
