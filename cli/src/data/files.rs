@@ -88,6 +88,9 @@ pub struct Verify {
 pub(super) async fn verify(connection: &Connection, options: Verify) -> anyhow::Result<Exit> {
     ensure!(options.file != *"-" || options.signature != *"-", "only one input can be -");
     let signature = signature_in(&output::read(&options.signature, 64 * 1024)?);
+    if signature.is_empty() {
+        return invalid("the signature is empty; did signing fail?");
+    }
     let mut versions = match candidates(&options.which.open(connection).await?, &options).await {
         Err(error) if error.kind() == Some(Kind::Revoked) => return invalid(error),
         found => found?,

@@ -90,6 +90,7 @@ fn openssl_verifies_a_file_of_each_algorithm_and_a_signature_is_read_as_people_s
             "valid",
         );
     }
+    shell.expect("keywright verify-file ring file --signature /dev/null", 1, "is empty");
     shell.expect("sign ring --key es256 large >large.sig", 0, "Signed by");
     shell.expect("sign ring --key eddsa large", 3, "at most 10 MiB");
     shell.expect("sign ring --key hs256 file", 3, "does not sign files");
