@@ -6,7 +6,9 @@ use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
 use super::Handle;
-use crate::{Algorithm, Backend, Duration, Identity, KeySpec, Period, PublicKey, Revocation};
+use crate::{
+    Algorithm, Backend, Duration, Identity, KeySpec, Margins, Period, PublicKey, Revocation,
+};
 
 /// One key, from its creation on.
 #[derive(Clone, Debug, PartialEq, Eq, Serialize, Deserialize)]
@@ -93,6 +95,13 @@ impl Version {
             export: None,
             written_at: now,
         }
+    }
+
+    /// Ends its use, and keeps it for `retain_for` and the margins.
+    pub(crate) fn retire(&mut self, margins: Margins, now: Timestamp) {
+        (self.state, self.retained_at) = (State::Retained, Some(now));
+        let due = self.retain_for.finite().map(|period| now + period + margins.total());
+        self.keep_until = self.keep_until.max(due);
     }
 
     /// Its algorithm.

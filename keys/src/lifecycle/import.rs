@@ -173,10 +173,7 @@ impl Ledger {
             // It may have signed until this moment.
             version.retain_for = key.retain_for;
             if import.private.is_none() {
-                version.state = State::Retained;
-                version.retained_at = Some(now);
-                version.keep_until =
-                    key.retain_for.finite().map(|period| now + period + margins.total());
+                version.retire(margins, now);
             }
             self.versions.push(version);
             self.sort();
@@ -197,10 +194,8 @@ impl Ledger {
     /// Retains an import that is not yet stored, because its backend has replaced it already.
     pub fn retain_import(&mut self, id: &str, margins: Margins, now: Timestamp) {
         if let Some(version) = self.version_mut(id).filter(|it| it.state == State::Valid) {
-            version.state = State::Retained;
-            (version.valid_from, version.retained_at) = (Some(now), Some(now));
-            version.keep_until =
-                version.retain_for.finite().map(|period| now + period + margins.total());
+            version.valid_from = Some(now);
+            version.retire(margins, now);
         }
     }
 

@@ -43,16 +43,9 @@ impl Planner<'_> {
 
     /// Stops a valid version from signing, for good.
     pub(super) fn retire(&mut self, id: &str) {
-        let (now, margin) = (self.input.now, self.input.margins.total());
-        let Some(version) =
-            self.ledger.version_mut(id).filter(|version| version.state == State::Valid)
-        else {
-            return;
-        };
-        version.state = State::Retained;
-        version.retained_at = Some(now);
-        version.keep_until =
-            version.keep_until.max(version.retain_for.finite().map(|period| now + period + margin));
+        if let Some(version) = self.ledger.version_mut(id).filter(|it| it.state == State::Valid) {
+            version.retire(self.input.margins, self.input.now);
+        }
     }
 
     /// Retires every version if the ring's life is over, and says whether it is.

@@ -141,11 +141,11 @@ impl Request for DataKey<'_> {
         if !(16..=1024).contains(&self.bytes) {
             return Err(Refusal::invalid("bytes must be a number from 16 to 1024"));
         }
-        let (ring, key) = (context.ring()?, random_bytes(self.bytes));
-        let active = ring.usage.active(&choice(self.key, context.version()), context.now())?;
-        let encrypted =
-            encrypt(ring.with_key(active)?.if_numbered(self.number)?, &key, &self.aad).await?;
-        Ok((key, encrypted))
+        let Self { bytes, aad, key, number } = self;
+        let data_key = random_bytes(bytes);
+        let plaintext = Payload::new("bytes", data_key.to_vec())?;
+        let encrypted = Encrypt { plaintext, aad, key, number }.perform(context).await?;
+        Ok((data_key, encrypted))
     }
 
     fn outcome((_, encrypted): &Self::Output) -> Outcome {

@@ -144,7 +144,7 @@ impl Verify<'_> {
         ring: &Ring,
     ) -> Result<Option<Arc<str>>, Refusal> {
         let choice = Choice::new(self.scheme.purpose(self.algorithm), self.key, context.version());
-        self.check_style(&ring.usage.fitting(&choice), &choice)?;
+        self.check_style(ring, &choice)?;
         let mut candidates = ring.usage.verifiers(&choice, self.key_id);
         if self.hint.is_some() {
             candidates = by_hint(candidates, self.hint);
@@ -168,11 +168,11 @@ impl Verify<'_> {
 
     /// A request that no version could say yes to is refused, so that nobody takes the no for a
     /// forgery.
-    fn check_style(&self, fitting: &[&Version], choice: &Choice<'_>) -> Result<(), Refusal> {
+    fn check_style(&self, ring: &Ring, choice: &Choice<'_>) -> Result<(), Refusal> {
         let Message::Styled(_, style) = self.message else { return Ok(()) };
         let name = choice.name.map(str::to_owned);
         let mut result = Err(Unusable::NoneFits { name, purpose: choice.purpose }.into());
-        for version in fitting {
+        for version in ring.usage.fitting(choice) {
             result = style.check(version.algorithm());
             if result.is_ok() || may_have_any_style(version) {
                 return Ok(());
