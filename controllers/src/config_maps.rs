@@ -189,7 +189,10 @@ impl Context {
     }
 
     /// Reads one that the watch does not show. If the watch should show it, the cache is behind.
-    async fn read_unwatched(&self, target: Target<'_>) -> Result<Option<Arc<Published>>, Error> {
+    pub(crate) async fn read_unwatched(
+        &self,
+        target: Target<'_>,
+    ) -> Result<Option<Arc<Published>>, Error> {
         let Some(raw) =
             api::find(self.config_maps_of(target.object).get(&target.object.name)).await?
         else {

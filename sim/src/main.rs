@@ -6,6 +6,10 @@ use clap::Parser;
 use keywright_sim::{Report, Sabotage};
 use parking_lot::Mutex;
 
+// With the system's allocator, a fifth of a run is spent in it.
+#[global_allocator]
+static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
+
 /// Runs Keywright's operator and signer on simulated time, and checks the promises.
 #[derive(Parser)]
 struct Options {
@@ -39,7 +43,7 @@ fn main() -> ExitCode {
             });
         }
     });
-    let Results { counts, mut failed } = results.into_inner();
+    let Results { counts, mut failed, .. } = results.into_inner();
     counts.iter().for_each(|(what, count)| println!("{count:>10} {what}"));
     if failed.is_empty() {
         println!("All {total} seeds keep the promises.");
@@ -54,6 +58,7 @@ fn main() -> ExitCode {
 #[derive(Default)]
 struct Results {
     counts: BTreeMap<&'static str, u64>,
+    done: u64,
     failed: Vec<u64>,
 }
 
@@ -66,6 +71,10 @@ impl Results {
         if let Some((promise, how)) = report.broken {
             println!("Seed {seed} breaks {promise:?}: {how}");
             self.failed.push(seed);
+        }
+        self.done += 1;
+        if self.done.is_multiple_of(500) {
+            eprintln!("{} seeds are done, and {} have failed", self.done, self.failed.len());
         }
         for (what, count) in report.counts {
             *self.counts.entry(what).or_default() += count;

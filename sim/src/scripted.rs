@@ -193,6 +193,49 @@ fn a_key_that_has_signed_and_retired_since_a_snapshot_is_published_again_after_t
 }
 
 #[test]
+fn a_history_that_began_anew_since_a_snapshot_keeps_its_keys_through_the_restore() {
+    let mut sim = begin(|it| it.profiles[1].is_deleted = true);
+    let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+    let first = record(&sim, "history", "team/api").0;
+    change(&mut sim, |it| it.profiles[0].is_deleted = true);
+    sim.run_for(3 * MINUTE);
+    assert!(sim.server.get(&first).is_none());
+    change(&mut sim, |it| (it.profiles[0].is_deleted, it.profiles[0].rings) = (false, vec![1]));
+    sim.run_for(10 * SECOND);
+    sim.restore_to(&snapshot, taken_at);
+    sim.tidy_manifests();
+    finish(sim);
+}
+
+#[test]
+fn a_history_that_ends_again_after_a_restore_takes_its_config_map_along() {
+    // The seed decides which of the leader's caches is listed first.
+    for seed in 0..8 {
+        let mut sim = begin_with(seed, |_| {});
+        change(&mut sim, |it| it.profiles[1].is_deleted = true);
+        let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+        sim.run_for(3 * MINUTE);
+        sim.restore_to(&snapshot, taken_at);
+        assert!(sim.server.get(&Resource::ConfigMap.at(TEAM, "web-jwks")).is_none(), "{seed}");
+    }
+}
+
+#[test]
+fn a_ledger_that_began_anew_since_a_snapshot_keeps_its_keys_through_the_restore() {
+    let mut sim = begin(|it| it.rings[0].destroys = true);
+    let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+    let first = record(&sim, "ledger", "team/a").0;
+    change(&mut sim, |it| it.rings[0].is_deleted = true);
+    sim.run_for(4 * MINUTE);
+    assert!(sim.server.get(&first).is_none());
+    change(&mut sim, |it| (it.rings[0].is_deleted, it.rings[0].destroys) = (false, false));
+    let newer = sim.oracle.active(0).unwrap().blueprint.id.clone();
+    sim.restore_to(&snapshot, taken_at);
+    assert!(sim.ledgers().iter().any(|ledger| ledger.version(&newer).is_some()));
+    finish(sim);
+}
+
+#[test]
 fn an_export_changes_its_kids_only_once_pods_have_them_for_a_new_version() {
     let mut sim = begin(|it| (it.rings[0].is_exported, it.rings[0].has_standby) = (true, false));
     sim.run_for(MINUTE);

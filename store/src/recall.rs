@@ -68,7 +68,9 @@ impl World {
 /// What is stored `now`, with what `recall` takes from the `known`. `None` if that is nothing.
 fn with<R: Kept>(known: &Stored<R>, now: &Stored<R>, recall: fn(&mut R, &R)) -> Option<Stored<R>> {
     let (theirs, ours) = known.record.as_ref().ok().zip(now.record.as_ref().ok())?;
-    let mut record = Some(ours).filter(|_| known.id == now.id)?.clone();
+    // A Secret's name is given again once its record has ended. If the earlier record is back, it
+    // has taken the later one's place.
+    let mut record = Some(ours).filter(|_| known.id == now.id || is_older(now, known))?.clone();
     recall(&mut record, theirs);
     (record != *ours).then(|| recalled(now, &now.resource_version, record))
 }

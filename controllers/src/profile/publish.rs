@@ -282,9 +282,12 @@ impl Pass<'_> {
         let was_listed =
             |map: &Published| before.copies.iter().any(|it| it.config_map == map.object);
         let mut strays = context.config_maps.linked(Link::owner(self.object));
+        if planned.copies.is_empty() {
+            strays.extend(self.unwatched_copies(before).await?);
+        }
         strays.retain(|map| {
             // A history with no copies left removes only the ConfigMaps that it had listed.
-            map.kind.as_deref() == Some(JWKS)
+            map.kind.as_deref().is_none_or(|kind| kind == JWKS)
                 && listed.iter().all(|copy| copy.config_map != map.object)
                 && (!planned.copies.is_empty() || was_listed(map))
         });
@@ -303,6 +306,20 @@ impl Pass<'_> {
             self.retry = true;
         }
         Ok(())
+    }
+
+    /// Reads the listed ConfigMaps that the cache lacks, since it may be behind. No revocation
+    /// would reach one that outlived its history.
+    async fn unwatched_copies(&self, history: &History) -> Result<Vec<Arc<Published>>, Error> {
+        let mut found = Vec::new();
+        for copy in history.copies.iter().filter(|it| it.role != Role::Union && it.uid.is_some()) {
+            if self.context.config_maps.get(&copy.config_map).is_none() {
+                let target = Target::new(&copy.config_map, JWKS, Some(self.object));
+                let map = self.context.read_unwatched(target).await?;
+                found.extend(map.filter(|map| map.owner.as_ref() == Some(self.object)));
+            }
+        }
+        Ok(found)
     }
 }
 

@@ -21,8 +21,11 @@ impl Ledger {
 
     /// The same, and the retirements and the keys that it has lost. No expiry or destruction is
     /// taken in, since a restore may be meant to undo one. A ledger that has only moved on from
-    /// `known` stays as it is.
+    /// `known` stays as it is. One that had ended before `known` began takes in all of it.
     pub fn recall(&mut self, known: &Self) {
+        if !self.header.answers_to(&known.header.id) {
+            return self.merge(known);
+        }
         self.recall_uses(known);
         for intent in &known.intents {
             let highest = self.numbers.get(&intent.key.name);
