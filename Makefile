@@ -44,7 +44,8 @@ test-vault: build
 # One at a time, since Dex's test is about what happens within two seconds.
 test-clients: build test-tools
 	bash e2e/clients/tools.sh >/dev/null
-	cargo test $(CARGO_FLAGS) --test e2e -- --ignored --test-threads 1 transit:: files::
+	bash e2e/consumers/tools.sh >/dev/null
+	cargo test $(CARGO_FLAGS) --test e2e -- --ignored --test-threads 1 transit:: files:: consumers::
 
 test-upgrade: build test-tools
 	bash e2e/upgrade/run.sh

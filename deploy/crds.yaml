@@ -1117,11 +1117,14 @@ spec:
                     type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                     *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
               export:
-                description: |-
-                  Keeps the private keys in a Secret, for workloads that sign by themselves. Software
-                  backends only.
+                description: >-
+                  Gives the private keys to workloads that sign by themselves. Software backends
+                  only.
                 nullable: true
                 properties:
+                  api:
+                    description: "true: the signer gives the same entries to callers that may create keyobjects/export."
+                    type: boolean
                   encoding:
                     default: raw
                     description: |-
@@ -1142,9 +1145,10 @@ spec:
                     maxLength: 253
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
                     type: string
-                required:
-                - secretName
                 type: object
+                x-kubernetes-validations:
+                - message: "give secretName, or api: true, or both"
+                  rule: has(self.secretName) || has(self.api) && self.api
               keyID:
                 description: |-
                   backend:keyname, unique in the namespace. The keyname is immutable. Default: the provider's
@@ -1217,6 +1221,41 @@ spec:
                       minimum: 16.0
                       nullable: true
                       type: integer
+                    certificate:
+                      description: >-
+                        Gives each version an X.509 certificate. An imported key keeps the one that it
+                        came with.
+                      nullable: true
+                      properties:
+                        issuer:
+                          default: SelfSigned
+                          description: |-
+                            SelfSigned: the operator makes it. External: your CA answers `keywright certificate request`,
+                            and a rotation waits for that.
+                          enum:
+                          - SelfSigned
+                          - External
+                          type: string
+                        subject:
+                          description: >-
+                            A distinguished name, such as CN=shop,O=Example. A change applies to later
+                            certificates.
+                          maxLength: 1024
+                          minLength: 1
+                          type: string
+                        validFor:
+                          description: "The life of a self-signed certificate, from when its version is made. Default: no end."
+                          maxLength: 64
+                          nullable: true
+                          x-kubernetes-int-or-string: true
+                          x-kubernetes-validations:
+                          - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                            rule: >-
+                              type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                              *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                      required:
+                      - subject
+                      type: object
                     import:
                       description: >-
                         An existing key that becomes version 1. A changed import becomes the next
@@ -1556,6 +1595,38 @@ spec:
                     algorithm:
                       description: The JWA name.
                       type: string
+                    certificate:
+                      description: The certificate of a valid version.
+                      nullable: true
+                      properties:
+                        notAfter:
+                          description: When it expires, or the first of its issuers does.
+                          type: string
+                        origin:
+                          description: SelfSigned, External or Imported.
+                          type: string
+                        pem:
+                          description: The certificate and then its issuers, as PEM.
+                          type: string
+                        x5t:
+                          description: Its SHA-1 in base64url.
+                          type: string
+                        x5tS256:
+                          description: Its SHA-256 in base64url.
+                          type: string
+                      required:
+                      - notAfter
+                      - origin
+                      - pem
+                      - x5t
+                      - x5tS256
+                      type: object
+                    certificateRequest:
+                      description: >-
+                        A certificate request as PEM, while keywright.dev/request-certificate names
+                        this version.
+                      nullable: true
+                      type: string
                     device:
                       description: The id of the device that it was put on.
                       nullable: true
@@ -1735,6 +1806,24 @@ spec:
                   type: string
                 maxItems: 32
                 type: array
+              certificates:
+                description: What verifiers see of the keys' certificates.
+                nullable: true
+                properties:
+                  header:
+                    description: The thumbprints in each token's header. The JWKS then has both.
+                    items:
+                      description: A header member that names a certificate by its digest.
+                      enum:
+                      - x5t
+                      - x5t#S256
+                      type: string
+                    maxItems: 2
+                    type: array
+                  x5c:
+                    description: "true: each key of the JWKS has its chain."
+                    type: boolean
+                type: object
               compliance:
                 description: |-
                   Narrows the algorithms. fips: the algorithms and sizes that NIST approves. pq: ML-DSA.
@@ -1898,6 +1987,9 @@ spec:
                           requirements are ANDed.
                         type: object
                     type: object
+                  pemFiles:
+                    description: "true: the ConfigMap also has KID.pem for each key, for verifiers that read one key from a file."
+                    type: boolean
                 type: object
               tenant:
                 description: "It sees platform-wide keys and those scoped to this tenant. Absent: platform-wide only."
@@ -1917,8 +2009,42 @@ spec:
                       type: string
                     maxItems: 64
                     type: array
+                  backdate:
+                    description: >-
+                      Moves iat back by up to 1h, for verifiers whose clocks are behind. It does not
+                      move exp.
+                    maxLength: 64
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                      rule: >-
+                        type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                        *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                  endpoint:
+                    description: >-
+                      The public URL of the signer's OAuth 2 route for this profile, to list in
+                      openid-configuration.
+                    maxLength: 2048
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  headers:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      Up to 16 more members for each token's header. Those that JOSE registers are
+                      refused.
+                    maxProperties: 16
+                    type: object
                   issuer:
                     description: The iss claim. It adds openid-configuration to the ConfigMap.
+                    maxLength: 2048
+                    minLength: 1
+                    nullable: true
+                    type: string
+                  jwksURI:
+                    description: "The jwks_uri of openid-configuration. Default: the issuer and /jwks.json."
                     maxLength: 2048
                     minLength: 1
                     nullable: true
@@ -1935,6 +2061,14 @@ spec:
                       rule: >-
                         type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
                         *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                  scopes:
+                    description: "What the scope claim may have. Empty: none at the token endpoint, and any elsewhere."
+                    items:
+                      maxLength: 256
+                      minLength: 1
+                      type: string
+                    maxItems: 256
+                    type: array
                   subject:
                     default: Any
                     description: "Any: the caller chooses sub. Caller: sub is the caller's Kubernetes user name."

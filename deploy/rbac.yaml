@@ -242,6 +242,18 @@ rules:
 apiVersion: rbac.authorization.k8s.io/v1
 kind: ClusterRole
 metadata:
+  name: keywright-token
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [signingprofiles/token]
+    verbs: [create]
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
   name: keywright-verify
   labels:
     app.kubernetes.io/name: keywright
@@ -297,6 +309,17 @@ metadata:
     app.kubernetes.io/name: keywright
     app.kubernetes.io/version: 0.1.0
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-sign}
+subjects:
+  - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+metadata:
+  name: keywright-cli-token
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-token}
 subjects:
   - {kind: ServiceAccount, name: keywright-cli, namespace: "keywright-system"}
 ---
@@ -365,6 +388,7 @@ rules:
     resources: [clusterroles]
     resourceNames:
       - keywright-sign
+      - keywright-token
       - keywright-verify
       - keywright-sign-raw
       - keywright-verify-raw

@@ -31,6 +31,11 @@ tracked '*.go' | xargs -n1 dirname | sort -u | while read -r folder; do
   (cd "$folder" && go vet ./*.go)
 done
 
+step Java
+nimbus=$(bash e2e/consumers/nimbus.sh)
+make_scratch
+tracked '*.java' | xargs javac -Xlint:all -Werror -d "$scratch" -cp "$nimbus"
+
 step "Generated files, chart and dependencies"
 bash e2e/packaging/generate.sh --check
 bash e2e/packaging/lint.sh

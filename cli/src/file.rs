@@ -55,6 +55,16 @@ impl Target {
         self.fill(self.draft_with_mode(0o666)?, bytes)
     }
 
+    /// With exactly this mode, whatever the umask.
+    pub(crate) fn write_with_mode(&self, bytes: &[u8], mode: u32) -> anyhow::Result<()> {
+        let draft = self.draft()?;
+        draft
+            .as_file()
+            .set_permissions(Permissions::from_mode(mode))
+            .with_context(|| self.failure())?;
+        self.fill(draft, bytes)
+    }
+
     /// A private file beside the target, for contents that are written bit by bit.
     pub(crate) fn draft(&self) -> anyhow::Result<NamedTempFile> {
         self.draft_with_mode(0o600)

@@ -7,6 +7,7 @@ use clap::Args;
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec};
 use keywright_keys::{
     Duration, Margins, ObjectRef,
+    certificate::Certificate,
     ledger::{Ledger, Material},
     lifecycle::{self, Action, Desired, Input, Outcome, Publication, Requests},
     profile::History,
@@ -105,6 +106,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         return Ok(Exit::No);
     }
     // The question may have waited a long time.
+    world.cluster_api().load::<Certificate>().await?;
     world.cluster_api().load::<History>().await?;
     world.cluster_api().load::<Ledger>().await?;
     world

@@ -6,8 +6,8 @@ use anyhow::{Context, bail, ensure};
 use clap::Args;
 use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{KeyObjectSpec, VersionStatus, names};
-use keywright_keyfile::Request;
-use keywright_keys::{Algorithm, ObjectRef, PublicKey, lifecycle::Import};
+use keywright_keyfile::{Examined, Request, certificate::Certificates};
+use keywright_keys::{Algorithm, ObjectRef, PublicKey, Timestamp, lifecycle::Import};
 use keywright_store::{Error, KeyObjectView, Spec, api};
 use kube::{
     Api, Client,
@@ -23,7 +23,7 @@ use crate::{
 
 #[derive(Args)]
 pub struct Options {
-    /// The key: PEM, DER, OpenSSH, a JWK or a raw secret; - for standard input
+    /// The key: PEM, DER, PKCS#12, OpenSSH, a JWK, a file that holds one, or a raw secret; - for standard input
     file: PathBuf,
     /// The name of the new KeyObject [default: the file's]
     #[arg(long, value_parser = connection::name)]
@@ -34,6 +34,9 @@ pub struct Options {
     /// The kid that its tokens carry
     #[arg(long, allow_hyphen_values = true)]
     kid: Option<String>,
+    /// Its tokens have no kid: pause rotation and publish no standby, so that verifiers find one key
+    #[arg(long, conflicts_with = "kid")]
+    no_kid: bool,
     /// The file with the password of an encrypted key
     #[arg(long, value_name = "FILE")]
     password_file: Option<PathBuf>,
@@ -56,16 +59,23 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let algorithm = options
         .algorithm
         .map_or_else(|| keywright_keyfile::usual_algorithm(&bytes, password, kid), Ok)?;
-    let key = keywright_keyfile::read(&bytes, Request { algorithm, password, kid })?;
+    let Examined { key, doubt, certificates, .. } =
+        keywright_keyfile::examine(&bytes, Request { algorithm, password, kid })?;
     let kid = kid.or(key.kid.as_deref());
     kid.into_iter().try_for_each(Import::check_kid)?;
-    if algorithm.is_symmetric()
-        && bytes.ends_with(b"\n")
-        && key.private.as_ref().is_some_and(|secret| secret.expose() == &bytes[..])
-    {
+    doubt.iter().for_each(|doubt| note(format!("Warning: {}.", doubt.message)));
+    if let Some(public) = key.public_key.as_ref().filter(|_| !certificates.is_empty()) {
+        let sorted = Certificates::from_der(certificates).map(|all| all.sorted_for(public));
+        match sorted.and_then(|sorted| sorted.chain_for(public, Timestamp::now())) {
+            Ok(chain) => note(format!("It keeps its certificate, whose x5t is {}.", chain.x5t())),
+            Err(problem) => {
+                note(format!("Warning: its certificate is left out: {}.", problem.message))
+            }
+        }
+    }
+    if kid.is_none() && !options.no_kid && key.private.is_some() && key.public_key.is_some() {
         note(
-            "Warning: the file ends with a newline, which is taken as part of the secret. If \
-             your application strips it, remove it.",
+            "It gets a new kid. If it has signed tokens, pass their --kid, or --no-kid if they have none.",
         );
     }
 
@@ -83,7 +93,11 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     if options.no_rotate || key.private.is_none() {
         entry["rotate"] = json!(false);
     }
-    let manifest = json!({"apiVersion": "keywright.dev/v1", "kind": "KeyObject", "metadata": {"name": name}, "spec": {"keys": [entry]}});
+    let mut spec = json!({"keys": [entry]});
+    if options.no_kid {
+        (spec["suspend"], spec["rotation"]) = (json!(true), json!({"standby": false}));
+    }
+    let manifest = json!({"apiVersion": "keywright.dev/v1", "kind": "KeyObject", "metadata": {"name": name}, "spec": spec});
     let print = || options.output.print(&manifest, serde_saphyr::to_string(&manifest)?.trim_end());
     if options.dry_run {
         let thumbprint = key

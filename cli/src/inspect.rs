@@ -130,6 +130,12 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
                 "Key       {} ({}) of the KeyObject {}{role}",
                 key.key_id, key.algorithm, key.key_object
             ));
+            if let Some(warning) =
+                profile.filter(|_| header["kid"].is_null()).and_then(|it| ambiguity(it, key))
+            {
+                lines.push(format!("Warning   {warning}"));
+                report["warning"] = json!(warning);
+            }
             report["key"] = json!(key);
             report["version"] = json!(version);
         }
@@ -227,6 +233,27 @@ async fn best_verdict<'a>(
 async fn version(client: &Client, ring: &ObjectRef, key: &ProfileKey) -> Option<VersionStatus> {
     let view = objects::get::<KeyObjectSpec>(client, ring).await.ok()?;
     view.status.versions.into_iter().find(|version| version.key_id == key.key_id)
+}
+
+/// The warning for a token with no kid. The signer tries each imported key, but most libraries do not.
+fn ambiguity(profile: &ProfileView, key: &ProfileKey) -> Option<String> {
+    let keys = profile.status.keys.iter();
+    let others: Vec<_> =
+        keys.filter(|it| it.algorithm == key.algorithm && it.kid != key.kid).collect();
+    (!key.algorithm.starts_with("HS")).then(|| match others.first() {
+        None => "it has no kid, so verifiers such as jose take it only while its key is the set's \
+                 only one; keep rotation paused until such tokens have expired"
+            .to_owned(),
+        Some(other) => format!(
+            "it has no kid, and the set has {} {} keys, so verifiers such as jose refuse it. Set \
+             suspend: true and rotation.standby: false until such tokens have expired. If the other \
+             key has signed nothing, take it out with: keywright revoke {} {} --reason superseded",
+            others.len() + 1,
+            key.algorithm,
+            other.key_object,
+            other.key_id
+        ),
+    })
 }
 
 fn role(version: &VersionStatus) -> String {

@@ -3,6 +3,7 @@
 mod accounts;
 mod attest;
 mod backup;
+mod certificate;
 mod claim;
 mod connection;
 mod data;
@@ -26,6 +27,7 @@ mod rotate;
 mod signer;
 mod status;
 mod timeline;
+mod token_file;
 mod use_keys;
 
 use std::process::ExitCode;

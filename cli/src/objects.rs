@@ -166,6 +166,17 @@ pub(crate) async fn annotate<S: Spec>(
     Err(Error::Conflict.into())
 }
 
+/// Removes an annotation, if it is there.
+pub(crate) async fn unannotate<S: Spec>(
+    client: &Client,
+    object: &ObjectRef,
+    name: &str,
+) -> anyhow::Result<()> {
+    let patch = Patch::Merge(json!({"metadata": {"annotations": {name: null}}}));
+    let api = S::api(client, &object.namespace);
+    Ok(api::call(api.patch(&object.name, &PatchParams::default(), &patch)).await.map(drop)?)
+}
+
 /// A whole list, in calls that each keep their deadline.
 pub(crate) async fn pages<T: Clone + Debug>(
     params: ListParams,

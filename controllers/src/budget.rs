@@ -53,6 +53,7 @@ impl Budget {
             let mut usage = Usage::default();
             usage.add(&world.ledgers, namespace, |it| catalog.key_objects.get(it).is_some());
             usage.add(&world.histories, namespace, |it| catalog.profiles.get(it).is_some());
+            usage.add(&world.certificates, namespace, |it| catalog.key_objects.get(it).is_some());
             // Counting takes at most a fiftieth of the time.
             (usage, began + (began.elapsed() * 50).max(Duration::from_millis(250)))
         });

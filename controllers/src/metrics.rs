@@ -209,6 +209,11 @@ impl Collector for Census {
                 rings_with(&["DeviceUnreachable"]),
             ),
             (
+                "keywright_rings_with_certificate_expiring",
+                "KeyObjects with a certificate that ends while its key still signs",
+                rings_with(&["CertificateExpiring"]),
+            ),
+            (
                 "keywright_rings_without_standby",
                 "KeyObjects that lack the standby they ask for",
                 without_standby,

@@ -31,6 +31,13 @@ pub(crate) fn install(context: &Arc<Context>) {
     });
     world.ledgers.listen_for(context, Context::ledger_changed);
     world.histories.listen_for(context, Context::history_changed);
+    world.certificates.listen_for(context, |context, old, new| {
+        if let Some(owner) = new.or(old).map(|stored| &stored.owner) {
+            context.key_objects.push(owner, Routine);
+            let view = context.world.catalog.key_objects.get(owner);
+            context.wake_profiles_of(owner, view.as_deref(), Routine);
+        }
+    });
     context.config_maps.listen_for(context, Context::config_map_changed);
     context.offered.listen_for(context, Context::offered_secret_changed);
     context.exported.listen_for(context, Context::exported_secret_changed);

@@ -3,7 +3,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Conditions, schema};
+use crate::{CertificateSpec, CertificateStatus, Conditions, schema};
 
 /// The keys of the ring, and how they rotate.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
@@ -76,8 +76,7 @@ pub struct KeyObjectSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 256), inner(length(max = 63), pattern(schema::LABEL_OR_STAR)))]
     pub share_signing_with: Vec<String>,
-    /// Keeps the private keys in a Secret, for workloads that sign by themselves. Software
-    /// backends only.
+    /// Gives the private keys to workloads that sign by themselves. Software backends only.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub export: Option<ExportSpec>,
     /// Retain: the keys outlive this object, and the same name picks them up again. Destroy: they
@@ -134,6 +133,9 @@ pub struct KeyEntry {
     /// false: this key is replaced only by a changed import, not even after a revocation.
     #[serde(default = "yes")]
     pub rotate: bool,
+    /// Gives each version an X.509 certificate. An imported key keeps the one that it came with.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<Box<CertificateSpec>>,
 }
 
 /// A key that exists already.
@@ -177,12 +179,18 @@ pub struct ImportSecretRef {
 }
 
 /// Where private keys are exported.
-#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
 #[serde(rename_all = "camelCase")]
+#[x_kube(validation = Rule::new("has(self.secretName) || has(self.api) && self.api")
+    .message("give secretName, or api: true, or both"))]
 pub struct ExportSpec {
     /// The Secret, in this namespace. It has NAME.key and NAME.kid for each key, and keys.json.
+    #[serde(default, skip_serializing_if = "String::is_empty")]
     #[schemars(length(max = 253), pattern(schema::NAME))]
     pub secret_name: String,
+    /// true: the signer gives the same entries to callers that may create keyobjects/export.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub api: bool,
     /// How NAME.key spells a symmetric key. With any but raw, NAME.keys lists every version that
     /// is in use, one a line, the active one first. text: base64url, but what was imported as text
     /// stays as it came.
@@ -349,6 +357,12 @@ pub struct VersionStatus {
     /// Why it was revoked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revocation_reason: Option<String>,
+    /// The certificate of a valid version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<Box<CertificateStatus>>,
+    /// A certificate request as PEM, while keywright.dev/request-certificate names this version.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate_request: Option<String>,
 }
 
 fn yes() -> bool {

@@ -4,6 +4,7 @@
 pub mod names;
 pub mod rules;
 
+mod certificate;
 mod conditions;
 mod key_object;
 mod key_provider;
@@ -13,6 +14,7 @@ mod signing_profile;
 use k8s_openapi::apiextensions_apiserver::pkg::apis::apiextensions::v1::CustomResourceDefinition;
 use kube::CustomResourceExt;
 
+pub use certificate::*;
 pub use conditions::{Conditions, Verdict};
 pub use key_object::*;
 pub use key_provider::*;

@@ -37,6 +37,10 @@ pub const ROTATE: &str = "keywright.dev/rotate";
 pub const ROTATE_NOW: &str = "keywright.dev/rotate-now";
 /// On a KeyObject or SigningProfile: the JSON of `spec.revoke`.
 pub const REVOKE: &str = "keywright.dev/revoke";
+/// On a KeyObject: the id of a version whose certificate request is to be shown in status.
+pub const REQUEST_CERTIFICATE: &str = "keywright.dev/request-certificate";
+/// On a KeyObject: a chain as PEM, to be stored for the version whose key it has.
+pub const ADD_CERTIFICATE: &str = "keywright.dev/add-certificate";
 /// On a KeyProvider: the JSON of a list of KEKs to revoke.
 pub const REVOKE_KEKS: &str = "keywright.dev/revoke-keks";
 /// On a KeyProvider with no `keks`, with the value `true`: its sealed keys are stored plain again.

@@ -1,10 +1,12 @@
+use std::collections::BTreeMap;
+
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::LabelSelector;
 use keywright_keys::{Algorithm, KidRule, profile::Compliance};
 use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{Conditions, schema};
+use crate::{CertificatesSpec, Conditions, schema};
 
 /// Which key signs, and what verifiers see.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
@@ -72,6 +74,9 @@ pub struct SigningProfileSpec {
     /// Where the JWKS goes.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub publish: Option<PublishSpec>,
+    /// What verifiers see of the keys' certificates.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificates: Option<CertificatesSpec>,
 }
 
 /// A KeyObject by name, or several by label.
@@ -110,6 +115,26 @@ pub struct TokenSpec {
     #[serde(rename = "maxTTL", default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::duration")]
     pub max_ttl: Option<String>,
+    /// What the scope claim may have. Empty: none at the token endpoint, and any elsewhere.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 256), inner(length(min = 1, max = 256)))]
+    pub scopes: Vec<String>,
+    /// The public URL of the signer's OAuth 2 route for this profile, to list in openid-configuration.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 2048))]
+    pub endpoint: Option<String>,
+    /// The jwks_uri of openid-configuration. Default: the issuer and /jwks.json.
+    #[serde(rename = "jwksURI", default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 2048))]
+    pub jwks_uri: Option<String>,
+    /// Moves iat back by up to 1h, for verifiers whose clocks are behind. It does not move exp.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "schema::duration")]
+    pub backdate: Option<String>,
+    /// Up to 16 more members for each token's header. Those that JOSE registers are refused.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    #[schemars(extend("maxProperties" = 16))]
+    pub headers: BTreeMap<String, String>,
 }
 
 /// Who chooses a token's sub.
@@ -132,6 +157,9 @@ pub struct PublishSpec {
     /// Namespaces that get a copy, if their keywright.dev/accept-from annotation lists this one.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub namespace_selector: Option<LabelSelector>,
+    /// true: the ConfigMap also has KID.pem for each key, for verifiers that read one key from a file.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pem_files: bool,
 }
 
 /// What the profile signs with and publishes.

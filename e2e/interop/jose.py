@@ -1,10 +1,11 @@
-"""Does one JOSE job with PyJWT or jwcrypto. The job is JSON on standard input."""
+"""Does one job with PyJWT, jwcrypto or Authlib. The job is JSON on standard input."""
 
 import json
 import sys
 from typing import Any
 
 import jwt
+from authlib.integrations.requests_client import OAuth2Session
 from jwcrypto import jwe, jwk, jws
 
 
@@ -40,7 +41,19 @@ def jwcrypto_encrypt(job: dict[str, Any]) -> Any:
     return message.serialize(compact=True)
 
 
-JOBS = [pyjwt_verify, pyjwt_sign, jwcrypto_verify, jwcrypto_decrypt, jwcrypto_encrypt]
+def authlib_token(job: dict[str, Any]) -> Any:
+    session = OAuth2Session("any:one", job.get("secret"), job["method"], scope=job.get("scope"))
+    return session.fetch_token(job["url"], verify=job["ca"], **job["form"])
+
+
+JOBS = [
+    pyjwt_verify,
+    pyjwt_sign,
+    jwcrypto_verify,
+    jwcrypto_decrypt,
+    jwcrypto_encrypt,
+    authlib_token,
+]
 
 if __name__ == "__main__":
     run = {function.__name__: function for function in JOBS}[sys.argv[1]]

@@ -14,7 +14,8 @@ source "$(dirname "${BASH_SOURCE[0]}")/../packaging/common.sh"
 command -v go >/dev/null || die "Go is missing. Install Go 1.26 or later (https://go.dev/dl)."
 need_packages qemu-system-x86_64:qemu-system-x86 ip:iproute2 mkfs.ext4:e2fsprogs openssl:openssl jq:jq curl:curl swtpm:swtpm
 KEYWRIGHT_BIN=$(keywright_binary)
-export KEYWRIGHT_BIN
+RELOADER=$(bash e2e/node/reloader.sh)
+export KEYWRIGHT_BIN RELOADER
 tools=$(bash e2e/cluster/tools.sh etcd kubectl kubelet helm kube-{apiserver,controller-manager,scheduler,proxy})
 disk=$(bash e2e/node/disk.sh)
 

@@ -19,11 +19,11 @@ pods() { system get pods -o name; }
 has_pods() { [[ $(pods | wc -l) == "$1" ]]; }
 has_rotated_from() { [[ $(signing_kid) != "$1" ]]; }
 count() { shop logs "$1" | grep -c -e "$2" || true; }
-has_verified() { (($(count issuer "^ok $1") >= $2)); }
+has_verified() { (($(count "${3:-issuer}" "^ok $1") >= $2)); }
 
 chart() {
   helm "$1" keywright keywright-*.tgz --namespace keywright-system --wait --timeout 10m \
-    --set image.repository=localhost/keywright,image.tag=test,clockSkew=5s --hide-notes "${@:2}" >>helm.log
+    --set image.repository=localhost/keywright,image.tag=test,clockSkew=5s,mountLag=45s --hide-notes "${@:2}" >>helm.log
 }
 
 refuses() {
@@ -66,6 +66,27 @@ start_issuer() {
     -e "s/VERIFIER_ADDRESS/$(bracketed "$(shop get pod verifier -o 'jsonpath={.status.podIP}')")/" \
     "$repository/e2e/node/issuer.yaml" | shop apply -f -
   shop wait --for=condition=Ready pod/issuer --timeout=5m
+}
+
+# start_example FILE VERB: applies one of the manual's examples, with the test's images and addresses.
+start_example() {
+  local signer verifier
+  signer=$(system get service keywright-signer -o 'jsonpath={.spec.clusterIP}')
+  verifier=http://$(bracketed "$(shop get pod verifier -o 'jsonpath={.status.podIP}')"):8080
+  shop create --dry-run=client -o json -f "$repository/examples/clients/$1" |
+    jq --arg verb "$2" --arg signer "$signer" --arg verifier "$verifier" '
+      (.. | objects | select(.containers)) |= (
+        .hostAliases = [{ip: $signer, hostnames: ["keywright-signer.keywright-system.svc"]}]
+        | .terminationGracePeriodSeconds = 1
+        | (.initContainers[]?.image) = "localhost/keywright:test"
+        | .containers[0] += {image: "localhost/workload:test", args: [$verb], env: [{name: "VERIFIER", value: $verifier}]})' |
+    shop apply -f -
+}
+
+# Whether the Deployment's only pod has sent tokens of this key.
+holder_uses() {
+  local pod
+  pod=$(shop get pods --selector app=holder -o name) && [[ $pod != *$'\n'* ]] && has_verified "$1" 5 "$pod"
 }
 
 # Twenty more tokens of the present key go round, and none has failed so far.
@@ -128,14 +149,29 @@ shop wait --for=condition=Ready pod/verifier --timeout=5m
 start_issuer 0
 expect_traffic
 
+step "One more pod reads its token from a sidecar's file, and one holds the exported key under Reloader"
+"$RELOADER" --log-format json >reloader.log 2>&1 &
+shop patch keyobject api --type merge --patch '{"spec": {"export": {"secretName": "api-key"}}}'
+patiently 120 shop get secret api-key
+start_example sidecar.yaml read
+start_example reloader.yaml hold
+patiently 300 has_verified "$(signing_kid)" 5 reader
+patiently 300 holder_uses "$(signing_kid)"
+
 # The second rotation is to a key that was not in the set when the verifier started.
 for rotation in first second; do
   step "Through a $rotation rotation"
   kid=$(signing_kid)
   shop patch keyobject api --type merge --patch "{\"spec\": {\"rotation\": {\"trigger\": \"$rotation\"}}}"
   patiently 300 has_rotated_from "$kid"
+  patiently 300 holder_uses "$(signing_kid)"
   expect_traffic
 done
+shop logs reader --container app >reader.log
+if grep -v '^ok ' reader.log; then die "the reader has failed"; fi
+echo "Reloader has restarted the holder $(grep -c 'Changes detected' reloader.log) times"
+shop delete deployment holder
+shop patch keyobject api --type merge --patch '{"spec": {"export": null}}'
 
 step "Logs are JSON, and every metric that an alert or a panel reads is served"
 system logs --selector app.kubernetes.io/name=keywright --tail -1 >keywright.log
@@ -162,10 +198,20 @@ step "The CLI reaches the signer, and doctor is content"
 keywright doctor
 echo '{"sub": "someone"}' | keywright sign api --claims - | keywright verify api
 
+step "The sidecar replaces a token whose key is revoked"
+shop delete pod issuer
+sidecar_has_written() { shop logs reader --container token | grep -F -e "with the kid $1"; }
+# The verifier would go on checking its first token, which has the same key.
+shop delete pod verifier
+keywright revoke api --reason compromised --yes -- "$(sidecar_has_written '' | tail -1 | sed 's/.* //; s/[.]$//')"
+patiently 60 sidecar_has_written "$(signing_kid)"
+shop delete pod reader
+shop apply -f "$repository/e2e/node/verifier.yaml"
+shop wait --for=condition=Ready pod/verifier --timeout=5m
+
 step "Uninstall and install again: the same kids"
 kids >kids-before.log
 kid=$(signing_kid)
-shop delete pod issuer
 helm uninstall keywright --namespace keywright-system --wait --timeout 10m
 patiently 300 has_pods 0
 # So that the kids can only come back from the ledger.

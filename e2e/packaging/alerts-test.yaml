@@ -10,6 +10,7 @@ tests:
       - {series: keywright_rings_overdue, values: 0+0x120}
       - {series: keywright_rings_blocked, values: 0+0x120}
       - {series: keywright_rings_without_standby, values: 0+0x120}
+      - {series: keywright_rings_with_certificate_expiring, values: 0+0x120}
       - {series: keywright_rings_with_device_away, values: 0+0x120}
       - {series: keywright_profiles_stale, values: 0+0x120}
       - {series: keywright_rings_unrecorded, values: 0+0x120}
@@ -34,6 +35,7 @@ tests:
       - {series: 'keywright_rings_overdue{pod="b"}', values: _x30 2x40}
       - {series: keywright_rings_blocked, values: 1x70}
       - {series: keywright_rings_without_standby, values: 3x70}
+      - {series: keywright_rings_with_certificate_expiring, values: 5x70}
       - {series: keywright_rings_with_device_away, values: 2x70}
       - {series: keywright_profiles_stale, values: 1x70}
       - {series: keywright_rings_unrecorded, values: 1x70}
@@ -103,6 +105,14 @@ tests:
             exp_annotations:
               summary: "KeyObjects with no standby version to take over after a revocation: 3."
               runbook: docs/monitoring.md#keywrightnostandby
+      - {alertname: KeywrightCertificateExpiring, eval_time: 29m, exp_alerts: []}
+      - alertname: KeywrightCertificateExpiring
+        eval_time: 30m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: "KeyObjects with a certificate that ends while its key still signs: 5."
+              runbook: docs/monitoring.md#keywrightcertificateexpiring
       - {alertname: KeywrightDeviceAway, eval_time: 14m, exp_alerts: []}
       - alertname: KeywrightDeviceAway
         eval_time: 15m

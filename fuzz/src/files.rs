@@ -7,7 +7,7 @@ use keywright_bundle::{
     kit::{Checked, Kit, Memory, Trust},
     restore,
 };
-use keywright_keyfile::{Request, public_keys, read, usual_algorithm};
+use keywright_keyfile::{Request, certificate::Certificates, public_keys, read, usual_algorithm};
 use keywright_keys::{Algorithm, Timestamp};
 use keywright_providers::Software;
 
@@ -26,6 +26,26 @@ pub(crate) fn key_file(input: &[u8]) -> bool {
             Ok(key.public_key)
         );
     }
+    true
+}
+
+/// A chain that is read for a key starts with that key, and reads back the same.
+pub(crate) fn chain(input: &[u8]) -> bool {
+    let Ok(certificates) = Certificates::read(input).inspect_err(assert_plain) else {
+        return false;
+    };
+    let first = certificates.unchecked().pem_blocks().next().unwrap_or_default();
+    let Some((key, _)) = public_keys(first.as_bytes()).ok().and_then(|mut all| all.pop()) else {
+        return false;
+    };
+    let now = Timestamp::constant(1_900_000_000, 0);
+    drop(certificates.chain_for(&key, now).inspect_err(assert_plain));
+    let Ok(chain) = certificates.sorted_for(&key).chain_for(&key, now) else { return false };
+    let pem: String = chain.pem_blocks().collect();
+    assert_eq!(
+        Certificates::read(pem.as_bytes()).and_then(|it| it.chain_for(&key, now)),
+        Ok(chain)
+    );
     true
 }
 

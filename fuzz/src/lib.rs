@@ -9,16 +9,18 @@ mod requests;
 pub type Parser = fn(&[u8]) -> bool;
 
 /// By the name of their folder in `inputs/`.
-pub const PARSERS: [(&str, Parser); 11] = [
+pub const PARSERS: [(&str, Parser); 13] = [
     ("admission", requests::admission),
     ("agent", requests::agent),
     ("backup", files::backup),
+    ("chain", files::chain),
     ("ciphertext", keywright_signer::fuzzing::ciphertext),
     ("duration", requests::duration),
     ("key_file", files::key_file),
     ("key_id", requests::key_id),
     ("kit", files::kit),
     ("ledger", records::any),
+    ("oauth", keywright_signer::fuzzing::oauth),
     ("token", requests::token),
     ("transit", keywright_signer::fuzzing::transit),
 ];

@@ -13,14 +13,14 @@ use crate::{
     contents::{Document, Format},
     damaged, invalid,
     key::{Curve, Key, Kind, Level},
-    rsa_key, unsupported,
+    pkcs12, rsa_key, unsupported,
 };
 
 /// The structures that `bytes` hold end to end, if they start with one that is known.
 pub(crate) fn documents(bytes: &[u8]) -> Option<Result<Vec<Document>, Problem>> {
     // Some tools write PKCS#12 with an indefinite length, which DER has not.
     if bytes.starts_with(&[0x30, 0x80, 0x02, 0x01, 0x03, 0x30]) {
-        return Some(Err(invalid(PKCS12)));
+        return Some(Err(pkcs12::unreadable()));
     }
     let mut documents = Vec::new();
     let mut rest = bytes;
@@ -32,6 +32,9 @@ pub(crate) fn documents(bytes: &[u8]) -> Option<Result<Vec<Document>, Problem>> 
                 rest = rest.get(der.len()..)?;
             }
             Some((_, Err(problem))) => return Some(Err(problem)),
+            None if documents.is_empty() && bytes.get(4..8) == Some(&[2, 1, 3, 0x30]) => {
+                return Some(Err(damaged("PKCS#12 file")));
+            }
             None if documents.is_empty() => return None,
             None => return Some(Err(damaged("DER after the first structure"))),
         }
@@ -53,7 +56,7 @@ fn format(der: &[u8]) -> Option<Result<Format, Problem>> {
         [Integer, Integer] => Ok(Format::Pkcs1Public),
         _ if tags.starts_with(&[Integer; 9]) => Ok(Format::Pkcs1),
         _ if tags == [Integer; 6] => Err(unsupported("a DSA key")),
-        [Integer, Sequence] | [Integer, Sequence, Sequence] => Err(invalid(PKCS12)),
+        [Integer, Sequence] | [Integer, Sequence, Sequence] => Ok(Format::Pkcs12),
         [Tag::ObjectIdentifier, Tag::ContextSpecific { .. }] => Err(invalid(
             "this is a PKCS#7 bundle; convert it with `openssl pkcs7 -print_certs -in FILE`, \
              adding `-inform DER` if it is binary",
@@ -170,5 +173,3 @@ fn shown(oid: &str) -> &str {
 
 const EC: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.840.10045.2.1");
 const SM2: ObjectIdentifier = ObjectIdentifier::new_unwrap("1.2.156.10197.1.301");
-const PKCS12: &str = "this is a PKCS#12 (.p12, .pfx) file; \
-                      convert it with `openssl pkcs12 -in FILE -nodes -out key.pem`";

@@ -6,12 +6,28 @@ use x509_cert::Certificate;
 use crate::{
     asn1,
     contents::{Document, Format},
-    invalid,
+    cosign, invalid,
     key::{Key, Kind},
-    mismatch, openssh, password, rsa_key,
+    mismatch, openssh, password, pkcs12, rsa_key,
 };
 
-pub(crate) fn key(documents: &[Document], password: Option<&[u8]>) -> Result<Key, Problem> {
+/// The key, and the DER of each certificate beside it.
+pub(crate) fn open(
+    documents: &[Document],
+    password: Option<&[u8]>,
+) -> Result<(Key, Vec<Vec<u8>>), Problem> {
+    let (stores, mut plain): (Vec<_>, Vec<_>) =
+        documents.iter().cloned().partition(|it| it.format == Format::Pkcs12);
+    match &stores[..] {
+        [] => {}
+        [store] => plain.extend(pkcs12::documents(&store.bytes, password)?),
+        _ => return Err(invalid("the file holds several PKCS#12 stores; keep only one")),
+    }
+    let certificates = plain.iter().filter(|it| it.format == Format::Certificate);
+    Ok((key(&plain, password)?, certificates.map(|it| it.bytes.to_vec()).collect()))
+}
+
+fn key(documents: &[Document], password: Option<&[u8]>) -> Result<Key, Problem> {
     let mut private = Vec::new();
     let mut public = Vec::new();
     let mut chain = Vec::new();
@@ -35,6 +51,7 @@ pub(crate) fn key(documents: &[Document], password: Option<&[u8]>) -> Result<Key
         [] => public.remove(0),
         [Document { format, bytes }] => match format {
             Format::EncryptedPkcs8 => asn1::pkcs8(password::pkcs8(bytes, password)?.as_bytes())?,
+            Format::Cosign => asn1::pkcs8(&cosign::pkcs8(bytes, password)?)?,
             Format::Pkcs1 => rsa_key::from_pkcs1(bytes)?,
             Format::Sec1 => asn1::sec1(bytes, parameters)?,
             Format::OpenSsh => openssh::private(bytes, password)?,

@@ -32,7 +32,8 @@ impl Contents {
         Ok(Self::under(bytes, MAX_LAYERS))
     }
 
-    fn under(bytes: &[u8], layers: usize) -> Self {
+    /// Looks under at most so many layers of base64.
+    pub(crate) fn under(bytes: &[u8], layers: usize) -> Self {
         if let Some(documents) = binary(bytes) {
             return Self::Documents(documents);
         }
@@ -42,6 +43,9 @@ impl Contents {
         }
         // A string inside a string is escaped twice.
         let text = text::unescape(&text::unescape(&text));
+        if let Some(key) = JwkSet::from_xml(&text) {
+            return Self::Jwks(Ok(key));
+        }
         if let Some(documents) = armoured(&text) {
             return Self::Documents(documents);
         }
@@ -53,7 +57,7 @@ impl Contents {
 }
 
 /// One binary structure of a file.
-#[derive(PartialEq)]
+#[derive(Clone, PartialEq)]
 pub(crate) struct Document {
     pub(crate) format: Format,
     pub(crate) bytes: Bytes,
@@ -77,6 +81,15 @@ pub(crate) enum Format {
     OpenSshPublic,
     Certificate,
     EcParameters,
+    Pkcs12,
+    Cosign,
+}
+
+impl Format {
+    pub(crate) fn is_private(self) -> bool {
+        use Format::{Certificate, EcParameters, OpenSshPublic, Pkcs1Public, Spki};
+        !matches!(self, Spki | Pkcs1Public | OpenSshPublic | Certificate | EcParameters)
+    }
 }
 
 fn binary(bytes: &[u8]) -> Option<Result<Vec<Document>, Problem>> {
@@ -84,8 +97,7 @@ fn binary(bytes: &[u8]) -> Option<Result<Vec<Document>, Problem>> {
         [0xfe, 0xed, 0xfe, 0xed, 0, 0, 0, ..] | [0xce, 0xce, 0xce, 0xce, 0, 0, 0, ..] => {
             Some(Err(invalid(
                 "this is a Java keystore (JKS); convert it with `keytool -importkeystore \
-                 -srckeystore FILE -destkeystore key.p12 -deststoretype PKCS12`, then \
-                 `openssl pkcs12 -in key.p12 -nodes -out key.pem`",
+                 -srckeystore FILE -destkeystore key.p12 -deststoretype PKCS12`",
             )))
         }
         _ if bytes.starts_with(b"openssh-key-v1\0") => {
@@ -121,7 +133,10 @@ fn pem_blocks(text: &str) -> Result<Vec<Document>, Problem> {
         let body = || text::base64(body).ok_or_else(broken);
         match label.split_whitespace().collect::<Vec<_>>()[..] {
             ["EC", "PARAMETERS"] => documents.push(Document::new(Format::EcParameters, &body()?)),
-            [.., "KEY" | "CERTIFICATE" | "PKCS7"] => {
+            ["ENCRYPTED", "SIGSTORE" | "COSIGN", "PRIVATE", "KEY"] => {
+                documents.push(Document::new(Format::Cosign, &body()?));
+            }
+            [.., "KEY" | "CERTIFICATE" | "PKCS7" | "PKCS12"] => {
                 documents.extend(binary(&body()?).ok_or_else(broken)??);
             }
             _ => {}
@@ -133,7 +148,7 @@ fn pem_blocks(text: &str) -> Result<Vec<Document>, Problem> {
 /// How many times a whole file may have been put through base64.
 pub(crate) const MAX_LAYERS: usize = 3;
 
-const FOREIGN: [(&str, &str); 6] = [
+const FOREIGN: [(&str, &str); 5] = [
     (
         "4,ENCRYPTED",
         "this PEM has OpenSSL's legacy encryption (Proc-Type: 4,ENCRYPTED); \
@@ -149,9 +164,5 @@ const FOREIGN: [(&str, &str); 6] = [
          or an RSA private key with `gpg --export-secret-keys ID | openpgp2ssh ID`",
     ),
     ("---- BEGIN SSH2", "this is an SSH2 (RFC 4716) key; convert it with `ssh-keygen -i -f FILE`"),
-    (
-        "<RSAKeyValue",
-        "this is a .NET XML key; convert it with RSA.FromXmlString and ExportPkcs8PrivateKeyPem",
-    ),
     ("AGE-SECRET-KEY-1", "this is an age (X25519) key, which no algorithm here takes"),
 ];

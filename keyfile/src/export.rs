@@ -5,7 +5,9 @@ use std::collections::BTreeMap;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use der::Decode;
 use keywright_crds::ExportEncoding;
-use keywright_keys::{Problem, Reason, jwks, ledger::Version, lifecycle::Offer};
+use keywright_keys::{
+    Problem, Reason, certificate::Certificate, jwks, ledger::Version, lifecycle::Offer,
+};
 use pkcs8::PrivateKeyInfoRef;
 use rsa::pkcs1::RsaPrivateKeyRef;
 use zeroize::Zeroizing;
@@ -37,6 +39,22 @@ pub fn export(
     let set = [r#"{"keys":["#, &Zeroizing::new(keys.join(",")), "]}"].concat();
     files.insert("keys.json".into(), Zeroizing::new(set.into_bytes()));
     Ok(files)
+}
+
+/// Adds `<name>.crt` and `<name>.pub` for each active version that has a certificate.
+pub fn add_certificates(
+    files: &mut BTreeMap<String, Zeroizing<Vec<u8>>>,
+    offer: &Offer<'_>,
+    certificates: &BTreeMap<String, Certificate>,
+) {
+    for (version, _) in &offer.active {
+        if let Some((has, key)) = certificates.get(&version.key.id).zip(version.public_key.as_ref())
+        {
+            for (ending, pem) in [("crt", has.chain.pem_blocks().collect()), ("pub", key.pem())] {
+                files.insert(format!("{}.{ending}", version.key.name), pem.into_bytes().into());
+            }
+        }
+    }
 }
 
 /// With private members only where verifying or decrypting needs them.

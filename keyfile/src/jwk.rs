@@ -1,10 +1,11 @@
-//! One JWK.
+//! One JWK, as [`crate::json`] has read it.
 
 use keywright_keys::{Algorithm, Family, Problem, PublicKey, Usage, quoted};
+use keywright_providers::number::unpadded;
 use serde_json::Value;
 
 use crate::{
-    Imported, invalid,
+    Imported, invalid, json,
     key::{Curve, Key, Kind, Level},
     mismatch, rsa_key, secret,
     text::{self, Bytes},
@@ -17,7 +18,7 @@ pub(crate) struct Jwk<'a>(pub(crate) &'a Value);
 impl<'a> Jwk<'a> {
     pub(crate) fn import(self, algorithm: Algorithm) -> Result<Imported, Problem> {
         self.check(algorithm)?;
-        let kid = self.text("kid")?.filter(|kid| !kid.is_empty());
+        let kid = self.text("kid")?.or(self.kid());
         if kid.is_some_and(|kid| kid.contains(char::REPLACEMENT_CHARACTER)) {
             return Err(invalid("the JWK's kid is not UTF-8; save the file as UTF-8"));
         }
@@ -51,7 +52,27 @@ impl<'a> Jwk<'a> {
     }
 
     pub(crate) fn kid(self) -> Option<&'a str> {
-        self.0["kid"].as_str()
+        self.0["kid"].as_str().or(self.0["keyid"].as_str())
+    }
+
+    pub(crate) fn is_private(self) -> bool {
+        ["d", "k", "priv"].iter().any(|name| !self.0[name].is_null())
+    }
+
+    /// Whether it is the public half of `whole`.
+    pub(crate) fn is_half_of(self, whole: Self) -> bool {
+        let number = |key: Self, name| Some(unpadded(&key.bytes(name).ok()??).to_vec());
+        let numbers = |key| ["n", "e", "x", "y", "pub"].map(|name| number(key, name));
+        !self.is_private()
+            && whole.is_private()
+            && numbers(self).iter().any(Option::is_some)
+            && numbers(self) == numbers(whole)
+    }
+
+    /// The DER of each certificate of its `x5c`.
+    pub(crate) fn certificates(self) -> Vec<Vec<u8>> {
+        let listed = self.0["x5c"].as_array().into_iter().flatten().filter_map(Value::as_str);
+        listed.map(|text| text::base64(text).unwrap_or_default().to_vec()).collect()
     }
 
     /// Whether the key's type and stated purpose allow this algorithm.
@@ -81,7 +102,7 @@ impl<'a> Jwk<'a> {
         if let Some(usage) = self.text("use")?.filter(|usage| *usage != algorithm.usage().name()) {
             return contradiction("use", usage);
         }
-        let operations = self.0["key_ops"].as_array().into_iter().flatten();
+        let operations = self.0["keyops"].as_array().into_iter().flatten();
         let operations: Vec<_> = operations.filter_map(Value::as_str).collect();
         let signs = algorithm.usage() == Usage::Sig;
         let allows = |operation: &&str| matches!(*operation, "sign" | "verify") == signs;
@@ -97,8 +118,8 @@ impl<'a> Jwk<'a> {
         let on_curve = |name| unsupported(&format!("a JWK on curve {}", shown(name)));
         Ok(Some(match required("kty")? {
             "oct" => return Ok(None),
-            "RSA" => Kind::Rsa,
-            "EC" => match required("crv")? {
+            "RSA" | "RSA-HSM" => Kind::Rsa,
+            "EC" | "EC-HSM" => match required("crv")? {
                 "SM2" => Kind::National(Algorithm::Sm2),
                 name if name.starts_with("GC256") => Kind::National(Algorithm::Gost256),
                 name if name.starts_with("GC512") => Kind::National(Algorithm::Gost512),
@@ -202,6 +223,9 @@ impl<'a> Jwk<'a> {
         match &self.0[name] {
             Value::Null => Ok(None),
             Value::String(text) => Ok(Some(text)),
+            value if json::is_doubled(value) => Err(invalid(format!(
+                "the JWK has {name} twice, with different values; keep the right one"
+            ))),
             _ => Err(invalid(format!("the JWK's {name} is not a string; put it in quotes"))),
         }
     }
@@ -211,9 +235,14 @@ fn missing(name: &str) -> Problem {
     invalid(format!("the JWK has no {name}; export the key again, whole"))
 }
 
-/// A value longer than any registered name may be a key in the wrong member.
+/// A long value that is unlike every registered name may be a key in the wrong member.
 fn shown(name: &str) -> String {
-    if name.len() <= 18 { quoted(name) } else { "(too long to be a name)".into() }
+    let is_like_one = !name.contains(char::is_lowercase) || name.starts_with("brainpool");
+    if name.len() <= if is_like_one { 18 } else { 10 } {
+        quoted(name)
+    } else {
+        "(too long to be a name)".into()
+    }
 }
 
 const UNCOMPRESSED: u8 = 4;

@@ -2,18 +2,24 @@
 
 use keywright_keys::{Algorithm, Problem, quoted};
 use serde_json::{Deserializer, Value};
-use zeroize::Zeroize;
 
-use crate::{invalid, jwk::Jwk, mismatch, text};
+use crate::{invalid, json::Json, jwk::Jwk, mismatch, text};
 
-/// The JSON objects of a file: each a JWK or a set. Their strings are wiped when dropped.
-pub(crate) struct JwkSet(Vec<Value>);
+/// The JSON objects of a file: each a JWK or a set.
+pub(crate) struct JwkSet(Vec<Json>);
+
+/// A key of a set, and its public half if the set has that too.
+pub(crate) struct Picked<'a> {
+    pub(crate) key: Jwk<'a>,
+    pub(crate) half: Option<Jwk<'a>>,
+}
 
 impl JwkSet {
     /// Nothing if the text does not even look like a JWK.
     pub(crate) fn find(text: &str) -> Option<Result<Self, Problem>> {
         let is_quoted = |(at, _): (usize, _)| text[..at].ends_with(['"', '\'', '“', '‘']);
-        let has_type = text.contains('{') && text.match_indices("kty").any(is_quoted);
+        let mut types = ["kty", "Kty"].into_iter().flat_map(|name| text.match_indices(name));
+        let has_type = text.contains('{') && types.any(is_quoted);
         // One that has lost its kty must not pass for a raw secret.
         let has_member = text.trim_start().starts_with('{')
             && !text.contains("-----BEGIN")
@@ -23,6 +29,14 @@ impl JwkSet {
         }
         let escaped = |problem| Self::parse(&text::unescape(text)).map_err(|_| problem);
         Some(Self::parse(text).or_else(escaped))
+    }
+
+    /// The key of .NET's `RSA.ToXmlString`.
+    pub(crate) fn from_xml(text: &str) -> Option<Self> {
+        let (_, inside) = text.split_once("<RSAKeyValue")?;
+        Some(Self(vec![Json::rsa_jwk(|name| {
+            Some(inside.split_once(&format!("<{name}>"))?.1.split_once('<')?.0)
+        })]))
     }
 
     fn parse(text: &str) -> Result<Self, Problem> {
@@ -55,7 +69,7 @@ impl JwkSet {
     /// Every key.
     pub(crate) fn all(&self) -> Result<Vec<Jwk<'_>>, Problem> {
         let mut all = Vec::new();
-        for object in &self.0 {
+        for Json(object) in &self.0 {
             match (&object["kty"], &object["keys"]) {
                 (Value::Null, Value::Array(keys)) => all.extend(keys.iter().map(Jwk)),
                 (Value::Null, _) => {
@@ -70,30 +84,54 @@ impl JwkSet {
         Ok(all)
     }
 
-    /// The only key that has this kid and fits this algorithm.
+    /// Whether it has JWKs where they belong, and not inside a program's own JSON.
+    pub(crate) fn is_bare(&self) -> bool {
+        self.all().is_ok_and(|all| all.iter().any(|key| !key.0["kty"].is_null()))
+    }
+
+    /// The only key that has this kid and fits this algorithm. Where a set has both halves of a
+    /// key, the public one stands for the private one.
     pub(crate) fn pick(
         &self,
         algorithm: Option<Algorithm>,
         kid: Option<&str>,
-    ) -> Result<Jwk<'_>, Problem> {
-        if let [object] = &self.0[..]
+    ) -> Result<Picked<'_>, Problem> {
+        let all = self.all()?;
+        let named = self.by_name(&all, algorithm, kid)?;
+        Ok(match all.iter().find(|whole| named.is_half_of(**whole)) {
+            Some(whole) => Picked { key: *whole, half: Some(named) },
+            None => Picked { key: named, half: None },
+        })
+    }
+
+    fn by_name<'a>(
+        &self,
+        all: &[Jwk<'a>],
+        algorithm: Option<Algorithm>,
+        kid: Option<&str>,
+    ) -> Result<Jwk<'a>, Problem> {
+        if let ([Json(object)], [key]) = (&self.0[..], all)
             && !object["kty"].is_null()
         {
-            return Ok(Jwk(object));
+            return Ok(*key);
         }
-        let all = self.all()?;
-        let mut named = all.clone();
+        let mut named = all.to_vec();
         // Where no key has a kid, the request's can only be a name to give.
         if let Some(kid) = kid.filter(|_| all.iter().any(|key| key.kid().is_some())) {
             named.retain(|key| key.kid() == Some(kid));
             if named.is_empty() {
-                let (kid, kids) = (quoted(kid), kids(&all));
+                let (kid, kids) = (quoted(kid), kids(all));
                 return Err(mismatch(format!("the JWK set has no kid {kid}; use one of {kids}")));
             }
         }
         let mut fitting = named.clone();
         fitting.retain(|key| algorithm.is_none_or(|algorithm| key.check(algorithm).is_ok()));
         fitting.dedup();
+        // Verifiers know a key by its public half, so that one has the kid of its tokens.
+        if let [a, b] = fitting[..] {
+            let half = [(a, b), (b, a)].into_iter().find(|(half, whole)| half.is_half_of(*whole));
+            fitting = half.map_or(fitting, |(half, _)| vec![half]);
+        }
         match (&named[..], &fitting[..], algorithm) {
             ([], ..) => Err(invalid("the JWK set is empty; give one that holds the key")),
             ([key], ..) | (_, [key], _) => Ok(*key),
@@ -107,21 +145,6 @@ impl JwkSet {
                 kids(&fitting)
             ))),
         }
-    }
-}
-
-impl Drop for JwkSet {
-    fn drop(&mut self) {
-        self.0.iter_mut().for_each(wipe);
-    }
-}
-
-fn wipe(value: &mut Value) {
-    match value {
-        Value::String(text) => text.zeroize(),
-        Value::Array(items) => items.iter_mut().for_each(wipe),
-        Value::Object(members) => members.values_mut().for_each(wipe),
-        _ => {}
     }
 }
 

@@ -59,6 +59,17 @@ pub(crate) fn attempt<T>(
     })
 }
 
+/// The same for a format that is always encrypted, and often under an empty password.
+pub(crate) fn attempt_or_empty<T>(
+    password: Option<&[u8]>,
+    open: impl Fn(&[u8]) -> Option<T>,
+) -> Result<T, Problem> {
+    match password.is_none().then(|| open(b"")).flatten() {
+        Some(opened) => Ok(opened),
+        None => attempt(password, open),
+    }
+}
+
 pub(crate) fn limit(what: &str, asked: u64, most: u64, fix: &str) -> Result<(), Problem> {
     if asked <= most {
         return Ok(());

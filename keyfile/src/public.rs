@@ -13,7 +13,7 @@ use crate::{
 pub fn public_keys(bytes: &[u8]) -> Result<Vec<(PublicKey, Option<String>)>, Problem> {
     let of_jwk = |jwk: Jwk<'_>| public(jwk.import(jwk.usual_algorithm()?)?);
     let of_document = |document: &Document| {
-        let key = bundle::key(std::slice::from_ref(document), None)?;
+        let (key, _) = bundle::open(std::slice::from_ref(document), None)?;
         let algorithm = key.kind.usual();
         public(key.import(algorithm)?)
     };

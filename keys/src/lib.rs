@@ -8,9 +8,10 @@
 //! ProfileSpec + History + Ledgers     + now --profile::plan----> History --jwks--> files
 //! ```
 //!
-//! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`sealing`] and
-//! [`token`]. `docs/glossary.md` explains the words.
+//! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`sealing`],
+//! [`certificate`] and [`token`]. `docs/glossary.md` explains the words.
 
+pub mod certificate;
 pub mod import;
 pub mod jwks;
 pub mod ledger;

@@ -109,6 +109,13 @@ pub enum Reason {
     SignsEarly,
     SharedKid,
     KeyIDReused,
+    AwaitingCertificate,
+    CertificateExpiring,
+    InvalidCertificate,
+    NoCertificate,
+    IssuerNotURL,
+    SecretInDoubt,
+    StrayWhiteSpace,
 }
 
 impl fmt::Display for Reason {

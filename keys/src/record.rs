@@ -12,11 +12,17 @@ use crate::{ObjectRef, Reason, ledger::Ledger, shortened};
 
 /// Something stored durably, as JSON with a format version.
 pub trait Record: Serialize + DeserializeOwned {
-    /// The format that this program writes.
+    /// The format that this program writes, unless a record [needs a later one](Record::format).
     const FORMAT: u32;
     /// The newest format that it reads. Raise this one release before [`Record::FORMAT`], so that
     /// the release which first writes a format can be rolled back.
     const READS: u32 = Self::FORMAT;
+
+    /// The format that this record is written in. It is above [`Record::FORMAT`] only while its
+    /// owner uses a manifest field that an older release lacks.
+    fn format(&self) -> u32 {
+        Self::FORMAT
+    }
 
     /// The stored form.
     fn encode(&self) -> Zeroizing<Vec<u8>> {
@@ -181,7 +187,7 @@ struct Format {
 
 fn write<R: Record>(sink: impl io::Write, record: &R) {
     // Records have only string keys and both sinks are memory, so this cannot fail.
-    let _ = serde_json::to_writer(sink, &Envelope { format: R::FORMAT, record });
+    let _ = serde_json::to_writer(sink, &Envelope { format: record.format(), record });
 }
 
 /// The length of a part of a record.

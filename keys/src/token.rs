@@ -8,6 +8,11 @@ use serde_json::value::RawValue;
 
 use crate::Duration;
 
+/// OAuth 2's grant for a client that acts for itself (RFC 6749).
+pub const CLIENT_CREDENTIALS: &str = "client_credentials";
+/// OAuth 2's grant that gives one token for another (RFC 8693).
+pub const TOKEN_EXCHANGE: &str = "urn:ietf:params:oauth:grant-type:token-exchange";
+
 /// Why a token is not valid.
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
 pub enum Invalid {

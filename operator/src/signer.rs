@@ -54,6 +54,9 @@ pub(crate) struct Options {
     /// Answer 503 to a request whose audit line cannot be written, and not serve it without one
     #[arg(long, env = "KEYWRIGHT_REQUIRE_AUDIT")]
     require_audit: bool,
+    /// Give out no private key, whatever a KeyObject's export.api says
+    #[arg(long)]
+    no_import_export: bool,
     /// How long a provider whose sealed keys cannot be opened keeps a new signer from being ready; 0s is not at all
     #[arg(long, env = "KEYWRIGHT_UNSEAL_WAIT", default_value = "15m", value_name = "DURATION")]
     unseal_wait: Duration,
@@ -87,6 +90,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let signer = Signer::new(world.clone(), accounts.clone(), settings, &mut registry);
     if options.require_audit {
         signer.require_audit(Log::of_process());
+    }
+    if options.no_import_export {
+        signer.forbid_export();
     }
     signer.answer_to([options.urls, urls_of(&options.hosts, api.address()?.port())].concat());
     let tls = keywright_serve::tls_config(

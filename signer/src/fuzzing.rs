@@ -14,7 +14,7 @@ pub fn token(text: &str) -> bool {
 
 /// Whatever a caller claims, its token has the profile's issuer and ends within `maxTTL`.
 pub fn claims(text: &str) -> bool {
-    let rules = Rules { issuer: Some("id".into()), audiences: vec![], subject_is_caller: true };
+    let rules = Rules { issuer: Some("id".into()), subject_is_caller: true, ..Rules::default() };
     let issue = Issue { rules: &rules, caller: "app", ttl: None, max_ttl: HOUR, now: NOW };
     let given = serde_json::from_str::<&RawValue>(text).ok();
     let Some(made) = given.and_then(|given| issue.complete(given, "1").ok()) else { return false };
@@ -32,6 +32,10 @@ pub fn ciphertext(input: &[u8]) -> bool {
     let (authenticated, text) = (jwe.authenticated(), jwe.serialize());
     assert_eq!(parse(&text).map(|again| again.authenticated()), Some(authenticated));
     true
+}
+
+pub fn oauth(body: &[u8]) -> bool {
+    crate::routes::oauth::accepts(body)
 }
 
 pub fn transit(body: &[u8]) -> bool {

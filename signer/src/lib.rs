@@ -97,6 +97,11 @@ impl Signer {
         self.service.require_audit(log);
     }
 
+    /// From now on, it gives out no private key, whatever a KeyObject says.
+    pub fn forbid_export(&self) {
+        self.service.forbid_export();
+    }
+
     /// Names the URLs that it is reached at. The transit API also takes a token whose audience is
     /// one of them, since Flux asks for such a one. Only the first call counts.
     pub fn answer_to(&self, urls: Vec<String>) {

@@ -29,6 +29,9 @@ pub(crate) enum Reason {
     Timeout,
     ClaimNotAllowed,
     LifetimeTooLong,
+    ScopeNotAllowed,
+    AudienceNotAllowed,
+    UnsupportedGrant,
     Malformed,
     Undecryptable,
 
@@ -38,6 +41,7 @@ pub(crate) enum Reason {
     AmbiguousKey,
     UnknownKid,
     NotActive,
+    NotExported,
     NotYetValid,
     Expired,
     Revoked,

@@ -6,7 +6,9 @@
 
 use std::{sync::Arc, time::Duration};
 
-use keywright_keys::{ledger::Ledger, profile::History, sealing::Keyring};
+use keywright_keys::{
+    certificate::Certificate, ledger::Ledger, profile::History, sealing::Keyring,
+};
 
 use crate::{Kept, Stored, World, api};
 
@@ -14,6 +16,7 @@ impl World {
     pub(crate) fn recall_revocations(&self) {
         self.histories.share_findings_with(&self.ledgers);
         self.keyrings.share_findings_with(&self.ledgers);
+        self.certificates.share_findings_with(&self.ledgers);
         self.catalog.key_objects.share_findings_with(&self.ledgers);
         self.catalog.profiles.share_findings_with(&self.ledgers);
         self.ledgers.recall_with(|known, now| with(known, now?, Ledger::recall_uses));
@@ -36,7 +39,12 @@ impl World {
             _ => or_whole(known, now, History::recall_revocations),
         });
         self.keyrings.recall_with(|known, now| or_whole(known, now, recall_incidents));
+        self.certificates.recall_with(|known, now| match now {
+            Some(now) if !is_older(now, known) => None,
+            _ => or_whole(known, now, Certificate::clone_from),
+        });
         tokio::join!(
+            self.write_back::<Certificate>(),
             self.write_back::<Ledger>(),
             self.write_back::<History>(),
             self.write_back::<Keyring>()

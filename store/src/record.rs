@@ -6,6 +6,7 @@ use k8s_openapi::{ByteString, api::core::v1::Secret};
 use keywright_crds::{names, rules};
 use keywright_keys::{
     Header, ObjectRef, Owned, Problem, Reason, Record,
+    certificate::Certificate,
     ledger::{Ledger, State},
     profile::History,
 };
@@ -39,6 +40,12 @@ pub trait Kept: Owned + Clone + PartialEq + Send + Sync + 'static {
     /// The name of the Secret that a new record gets.
     fn secret_name(owner: &ObjectRef, namespace_uid: &str) -> String {
         Header::secret_name(Self::KIND, owner, namespace_uid)
+    }
+
+    /// The same for this record, which may be a volume or a certificate.
+    fn new_secret_name(&self) -> String {
+        let header = self.header();
+        header.new_secret_name(Self::KIND, &header.site.namespace_uid)
     }
 }
 
@@ -160,6 +167,26 @@ impl Kept for History {
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {
         &world.histories
+    }
+}
+
+impl Kept for Certificate {
+    const KIND: &'static str = "certificate";
+    const UNREADABLE: Reason = Reason::InvalidCertificate;
+
+    fn empty(header: Header) -> Self {
+        Self::empty(header)
+    }
+
+    /// A version has one certificate, so the first stays.
+    fn absorb(&mut self, _: &Self) {}
+
+    fn cache(world: &World) -> &Cache<Stored<Self>> {
+        &world.certificates
+    }
+
+    fn new_secret_name(&self) -> String {
+        Self::secret_name(&self.header.id)
     }
 }
 

@@ -8,9 +8,9 @@ use std::{
 
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{
-    KeyObject, KeyObjectRef, KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec,
-    KeyProviderStatus, SealingRequests, SigningProfile, SigningProfileSpec, SigningProfileStatus,
-    names,
+    CertificateRequests, KeyObject, KeyObjectRef, KeyObjectSpec, KeyObjectStatus, KeyProvider,
+    KeyProviderSpec, KeyProviderStatus, SealingRequests, SigningProfile, SigningProfileSpec,
+    SigningProfileStatus, names,
     rules::{self, Labels},
 };
 use keywright_keys::{ObjectRef, Problem, Reason, RevokeRequest, Timestamp, shortened};
@@ -62,6 +62,8 @@ pub struct Custom<S: Spec> {
     pub revoke_fault: Option<Problem>,
     /// What a KeyProvider's annotations ask of its sealing.
     pub sealing: Option<Box<SealingRequests>>,
+    /// What a KeyObject's annotations ask about certificates.
+    pub certificates: Option<Box<CertificateRequests>>,
     /// Its spec.
     pub spec: Result<S, Problem>,
     /// Its status, or an empty one.
@@ -125,6 +127,8 @@ impl<S: Spec> Cached for Custom<S> {
         let (annotated, revoke_fault) = rules::revoke_annotation(&meta);
         let uid = meta.uid.clone().unwrap_or_default();
         let stamp = S::STAMP.and_then(annotation);
+        let spec = S::deserialize(&data["spec"])
+            .or_else(|_| S::deserialize(rules::without_nulls(&data["spec"])));
         Self {
             object: name_of(&meta),
             last_stamp: stamp
@@ -137,7 +141,8 @@ impl<S: Spec> Cached for Custom<S> {
             revoke: [rules::revoke_requests(&data["spec"]["revoke"]), annotated].concat(),
             revoke_fault,
             sealing: SealingRequests::read(&meta),
-            spec: S::deserialize(&data["spec"]).map_err(|error| {
+            certificates: CertificateRequests::read(&meta),
+            spec: spec.map_err(|error| {
                 let message = format!(
                     "the spec cannot be read ({}); correct it or upgrade Keywright",
                     shortened(&error.to_string(), 300)

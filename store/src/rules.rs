@@ -153,6 +153,7 @@ impl Catalog {
                 }
             }
         }
+        review.warnings.extend(view.spec.iter().flat_map(rules::stray_white_space));
         let key_id = self
             .key_id(view)
             .filter(|key_id| old.is_none_or(|old| self.key_id(old).as_ref() != Some(key_id)));
@@ -178,7 +179,8 @@ impl Catalog {
 
     /// Judges a SigningProfile that is being created or changed.
     pub fn review_profile(&self, view: &ProfileView) -> Review {
-        let mut warnings = view.revoke_fault.iter().cloned().collect();
+        let mut warnings: Vec<Problem> = view.revoke_fault.iter().cloned().collect();
+        warnings.extend(view.spec.iter().flat_map(SigningProfileSpec::warnings));
         let spec = view.spec.as_ref().map_err(Clone::clone);
         let refusal =
             spec.and_then(|spec| self.check_profile(&view.object, spec, &mut warnings)).err();
@@ -190,7 +192,9 @@ impl Catalog {
         match &view.spec {
             Ok(spec) => Review {
                 refusal: spec.check().err(),
-                warnings: keywright_providers::algorithms(spec.backend).err().into_iter().collect(),
+                warnings: (keywright_providers::algorithms(spec.backend).err().into_iter())
+                    .chain(rules::stray_white_space(spec))
+                    .collect(),
             },
             Err(problem) => Review { refusal: Some(problem.clone()), warnings: Vec::new() },
         }

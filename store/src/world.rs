@@ -7,7 +7,9 @@ use std::{
 
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
-use keywright_keys::{ledger::Ledger, profile::History, sealing::Keyring};
+use keywright_keys::{
+    certificate::Certificate, ledger::Ledger, profile::History, sealing::Keyring,
+};
 use kube::{Api, Client};
 
 use crate::{
@@ -39,6 +41,8 @@ pub struct World {
     pub ledgers: Cache<Stored<Ledger>>,
     /// Every profile's history.
     pub histories: Cache<Stored<History>>,
+    /// The certificate of each version that has one.
+    pub certificates: Cache<Stored<Certificate>>,
 }
 
 impl World {
@@ -65,6 +69,7 @@ impl World {
             passphrases: Passphrases::new(host),
             ledgers: Cache::default(),
             histories: Cache::default(),
+            certificates: Cache::default(),
         });
         world.recall_revocations();
         Ok(world)
@@ -87,6 +92,11 @@ impl World {
             ),
             self.backends.follow(secrets(), renewal),
             self.keyrings.follow("keyrings", secrets(), Watch::of_records(Keyring::KIND)),
+            self.certificates.follow(
+                "certificates",
+                secrets(),
+                Watch::of_records(Certificate::KIND)
+            ),
             self.ledgers.follow(
                 "ledgers",
                 secrets(),
@@ -110,6 +120,7 @@ impl World {
             profiles.synced(),
             self.backends.secrets.synced(),
             self.keyrings.synced(),
+            self.certificates.synced(),
             self.ledgers.synced(),
             self.histories.synced()
         );
@@ -126,6 +137,7 @@ impl World {
             profiles.catch_up(now),
             self.backends.secrets.catch_up(now),
             self.keyrings.catch_up(now),
+            self.certificates.catch_up(now),
             self.ledgers.catch_up(now),
             self.histories.catch_up(now)
         );

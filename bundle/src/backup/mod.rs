@@ -189,7 +189,8 @@ impl Secret {
     /// Whether its label claims more than its type, which cannot be changed, bears out.
     pub fn is_relabelled(&self) -> bool {
         // Placements and the record of attempts are Opaque.
-        const RECORDS: [&str; 6] = ["ledger", "history", "archive", "keyring", "account", DELETION];
+        const RECORDS: [&str; 7] =
+            ["ledger", "history", "archive", "certificate", "keyring", "account", DELETION];
         match self.type_.strip_prefix("keywright.dev/") {
             Some(kind) => kind != self.kind(),
             None => RECORDS.contains(&self.kind()) || self.name == names::PIN_ATTEMPTS,

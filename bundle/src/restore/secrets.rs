@@ -1,7 +1,7 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use keywright_keys::{sealing::Keyring, sha256_hex};
-use keywright_store::Account;
+use keywright_keys::{certificate::Certificate, sealing::Keyring, sha256_hex};
+use keywright_store::{Account, Kept};
 
 use super::{Planner, Stage, Write};
 use crate::backup::Secret;
@@ -28,6 +28,9 @@ impl Planner<'_> {
             let subject = format!("Secret {}", secret.name);
             if secret.deletion().is_some() {
                 self.deletion(secret, &present);
+                continue;
+            }
+            if self.is_needless_certificate(secret) {
                 continue;
             }
             match present.get(&secret.name) {
@@ -107,6 +110,16 @@ impl Planner<'_> {
         let resource_version = known.and_then(|known| known.resource_version.clone());
         let write = Write::Secret(Secret { resource_version, ..note.clone() });
         self.step(Stage::Secrets, format!("Secret {}", note.name), action, write);
+    }
+
+    /// Whether this is the certificate of a version that has ended, or that is not being restored.
+    fn is_needless_certificate(&self, secret: &Secret) -> bool {
+        let read = (secret.kind() == Certificate::KIND).then(|| secret.record::<Certificate>());
+        let Some(Ok(certificate)) = read else { return false };
+        let mut archived = self.live.segments.iter().flat_map(|(_, segment)| &segment.versions);
+        !self.is_wanted(&certificate.header.owner.namespace)
+            || self.live.ledgers.iter().any(|(_, ledger)| certificate.has_ended(ledger))
+            || archived.any(|version| version.key.id == certificate.header.id)
     }
 
     fn places_a_destroyed_key(&self, secret: &Secret) -> bool {

@@ -31,6 +31,13 @@ groups:
         annotations:
           summary: "KeyObjects with no standby version to take over after a revocation: {{ $value }}."
           runbook: docs/monitoring.md#keywrightnostandby
+      - alert: KeywrightCertificateExpiring
+        expr: max(keywright_rings_with_certificate_expiring) > 0
+        for: 30m
+        labels: {severity: warning}
+        annotations:
+          summary: "KeyObjects with a certificate that ends while its key still signs: {{ $value }}."
+          runbook: docs/monitoring.md#keywrightcertificateexpiring
       - alert: KeywrightDeviceAway
         expr: max(keywright_rings_with_device_away) > 0
         for: 15m

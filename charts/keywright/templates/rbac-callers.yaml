@@ -1,6 +1,7 @@
-{{- /* No role grants sign-payload, and keywright-cli never has sign-raw: both pass by a profile's claim rules. */}}
+{{- /* No role grants export or sign-payload, and keywright-cli never has sign-raw: each passes by a profile's claim rules. */}}
 {{- $roles := dict
   "sign" (list "signingprofiles/sign" "signingprofiles/verify")
+  "token" (list "signingprofiles/token")
   "attest" (list "keyobjects/attest")
   "verify" (list "signingprofiles/verify")
   "sign-raw" (list "keyobjects/sign" "keyobjects/verify" "keyobjects/mac" "keyobjects/verify-mac")

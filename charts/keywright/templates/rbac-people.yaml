@@ -28,6 +28,7 @@ rules:
     resources: [clusterroles]
     resourceNames:
       - keywright-sign
+      - keywright-token
       - keywright-verify
       - keywright-sign-raw
       - keywright-verify-raw

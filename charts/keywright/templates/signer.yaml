@@ -6,6 +6,9 @@
 {{- if .Values.signer.requireAudit }}
 {{- $args = append $args "--require-audit" }}
 {{- end }}
+{{- if not .Values.importExport }}
+{{- $args = append $args "--no-import-export" }}
+{{- end }}
 {{- with .Values.signer.unsealWait }}
 {{- $args = append $args (print "--unseal-wait=" .) }}
 {{- end }}

@@ -1,4 +1,4 @@
-//! The verbs for files and stored data, and for programs that speak Vault's transit API.
+//! The verbs for files and stored data, and for programs that know nothing of Keywright.
 
 mod data_key;
 mod env;
@@ -8,7 +8,7 @@ mod rewrap;
 use clap::{Args, Subcommand};
 use keywright_client::Key;
 
-use crate::{Connection, Exit, input::name_or_key_id, signer::Reach};
+use crate::{Connection, Exit, certificate, input::name_or_key_id, signer::Reach, token_file};
 
 /// More commands, beside [`crate::Verb`].
 #[derive(Subcommand)]
@@ -26,6 +26,11 @@ pub enum DataVerb {
     Rewrap(rewrap::Options),
     /// Print the VAULT_* variables for programs that speak Vault's transit API
     Env(env::Options),
+    /// Write a token of a profile to a file, and with --watch keep it fresh
+    Token(token_file::Options),
+    /// Show a version's certificate, ask for one, or add one
+    #[command(subcommand)]
+    Certificate(certificate::Verb),
 }
 
 impl DataVerb {
@@ -38,6 +43,8 @@ impl DataVerb {
             Self::Datakey(options) => data_key::run(connection, options).await,
             Self::Rewrap(options) => rewrap::run(connection, options).await,
             Self::Env(options) => env::run(connection, options).await,
+            Self::Token(options) => token_file::run(connection, options).await,
+            Self::Certificate(verb) => certificate::run(connection, verb).await,
         }
     }
 }

@@ -8,7 +8,7 @@ use std::{collections::BTreeSet, path::PathBuf};
 
 use clap::Args;
 use k8s_openapi::api::core::v1::Namespace;
-use keywright_crds::{KeyProvider, KeyProviderSpec, names};
+use keywright_crds::{KeyProvider, KeyProviderSpec, names, rules};
 use keywright_keys::{Backend, ObjectRef, Problem, Reason};
 use keywright_store::{Catalog, Review};
 use kube::api::DynamicObject;
@@ -90,7 +90,8 @@ fn check(
     serde_json::from_value(placed(&software, None, 1))
         .into_iter()
         .for_each(|raw| drop(catalog.providers.put(raw)));
-    let mut verdicts: Vec<(&str, &str, ObjectRef, Vec<Problem>)> = Vec::new();
+    // With its faults and its empty fields.
+    let mut verdicts: Vec<(&str, &str, ObjectRef, [Vec<Problem>; 2])> = Vec::new();
     for (index, &(file, document)) in documents.iter().enumerate() {
         let (kind, json) = (document.kind.as_str(), document.json.get());
         let value =
@@ -103,7 +104,7 @@ fn check(
                 file,
                 kind,
                 ObjectRef::default(),
-                vec![Problem::new(Reason::InvalidSpec, message)],
+                [vec![Problem::new(Reason::InvalidSpec, message)], Vec::new()],
             ));
             continue;
         };
@@ -139,10 +140,11 @@ fn check(
                 }
             }
         }
-        verdicts.push((file, kind, object, faults));
+        let nulls = if faults.is_empty() { schemas.nulls(value) } else { Vec::new() };
+        verdicts.push((file, kind, object, [faults, nulls]));
     }
     let count = verdicts.len();
-    let findings = verdicts.into_iter().flat_map(|(file, kind, object, faults)| {
+    let findings = verdicts.into_iter().flat_map(|(file, kind, object, [faults, nulls])| {
         let review = match kind {
             _ if !faults.is_empty() => None,
             "KeyObject" => {
@@ -163,7 +165,7 @@ fn check(
             .into_iter()
             .map(|problem| ("error", problem))
             .chain(refusal)
-            .chain(warnings.into_iter().map(|problem| ("warning", problem)));
+            .chain(nulls.into_iter().chain(warnings).map(|problem| ("warning", problem)));
         all.map(move |(severity, Problem { reason, message })| Finding {
             file: file.to_owned(),
             object: format!("{kind} {object}").trim_end().to_owned(),
@@ -177,24 +179,12 @@ fn check(
 
 /// As the API server would hand it over: in its namespace, with a version, and without nulls.
 fn placed(value: &Value, namespace: Option<&str>, version: usize) -> Value {
-    let mut placed = without_nulls(value);
+    let mut placed = rules::without_nulls(value);
     if let Some(metadata) = placed.get_mut("metadata").and_then(Value::as_object_mut) {
         metadata.insert("namespace".into(), json!(namespace));
         metadata.insert("resourceVersion".into(), json!(version.to_string()));
     }
     placed
-}
-
-fn without_nulls(value: &Value) -> Value {
-    match value {
-        Value::Object(fields) => fields
-            .iter()
-            .filter(|(_, value)| !value.is_null())
-            .map(|(name, value)| (name.clone(), without_nulls(value)))
-            .collect(),
-        Value::Array(items) => items.iter().map(without_nulls).collect(),
-        other => other.clone(),
-    }
 }
 
 const NAMESPACE: (&str, &str) = ("v1", "Namespace");

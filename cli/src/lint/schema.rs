@@ -106,6 +106,15 @@ impl Schemas {
         }
     }
 
+    /// A warning for each empty field that `kubectl apply` drops, and server-side apply refuses.
+    pub(super) fn nulls(&self, object: &Value) -> Vec<Problem> {
+        let (kind, mut found) = (object["kind"].as_str().unwrap_or_default(), Vec::new());
+        if let Some(schema) = self.by_kind.get(kind) {
+            find_nulls(&object["spec"], &schema["properties"]["spec"], "spec", &mut found);
+        }
+        found
+    }
+
     fn check_one(&self, value: &Value, schema: &Value, path: &str) -> Option<Problem> {
         let (is_right, advice) = match schema["type"].as_str() {
             Some("object") => (value.is_object(), "a mapping"),
@@ -154,6 +163,20 @@ impl Schemas {
             .or_insert_with(|| Regex::new(pattern).ok())
             .as_ref()
             .is_some_and(|regex| regex.is_match(text))
+    }
+}
+
+fn find_nulls(value: &Value, schema: &Value, path: &str, found: &mut Vec<Problem>) {
+    if value.is_null() && schema["nullable"] != true && schema["default"].is_null() {
+        let why = "it is empty, which Flux and other server-side applies refuse; give it a value or remove it";
+        found.push(fault(path, why));
+    }
+    for (index, item) in list(value).iter().enumerate() {
+        find_nulls(item, &schema["items"], &format!("{path}[{index}]"), found);
+    }
+    for (name, field) in value.as_object().into_iter().flatten() {
+        let schema = schema["properties"].get(name).unwrap_or(&schema["additionalProperties"]);
+        find_nulls(field, schema, &format!("{path}.{}", name.escape_debug()), found);
     }
 }
 

@@ -15,10 +15,11 @@ use k8s_openapi::api::{
 pub(crate) use keywright_client::Refusal as Refused;
 use keywright_client::{Credential, Key};
 use keywright_crds::names;
-use keywright_keys::{Duration, ObjectRef};
+use keywright_keys::{Duration, ObjectRef, token::Jws};
 use keywright_store::api;
 use kube::{Api, Client, Config, api::PostParams};
 use serde::Serialize;
+use serde_json::Value;
 use zeroize::Zeroizing;
 
 use self::{transport::Kube, tunnel::Tunnel};
@@ -83,6 +84,31 @@ impl Reach {
             (Err(error), ..) if is_stated => Err(error),
             (Err(error), ..) => Err(error.context("this takes `keywright login` or a kubeconfig")),
         }
+    }
+
+    /// The same, but in a pod it takes `url`, `ca.crt` and `token` from `mount`, and calls nothing
+    /// but the signer.
+    pub(crate) async fn open_in_pod(
+        &self,
+        connection: &Connection,
+        name: &str,
+        mount: &Path,
+    ) -> anyhow::Result<(Signer, ObjectRef)> {
+        if self.is_stated(connection) || !mount.is_dir() {
+            return self.open(connection, name).await;
+        }
+        let url = match &self.signer {
+            Some(url) => url.clone(),
+            None => output::decode(&output::read(&mount.join("url"), 4096)?)?.trim().parse()?,
+        };
+        let ca = read_ca(self.ca.as_ref().unwrap_or(&mount.join("ca.crt")))?;
+        let token = read_token(&mount.join("token"))?;
+        let claims =
+            Jws::parse(&token).and_then(|jws| serde_json::from_slice::<Value>(&jws.payload).ok());
+        let own = claims.as_ref().and_then(|claims| claims["kubernetes.io"]["namespace"].as_str());
+        let namespace = connection.namespace.as_deref().or(own);
+        let namespace = namespace.context("the mounted token names no namespace; pass -n")?;
+        Ok((Signer::direct(url, Some(&ca), Some(token))?, ObjectRef::new(namespace, name)))
     }
 
     /// A KeyObject at the signer. Its calls are repeated while the signer is busy or away.
@@ -236,6 +262,10 @@ impl Signer {
     fn over(client: Client, token: Option<Zeroizing<String>>) -> Self {
         let credential = token.map_or(Credential::None, Credential::Token);
         Self(keywright_client::Client::over(Kube(client), credential).with_retries(0))
+    }
+
+    pub(crate) fn profile(&self, object: &ObjectRef) -> keywright_client::Profile {
+        self.0.profile(&object.namespace, &object.name)
     }
 
     /// One of a profile's public files, such as `jwks.json`.

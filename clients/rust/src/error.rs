@@ -87,10 +87,10 @@ impl Refusal {
     pub fn kind(&self) -> Kind {
         match (self.status.as_u16(), self.reason.as_str()) {
             (401, _) => Kind::Unauthenticated,
-            (403, _) => Kind::Forbidden,
+            (403, _) | (_, "unauthorized_client") => Kind::Forbidden,
             (429, _) => Kind::RateLimited,
             (502..=504, _) => Kind::Unavailable,
-            (_, "KeyNotFound") => Kind::NotFound,
+            (_, "KeyNotFound") | (404, "invalid_request") => Kind::NotFound,
             (_, "NotActive") => Kind::NotActive,
             (_, "Revoked") => Kind::Revoked,
             (_, "Expired") => Kind::Expired,
@@ -106,11 +106,12 @@ impl Refusal {
     /// The body may be a proxy's, and not the signer's.
     pub(crate) fn read(head: &Parts, body: &str) -> Self {
         let problem: Value = serde_json::from_str(body).unwrap_or_default();
-        let detail = problem["detail"].as_str().or(problem["message"].as_str());
+        let first = |names: &[&str]| names.iter().find_map(|name| problem[name].as_str());
+        let detail = first(&["detail", "error_description", "message"]);
         let seconds = |value: &http::HeaderValue| value.to_str().ok()?.parse().ok();
         Self {
             status: head.status,
-            reason: problem["reason"].as_str().unwrap_or(head.status.as_str()).to_owned(),
+            reason: first(&["reason", "error"]).unwrap_or(head.status.as_str()).to_owned(),
             detail: detail.map_or_else(|| body.chars().take(300).collect(), str::to_owned),
             retry_after: (head.headers.get(header::RETRY_AFTER).and_then(seconds))
                 .map(Duration::from_secs),

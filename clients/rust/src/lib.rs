@@ -23,7 +23,7 @@ use zeroize::Zeroizing;
 pub use self::{
     error::{Error, Kind, Refusal},
     key::{DataKey, Encrypted, Key, Signature, State, Version, Versions},
-    profile::{Profile, Token, TokenSource, Verdict},
+    profile::{AccessToken, Profile, Token, TokenSource, Verdict},
 };
 
 /// Where the example pod mounts `url`, `ca.crt` and `token`.
@@ -102,6 +102,10 @@ impl Client {
     ///
     /// Only a login changes anything in the signer, so every other request is safe to repeat.
     pub async fn call(&self, path: &str, body: Option<&[u8]>) -> Result<Zeroizing<String>, Error> {
+        self.send(path, body.map(|body| ("application/json", body))).await
+    }
+
+    async fn send(&self, path: &str, body: Option<Typed<'_>>) -> Result<Zeroizing<String>, Error> {
         let retries = if path.starts_with("/v1/login/") { 0 } else { self.retries };
         let mut pause = FIRST_PAUSE;
         for _ in 0..retries {
@@ -116,16 +120,20 @@ impl Client {
         self.attempt(path, body).await
     }
 
-    async fn attempt(&self, path: &str, body: Option<&[u8]>) -> Result<Zeroizing<String>, Error> {
+    async fn attempt(
+        &self,
+        path: &str,
+        body: Option<Typed<'_>>,
+    ) -> Result<Zeroizing<String>, Error> {
         let method = if body.is_some() { Method::POST } else { Method::GET };
         let mut request = Request::builder().method(method).uri(path);
-        if body.is_some() {
-            request = request.header(header::CONTENT_TYPE, "application/json");
+        if let Some((media_type, _)) = body {
+            request = request.header(header::CONTENT_TYPE, media_type);
         }
         if let Some(bearer) = self.credential.header()? {
             request = request.header(header::AUTHORIZATION, bearer);
         }
-        let request = request.body(body.unwrap_or_default().to_vec());
+        let request = request.body(body.unwrap_or_default().1.to_vec());
         let request =
             request.map_err(|error| Error::Setup(format!("the path is unfit: {error}")))?;
         let late = |_| Error::Unreachable("it did not answer in a minute".into());
@@ -139,6 +147,9 @@ impl Client {
         }
     }
 }
+
+/// A body, after its media type.
+type Typed<'a> = (&'static str, &'a [u8]);
 
 impl Credential {
     fn header(&self) -> Result<Option<HeaderValue>, Error> {
@@ -181,8 +192,16 @@ impl Object {
     }
 
     async fn call<T: DeserializeOwned>(&self, rest: &str, body: Option<&[u8]>) -> Result<T, Error> {
+        self.send(rest, body.map(|body| ("application/json", body))).await
+    }
+
+    async fn send<T: DeserializeOwned>(
+        &self,
+        rest: &str,
+        body: Option<Typed<'_>>,
+    ) -> Result<T, Error> {
         let path = format!("{}/{}/{rest}", self.folder, escaped(&self.name));
-        serde_json::from_str(&self.client.call(&path, body).await?).map_err(|_| Error::Garbled)
+        serde_json::from_str(&self.client.send(&path, body).await?).map_err(|_| Error::Garbled)
     }
 }
 

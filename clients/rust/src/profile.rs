@@ -7,7 +7,7 @@ use serde_json::{Value, json};
 use tokio::sync::Mutex;
 use zeroize::Zeroizing;
 
-use crate::{Error, Object};
+use crate::{Error, Object, escaped};
 
 /// A SigningProfile.
 #[derive(Clone)]
@@ -25,6 +25,16 @@ pub struct Token {
     /// Its `exp`.
     #[serde(deserialize_with = "time")]
     pub expires_at: SystemTime,
+}
+
+/// A JWT from the profile's OAuth 2 endpoint. Its subject is the caller.
+#[derive(Clone, Deserialize)]
+#[non_exhaustive]
+pub struct AccessToken {
+    /// In its compact form.
+    pub access_token: Zeroizing<String>,
+    /// In seconds.
+    pub expires_in: u64,
 }
 
 /// The signer's word on a token.
@@ -67,6 +77,18 @@ impl Profile {
         }
         let ttl = ttl.map(|ttl| format!("{}s", ttl.as_secs()));
         self.0.post("sign", &Request { claims, ttl }).await
+    }
+
+    /// Gets a token for the caller itself. With no `audiences`, it has all of the profile's.
+    pub async fn access_token(
+        &self,
+        scopes: &[String],
+        audiences: &[String],
+    ) -> Result<AccessToken, Error> {
+        let mut form =
+            format!("grant_type=client_credentials&scope={}", escaped(&scopes.join(" ")));
+        form.extend(audiences.iter().map(|audience| format!("&audience={}", escaped(audience))));
+        self.0.send("token", Some(("application/x-www-form-urlencoded", form.as_bytes()))).await
     }
 
     /// Checks a JWT. With no `audience`, any of the profile's will do.

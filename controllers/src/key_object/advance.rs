@@ -31,6 +31,7 @@ impl Pass<'_> {
             rotate_now: view.rotate_now.clone(),
             keks_in_use: context.world.index().keks_in_use(&ledger),
             reach: BTreeMap::new(),
+            certificates: context.world.index().certificates_of(&ledger),
         };
         let mut archived = Vec::new();
         let mut cause = None;

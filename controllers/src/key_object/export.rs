@@ -61,8 +61,8 @@ pub(super) enum Export {
     /// Leave all as it is, for this reason if one needs telling.
     Leave(Option<Problem>),
     Remove,
-    /// Write the offer of this moment to the Secret with this name.
-    Write(String, Timestamp),
+    /// Write the offer of this moment to the Secret with this name. With none, only signers give it out.
+    Write(Option<String>, Timestamp),
 }
 
 impl Pass<'_> {
@@ -72,7 +72,7 @@ impl Pass<'_> {
         let name = match &self.view.spec {
             _ if !self.context.uses_secrets || self.doubt.is_some() => return Export::Leave(None),
             _ if self.view.deleting && self.destroys() => None,
-            Ok(spec) => spec.export.as_ref().map(|export| export.secret_name.clone()),
+            Ok(spec) => spec.export.as_ref().map(|_| spec.exported_secret().map(str::to_owned)),
             // Anyone can make a Secret that claims to be the export, so it only loses revoked keys.
             Err(_) => return Export::Leave(None),
         };
@@ -88,10 +88,9 @@ impl Pass<'_> {
         if patience.is_some() || plan.ledger.versions.is_empty() {
             plan.wake_at = plan.wake_at.into_iter().chain(patience).min();
             plan.ledger.announce_export(now);
-            return Export::Leave(Some(Problem::new(
-                Reason::Creating,
-                format!("the Secret {name} is about to be made"),
-            )));
+            let what = name.map_or("the export".into(), |name| format!("the Secret {name}"));
+            let message = format!("{what} is about to be made");
+            return Export::Leave(Some(Problem::new(Reason::Creating, message)));
         }
         let changes_at = plan.ledger.begin_export(publication, self.context.margins, now);
         plan.wake_at = plan.wake_at.into_iter().chain(changes_at).min();
@@ -108,14 +107,15 @@ impl Pass<'_> {
         let (kept, offered_at) = match export {
             Export::Leave(why) => return Ok((stored, self.withdraw().await.or(why))),
             Export::Remove => (None, None),
-            Export::Write(name, at) => (Some(name), Some(at)),
+            Export::Write(name, at) => (name, Some(at)),
         };
         let written = async {
             if let Some((name, at)) = kept.as_ref().zip(offered_at) {
                 let whole = self.context.world.index().whole(ledger);
                 let plain = self.unsealed(&whole).await?;
-                let files = keywright_keyfile::export(&plain.offer(at), self.encoding())
-                    .map_err(Error::Record)?;
+                let files =
+                    self.context.world.index().exported(&plain.offer(at), ledger, self.encoding());
+                let files = files.map_err(Error::Record)?;
                 let data = files.into_iter();
                 let data = data.map(|(file, mut it)| (file, ByteString(std::mem::take(&mut *it))));
                 self.write(name, data.collect(), None).await?;
@@ -129,7 +129,12 @@ impl Pass<'_> {
         let (written, export) = (written.await, ("export", &self.view.object));
         let problem = match self.context.conflicts.judge(export, written, Instant::now()) {
             Ok(()) => {
-                ledger.note_exported(offered_at, self.context.margins, self.context.world.now());
+                let mut margins = self.context.margins;
+                // A signer that is behind still gives out the earlier offer.
+                if self.view.spec.as_ref().is_ok_and(|spec| spec.exports_by_api()) {
+                    margins.mount_lag = margins.mount_lag + margins.signer_staleness;
+                }
+                ledger.note_exported(offered_at, margins, self.context.world.now());
                 self.check_clock()?;
                 return Ok((
                     self.context.world.cluster_api().save(Some(&stored), ledger).await?,

@@ -35,22 +35,31 @@ impl Pass<'_> {
             self.context.rings.readings.forget(&self.view.object);
         }
         for (index, spec, key) in imports {
+            let field = format!("spec.keys[{index}].import");
+            let mut doubt = None;
             let mut add_one = |import: &Import, ledger: &mut Ledger| {
                 self.add_import(ring, key, import, ledger, &mut transfers)?;
                 warnings.extend(ledger.superseded_import(&key.name, import));
                 Ok(())
             };
             let result = match &spec.secret_ref {
-                Some(secret) => {
-                    self.read(spec, secret, key).await.and_then(|it| add_one(&it, ledger))
-                }
+                Some(secret) => self.read(spec, secret, key).await.and_then(|offered| {
+                    doubt.clone_from(&offered.warning);
+                    match offered.has_outer_kid
+                        && ledger.took_without_kid(&key.name, &offered.import)
+                    {
+                        true => add_one(&Import { kid: None, ..offered.import.clone() }, ledger),
+                        false => add_one(&offered.import, ledger),
+                    }
+                }),
                 None => self.adopt(ring, key, spec, ledger).and_then(|found| match &found[..] {
                     [(None, import)] => add_one(import, ledger),
                     versions => self.add_versions(ring, key, versions, ledger),
                 }),
             };
+            warnings.extend(doubt.map(|doubt| doubt.at(&field)));
             let Err(problem) = result else { continue };
-            let problem = problem.at(format!("spec.keys[{index}].import"));
+            let problem = problem.at(field);
             match Consequence::of(&problem, ledger, &key.name, &source(spec, key.spec.algorithm)) {
                 Consequence::Wait => waiting.push((key.name.clone(), problem)),
                 Consequence::Warn => warnings.push(problem),

@@ -3,6 +3,7 @@
 
 mod adopt;
 mod advance;
+mod certificates;
 mod export;
 mod findings;
 mod import;
@@ -13,6 +14,7 @@ mod offered;
 mod open;
 mod report;
 mod sealing;
+mod self_signing;
 mod store;
 mod transfer;
 mod withdraw;
@@ -35,7 +37,7 @@ use tokio::time::Instant;
 
 use self::{
     adopt::Adoptions, findings::Findings, jobs::Jobs, offered::Readings, open::LedgerState,
-    report::Report, transfer::Transfers,
+    report::Report, self_signing::SelfSignings, transfer::Transfers,
 };
 pub(crate) use self::{
     export::{EXPORT, ExportedSecret},
@@ -55,6 +57,7 @@ pub(crate) struct Rings {
     readings: Readings,
     adoptions: Adoptions,
     transfers: Transfers,
+    self_signings: SelfSignings,
     /// Objects whose profiles have yet to hear of a change.
     changed: Mutex<HashSet<ObjectRef>>,
     /// Revocations that the archive was searched for in vain.
@@ -78,8 +81,10 @@ pub(crate) async fn reconcile(
     let view = catalog.key_objects.get(&object);
     let result = match view.clone().zip(catalog.namespace(&object.namespace)) {
         Some((view, namespace)) => {
-            let (held_back, troubles) = Default::default();
-            Pass { context: &context, view, namespace, doubt, held_back, troubles }.run().await
+            let (held_back, troubles, brought) = Default::default();
+            Pass { context: &context, view, namespace, doubt, held_back, troubles, brought }
+                .run()
+                .await
         }
         None => {
             context.rings.jobs.forget(&object);
@@ -88,6 +93,7 @@ pub(crate) async fn reconcile(
             context.rings.readings.forget(&object);
             context.rings.adoptions.keep_only(&object, &[]);
             context.rings.transfers.keep_only(&object, &[]);
+            context.rings.self_signings.keep_only(&object, &[]);
             Ok(Next::default())
         }
     };
@@ -111,6 +117,8 @@ struct Pass<'a> {
     held_back: OnceLock<Problem>,
     /// What has failed without ending the pass.
     troubles: Mutex<Vec<Problem>>,
+    /// What each key's import Secret has, by the key's name. `None` while it is being read.
+    brought: Mutex<HashMap<String, Option<Arc<offered::Offered>>>>,
 }
 
 impl Pass<'_> {
@@ -139,7 +147,8 @@ impl Pass<'_> {
             .flat_map(|stored| &stored.record)
             .map(|it| world.index().whole(it))
             .next();
-        let status = report.status(view, whole.as_deref(), world.now());
+        let mut status = report.status(view, whole.as_deref(), world.now());
+        self.show_certificates(&mut status, report.certificate_request.take());
         patch::status(self.context, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
         failure.map_or(Ok(report.next), Err)
@@ -218,6 +227,7 @@ impl Pass<'_> {
         let jobs = &self.context.rings.jobs;
         let backend = jobs.start(self.context, &plan.ledger, &plan.actions, self.destroys());
         let backend = backend.or_else(|| self.held_back.get().cloned());
+        let certified = self.certify(ring.as_ref().ok(), &plan, &publication).await?;
         let (stored, unexported) = self.export(export, stored, &mut plan.ledger).await?;
         if is_destroying && is_emptied && unexported.is_none() && self.troubles.lock().is_empty() {
             for volume in self.context.world.index().volumes_of(&plan.ledger) {
@@ -230,7 +240,8 @@ impl Pass<'_> {
             self.mark(Some(&plan.ledger), self.destroys()).await?;
         }
         let ring = awaited.map_or(ring, Err);
-        Ok(Some(Report::new(&self.view, &ring, &plan, backend, warnings).with_export(unexported)))
+        let report = Report::new(&self.view, &ring, &plan, backend, warnings);
+        Ok(Some(report.with_export(unexported).with_certificates(certified)))
     }
 
     /// Takes imports in. Returns what can be kept of the ring, and why an import is still awaited.
@@ -251,7 +262,7 @@ impl Pass<'_> {
     fn ring(&self) -> Result<RingSpec, Problem> {
         let world = &self.context.world;
         let ring = world.catalog.ring(&self.view)?;
-        if ring.export.is_some() && !self.context.uses_secrets {
+        if ring.is_exported() && !self.context.uses_secrets {
             return Err(disabled().at("spec.export"));
         }
         // The Key ID stays with the object that has keys under it, and else goes to the oldest.

@@ -9,7 +9,7 @@ use std::{
 
 use k8s_openapi::api::core::v1::Secret;
 use keywright_crds::{ImportSecretRef, ImportSpec, names};
-use keywright_keyfile::Request;
+use keywright_keyfile::{Examined, Request, certificate::Certificates};
 use keywright_keys::{
     Algorithm, ObjectRef, Problem, Reason,
     lifecycle::{Import, RingKey},
@@ -42,6 +42,16 @@ impl Cached for OfferedSecret {
     }
 }
 
+/// What an import Secret holds.
+pub(super) struct Offered {
+    pub import: Import,
+    /// The DER of the certificates in the key's file, and in the entry beside it.
+    pub certificates: Vec<Vec<u8>>,
+    /// As in [`keywright_keyfile::Examined`].
+    pub has_outer_kid: bool,
+    pub warning: Option<Problem>,
+}
+
 /// What was last read for each key.
 #[derive(Default)]
 pub(super) struct Readings(Mutex<HashMap<ObjectRef, HashMap<String, Reading>>>);
@@ -50,7 +60,7 @@ struct Reading {
     /// The source, and the Secret's resource version.
     of: (String, String),
     /// `None` until the first attempt has ended.
-    result: watch::Receiver<Option<Result<Arc<Import>, Problem>>>,
+    result: watch::Receiver<Option<Result<Arc<Offered>, Problem>>>,
     /// The set ends the work when it is dropped.
     _work: JoinSet<()>,
 }
@@ -67,7 +77,7 @@ impl Pass<'_> {
         spec: &ImportSpec,
         reference: &ImportSecretRef,
         key: &RingKey,
-    ) -> Result<Arc<Import>, Problem> {
+    ) -> Result<Arc<Offered>, Problem> {
         let (owner, readings) = (&self.view.object, &self.context.rings.readings.0);
         if !self.context.uses_secrets {
             return Err(disabled());
@@ -95,6 +105,9 @@ impl Pass<'_> {
         }
         let reading = || format!("the Secret {} is being read", reference.name);
         let result = result.borrow().clone();
+        if result.as_ref().is_none_or(Result::is_ok) {
+            self.brought.lock().insert(key.name.clone(), result.clone().and_then(Result::ok));
+        }
         result.unwrap_or_else(|| Err(Problem::new(Reason::Creating, reading())))
     }
 
@@ -134,7 +147,7 @@ impl Task {
         self,
         host: &Arc<dyn Host>,
         secrets: &Api<Secret>,
-    ) -> Result<Arc<Import>, Problem> {
+    ) -> Result<Arc<Offered>, Problem> {
         static READERS: LazyLock<Shares> = LazyLock::new(Shares::of_cores);
         let share = READERS.take(&self.place.namespace).await;
         let secret = api::find(secrets.get(&self.place.name)).await?.unwrap_or_default();
@@ -152,7 +165,7 @@ impl Task {
         parsed.await.unwrap_or_else(unreadable)
     }
 
-    fn parse(&self, data: &Entries) -> Result<Import, Problem> {
+    fn parse(&self, data: &Entries) -> Result<Offered, Problem> {
         let Self { spec, reference: ImportSecretRef { key, password_key, .. }, .. } = self;
         let mut others = data.keys().filter(|name| Some(*name) != password_key.as_ref());
         let only = others.next().filter(|_| others.next().is_none());
@@ -161,15 +174,24 @@ impl Task {
         let password =
             password_key.as_ref().map(|name| self.entry(data, name, "passwordKey")).transpose()?;
         let request = Request { algorithm: self.algorithm, password, kid: spec.kid.as_deref() };
-        let read = keywright_keyfile::read(bytes, request)?;
-        Ok(Import {
+        let Examined { key: read, mut certificates, has_outer_kid, doubt, .. } =
+            keywright_keyfile::examine(bytes, request)?;
+        // As in a Secret of the type kubernetes.io/tls.
+        let beside = name.strip_suffix(".key").and_then(|stem| data.get(&format!("{stem}.crt")));
+        let beside = beside.filter(|file| !file.is_empty() && read.public_key.is_some());
+        let unread = beside.and_then(|file| {
+            Certificates::read(file).map(|found| certificates.extend(found.into_der())).err()
+        });
+        let import = Import {
             source: source(spec, self.algorithm),
             spec: read.spec,
             public_key: read.public_key,
             private: read.private,
             adopted: false,
             kid: spec.kid.clone().or(read.kid),
-        })
+        };
+        let has_outer_kid = has_outer_kid && spec.kid.is_none();
+        Ok(Offered { import, certificates, has_outer_kid, warning: doubt.or(unread) })
     }
 
     fn entry<'a>(&self, data: &'a Entries, name: &str, field: &str) -> Result<&'a [u8], Problem> {

@@ -10,6 +10,7 @@ use keywright_keys::{
 };
 use keywright_store::KeyObjectView;
 
+use super::certificates::Certified;
 use crate::queue::Next;
 
 pub(super) struct Report {
@@ -17,11 +18,14 @@ pub(super) struct Report {
     warnings: Vec<Problem>,
     next_rotation: Option<Timestamp>,
     pub next: Next,
+    /// The request that the object's annotation asks for, as PEM.
+    pub certificate_request: Option<String>,
 }
 
 impl Report {
     pub(super) fn only(verdict: Verdict) -> Self {
-        Self { verdict, warnings: Vec::new(), next_rotation: None, next: Next::default() }
+        let (warnings, next_rotation, next, certificate_request) = Default::default();
+        Self { verdict, warnings, next_rotation, next, certificate_request }
     }
 
     /// `backend` is what keeps a call to a backend from succeeding.
@@ -58,7 +62,20 @@ impl Report {
             warnings,
             next_rotation,
             next: Next { wake_at: plan.wake_at, retry: false },
+            certificate_request: None,
         }
+    }
+
+    /// A ring is not ready until its active versions have the certificates that the operator makes.
+    pub(super) fn with_certificates(mut self, certified: Certified) -> Self {
+        if let Some(problem) =
+            certified.awaited.filter(|_| matches!(self.verdict, Verdict::Ready { .. }))
+        {
+            self.verdict = Verdict::Reconciling(problem);
+        }
+        self.warnings.extend(certified.warnings);
+        self.certificate_request = certified.request;
+        self
     }
 
     /// A ring whose Secret is not as it should be does not do its job.
@@ -186,6 +203,10 @@ fn running(
                 "{cause}; the verifiers of {profile} have until {at:.0} to fetch the next version"
             ),
         ),
+        Rotation::Held(cause, Hold::Uncertified { key, .. }) => Verdict::ready(
+            "RotationPending",
+            format!("{cause}; the next version of {key} waits for its certificate"),
+        ),
         Rotation::Held(cause, Hold::Unpublished { obstacle: None, profile, .. }) => Verdict::ready(
             "RotationPending",
             format!("{cause}; the next version is not yet published by {profile}"),
@@ -265,6 +286,8 @@ fn version_status(version: &Version, active: bool) -> VersionStatus {
             .revocation
             .as_ref()
             .map(|revocation| revocation.reason.to_string()),
+        certificate: None,
+        certificate_request: None,
     }
 }
 

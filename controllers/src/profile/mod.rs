@@ -11,7 +11,7 @@ mod union;
 
 use std::sync::Arc;
 
-use keywright_crds::{SigningProfileSpec, SigningProfileStatus, Verdict, names};
+use keywright_crds::{SigningProfileSpec, SigningProfileStatus, Verdict, names, rules};
 use keywright_keys::{
     Duration, ObjectRef, Problem, Reason, Wake,
     profile::{Desired, History, ProfileSpec, Selection},
@@ -179,6 +179,7 @@ impl Pass<'_> {
         let tenant = spec.iter().try_for_each(|(spec, _)| spec.check_tenant(&namespace.labels));
         self.warnings
             .extend(spec.iter().flat_map(|(spec, _)| world.index().shared_kid(self.object, spec)));
+        self.warnings.extend(applied.spec.iter().flat_map(rules::stray_white_space));
         self.warnings.extend(self.doubt.iter().map(|doubt| doubt.problem.clone()));
         let stored = self.bind(view, namespace, lookup).await?;
         let known = stored.as_ref().and_then(|stored| stored.record.as_ref().ok());
@@ -240,8 +241,13 @@ impl Pass<'_> {
         let mut wake = Wake::new(world.now());
         let signing =
             selection.signing_keys(&published.plan.history, self.context.margins, &mut wake);
-        self.wake_at(wake.next());
         let (history, margins) = (&published.plan.history, self.context.margins);
+        if spec.as_ref().is_ok_and(|(_, profile)| profile.certificates.is_some()) {
+            let public = signing.iter().filter(|it| it.candidate.version.public_key.is_some());
+            self.warnings
+                .extend(public.filter_map(|it| it.uncertified(history, margins, &mut wake)));
+        }
+        self.wake_at(wake.next());
         self.warnings.extend(signing.first().and_then(|it| it.warning(history, margins, wake.now)));
         Ok(Some(Report::new(view, broken, &sources, &selection, Some(&published), signing.first())))
     }

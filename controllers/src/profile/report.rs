@@ -61,6 +61,13 @@ impl Report {
         } else if selection.candidates.iter().any(|it| it.signs && it.version.awaits_export()) {
             let message = "its key signs once the exported Secret lists it";
             Verdict::Reconciling(Problem::new(Reason::Creating, message))
+        } else if selection
+            .candidates
+            .iter()
+            .any(|it| it.signs && it.awaits_certificate && it.version.valid_from.is_some())
+        {
+            let message = "its key is published once it has its certificate";
+            Verdict::Reconciling(Problem::new(Reason::Creating, message))
         } else if only_verifies(selection) {
             Verdict::ready("VerifyOnly", "it publishes keys that it does not sign with")
         } else {

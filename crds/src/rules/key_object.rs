@@ -71,7 +71,14 @@ impl KeyObjectSpec {
                 },
                 rotate: entry.rotate,
                 imported: entry.import.is_some(),
+                certificate: (entry.certificate.as_ref())
+                    .map(|it| it.wanted(entry.algorithm, &format!("{field}.certificate")))
+                    .transpose()?,
             });
+        }
+        if self.export.is_some() && self.exported_secret().is_none() && !self.exports_by_api() {
+            let message = "give secretName, or api: true, or both";
+            return Err(Problem::new(Reason::InvalidSpec, message).at("spec.export"));
         }
         if self.export.is_some() && !key_id.backend().keeps_keys_in_ledger() {
             let message = format!(
@@ -97,8 +104,19 @@ impl KeyObjectSpec {
                 .transpose()?,
             delete_after: optional(&self.delete_after, "spec.deleteAfter")?,
             suspend: self.suspend,
-            export: self.export.as_ref().map(|export| export.secret_name.clone()),
+            export: self.exported_secret().map(str::to_owned),
+            exports_by_api: self.exports_by_api(),
         })
+    }
+
+    /// The name of the Secret that its keys are exported to.
+    pub fn exported_secret(&self) -> Option<&str> {
+        Some(self.export.as_ref()?.secret_name.as_str()).filter(|name| !name.is_empty())
+    }
+
+    /// Whether signers give its keys out.
+    pub fn exports_by_api(&self) -> bool {
+        self.export.as_ref().is_some_and(|export| export.api)
     }
 
     /// Settings of its `ring` that work, but not as their author may think.
@@ -111,7 +129,8 @@ impl KeyObjectSpec {
                            are kept forever unless their own entry has retainFor";
             Problem::new(Reason::SettingIgnored, message).at("spec.rotation.retainFor")
         });
-        [ring.warnings(), ring.ends_data(), ignored].into_iter().flatten().collect()
+        let all = [ring.warnings(), ring.ends_data(), ring.ends_certificate(), ignored];
+        all.into_iter().flatten().collect()
     }
 
     /// Checks that its backend has each of its algorithms.

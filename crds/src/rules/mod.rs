@@ -1,20 +1,39 @@
 //! From manifests to the model. Every function is pure, and is given what it needs to know of
 //! other objects.
 
+mod certificate;
 mod key_object;
 mod key_provider;
 mod signing_profile;
+mod token;
+mod white_space;
 
 use std::collections::BTreeMap;
 
 use k8s_openapi::apimachinery::pkg::apis::meta::v1::{LabelSelector, ObjectMeta};
 use keywright_keys::{Duration, Period, Problem, Reason, RevokeRequest};
 use kube::core::{Selector, SelectorExt};
+use serde_json::Value;
 
+pub use certificate::distinguished_name;
 pub use key_object::duplicate_key_id;
 pub use signing_profile::accepts_copies;
+pub use white_space::stray_white_space;
 
 use crate::names;
+
+/// A manifest as `kubectl apply` hands it over. Server-side apply leaves some nulls in.
+pub fn without_nulls(value: &Value) -> Value {
+    match value {
+        Value::Object(fields) => fields
+            .iter()
+            .filter(|(_, value)| !value.is_null())
+            .map(|(name, value)| (name.clone(), without_nulls(value)))
+            .collect(),
+        Value::Array(items) => items.iter().map(without_nulls).collect(),
+        other => other.clone(),
+    }
+}
 
 /// An object's labels or annotations.
 pub type Labels = BTreeMap<String, String>;

@@ -1,13 +1,19 @@
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     jwks::UNION_CONFIG_MAP,
-    profile::{Compliance, ProfileSpec},
+    profile::{Compliance, Extras, ProfileSpec},
 };
 
 use super::{Labels, at_least_a_second, check_selector, duration, selects};
-use crate::{KeyObjectRef, SigningProfileSpec, names};
+use crate::{CertificatesSpec, KeyObjectRef, SigningProfileSpec, TokenSpec, names};
 
 impl SigningProfileSpec {
+    /// Settings that work, but not as their author may think.
+    pub fn warnings(&self) -> Vec<Problem> {
+        let of_token = self.token.iter().flat_map(TokenSpec::warnings);
+        super::stray_white_space(self).into_iter().chain(of_token).collect()
+    }
+
     /// The model's view of it.
     pub fn profile(&self, object: &ObjectRef) -> Result<ProfileSpec, Problem> {
         for (index, reference) in self.key_objects.iter().enumerate() {
@@ -35,6 +41,13 @@ impl SigningProfileSpec {
             return Err(Problem::new(Reason::InvalidSpec, message).at("spec.publish.configMapName"));
         }
         let token = self.token.clone().unwrap_or_default();
+        token.check()?;
+        let mut extras = Extras::default();
+        // Only the discovery document has these, and that takes an issuer.
+        if token.issuer.is_some() {
+            (extras.jwks_uri, extras.token_endpoint) = (token.jwks_uri, token.endpoint);
+        }
+        extras.pem_files = self.publish.as_ref().is_some_and(|publish| publish.pem_files);
         let field = "spec.token.maxTTL";
         Ok(ProfileSpec {
             object: object.clone(),
@@ -51,6 +64,8 @@ impl SigningProfileSpec {
                 .map(|text| at_least_a_second(duration(&text, field)?, field))
                 .transpose()?,
             config_map,
+            extras,
+            certificates: self.certificates.as_ref().and_then(CertificatesSpec::usage),
         })
     }
 

@@ -1,6 +1,8 @@
 // Command workload is what the node test's pods run. It shares no code with Keywright.
 //
 //	workload sign    has the signer make tokens, and sends each to the verifier
+//	workload read    sends the token that a sidecar keeps in a file
+//	workload hold    reads an exported key once, and sends tokens that it signs itself
 //	workload verify  checks tokens against its mounted JWKS, with go-jose
 //	workload         sleeps, as a pod's sandbox
 //
@@ -11,6 +13,7 @@ import (
 	"crypto/tls"
 	"crypto/x509"
 	"encoding/json"
+	"encoding/pem"
 	"errors"
 	"fmt"
 	"io"
@@ -34,18 +37,69 @@ const (
 func main() {
 	switch strings.Join(os.Args[1:], " ") {
 	case "sign":
-		for {
-			began := time.Now()
-			kid, err := signAndSend()
-			report(began, kid, err)
-			time.Sleep(500 * time.Millisecond)
+		repeat(signAndSend)
+	case "read":
+		repeat(readAndSend)
+	case "hold":
+		signer, err := exportedSigner()
+		if err != nil {
+			log.Fatal(err)
 		}
+		repeat(func() (string, error) {
+			token, err := jwt.Signed(signer).Claims(jwt.Claims{Subject: subject}).Serialize()
+			if err != nil {
+				return "", err
+			}
+			return send(token)
+		})
 	case "verify":
 		server := http.Server{Addr: ":8080", Handler: http.HandlerFunc(serve), ReadTimeout: deadline}
 		log.Fatal(server.ListenAndServe())
 	default:
 		time.Sleep(24 * time.Hour)
 	}
+}
+
+func repeat(step func() (string, error)) {
+	for {
+		began := time.Now()
+		kid, err := step()
+		report(began, kid, err)
+		time.Sleep(500 * time.Millisecond)
+	}
+}
+
+func readAndSend() (string, error) {
+	token, err := os.ReadFile("/var/run/token/jwt")
+	if err != nil {
+		return "", err
+	}
+	return send(string(token))
+}
+
+func exportedSigner() (jose.Signer, error) {
+	file, fileErr := os.ReadFile("/var/run/key/es256.key")
+	kid, kidErr := os.ReadFile("/var/run/key/es256.kid")
+	block, _ := pem.Decode(file)
+	if block == nil || kidErr != nil {
+		return nil, errors.Join(errors.New("there is no key"), fileErr, kidErr)
+	}
+	key, err := x509.ParsePKCS8PrivateKey(block.Bytes)
+	if err != nil {
+		return nil, err
+	}
+	return jose.NewSigner(jose.SigningKey{Algorithm: jose.ES256, Key: jose.JSONWebKey{Key: key, KeyID: string(kid)}}, nil)
+}
+
+// send gives a token to the verifier, and returns its kid.
+func send(token string) (string, error) {
+	parsed, err := jwt.ParseSigned(token, []jose.SignatureAlgorithm{jose.ES256})
+	if err != nil {
+		return "", err
+	}
+	client := &http.Client{Transport: &http.Transport{DisableKeepAlives: true}, Timeout: deadline}
+	_, err = post(client, os.Getenv("VERIFIER"), token, http.Header{})
+	return parsed.Headers[0].KeyID, err
 }
 
 func report(began time.Time, kid string, err error) {
@@ -76,12 +130,11 @@ func signAndSend() (string, error) {
 	if err != nil {
 		return "", err
 	}
-	var signed struct{ Token, Kid string }
+	var signed struct{ Token string }
 	if err := json.Unmarshal(reply, &signed); err != nil {
 		return "", err
 	}
-	_, err = post(client, os.Getenv("VERIFIER"), signed.Token, http.Header{})
-	return signed.Kid, err
+	return send(signed.Token)
 }
 
 func post(client *http.Client, url, body string, header http.Header) ([]byte, error) {
@@ -139,5 +192,8 @@ func verify(compact string) (string, error) {
 	if err := token.Claims(set, &claims); err != nil {
 		return "", err
 	}
-	return token.Headers[0].KeyID, claims.Validate(jwt.Expected{Subject: subject})
+	if claims.Subject != subject && claims.Subject != "system:serviceaccount:shop:reader" {
+		return "", fmt.Errorf("the subject is %q", claims.Subject)
+	}
+	return token.Headers[0].KeyID, claims.Validate(jwt.Expected{})
 }

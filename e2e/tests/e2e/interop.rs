@@ -33,6 +33,12 @@ pub fn python(job: &str, input: Value) -> anyhow::Result<Value> {
     Ok(serde_json::from_str(&printed)?)
 }
 
+/// One of the jobs of `main.go`.
+pub fn go(job: &str, input: Value) -> anyhow::Result<Value> {
+    let printed = output(Command::new(TOOLS.join("go-jose")).arg(job), &input.to_string())?;
+    Ok(serde_json::from_str(&printed)?)
+}
+
 pub fn exported(space: &Space<'_>, secret: &str, file: &str) -> String {
     eventually!(!space.get("secrets", secret)["data"][file].is_null());
     String::from_utf8(secret_bytes(&space.get("secrets", secret), file)).unwrap()

@@ -446,7 +446,8 @@ fn what_is_beside_the_json_is_refused_on_every_route() {
     let send = |path: &str, body: String| app.api.send("POST", path, &[], body.into()).unwrap();
     let document = app.api.get("/openapi.json").unwrap().json();
     let paths = document["paths"].as_object().unwrap().iter();
-    for (path, _) in paths.filter(|(_, item)| item["post"].is_object()) {
+    for (path, _) in paths.filter(|(path, it)| it["post"].is_object() && !path.ends_with("/token"))
+    {
         let path = path.replace("{namespace}", "team").replace("{name}", "api");
         let body = match path.rsplit('/').next().unwrap() {
             "sign" if path.contains(PROFILES) => json!({"claims": {}}),
@@ -454,7 +455,7 @@ fn what_is_beside_the_json_is_refused_on_every_route() {
             "sign-payload" => json!({"payload": ""}),
             "encrypt" => json!({"plaintext": ""}),
             "decrypt" | "rewrap" | "unwrap" => json!({"ciphertext": ""}),
-            "datakey" => json!({}),
+            "datakey" | "export" => json!({}),
             "attest" => json!({"nonce": ""}),
             "start" => json!({"message": ""}),
             "finish" => json!({"message": "", "challenge": ""}),

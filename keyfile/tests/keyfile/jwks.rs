@@ -27,7 +27,7 @@ fn rsa_needs_no_crt_members_and_no_order_of_primes() {
         (json!({"e": "AQ"}), "exponent"),
         (json!({"n": long}), "at most 8192"),
         (json!({"d": null}), "no d"),
-        (json!({"oth": []}), "two primes"),
+        (json!({"oth": [{"r": "AQ"}]}), "two primes"),
     ] {
         assert_refused(read(edited(&jwk, changes).to_string(), Rs256), InvalidKey, words);
     }

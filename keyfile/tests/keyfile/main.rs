@@ -9,3 +9,4 @@ mod national;
 mod refusals;
 mod secrets;
 mod workshop;
+mod wrapped;

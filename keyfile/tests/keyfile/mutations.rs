@@ -53,7 +53,8 @@ fn mutated(sample: &[u8], random: &mut StdRng) -> Vec<u8> {
 }
 
 const MARKS: [&str; 8] = ["\\", "\\u00é", "{\"", "\"", "-----BEGIN", "-----", "é", "\u{1b}[2J"];
-const SAMPLES: [&str; 7] = [
+const SAMPLES: [&str; 8] = [
+    "openssl pkcs12 -export -nocerts -inkey key -iter 2 -passout env:PW",
     "cat key",
     "openssl pkey -in key -outform DER",
     "openssl pkcs8 -topk8 -nocrypt -in key -outform DER",

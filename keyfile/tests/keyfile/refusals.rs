@@ -56,7 +56,7 @@ fn the_command_in_the_message_converts_the_file() {
     for script in [
         "openssl ec -in key -aes256 -passout env:PW",
         "openssl pkcs8 -topk8 -in key -v1 PBE-SHA1-3DES -passout env:PW",
-        "openssl pkcs12 -export -nocerts -inkey key -passout env:PW",
+        "openssl pkcs12 -export -legacy -keypbe PBE-SHA1-RC4-128 -nocerts -inkey key -passout env:PW",
     ] {
         let problem = read(workshop.run(&format!("{script} | tee FILE")), Es256).unwrap_err();
         let command = problem.message.split('`').nth(1).unwrap();

@@ -1,6 +1,7 @@
 //! Renders a profile's history as the files that verifiers read, such as `jwks.json`. The same keys
 //! always give the same bytes.
 
+mod pem_files;
 mod search;
 mod strike;
 mod union;
@@ -10,6 +11,7 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 use serde_json::{Value, json};
 
+pub(crate) use search::has_with_a_certificate;
 use search::kids_in;
 pub use search::set_has;
 pub use strike::without;
@@ -17,7 +19,8 @@ pub use union::{Share, Union, union_file};
 
 use crate::{
     Revocation, Timestamp, Usage,
-    profile::{Entry, History, Selection},
+    profile::{Entry, Extras, History, Selection},
+    token::{CLIENT_CREDENTIALS, TOKEN_EXCHANGE},
 };
 
 /// The data of a ConfigMap.
@@ -41,12 +44,14 @@ pub fn render(history: &History, first: &[&str]) -> Files {
         .map(|entry| (entry.kid.as_str(), entry))
         .collect();
     let mut entries: Vec<&Entry> = by_kid.into_values().collect();
-    let keys: Vec<String> =
-        entries.iter().filter_map(|entry| entry.jwk()).map(|jwk| canonical(&jwk)).collect();
+    let keys: Vec<String> = entries.iter().filter_map(|entry| entry.published()).collect();
     let mut files =
         Files::from([(JWKS.into(), set(keys.iter())), (REVOCATIONS.into(), revocations(history))]);
     if let Some(issuer) = &history.issuer {
-        files.insert(DISCOVERY.into(), discovery(issuer, &entries));
+        files.insert(DISCOVERY.into(), discovery(issuer, &history.extras, &entries));
+    }
+    if history.extras.pem_files {
+        pem_files::add(&mut files, &entries);
     }
     entries
         .sort_by_key(|entry| first.iter().position(|kid| *kid == entry.kid).unwrap_or(usize::MAX));
@@ -99,13 +104,21 @@ fn list_item(kid: &str, revocation: &Revocation) -> Value {
     json!({"kid": kid, "reason": revocation.reason, "revokedAt": revoked_at})
 }
 
-fn discovery(issuer: &str, entries: &[&Entry]) -> String {
+fn discovery(issuer: &str, extras: &Extras, entries: &[&Entry]) -> String {
+    let beside_issuer = || format!("{}/{JWKS}", issuer.trim_end_matches('/'));
     let signing = entries.iter().filter(|entry| entry.algorithm.usage() == Usage::Sig);
-    canonical(&json!({
+    let mut document = json!({
         "issuer": issuer,
-        "jwks_uri": format!("{}/{JWKS}", issuer.trim_end_matches('/')),
+        "jwks_uri": extras.jwks_uri.clone().unwrap_or_else(beside_issuer),
         "response_types_supported": ["id_token"],
         "subject_types_supported": ["public"],
         "id_token_signing_alg_values_supported": signing.map(|entry| entry.algorithm.name()).collect::<BTreeSet<_>>(),
-    }))
+    });
+    if let Some(endpoint) = &extras.token_endpoint {
+        document["token_endpoint"] = json!(endpoint);
+        document["grant_types_supported"] = json!([CLIENT_CREDENTIALS, TOKEN_EXCHANGE]);
+        document["token_endpoint_auth_methods_supported"] =
+            json!(["client_secret_basic", "client_secret_post"]);
+    }
+    canonical(&document)
 }

@@ -3,6 +3,7 @@
 use std::collections::BTreeSet;
 
 use serde::Deserialize;
+use serde_json::Value;
 
 /// Whether a set has this canonical key. A long set must be in order, as we write them.
 pub fn set_has(set: &str, kid: &str, jwk: &str) -> bool {
@@ -17,6 +18,21 @@ pub fn set_has(set: &str, kid: &str, jwk: &str) -> bool {
     }
     let start = set.floor_char_boundary(low.saturating_sub(jwk.len()));
     set[start..set.ceil_char_boundary(high + jwk.len())].contains(jwk)
+}
+
+/// Whether a set has this canonical key once the members for a certificate are left out. It parses
+/// the set, and is needed only while a certificate comes, goes or changes.
+pub(crate) fn has_with_a_certificate(set: &str, kid: &str, jwk: &str) -> bool {
+    if !set.contains(r#""x5t":"#) {
+        return false;
+    }
+    let parsed: Value = serde_json::from_str(set).unwrap_or_default();
+    let mut keys = parsed["keys"].as_array().into_iter().flatten();
+    keys.find(|key| key["kid"] == kid).and_then(Value::as_object).is_some_and(|members| {
+        let mut members = members.clone();
+        members.retain(|name, _| !name.starts_with("x5"));
+        super::canonical(&members) == jwk
+    })
 }
 
 /// The kids of a set. What is not a set has none.

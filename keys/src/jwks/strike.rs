@@ -5,7 +5,7 @@ use std::collections::BTreeMap;
 
 use serde_json::{Value, json};
 
-use super::{Files, JWKS, PEM, REVOCATIONS, canonical, list_item, parse_set, set};
+use super::{Files, JWKS, PEM, REVOCATIONS, canonical, list_item, parse_set, pem_files, set};
 use crate::{PublicKey, Revocation};
 
 /// The files of a profile's ConfigMap or of a union, without the keys that have these kids. `None`
@@ -23,12 +23,13 @@ pub fn without(files: &Files, revoked: &BTreeMap<String, Revocation>) -> Option<
     if struck.is_empty() {
         return None;
     }
+    let jwks: Vec<Value> = struck.values().flat_map(|jwk| serde_json::from_str(jwk)).collect();
+    let is_struck = |key: PublicKey| {
+        let members = key.jwk();
+        jwks.iter().any(|jwk| members.iter().all(|(name, value)| jwk[*name] == **value))
+    };
+    after.retain(|name, text| !(pem_files::is_one(name) && key_in(text).is_some_and(is_struck)));
     if let Some(pem) = after.get_mut(PEM) {
-        let jwks: Vec<Value> = struck.values().flat_map(|jwk| serde_json::from_str(jwk)).collect();
-        let is_struck = |key: PublicKey| {
-            let members = key.jwk();
-            jwks.iter().any(|jwk| members.iter().all(|(name, value)| jwk[*name] == **value))
-        };
         let blocks = pem.split_inclusive("-----END PUBLIC KEY-----\n");
         *pem = blocks.filter(|block| !key_in(block).is_some_and(is_struck)).collect();
     }

@@ -110,6 +110,16 @@ impl Ledger {
         offer
     }
 
+    /// The same, for a signer. It gives out only what the operator has recorded as offered, since
+    /// that record is what keeps a version for its holders. `None` while the operator is behind.
+    pub fn recorded_offer(&self, now: Timestamp) -> Option<Offer<'_>> {
+        let offer = self.offer(now);
+        let is_recorded = |(version, kid): &(&Version, String)| {
+            version.export.as_ref().is_some_and(|it| it.in_use && it.kids.contains(kid))
+        };
+        offer.active.iter().all(is_recorded).then_some(offer)
+    }
+
     /// Notes that the Secret now holds the offer made at `offered_at`, or with `None` that it is
     /// gone. `now` is read after the write.
     pub fn note_exported(
@@ -172,14 +182,16 @@ impl Ledger {
 impl Planner<'_> {
     /// Every pod must be able to verify or decrypt with a version before one pod uses it.
     pub(super) fn export_hold(&self, version: &Version) -> Option<Hold> {
-        let profile =
-            ObjectRef::new(&self.ledger.header.owner.namespace, self.spec()?.export.as_ref()?);
+        let (spec, owner) = (self.spec()?, &self.ledger.header.owner);
+        let profile = match &spec.export {
+            Some(secret) => ObjectRef::new(&owner.namespace, secret),
+            None => spec.exports_by_api.then(|| owner.clone())?,
+        };
         let margins = self.input.margins;
+        let wait = self.ledger.publish_ahead.max(margins.mount_lag);
+        let wait = if spec.exports_by_api { wait + margins.signer_staleness } else { wait };
         Some(match version.export.as_ref().and_then(|export| export.since) {
-            Some(since) => Hold::Until {
-                at: since + margins.lead(self.ledger.publish_ahead.max(margins.mount_lag)),
-                profile,
-            },
+            Some(since) => Hold::Until { at: since + margins.lead(wait), profile },
             None => Hold::Unpublished { obstacle: None, profile, since: version.created_at },
         })
     }

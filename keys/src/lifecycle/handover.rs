@@ -31,7 +31,7 @@ impl Planner<'_> {
             let mut wake = self.wake;
             let heirs = self.ledger.valid(&name).filter(|heir| {
                 self.is_at_hand(heir)
-                    && match self.hold(heir, Some(active)) {
+                    && match self.key_hold(heir, Some(active)) {
                         None => true,
                         Some(Hold::Unpublished { .. }) => false,
                         // Whoever can verify the active version has an older one too.
@@ -79,7 +79,7 @@ impl Planner<'_> {
                 let standby = self.successor(spec, &key.name).filter(|it| self.is_at_hand(it));
                 self.is_at_hand(reserve)
                     && standby.is_some_and(|standby| {
-                        self.hold(standby, None).is_none_or(|hold| hold.is_over(&mut wake))
+                        self.key_hold(standby, None).is_none_or(|hold| hold.is_over(&mut wake))
                     })
             };
             let is_named = |reserve: &Version| {

@@ -60,6 +60,16 @@ impl Ledger {
         self.imports.get(name).is_some_and(|imports| imports.sources.contains(source))
     }
 
+    /// Whether this key came in from the same source with no kid of its own. Release 0.1.0 passed
+    /// over a kid that stood beside a key, and an upgrade must not rename that key.
+    pub fn took_without_kid(&self, name: &str, import: &Import) -> bool {
+        self.has_imported(name, &import.source)
+            && self.versions.iter().any(|version| {
+                (&*version.key.name, &version.key.kid) == (name, &None)
+                    && version.fingerprint() == Some(import.fingerprint())
+            })
+    }
+
     /// Whether it records this key as revoked.
     pub fn has_revoked(&self, import: &Import) -> bool {
         let mut revoked = self.versions.iter().filter(|version| version.state == State::Revoked);

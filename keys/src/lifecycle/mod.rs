@@ -3,6 +3,7 @@
 //! The caller stores the planned ledger by compare-and-swap, and only then calls the backends. It
 //! notes each outcome with [`Ledger::record`], and plans again.
 
+mod certificates;
 mod disposal;
 mod export;
 mod handover;

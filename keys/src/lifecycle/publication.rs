@@ -47,6 +47,13 @@ pub enum Hold {
         /// When the version was made.
         since: Timestamp,
     },
+    /// It has no certificate yet.
+    Uncertified {
+        /// The entry of the ring.
+        key: String,
+        /// Whether a user has to bring the certificate.
+        is_external: bool,
+    },
 }
 
 impl Hold {
@@ -121,7 +128,7 @@ impl Publication<'_> {
 }
 
 impl ProfileUse<'_> {
-    fn hold(
+    pub(super) fn hold(
         &self,
         ledger: &Ledger,
         version: &Version,

@@ -203,6 +203,11 @@ impl Planner<'_> {
 
     /// What `version` waits for before it takes over from `outgoing`.
     pub(super) fn hold(&self, version: &Version, outgoing: Option<&Version>) -> Option<Hold> {
+        self.key_hold(version, outgoing).max(self.certificate_hold(version))
+    }
+
+    /// The same for one that must take over, with a certificate or without.
+    pub(super) fn key_hold(&self, version: &Version, outgoing: Option<&Version>) -> Option<Hold> {
         self.input
             .publication
             .hold(&self.ledger, version, outgoing, self.input.margins)

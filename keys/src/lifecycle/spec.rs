@@ -7,6 +7,7 @@ use super::Reach;
 use crate::{
     Algorithm, Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest,
     Timestamp,
+    certificate::{Certificate, Wanted},
     ledger::{Blueprint, Ledger},
 };
 
@@ -35,9 +36,16 @@ pub struct RingSpec {
     pub suspend: bool,
     /// The name of the Secret that its keys are exported to.
     pub export: Option<String>,
+    /// Whether signers give its keys out.
+    pub exports_by_api: bool,
 }
 
 impl RingSpec {
+    /// Whether workloads get its private keys, from a Secret or from a signer.
+    pub fn is_exported(&self) -> bool {
+        self.export.is_some() || self.exports_by_api
+    }
+
     /// The entry with this name.
     pub fn key(&self, name: &str) -> Option<&RingKey> {
         self.keys.iter().find(|key| key.name == name)
@@ -111,6 +119,22 @@ impl RingSpec {
         Some(Problem::new(Reason::SlowRotation, message))
     }
 
+    /// The warning for a self-signed certificate that would end before its key. It is made with
+    /// the standby, and so has to last for two rotations.
+    pub fn ends_certificate(&self) -> Option<Problem> {
+        self.keys.iter().find_map(|key| {
+            let valid_for = key.certificate.as_ref()?.valid_for?;
+            let every = self.every.finite().filter(|_| key.rotate)?.max(self.publish_ahead);
+            let needed = every + if self.standby { every } else { self.publish_ahead };
+            let message = format!(
+                "the certificates of {} last for {valid_for}, and each version waits and signs for \
+                 {needed}; raise certificate.validFor above that, or remove it",
+                key.name
+            );
+            (valid_for <= needed).then(|| Problem::new(Reason::CertificateExpiring, message))
+        })
+    }
+
     /// The warning for settings under which what a key has encrypted stops opening. An `oct` key
     /// is often a cookie's secret, whose end is wanted, so only its destruction counts.
     pub fn ends_data(&self) -> Option<Problem> {
@@ -158,6 +182,8 @@ pub struct RingKey {
     pub rotate: bool,
     /// Whether a user brings its first version.
     pub imported: bool,
+    /// The certificate that each version gets.
+    pub certificate: Option<Wanted>,
 }
 
 /// What people and outages ask of particular versions. Asking twice changes nothing.
@@ -173,4 +199,6 @@ pub struct Requests {
     pub keks_in_use: BTreeSet<String>,
     /// The devices of versions, by version id. One that is in doubt has no entry.
     pub reach: BTreeMap<String, Reach>,
+    /// The certificates of the valid versions, by version id.
+    pub certificates: BTreeMap<String, Certificate>,
 }

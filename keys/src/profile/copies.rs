@@ -61,8 +61,28 @@ impl Copy {
             Role::Own | Role::Other => jwks::JWKS.to_owned(),
         };
         let set = observed.get(&self.config_map).and_then(|files| files.get(&file));
-        set.is_some_and(|set| jwks::set_has(set, &entry.kid, &jwks::canonical(&jwk)))
+        let plain = jwks::canonical(&jwk);
+        set.is_some_and(|set| {
+            jwks::set_has(set, &entry.kid, &plain)
+                || entry.certificate.is_some() && self.holds_certificate(entry, observed)
+                || jwks::has_with_a_certificate(set, &entry.kid, &plain)
+        })
     }
+
+    fn holds_certificate(&self, entry: &Entry, observed: &Observed) -> bool {
+        let set = observed.get(&self.config_map).and_then(|files| files.get(jwks::JWKS));
+        set.zip(entry.published()).is_some_and(|(set, jwk)| jwks::set_has(set, &entry.kid, &jwk))
+    }
+}
+
+/// Whether each copy that verifiers read has an entry's certificate. The union has none: two
+/// profiles may give one key the same kid there, and ask for different things.
+pub(super) fn have_certificate(copies: &[Copy], entry: &Entry, observed: &Observed) -> bool {
+    copies.iter().all(|copy| match copy.role {
+        Role::Union => true,
+        Role::Other if copy.failure.is_some() || !observed.contains_key(&copy.config_map) => true,
+        Role::Own | Role::Other => copy.holds_certificate(entry, observed),
+    })
 }
 
 /// A copy's part in publication.
@@ -127,11 +147,15 @@ impl History {
             if reached_own {
                 entry.first_published_at.get_or_insert(in_order);
             }
+            let at_signers = now + margins.signer_lag(entry.publish_ahead.unwrap_or_default());
             if reached_all
                 && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid))
             {
-                entry.published_at =
-                    Some(now + margins.signer_lag(entry.publish_ahead.unwrap_or_default()));
+                entry.published_at = Some(at_signers);
+            }
+            let is_waiting = entry.certificate.as_ref().is_some_and(|it| it.published_at.is_none());
+            if is_waiting && reached_own && have_certificate(&self.copies, entry, observed) {
+                entry.certificate.iter_mut().for_each(|it| it.published_at = Some(at_signers));
             }
         }
         for copy in &mut self.copies {

@@ -1,6 +1,6 @@
 //! Adds a profile's candidates to its set, and removes each key once its last token has expired.
 
-use super::{Candidate, Desired, Entry, Planner};
+use super::{Candidate, Desired, Entry, Extras, History, Planner, certificates};
 use crate::{
     Duration, Problem, Reason,
     ledger::{State, Version},
@@ -55,12 +55,25 @@ impl Planner<'_> {
             stays
         });
         self.history.entries = entries;
-        fresh.into_iter().for_each(|candidate| self.admit(candidate));
+        if !self.awaits_certificate(&fresh) {
+            fresh.into_iter().for_each(|candidate| self.admit(candidate));
+        }
         // An empty set stops Envoy, so the last key stays until it ends or another comes.
         if !matches!(self.input.wish, Desired::Deleted)
             && self.history.entries.iter().all(|entry| entry.public_key.is_none())
         {
             self.history.entries.extend(spare);
+        }
+    }
+
+    /// A ConfigMap that grew past its limit could not be written, and would keep a revoked key.
+    pub(super) fn apply_extras(&mut self, extras: &Extras) {
+        let had_pem_files = std::mem::replace(&mut self.history.extras, extras.clone()).pem_files;
+        if extras.pem_files && !had_pem_files && self.history.room() == 0 {
+            self.history.extras.pem_files = false;
+            let message = "the files of publish.pemFiles do not fit in a ConfigMap with this many \
+                           keys; select fewer or lower retainFor";
+            self.problems.push(Problem::new(Reason::TooManyKeys, message));
         }
     }
 
@@ -145,6 +158,7 @@ impl Planner<'_> {
             publish_ahead: None,
             first_published_at: None,
             published_at: None,
+            certificate: None,
         };
         if let Some(problem) = self.objection(&entry) {
             return self.problems.push(problem);
@@ -178,13 +192,25 @@ impl Planner<'_> {
             );
             return Some(Problem::new(Reason::DuplicateKid, message));
         }
-        let weight = |entry: &Entry| {
-            ENTRY_BYTES + entry.public_key.as_ref().map_or(0, |key| 3 * key.spki().len())
-        };
-        (self.history.entries.iter().chain([new]).map(weight).sum::<usize>() > MAX_SET_BYTES).then(|| {
+        (self.history.weight_of(new) > self.history.room()).then(|| {
             let message = format!("{} does not fit in a ConfigMap with the other keys; select fewer or lower retainFor", new.key_id);
             Problem::new(Reason::TooManyKeys, message)
         })
+    }
+}
+
+impl History {
+    /// How many more bytes of keys its ConfigMap takes.
+    pub(super) fn room(&self) -> usize {
+        MAX_SET_BYTES.saturating_sub(self.entries.iter().map(|it| self.weight_of(it)).sum())
+    }
+
+    fn weight_of(&self, entry: &Entry) -> usize {
+        let spki = entry.public_key.as_ref().map_or(0, |key| key.spki().len());
+        let own_file = if self.extras.pem_files { 2 * spki + entry.kid.len() } else { 0 };
+        let certificate =
+            entry.certificate.as_ref().map_or(0, |it| certificates::weight(&it.chain));
+        ENTRY_BYTES + 3 * spki + own_file + certificate
     }
 }
 

@@ -4,9 +4,10 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::Copy;
+use super::{Copy, Listed};
 use crate::{
     Algorithm, Duration, Header, Identity, Jwk, ObjectRef, Owned, PublicKey, Record, Revocation,
+    jwks,
 };
 
 /// What a profile has published, and until when its tokens may live. It holds no secret.
@@ -24,6 +25,9 @@ pub struct History {
     /// The profile's audiences, as last applied.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub audiences: Vec<String>,
+    /// What else its ConfigMaps have, as last applied.
+    #[serde(default, skip_serializing_if = "Extras::is_empty")]
+    pub extras: Extras,
     /// Whether it has ever had a public key. Until then there is no ConfigMap, not an empty one.
     pub publishes: bool,
     /// The keys of the set, ordered by kid and tenant.
@@ -43,6 +47,7 @@ impl History {
             tenant: None,
             issuer: None,
             audiences: Vec::new(),
+            extras: Extras::default(),
             publishes: false,
             entries: Vec::new(),
             revoked: Vec::new(),
@@ -73,6 +78,7 @@ impl History {
                 Some(ours) => {
                     ours.keep_until = ours.keep_until.max(theirs.keep_until);
                     ours.max_ttl = ours.max_ttl.max(theirs.max_ttl);
+                    ours.take_certificate_of(theirs);
                 }
                 // It is not in our ConfigMaps yet, so it may not sign.
                 None => self.entries.push(Entry {
@@ -101,6 +107,7 @@ impl History {
     /// back with the restore, so that one stays listed.
     pub fn recall(&mut self, known: &Self) {
         self.merge(known);
+        self.extras.clone_from(&known.extras);
         for ours in &mut self.copies {
             if let Some(theirs) = known.copies.iter().find(|it| it.config_map == ours.config_map) {
                 (ours.role, ours.remove_at) = (theirs.role, theirs.remove_at);
@@ -149,6 +156,33 @@ impl Owned for History {
 
 impl Record for History {
     const FORMAT: u32 = 1;
+    const READS: u32 = 2;
+
+    fn format(&self) -> u32 {
+        let has_certificates = self.entries.iter().any(|entry| entry.certificate.is_some());
+        if has_certificates || !self.extras.is_empty() { 2 } else { 1 }
+    }
+}
+
+/// What a profile publishes only if it asks.
+#[derive(Clone, Debug, Default, PartialEq, Eq, Serialize, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields, default)]
+#[non_exhaustive]
+pub struct Extras {
+    /// `token.jwksURI`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub jwks_uri: Option<String>,
+    /// `token.endpoint`.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub token_endpoint: Option<String>,
+    /// `publish.pemFiles`.
+    pub pem_files: bool,
+}
+
+impl Extras {
+    fn is_empty(&self) -> bool {
+        *self == Self::default()
+    }
 }
 
 /// One key of a profile's set. It has the public key, so that it can outlive the ledger.
@@ -193,10 +227,34 @@ pub struct Entry {
     /// Since when it has stood in every copy, those of signers that are behind included.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub published_at: Option<Timestamp>,
+    /// Its certificate, if it has one and the profile asks for certificates.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub certificate: Option<Box<Listed>>,
 }
 
 impl Entry {
-    /// The key as it is published.
+    /// The key with its certificate, as the canonical JSON that the profile's own set has.
+    pub(crate) fn published(&self) -> Option<String> {
+        let jwk = self.jwk()?;
+        let Some(listed) = &self.certificate else { return Some(jwks::canonical(&jwk)) };
+        let mut jwk = serde_json::json!(jwk);
+        jwk["x5t"] = listed.chain.x5t().into();
+        jwk["x5t#S256"] = listed.chain.x5t_s256().into();
+        if listed.x5c {
+            jwk["x5c"] = listed.chain.x5c().into();
+        }
+        Some(jwks::canonical(&jwk))
+    }
+
+    /// Tokens of the other history may name it. Our ConfigMaps may lack it, so it waits.
+    pub(super) fn take_certificate_of(&mut self, theirs: &Self) {
+        if self.certificate.is_none() && self.public_key == theirs.public_key {
+            let late = |it: Box<Listed>| Listed { is_late: true, published_at: None, ..*it }.into();
+            self.certificate = theirs.certificate.clone().map(late);
+        }
+    }
+
+    /// The key as it is published, without a certificate.
     pub fn jwk(&self) -> Option<Jwk> {
         let mut jwk = self.public_key.as_ref()?.jwk();
         jwk.insert("alg", self.algorithm.name().into());

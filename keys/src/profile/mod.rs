@@ -4,6 +4,7 @@
 //! [`History::note_published`], and only then stores the history. Signers follow the stored
 //! history, so a key never signs because of a write that failed.
 
+mod certificates;
 mod compliance;
 mod copies;
 mod entries;
@@ -18,9 +19,10 @@ use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 
+pub use certificates::{CertificateUse, Listed};
 pub use compliance::Compliance;
 pub use copies::{Copy, Failure, FailureKind, Observed, Role};
-pub use history::{Entry, History, Revoked};
+pub use history::{Entry, Extras, History, Revoked};
 pub use revoke::Owner;
 pub use selection::{Candidate, Selection, Source, SourceState};
 pub use signing::SigningKey;
@@ -99,10 +101,12 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
         planner.history.tenant.clone_from(&spec.tenant);
         planner.history.issuer.clone_from(&spec.issuer);
         planner.history.audiences.clone_from(&spec.audiences);
+        planner.apply_extras(&spec.extras);
     }
     let unmatched = planner.revoke();
     planner.update_entries();
     planner.place_copies();
+    planner.update_certificates();
 
     let Planner { mut history, wake, problems, fence, withdrawn, .. } = planner;
     history.sort();

@@ -4,6 +4,7 @@
 use super::{Access, History, ProfileSpec, Sharing};
 use crate::{
     Duration, ObjectRef, Problem, Reason, Usage,
+    certificate::Chain,
     ledger::{Ledger, State, Version},
 };
 
@@ -42,6 +43,10 @@ pub struct Candidate<'a> {
     pub signs: bool,
     /// The longest life of a token that it signs.
     pub max_ttl: Duration,
+    /// Its certificate. That is in a record of its own, so the caller fills it in.
+    pub certificate: Option<&'a Chain>,
+    /// Whether the operator is about to make it a certificate, likewise.
+    pub awaits_certificate: bool,
 }
 
 /// The versions that a profile takes from its sources.
@@ -152,6 +157,8 @@ impl<'a> Selection<'a> {
                     && version.state == State::Valid
                     && version.algorithm().usage() == Usage::Sig,
                 max_ttl: fitting.or(version.retain_for.finite()).unwrap_or_default(),
+                certificate: None,
+                awaits_certificate: false,
             });
         }
     }

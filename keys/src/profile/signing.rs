@@ -1,7 +1,7 @@
 //! Picks the keys that a profile may sign with now.
 
 use super::{Candidate, Entry, History, Selection};
-use crate::{Duration, Margins, Problem, Reason, Timestamp, Wake};
+use crate::{Algorithm, Duration, Margins, Problem, Reason, Timestamp, Wake, certificate::Chain};
 
 /// A key that a profile may sign with now.
 #[derive(Clone, Copy, Debug)]
@@ -64,9 +64,61 @@ impl<'a> Selection<'a> {
         }
         ready
     }
+
+    /// The algorithm of each active key that still waits for `publishAhead`, and until when.
+    pub fn waiting_keys(
+        &self,
+        history: &History,
+        margins: Margins,
+        now: Timestamp,
+    ) -> Vec<(Algorithm, Timestamp)> {
+        let active = self.candidates.iter().filter(|it| it.ledger.is_active(it.version, now));
+        let waits = active.filter(|it| it.signs).filter_map(|candidate| {
+            let entry = history.entry(&candidate.kid, history.tenant.as_deref())?;
+            Some((entry.algorithm, candidate.ready_at(entry, history, margins)?))
+        });
+        waits.filter(|(_, until)| *until > now).collect()
+    }
 }
 
 impl SigningKey<'_> {
+    /// The certificate that its tokens may name now.
+    pub fn certificate<'h>(
+        &self,
+        history: &'h History,
+        margins: Margins,
+        wake: &mut Wake,
+    ) -> Option<&'h Chain> {
+        let entry = history.entry(&self.candidate.kid, history.tenant.as_deref())?;
+        let listed = entry.certificate.as_ref()?;
+        wake.reached(self.candidate.certified_at(entry, margins)?).then_some(&listed.chain)
+    }
+
+    /// The warning for a key that signs without a certificate, in a profile that asks for one.
+    pub fn uncertified(
+        &self,
+        history: &History,
+        margins: Margins,
+        wake: &mut Wake,
+    ) -> Option<Problem> {
+        let entry = history.entry(&self.candidate.kid, history.tenant.as_deref())?;
+        let message = match (&entry.certificate, self.candidate.certified_at(entry, margins)) {
+            (_, Some(at)) if wake.reached(at) => return None,
+            (_, Some(at)) => format!(
+                "{} got its certificate late; tokens name it from {at:.0}, when verifiers have had \
+                 publishAhead to fetch it",
+                entry.key_id
+            ),
+            (Some(_), None) => format!("the certificate of {} is being published", entry.key_id),
+            (None, None) => format!(
+                "{} signs without a certificate; set keys[].certificate on the KeyObject {}, or \
+                 see its status",
+                entry.key_id, entry.key_object
+            ),
+        };
+        Some(Problem::new(Reason::NoCertificate, message))
+    }
+
     /// The warning for a key that signs before its time, in a set that verifiers have read
     /// without it.
     pub fn warning(&self, history: &History, margins: Margins, now: Timestamp) -> Option<Problem> {

@@ -1,7 +1,7 @@
 //! A SigningProfile's spec as the planner takes it, and the rule of which profiles may use a
 //! KeyObject.
 
-use super::Compliance;
+use super::{CertificateUse, Compliance, Extras};
 use crate::{Algorithm, Duration, KidRule, ObjectRef, Period, Usage, ledger::Version};
 
 /// A SigningProfile's spec, checked and with its defaults filled in.
@@ -29,6 +29,10 @@ pub struct ProfileSpec {
     pub max_ttl: Option<Duration>,
     /// The name of its ConfigMap and of the copies.
     pub config_map: String,
+    /// What else it publishes.
+    pub extras: Extras,
+    /// What it does with its keys' certificates.
+    pub certificates: Option<CertificateUse>,
 }
 
 impl ProfileSpec {

@@ -38,6 +38,7 @@ impl History {
                     ours.keep_until = ours.keep_until.max(theirs.keep_until);
                     ours.first_published_at = ours.first_published_at.or(theirs.first_published_at);
                     ours.published_at = ours.published_at.or(theirs.published_at);
+                    ours.certificate = ours.certificate.take().or(theirs.certificate.clone());
                 }
                 None => self.entries.push(theirs.clone()),
             }

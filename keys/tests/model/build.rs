@@ -32,7 +32,8 @@ pub fn key(name: &str, algorithm: Algorithm) -> RingKey {
         true => Period::Endless,
         false => Period::Finite(Duration::days(7)),
     };
-    RingKey { name: name.into(), spec: algorithm.into(), retain_for, rotate: true, imported: false }
+    let (name, spec) = (name.into(), algorithm.into());
+    RingKey { name, spec, retain_for, rotate: true, imported: false, certificate: None }
 }
 
 /// One ES256 key, with the defaults.
@@ -49,6 +50,7 @@ pub fn ring(name: &str) -> RingSpec {
         delete_after: None,
         suspend: false,
         export: None,
+        exports_by_api: false,
     }
 }
 
@@ -65,6 +67,8 @@ pub fn profile(object: &ObjectRef) -> ProfileSpec {
         audiences: Vec::new(),
         max_ttl: None,
         config_map: format!("{}-jwks", object.name),
+        extras: Default::default(),
+        certificates: None,
     }
 }
 

@@ -4,6 +4,7 @@ use std::fmt::Debug;
 
 use keywright_keys::{
     FormatError, Record,
+    certificate::Certificate,
     ledger::{Ledger, Material, Segment, State},
     profile::History,
     sealing::Keyring,
@@ -20,6 +21,8 @@ const SEGMENT: &str = include_str!("../fixtures/segment-1.json");
 const HISTORY: &str = include_str!("../fixtures/history-1.json");
 const STANDBY: &str = include_str!("../fixtures/history-1-standby.json");
 const KEY_ID: &str = include_str!("../fixtures/history-1-key-id.json");
+const HISTORY_2: &str = include_str!("../fixtures/history-2.json");
+const CERTIFICATE: &str = include_str!("../fixtures/certificate-1.json");
 const NOT_STRUCTS: [&str; 6] =
     ["/retainFor", "/numbers", "/imports", "/exportNames", "/material", "/source"];
 
@@ -50,13 +53,27 @@ fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
 }
 
 #[test]
+fn a_history_has_format_2_only_while_its_profile_asks_for_what_format_1_lacks() {
+    let certificate: Certificate = reopened(CERTIFICATE);
+    let mut history: History = reopened(HISTORY_2);
+    assert_eq!(history.entries[0].certificate.as_ref().unwrap().chain, certificate.chain);
+    assert!(history.extras.pem_files && history.extras.token_endpoint.is_some());
+    history.extras = Default::default();
+    assert_eq!(history.format(), 2);
+    history.entries.iter_mut().for_each(|entry| entry.certificate = None);
+    assert!(history.encode().starts_with(br#"{"format":1,"#));
+}
+
+#[test]
 fn a_newer_format_is_refused_whatever_it_holds() {
     let newer = br#"{"format":2,"record":["something else"]}"#;
     let refusal = FormatError::Newer { found: 2, known: 1 };
     assert_eq!(Ledger::decode(newer).unwrap_err(), refusal);
     assert_eq!(Keyring::decode(newer).unwrap_err(), refusal);
     assert_eq!(Segment::decode(newer).unwrap_err(), refusal);
-    assert_eq!(History::decode(newer).unwrap_err(), refusal);
+    assert_eq!(Certificate::decode(newer).unwrap_err(), refusal);
+    let history = History::decode(br#"{"format":3,"record":["something else"]}"#);
+    assert_eq!(history.unwrap_err(), FormatError::Newer { found: 3, known: 2 });
     assert_eq!(
         refusal.to_string(),
         "a later release wrote it: it has format 2 and this release reads up to 1; upgrade Keywright"
@@ -110,6 +127,8 @@ fn an_unknown_field_is_refused_at_any_depth() {
     assert_refuses_unknown_fields::<Keyring>(KEYRING);
     assert_refuses_unknown_fields::<Segment>(SEGMENT);
     assert_refuses_unknown_fields::<History>(HISTORY);
+    assert_refuses_unknown_fields::<History>(HISTORY_2);
+    assert_refuses_unknown_fields::<Certificate>(CERTIFICATE);
 }
 
 #[test]
@@ -174,12 +193,13 @@ fn assert_stable<R: Record + PartialEq + Debug>(bytes: &[u8]) {
 
 fn assert_refuses_unknown_fields<R: Record>(text: &str) {
     let whole: Value = serde_json::from_str(text).unwrap();
+    let found = whole["format"].as_u64().unwrap() as u32;
     for pointer in pointers(&whole["record"], "/record".into()) {
         let mut extended = whole.clone();
         if let Some(object) = extended.pointer_mut(&pointer).unwrap().as_object_mut() {
             object.insert("later".into(), json!(true));
             let fault = R::decode(extended.to_string().as_bytes()).err();
-            let is_newer = fault == Some(FormatError::Newer { found: 1, known: 1 });
+            let is_newer = fault == Some(FormatError::Newer { found, known: R::READS });
             // The keys of a map are names, and an enum has just one key, so neither gains a field.
             let is_struct = !NOT_STRUCTS.iter().any(|end| pointer.ends_with(end));
             assert!(if is_struct { is_newer } else { fault.is_some() }, "{pointer}: {fault:?}");

@@ -16,6 +16,7 @@ mod names;
 mod outages;
 mod ownership;
 mod parsing;
+mod pem_files;
 mod regressions;
 mod sealing;
 mod usage;

@@ -17,7 +17,9 @@ use crate::{Reason, Refusal};
 pub(crate) struct Rules {
     pub issuer: Option<String>,
     pub audiences: Vec<String>,
+    pub scopes: Vec<String>,
     pub subject_is_caller: bool,
+    pub backdate: Duration,
 }
 
 impl Rules {
@@ -51,10 +53,13 @@ impl Issue<'_> {
     pub(crate) fn complete(&self, given: &RawValue, jti: &str) -> Result<Complete, Refusal> {
         let mut claims: BTreeMap<String, Box<RawValue>> = object(given.get().as_bytes())
             .ok_or_else(|| Refusal::invalid("claims must be a JSON object"))?;
+        // Verifiers refuse a token in which one of these is null.
+        claims.retain(|name, value| value.get() != "null" || !REGISTERED.contains(&name.as_str()));
         check_shape(&claims)?;
         let stated: Registered = object(given.get().as_bytes())
             .ok_or_else(|| Refusal::invalid("claims: give each at most once; exp and nbf are seconds since 1970, iss is a string, aud a string or a list of strings"))?;
-        let Rules { issuer, audiences, subject_is_caller } = self.rules;
+        let Rules { issuer, audiences, scopes, subject_is_caller, backdate } = self.rules;
+        check_scope(&claims, scopes)?;
         if let Some(issuer) =
             issuer.as_ref().filter(|issuer| stated.iss.as_ref().is_some_and(|iss| iss != *issuer))
         {
@@ -72,16 +77,16 @@ impl Issue<'_> {
                 quoted(foreign)
             )));
         }
-        let (iat, exp) = (self.now.as_second(), self.expiry(stated.exp)?);
+        let (now, exp) = (self.now.as_second(), self.expiry(stated.exp)?);
         if stated.nbf.is_some_and(|nbf| nbf >= exp as f64) {
             return Err(Refusal::invalid(
                 "claims.nbf is not before the token's expiry; it counts seconds since 1970",
             ));
         }
 
-        set(&mut claims, "iat", &iat);
+        set(&mut claims, "iat", &(self.now - *backdate).as_second());
         set(&mut claims, "exp", &exp);
-        if claims.get("jti").is_none_or(|jti| jti.get() == "null") {
+        if !claims.contains_key("jti") {
             set(&mut claims, "jti", &jti);
         }
         issuer.iter().for_each(|issuer| set(&mut claims, "iss", issuer));
@@ -95,7 +100,7 @@ impl Issue<'_> {
         }
         Ok(Complete {
             json: serde_json::to_string(&claims).unwrap_or_default(),
-            lifetime: Duration::seconds(exp.abs_diff(iat)),
+            lifetime: Duration::seconds(exp.abs_diff(now)),
             expires_at: Timestamp::from_second(exp).unwrap_or(Timestamp::MAX),
         })
     }
@@ -131,21 +136,42 @@ fn check_shape(claims: &BTreeMap<String, Box<RawValue>>) -> Result<(), Refusal> 
         let folded = (name.chars().count() == 3)
             .then(|| name.to_uppercase().to_lowercase())
             .filter(|folded| folded != name);
-        if let Some(registered) = folded.filter(|folded| {
-            ["iss", "sub", "aud", "exp", "nbf", "iat", "jti"].contains(&folded.as_str())
-        }) {
+        if let Some(registered) = folded.filter(|folded| REGISTERED.contains(&folded.as_str())) {
             return Err(forbidden(format!(
                 "claims: some verifiers read {} as {registered}; rename it",
                 quoted(name)
             )));
         }
-        if ["sub", "jti"].contains(&name.as_str()) && !value.get().starts_with(['"', 'n']) {
+        if ["sub", "jti"].contains(&name.as_str()) && !value.get().starts_with('"') {
             return Err(Refusal::invalid(format!("claims.{name} must be a string")));
         }
         if depth(value.get()) >= MAX_DEPTH {
             return Err(Refusal::invalid(format!(
                 "claims: {} is nested too deeply; the limit is {MAX_DEPTH} levels",
                 quoted(name)
+            )));
+        }
+    }
+    Ok(())
+}
+
+/// A profile that lists no scopes leaves the claim to its callers.
+fn check_scope(
+    claims: &BTreeMap<String, Box<RawValue>>,
+    allowed: &[String],
+) -> Result<(), Refusal> {
+    // Microsoft's and Spring's verifiers also read `scp`.
+    let is_scope = |name: &str| ["scope", "scp"].contains(&&*name.to_uppercase().to_lowercase());
+    for (name, value) in claims.iter().filter(|(name, _)| !allowed.is_empty() && is_scope(name)) {
+        let as_text = serde_json::from_str::<Option<String>>(value.get()).map(Vec::from_iter);
+        let texts = as_text.or_else(|_| serde_json::from_str(value.get())).map_err(|_| {
+            Refusal::invalid(format!("claims.{name} must be a string or a list of strings"))
+        })?;
+        let mut asked = texts.iter().flat_map(|text| text.split(' ')).filter(|it| !it.is_empty());
+        if let Some(foreign) = asked.find(|scope| allowed.iter().all(|it| it != scope)) {
+            let foreign = quoted(foreign);
+            return Err(forbidden(format!(
+                "claims.{name}: {foreign} is not among the profile's token.scopes"
             )));
         }
     }
@@ -178,6 +204,7 @@ fn forbidden(detail: String) -> Refusal {
 }
 
 const MAX_DEPTH: usize = 32;
+const REGISTERED: [&str; 7] = ["iss", "sub", "aud", "exp", "nbf", "iat", "jti"];
 
 #[cfg(test)]
 mod tests {
@@ -187,7 +214,9 @@ mod tests {
         let rules = Rules {
             issuer: Some("https://id".into()),
             audiences: vec!["a".into(), "b".into()],
+            scopes: vec!["read".into()],
             subject_is_caller: true,
+            backdate: Duration::default(),
         };
         let ttl = ttl.map(|ttl| ttl.parse().unwrap());
         let issue = Issue {
@@ -217,6 +246,17 @@ mod tests {
     }
 
     #[test]
+    fn a_registered_claim_that_is_null_is_absent_and_backdating_moves_only_iat() {
+        let rules = Rules { backdate: Duration::seconds(30), ..Rules::default() };
+        let (max_ttl, now) = (Duration::seconds(60), Timestamp::from_second(1000).unwrap());
+        let issue = Issue { rules: &rules, caller: "me", ttl: None, max_ttl, now };
+        let nulls: BTreeMap<_, _> = REGISTERED.iter().chain(&["own"]).map(|it| (it, ())).collect();
+        let made = issue.complete(&to_raw_value(&nulls).unwrap(), "j").unwrap();
+        assert_eq!(made.json, r#"{"exp":1060,"iat":970,"jti":"j","own":null}"#);
+        assert_eq!(made.lifetime, max_ttl);
+    }
+
+    #[test]
     fn no_spelling_gets_past_the_rules() {
         let deep = format!(r#"{{"a":{}{}}}"#, "[".repeat(32), "]".repeat(32));
         for (claims, ttl, reason) in [
@@ -234,6 +274,11 @@ mod tests {
             (r#"{"ſub":"admin"}"#, None, "ClaimNotAllowed"),
             (r#"{"iss":"https://other"}"#, None, "ClaimNotAllowed"),
             (r#"{"aud":["a","c"]}"#, None, "ClaimNotAllowed"),
+            (r#"{"scope":"read write"}"#, None, "ClaimNotAllowed"),
+            (r#"{"scope":"read\twrite"}"#, None, "ClaimNotAllowed"),
+            (r#"{"ſcope":["write"]}"#, None, "ClaimNotAllowed"),
+            (r#"{"scp":"write"}"#, None, "ClaimNotAllowed"),
+            (r#"{"scope":{"write":1}}"#, None, "InvalidRequest"),
             ("[]", None, "InvalidRequest"),
             (&deep, None, "InvalidRequest"),
         ] {

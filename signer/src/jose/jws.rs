@@ -1,5 +1,7 @@
 //! Writes a JWS (RFC 7515) in its compact form: `header.payload.signature`.
 
+use std::collections::BTreeMap;
+
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use keywright_keys::Algorithm;
 use serde::Serialize;
@@ -9,6 +11,7 @@ pub(crate) fn signing_input(
     alg: Algorithm,
     kid: &str,
     typ: Option<&str>,
+    more: &BTreeMap<String, String>,
     payload: &[u8],
 ) -> String {
     #[derive(Serialize)]
@@ -17,10 +20,14 @@ pub(crate) fn signing_input(
         kid: &'a str,
         #[serde(skip_serializing_if = "Option::is_none")]
         typ: Option<&'a str>,
+        #[serde(flatten)]
+        more: &'a BTreeMap<String, String>,
     }
     let mut jws = String::with_capacity(payload.len() / 3 * 4 + 512);
-    URL_SAFE_NO_PAD
-        .encode_string(serde_json::to_vec(&Header { alg, kid, typ }).unwrap_or_default(), &mut jws);
+    URL_SAFE_NO_PAD.encode_string(
+        serde_json::to_vec(&Header { alg, kid, typ, more }).unwrap_or_default(),
+        &mut jws,
+    );
     append(&mut jws, payload);
     jws
 }

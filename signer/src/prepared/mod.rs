@@ -3,12 +3,17 @@
 //! Each is prepared from the caches at its first use. It is dropped when anything that it was made
 //! from changes. A profile is also prepared again when its next key is due.
 
+mod export;
 mod key;
 mod profile;
 mod rereads;
 mod ring;
 
-use std::{collections::HashMap, sync::Arc, time::Duration};
+use std::{
+    collections::HashMap,
+    sync::{Arc, atomic::AtomicBool},
+    time::Duration,
+};
 
 use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
 use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World};
@@ -16,6 +21,7 @@ use parking_lot::RwLock;
 use tokio::time::{Instant, timeout};
 
 pub(crate) use self::{
+    export::Exported,
     profile::{Profile, PublicFile, SigningKey},
     rereads::Rereads,
     ring::{Ring, RingVersion},
@@ -27,12 +33,13 @@ pub(crate) struct Keys {
     margins: Margins,
     profiles: Shelf<Profile>,
     rings: Shelf<Ring>,
+    forbids_export: AtomicBool,
 }
 
 impl Keys {
     pub(crate) fn new(world: Arc<World>, margins: Margins) -> Arc<Self> {
-        let keys =
-            Arc::new(Self { world, margins, profiles: Shelf::default(), rings: Shelf::default() });
+        let (profiles, rings, forbids_export) = Default::default();
+        let keys = Arc::new(Self { world, margins, profiles, rings, forbids_export });
         let world = &keys.world;
         listen(&keys, &world.catalog.providers, |keys, _| {
             keys.profiles.drop_where(|_| true);

@@ -9,7 +9,7 @@ use std::{
 use bytes::Bytes;
 use keywright_crds::Subject;
 use keywright_keys::{
-    Duration, Header, Margins, ObjectRef, Timestamp, Wake, jwks,
+    Algorithm, Duration, Header, Margins, ObjectRef, Timestamp, Wake, jwks,
     ledger::{Ledger, Version},
     profile::{self, Desired, Entry, History, Input, Observed},
     sha256_hex,
@@ -29,6 +29,8 @@ pub(crate) struct Profile {
     pub rules: Rules,
     /// In order of precedence.
     pub signing: Vec<SigningKey>,
+    /// The algorithm of each key that verifiers still have time to fetch, and until when.
+    pub waiting: Vec<(Algorithm, Timestamp)>,
     max_age: u64,
     verifying: BTreeMap<String, VerifyingKey>,
     history: History,
@@ -48,6 +50,8 @@ pub(crate) struct PublicFile {
 pub(crate) struct SigningKey {
     pub kid: Arc<str>,
     pub max_ttl: Duration,
+    /// The members of its headers beside `alg`, `kid` and `typ`.
+    pub headers: BTreeMap<String, String>,
     pub key: LazyKey,
 }
 
@@ -99,8 +103,16 @@ impl Profile {
         let history = profile::with_revocations(known.unwrap_or(&blank), input);
 
         let mut wake = Wake::new(now);
+        let token = spec.and_then(|spec| spec.token.clone()).unwrap_or_default();
+        let usage = usable.as_ref().and_then(|usable| usable.certificates).unwrap_or_default();
         let signing = selection.signing_keys(&history, margins, &mut wake).into_iter().map(|key| {
+            let mut headers = token.headers.clone();
+            if let Some(chain) = key.certificate(&history, margins, &mut wake) {
+                headers.extend(usage.x5t.then(|| ("x5t".into(), chain.x5t())));
+                headers.extend(usage.x5t_s256.then(|| ("x5t#S256".into(), chain.x5t_s256())));
+            }
             SigningKey {
+                headers,
                 kid: key.candidate.kid.as_str().into(),
                 max_ttl: key.max_ttl,
                 key: LazyKey::new(world, key.candidate.ledger, key.candidate.version),
@@ -121,11 +133,13 @@ impl Profile {
         let verifying = verifying.collect();
         let soonest =
             selection.candidates.iter().map(|candidate| candidate.ledger.publish_ahead).min();
-        let token = spec.and_then(|spec| spec.token.clone()).unwrap_or_default();
         Some(Self {
+            waiting: selection.waiting_keys(&history, margins, now),
             until: wake.next(),
             is_deleted: view.is_none(),
             rules: Rules {
+                backdate: token.backdate().unwrap_or_default(),
+                scopes: token.scopes,
                 issuer: if spec.is_some() { token.issuer } else { history.issuer.clone() },
                 audiences: if spec.is_some() { token.audiences } else { history.audiences.clone() },
                 subject_is_caller: token.subject == Subject::Caller,
@@ -154,7 +168,7 @@ impl Profile {
         let render = || {
             let files = jwks::render(&self.history, &[])
                 .into_iter()
-                .filter(|(name, _)| self.history.publishes && name != jwks::PEM);
+                .filter(|(name, _)| self.history.publishes && !name.ends_with(".pem"));
             files
                 .map(|(name, text)| {
                     let digest = sha256_hex(text.as_bytes()).into();

@@ -4,6 +4,7 @@
 mod label;
 mod login;
 mod native;
+pub(crate) mod oauth;
 mod problem;
 mod public;
 pub(crate) mod transit;
@@ -27,7 +28,7 @@ use crate::{OPENAPI, Refusal, Signer, service::Upload};
 
 pub(crate) fn all() -> Router<Arc<Signer>> {
     let openapi = get(async || ([(header::CONTENT_TYPE, "application/json")], OPENAPI));
-    let api = native::router().route("/openapi.json", openapi);
+    let api = native::router().merge(oauth::router()).route("/openapi.json", openapi);
     // A mount may start with any namespace, so the transit API gets the paths that are left over.
     with_fallbacks(api.merge(login::router()).merge(public::router())).fallback(transit::serve)
 }
@@ -68,7 +69,7 @@ fn upload(body: Body) -> Upload<impl Stream<Item = Option<Bytes>> + Unpin> {
     }
 }
 
-/// The body of a login. The caller is not known yet, so it counts against no share and must be small.
+/// A body that says who is calling. It counts against no share, so it must be small.
 async fn read_small(body: Body, limit: usize) -> Result<Bytes, Refusal> {
     const DEADLINE: Duration = Duration::from_secs(10);
     timeout(DEADLINE, axum::body::to_bytes(body, limit))

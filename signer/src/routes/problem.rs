@@ -68,11 +68,10 @@ pub(super) fn status(reason: Reason) -> StatusCode {
     use Reason::*;
     match reason {
         InvalidRequest | InvalidValue(_) | ClaimNotAllowed | LifetimeTooLong | Malformed
-        | Undecryptable | NoFittingKey | AmbiguousKey | UnknownKid | NotYetValid => {
-            StatusCode::BAD_REQUEST
-        }
+        | Undecryptable | NoFittingKey | AmbiguousKey | UnknownKid | NotYetValid
+        | ScopeNotAllowed | AudienceNotAllowed | UnsupportedGrant => StatusCode::BAD_REQUEST,
         Unauthenticated | LoginFailed | ChallengeSpent => StatusCode::UNAUTHORIZED,
-        Forbidden => StatusCode::FORBIDDEN,
+        Forbidden | NotExported => StatusCode::FORBIDDEN,
         KeyNotFound => StatusCode::NOT_FOUND,
         Timeout => StatusCode::REQUEST_TIMEOUT,
         NotActive => StatusCode::CONFLICT,

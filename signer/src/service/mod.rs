@@ -23,6 +23,7 @@ mod audit;
 mod body;
 mod ciphers;
 mod ciphertext;
+mod export;
 mod identity;
 mod limits;
 mod login;
@@ -53,6 +54,7 @@ pub(crate) use self::{
     body::{Reply, Upload},
     ciphers::{DataKey, Decrypt, Encrypt, Encrypted, Rewrap},
     ciphertext::Ciphertext,
+    export::Export,
     identity::{Identify, Identity},
     limits::{Aad, Claims, Limited, MAX_BODY_BYTES},
     operation::Operation,
@@ -60,7 +62,7 @@ pub(crate) use self::{
     random::Random,
     raw::{Message, Scheme, Sign, Verify, Wanted},
     session::Session,
-    tokens::{SignPayload, SignToken, VerifyToken},
+    tokens::{IssueToken, SignPayload, SignToken, VerifyToken},
     versions::{FindVersion, ListKeys, ListVersions, Listing, Shown, Standing},
 };
 use crate::{Accounts, Settings, access::Access, prepared::Keys, seals};
@@ -103,6 +105,10 @@ impl Service {
 
     pub(crate) fn answer_to(&self, urls: Vec<String>) {
         self.access.answer_to(urls);
+    }
+
+    pub(crate) fn forbid_export(&self) {
+        self.keys.forbid_export();
     }
 
     pub(crate) async fn follow_clock(&self) {

@@ -5,6 +5,7 @@ use super::limits::{MAX_BODY_BYTES, MAX_CLAIMS_BYTES};
 #[derive(Clone, Copy, Debug, PartialEq, Eq, Hash)]
 pub(crate) enum Operation {
     SignToken,
+    IssueToken,
     SignPayload,
     VerifyToken,
     Encrypt,
@@ -17,6 +18,7 @@ pub(crate) enum Operation {
     Mac,
     VerifyMac,
     Attest,
+    Export,
     PublicKey,
     Versions,
     List,
@@ -29,6 +31,8 @@ impl Operation {
     pub(crate) fn name(self) -> &'static str {
         match self {
             Self::SignToken => "signingprofiles/sign",
+            Self::IssueToken => "signingprofiles/token",
+            Self::Export => "keyobjects/export",
             Self::SignPayload => "signingprofiles/sign-payload",
             Self::VerifyToken => "signingprofiles/verify",
             Self::Encrypt => "keyobjects/encrypt",
@@ -72,8 +76,8 @@ impl Operation {
     /// Room for the largest contents in base64url, and for what comes with them.
     pub(super) fn body_limit(self) -> usize {
         match self {
-            Self::PublicKey | Self::List | Self::Random => 0,
-            Self::Versions | Self::Identify => 4096,
+            Self::PublicKey | Self::List | Self::Random | Self::IssueToken => 0,
+            Self::Versions | Self::Identify | Self::Export => 4096,
             Self::SignToken | Self::VerifyToken | Self::Attest | Self::DataKey | Self::Unwrap => {
                 2 * MAX_CLAIMS_BYTES
             }

@@ -7,6 +7,8 @@ use keywright_keys::{
     token::{Invalid, Jws},
 };
 
+use serde_json::{json, value::to_raw_value};
+
 use super::{
     Claims, Operation,
     audit::Outcome,
@@ -27,8 +29,15 @@ pub(crate) struct SignToken<'a> {
     pub typ: Option<&'a str>,
 }
 
+/// Makes a JWT for the caller itself, who chooses only among the profile's scopes and audiences.
+pub(crate) struct IssueToken<'a> {
+    pub scopes: Vec<&'a str>,
+    pub audiences: Vec<&'a str>,
+}
+
 pub(crate) struct SignedToken {
     pub jws: SignedJws,
+    pub lifetime: Duration,
     pub expires_at: Timestamp,
 }
 
@@ -80,7 +89,45 @@ impl Request for SignToken<'_> {
         let claims = issue.complete(self.claims.json(), &context.random_id())?;
         keys.retain(|key| key.max_ttl >= claims.lifetime);
         let jws = sign_with_first(keys, self.typ.or(Some("JWT")), claims.json.as_bytes()).await?;
-        Ok(SignedToken { jws, expires_at: claims.expires_at })
+        Ok(SignedToken { jws, lifetime: claims.lifetime, expires_at: claims.expires_at })
+    }
+
+    fn outcome(token: &SignedToken) -> Outcome {
+        Outcome::done_with(&token.jws.kid)
+    }
+}
+
+impl Request for IssueToken<'_> {
+    type Output = SignedToken;
+
+    fn operation(&self) -> Operation {
+        Operation::IssueToken
+    }
+
+    async fn perform(self, context: Context<'_>) -> Result<SignedToken, Refusal> {
+        let (profile, caller) = (context.profile()?, &context.caller().name);
+        for (asked, listed, field, reason) in [
+            (&self.scopes, &profile.rules.scopes, "scopes", Reason::ScopeNotAllowed),
+            (&self.audiences, &profile.rules.audiences, "audiences", Reason::AudienceNotAllowed),
+        ] {
+            if let Some(foreign) = asked.iter().find(|it| listed.iter().all(|known| known != *it)) {
+                let detail =
+                    format!("{} is not among the profile's token.{field}", quoted(foreign));
+                return Err(Refusal::new(reason, detail));
+            }
+        }
+        let mut claims = json!({"sub": caller, "client_id": caller});
+        match self.audiences[..] {
+            [] => {}
+            [one] => claims["aud"] = one.into(),
+            _ => claims["aud"] = self.audiences.into(),
+        }
+        if !self.scopes.is_empty() {
+            claims["scope"] = self.scopes.join(" ").into();
+        }
+        let claims = to_raw_value(&claims).map_err(Refusal::unfit_body)?;
+        let claims = Claims::new(&claims)?;
+        SignToken { claims, ttl: None, algorithm: None, typ: None }.perform(context).await
     }
 
     fn outcome(token: &SignedToken) -> Outcome {
@@ -183,8 +230,13 @@ fn signing_keys(
         Some(wanted) if !profile.signing.is_empty() => {
             let available: Vec<Algorithm> =
                 profile.signing.iter().map(|key| key.key.algorithm()).collect();
+            let waits = profile.waiting.iter().filter(|(algorithm, _)| *algorithm == wanted);
+            let why = waits.map(|(_, until)| until).min().map(|until| {
+                format!(": verifiers have publishAhead to fetch that key, until {until:.0}")
+            });
             Err(Refusal::invalid(format!(
-                "alg: the profile does not sign with {wanted} now; it signs with {}",
+                "alg: the profile does not sign with {wanted} now{}; it signs with {}",
+                why.unwrap_or_default(),
                 Algorithm::list(&available)
             )))
         }
@@ -212,7 +264,8 @@ async fn sign_with_first(
     }
     let mut failure = no_key();
     for key in keys {
-        let mut jws = jose::signing_input(key.key.algorithm(), &key.kid, typ, payload);
+        let mut jws =
+            jose::signing_input(key.key.algorithm(), &key.kid, typ, &key.headers, payload);
         match key.key.sign(jws.as_bytes()).await {
             Ok(signature) => {
                 jose::append(&mut jws, &signature);

@@ -13,7 +13,7 @@ use keywright_keys::{
 use kube::api::{DeleteParams, ListParams, PostParams, Preconditions};
 use zeroize::Zeroize;
 
-use crate::{ClusterApi, Error, Kept, Stored, api, record};
+use crate::{ClusterApi, Error, Kept, Link, Stored, api, record};
 
 impl ClusterApi<'_> {
     /// Stores a record over `earlier`, or as a new one. One that has not changed is not written.
@@ -23,10 +23,7 @@ impl ClusterApi<'_> {
         record: &R,
     ) -> Result<Arc<Stored<R>>, Error> {
         let header = record.header();
-        let name = earlier.map_or_else(
-            || header.new_secret_name(R::KIND, &header.site.namespace_uid),
-            |earlier| earlier.secret.clone(),
-        );
+        let name = earlier.map_or_else(|| record.new_secret_name(), |it| it.secret.clone());
         let place = ObjectRef::new(&self.world.namespace, &name);
         if let Some(same) = earlier.filter(|earlier| earlier.record.as_ref() == Ok(record))
             && !R::cache(self.world).is_ahead_of_store(&place)
@@ -126,9 +123,15 @@ impl ClusterApi<'_> {
         }
     }
 
-    /// Deletes a ledger and its archive, once no private part is left. One that records a
-    /// revocation stays, so that the revoked key cannot come back.
+    /// Deletes a ledger with its archive and certificates, once no private part is left. One that
+    /// records a revocation stays, so that the revoked key cannot come back.
     pub async fn delete_ledger(self, stored: &Stored<Ledger>) -> Result<(), Error> {
+        for certificate in self.world.certificates.linked(Link::owner(&stored.owner)) {
+            let both = stored.record.as_ref().ok().zip(certificate.record.as_ref().ok());
+            if both.is_some_and(|(ledger, it)| ledger.is_emptied() && it.belongs_to(ledger)) {
+                self.delete(&certificate).await?;
+            }
+        }
         let ledger = stored.record.as_ref().ok().filter(|ledger| ownership::may_delete(ledger));
         let Some(ledger) = ledger else { return Ok(()) };
         if ledger.segments > 0 {

@@ -8,12 +8,19 @@ mod shared_kids;
 pub(crate) mod sources;
 mod volumes;
 
-use std::sync::Arc;
+use std::{collections::BTreeMap, sync::Arc};
 
+use keywright_crds::ExportEncoding;
 use keywright_keys::{
-    ObjectRef, Problem, Reason, RevokeRequest, Site, import, ledger::Ledger, profile::History,
+    ObjectRef, Problem, Reason, RevokeRequest, Site,
+    certificate::Certificate,
+    import,
+    ledger::{Ledger, State},
+    lifecycle::Offer,
+    profile::History,
     shortened,
 };
+use zeroize::Zeroizing;
 
 use crate::{Kept, KeyObjectView, Link, Lookup, NamespaceView, Stored, World};
 
@@ -58,6 +65,31 @@ impl Index<'_> {
     pub fn history_of(self, profile: &ObjectRef) -> Option<Arc<Stored<History>>> {
         let namespace = self.world.catalog.namespace(&profile.namespace)?;
         self.lookup(profile, &namespace.uid, None).bound(&namespace.uid).cloned()
+    }
+
+    /// The record of a version's certificate, readable or not.
+    pub fn certificate_of(self, version_id: &str) -> Option<Arc<Stored<Certificate>>> {
+        let place = ObjectRef::new(&self.world.namespace, Certificate::secret_name(version_id));
+        self.world.certificates.get(&place)
+    }
+
+    /// The certificates of a ledger's valid versions, by version id.
+    pub fn certificates_of(self, ledger: &Ledger) -> BTreeMap<String, Certificate> {
+        let valid = ledger.versions.iter().filter(|version| version.state == State::Valid);
+        let stored = valid.filter_map(|version| self.certificate_of(&version.key.id));
+        stored.filter_map(|it| Some((it.id.clone(), it.record.clone().ok()?))).collect()
+    }
+
+    /// The entries of an export, for its Secret or for the signer's route.
+    pub fn exported(
+        self,
+        offer: &Offer<'_>,
+        ledger: &Ledger,
+        encoding: ExportEncoding,
+    ) -> Result<BTreeMap<String, Zeroizing<Vec<u8>>>, Problem> {
+        let mut files = keywright_keyfile::export(offer, encoding)?;
+        keywright_keyfile::add_certificates(&mut files, offer, &self.certificates_of(ledger));
+        Ok(files)
     }
 
     /// Visits the ledger of each KeyObject that exists, joined with its volumes.
@@ -106,5 +138,6 @@ impl Index<'_> {
         self.world.ledgers.ahead_of_store().len()
             + self.world.histories.ahead_of_store().len()
             + self.world.keyrings.ahead_of_store().len()
+            + self.world.certificates.ahead_of_store().len()
     }
 }

@@ -3,11 +3,12 @@
 
 use std::{collections::BTreeSet, sync::Arc};
 
-use keywright_crds::SigningProfileSpec;
+use keywright_crds::{CertificateIssuer::SelfSigned, SigningProfileSpec};
 use keywright_keys::{
     ObjectRef,
+    certificate::Certificate,
     ledger::{Ledger, Version},
-    profile::{History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
+    profile::{Candidate, History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
 };
 
 use crate::{Catalog, Index, KeyObjectView, Link, Stored, resource::needed_labels};
@@ -29,6 +30,23 @@ struct SourceSnapshot {
     profile_ids: Vec<String>,
     ledger: Option<Arc<Stored<Ledger>>>,
     all_ledgers: Vec<Arc<Stored<Ledger>>>,
+    certificates: Vec<Arc<Stored<Certificate>>>,
+}
+
+impl SourceSnapshot {
+    fn add_certificate<'a>(&'a self, candidate: &mut Candidate<'a>) {
+        let version = candidate.version;
+        let stored = self.certificates.iter().find(|stored| stored.id == version.key.id);
+        candidate.certificate = stored.and_then(|it| Some(&it.record.as_ref().ok()?.chain));
+        let mut entries = self.view.iter().flat_map(|view| &view.spec).flat_map(|spec| &spec.keys);
+        let makes_one = entries.any(|entry| {
+            entry.algorithm == version.algorithm()
+                && entry.certificate.as_ref().is_some_and(|it| it.issuer == SelfSigned)
+        });
+        // An import's certificate is stored just after its key.
+        candidate.awaits_certificate =
+            stored.is_none() && version.public_key.is_some() && (makes_one || version.key.imported);
+    }
 }
 
 impl Sources {
@@ -46,7 +64,13 @@ impl Sources {
             };
             Source { object: &snapshot.object, named: snapshot.named, state }
         });
-        Selection::new(spec, &sources.collect::<Vec<_>>())
+        let mut selection = Selection::new(spec, &sources.collect::<Vec<_>>());
+        for candidate in selection.candidates.iter_mut().filter(|_| spec.certificates.is_some()) {
+            if let Some(snapshot) = self.snapshot(&candidate.ledger.header.owner) {
+                snapshot.add_certificate(candidate);
+            }
+        }
+        selection
     }
 
     /// Whether the operator has yet to look at one of the KeyObjects for the first time.
@@ -177,6 +201,7 @@ impl Index<'_> {
                 .map(|spec| spec.sharing()),
             ledger: view.as_ref().and_then(|view| self.ledger_of(view)),
             all_ledgers: self.world.ledgers.linked(Link::owner(&object)),
+            certificates: self.world.certificates.linked(Link::owner(&object)),
             object,
             named,
             view,

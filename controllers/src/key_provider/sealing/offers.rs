@@ -210,7 +210,7 @@ impl Entry<'_> {
             );
             return Err(Problem::new(Reason::KekRevoked, message));
         }
-        if is_plain(version) || ring.export.is_some() {
+        if is_plain(version) || ring.is_exported() {
             let message = format!(
                 "the KEK {} is itself in a Secret in the clear, so sealing hides nothing from a copy \
                  of etcd; move {object} to a KMS or a device",

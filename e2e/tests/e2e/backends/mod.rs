@@ -110,6 +110,16 @@ impl Remote {
     }
 }
 
+#[test]
+fn each_remote_backend_signs_its_certificates_and_requests() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    let app = team.workload();
+    for remote in Remote::all(&lab).iter() {
+        crate::certificates::assert_certifies(&team, &app, remote.name, &["ES256", "PS256"]);
+    }
+}
+
 /// A KeyProvider's condition of this type, if it is true.
 pub fn provider_condition(lab: &Lab, name: &str, type_: &str) -> Value {
     let provider =

@@ -57,6 +57,20 @@ impl Lab {
     }
 }
 
+#[test]
+fn each_device_signs_its_certificates_and_requests() {
+    let lab = Lab::with_signer(&[]);
+    let (hsm, tpm, card) =
+        (lab.hsm("hsm"), Swtpm::start().unwrap(), Piv::start(CARD_SERIAL).unwrap());
+    let agent = lab.agent("one").with_hsm(&hsm).unwrap().with_tpm(&tpm).with_card(&card);
+    let (_agent, team) = (agent.started().unwrap(), lab.namespace("team"));
+    let app = team.workload();
+    for backend in ["pkcs11", "tpm2", "yubikey"] {
+        lab.offer_device(backend, json!({}));
+        crate::certificates::assert_certifies(&team, &app, backend, &["ES256"]);
+    }
+}
+
 /// How many private and secret keys a token has, by OpenSC's count.
 fn keys_in(hsm: &SoftHsm) -> usize {
     let listing = hsm.tool(TOKEN_LABEL, &["--list-objects"]).unwrap();

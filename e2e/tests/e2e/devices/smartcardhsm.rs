@@ -34,10 +34,11 @@ fn a_key_is_restored_on_a_card_of_its_dkek_and_signs_there_when_its_own_is_gone(
     caller.runtime.block_on(subject.conforms());
     drop(caller);
 
-    let spec = "keys: [{algorithm: ES256, rotate: false}], deletionPolicy: Destroy";
+    let spec = "keys: [{algorithm: ES256, rotate: false, certificate: {subject: CN=card}}], deletionPolicy: Destroy";
     team.pair("api", &format!("{spec}, providerRef: {{name: smartcardhsm}}"));
     let workload = team.workload();
     let first = kid(&workload.sign("api"));
+    assert_eq!(team.version("api", 1)["certificate"]["origin"], "SelfSigned");
     assert_eq!(counts(), [1, 0, 0]);
     offer(&serials, &[]);
     eventually_eq!(counts(), [1, 1, 0]);

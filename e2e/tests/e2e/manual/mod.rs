@@ -127,6 +127,33 @@ fn signed_files_and_stored_data_outlast_a_rotation_and_a_restart() {
     assert_has(opened, "software:data-a256gcm-v2");
 }
 
+#[test]
+fn oauth_clients_and_token_files_outlast_a_rotation_and_a_restart() {
+    let mut lab = Lab::with_signer(&[]);
+    let mut reader = Reader::open(&lab, "tokens.md");
+    reader.follow_through("A token in a file");
+    let before = reader.run("cat jwt");
+    rotate_and_restart(&mut lab, "shop");
+    reader.repeat("OAuth 2");
+    reader.repeat("A token in a file");
+    assert_ne!(kid(&reader.run("cat jwt")), kid(&before));
+    reader.run(&format!("keywright verify api -n shop {before}"));
+}
+
+#[test]
+fn a_ca_answers_for_each_standby_through_a_rotation_and_a_restart() {
+    let mut lab = Lab::with_signer(&[]);
+    let mut reader = Reader::open(&lab, "certificates.md");
+    reader.follow_through("Answer a request");
+    for _ in 0..2 {
+        rotate_and_restart(&mut lab, "default");
+        reader.run("keywright certificate show api | openssl verify -CAfile ca.pem");
+        let shown = reader.run("keywright certificate show api -o json | jq -r .x5t");
+        assert_eq!(part(&reader.run("keywright sign api"), 0)["x5t"], shown);
+        reader.repeat("Answer a request");
+    }
+}
+
 /// Rotates the KeyObject `api`, kills the operator and the signer, and waits for their successors.
 fn rotate_and_restart(lab: &mut Lab, namespace: &str) {
     let space = lab.namespace(namespace);

@@ -2,6 +2,7 @@
 //! stands for. The files beside it hold each operation's JSON.
 
 mod ciphers;
+mod export;
 mod fields;
 mod raw;
 mod tokens;
@@ -111,17 +112,18 @@ async fn translate(
         Operation::Verify => Box::pin(raw::verify(session, input, Scheme::Signature)).await,
         Operation::VerifyMac => Box::pin(raw::verify(session, input, Scheme::Mac)).await,
         Operation::Attest => Box::pin(raw::attest(session, input)).await,
+        Operation::Export => Box::pin(export::entries(session, input)).await,
         Operation::PublicKey => raw::public_key(session, input).await,
         Operation::Versions => Box::pin(versions::list(session, input)).await,
         Operation::Random => raw::random(session, input).await,
-        Operation::List | Operation::Identify => {
-            Err(Refusal::invalid("only the transit API has this route"))
+        Operation::List | Operation::Identify | Operation::IssueToken => {
+            Err(Refusal::invalid("another API has this route"))
         }
     }
 }
 
 /// The path of each is `…/<resource>/<name>/<verb>`, where its name is `<resource>/<verb>`.
-const POSTED: [Operation; 13] = [
+const POSTED: [Operation; 14] = [
     Operation::SignToken,
     Operation::SignPayload,
     Operation::VerifyToken,
@@ -135,6 +137,7 @@ const POSTED: [Operation; 13] = [
     Operation::Mac,
     Operation::VerifyMac,
     Operation::Attest,
+    Operation::Export,
 ];
 
 #[cfg(test)]
@@ -152,7 +155,8 @@ mod tests {
         let mut documented: Vec<String> = posted
             .map(|(path, _)| path.replace("/v1/namespaces/{namespace}/", "").replace("/{name}", ""))
             .collect();
-        let mut served = POSTED.map(Operation::name);
+        let mut served =
+            [&POSTED.map(Operation::name)[..], &[Operation::IssueToken.name()]].concat();
         documented.sort();
         served.sort();
         assert_eq!(documented, served);
