@@ -226,6 +226,16 @@ impl Context {
     }
 
     fn history_changed(&self, old: Option<&Stored<History>>, new: Option<&Stored<History>>) {
+        if let Some(new) = new {
+            let place = ObjectRef::new(&self.world.namespace, &new.secret);
+            let is_back = match old {
+                Some(old) => new.is_older_than(old),
+                None => !self.world.histories.is_as_put(&place),
+            };
+            if is_back {
+                self.unions.resume(&self.world, &new.owner);
+            }
+        }
         for stored in old.into_iter().chain(new) {
             self.profiles.push(&stored.owner, Routine);
             stored

@@ -265,6 +265,53 @@ fn a_profile_that_changes_from_a_name_to_a_selector_still_holds_a_rotation() {
     }
 }
 
+#[test]
+fn a_signer_that_sees_a_selector_before_its_label_goes_on_signing() {
+    // The seed decides which of the signer's watches catches up first.
+    for seed in 0..6 {
+        let mut sim = begin_with(seed, |it| {
+            (it.rings[0].is_labelled, it.rings[1].is_labelled) = (false, false);
+            it.profiles[1].rings = vec![0];
+        });
+        sim.run_for(MINUTE);
+        SIGNERS.into_iter().for_each(|who| sim.begin(Fault::Lagging(who), 10 * SECOND));
+        change(&mut sim, |it| (it.rings[0].is_labelled, it.profiles[1].rings) = (true, vec![]));
+        sim.run_for(20 * SECOND);
+        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
+fn a_config_map_under_a_former_name_is_deleted_even_without_its_labels() {
+    let mut sim = begin(|_| {});
+    let former = Resource::ConfigMap.at(TEAM, "web-jwks");
+    change(&mut sim, |it| it.profiles[1].is_renamed = true);
+    OPERATORS.into_iter().for_each(|who| sim.begin(Fault::Down(who), 3 * MINUTE));
+    sim.note_damage(&former);
+    sim.send(None, &Request::new("PATCH", &former.path(), json!({"metadata": {"labels": null}})));
+    sim.run_for(4 * MINUTE);
+    assert!(sim.server.get(&former).is_none());
+}
+
+#[test]
+fn a_restored_history_gets_its_keys_back_into_the_union_before_another_profile_writes_it() {
+    // The seed decides which profile's pass comes first.
+    for seed in 0..6 {
+        let mut sim = begin_with(seed, |_| {});
+        sim.run_for(MINUTE);
+        let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+        change(&mut sim, |it| it.profiles[1].is_deleted = true);
+        change(&mut sim, |it| it.rings[0].trigger += 1);
+        sim.run_for(3 * MINUTE);
+        let before = sim.report.trace.len();
+        sim.restore_to(&snapshot, taken_at);
+        let unions =
+            sim.report.trace[before..].iter().filter(|it| it.contains("team/keywright-jwks has"));
+        let first = unions.into_iter().next().unwrap();
+        assert!(first.contains("b/main v1"), "seed {seed}: {first}");
+    }
+}
+
 fn record(sim: &Sim, kind: &str, owner: &str) -> (Place, Value) {
     let found = sim.server.all(Resource::Secret).find(|(_, secret)| {
         secret["metadata"]["labels"][names::KIND] == kind

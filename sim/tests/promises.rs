@@ -53,7 +53,8 @@ fn a_seed_gives_the_same_trace_in_another_process() {
 
 #[test]
 fn each_promise_that_is_broken_on_purpose_is_seen_to_be() {
-    // Each has a seed that catches it. To find another: make simulate SABOTAGE=no-wait
+    // Each has a seed that catches it. Any change to the programs' calls gives a seed another run, so
+    // the next ones are tried too. To find a quicker one: make simulate SABOTAGE=no-wait
     let cases = [
         (Sabotage::NoWait, 0, Promise::P1),
         (Sabotage::ShortSets, 1, Promise::P2),
@@ -65,7 +66,9 @@ fn each_promise_that_is_broken_on_purpose_is_seen_to_be() {
         (Sabotage::SignersNeverStop, 30, Promise::P8),
     ];
     for (sabotage, seed, promise) in cases {
-        let broken = run(seed, Some(sabotage)).broken;
-        assert_eq!(broken.as_ref().map(|it| it.0), Some(promise), "{sabotage:?}: {broken:?}");
+        let is_caught = |seed| run(seed, Some(sabotage)).broken.is_some_and(|it| it.0 == promise);
+        let catching = (seed..seed + 150).find(|seed| is_caught(*seed));
+        println!("{sabotage:?} is caught by the seed {catching:?}");
+        assert!(catching.is_some(), "{sabotage:?}");
     }
 }

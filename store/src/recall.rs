@@ -35,12 +35,12 @@ impl World {
         self.ledgers.recall_with(|known, now| or_whole(known, now, Ledger::recall));
         self.histories.recall_with(|known, now| match now {
             // A history also drops keys in the ordinary way, so those come back only to an older one.
-            Some(now) if is_older(now, known) => with(known, now, History::recall),
+            Some(now) if now.is_older_than(known) => with(known, now, History::recall),
             _ => or_whole(known, now, History::recall_revocations),
         });
         self.keyrings.recall_with(|known, now| or_whole(known, now, recall_incidents));
         self.certificates.recall_with(|known, now| match now {
-            Some(now) if !is_older(now, known) => None,
+            Some(now) if !now.is_older_than(known) => None,
             _ => or_whole(known, now, Certificate::clone_from),
         });
         tokio::join!(
@@ -78,7 +78,7 @@ fn with<R: Kept>(known: &Stored<R>, now: &Stored<R>, recall: fn(&mut R, &R)) -> 
     let (theirs, ours) = known.record.as_ref().ok().zip(now.record.as_ref().ok())?;
     // A Secret's name is given again once its record has ended. If the earlier record is back, it
     // has taken the later one's place.
-    let mut record = Some(ours).filter(|_| known.id == now.id || is_older(now, known))?.clone();
+    let mut record = Some(ours).filter(|_| known.id == now.id || now.is_older_than(known))?.clone();
     recall(&mut record, theirs);
     (record != *ours).then(|| recalled(now, &now.resource_version, record))
 }
@@ -93,11 +93,6 @@ fn or_whole<R: Kept>(
         Some(now) => with(known, now, recall),
         None => Some(recalled(known, "", known.record.clone().ok()?)),
     }
-}
-
-fn is_older<R>(one: &Stored<R>, other: &Stored<R>) -> bool {
-    let [one, other] = [one, other].map(|it| it.resource_version.parse::<u64>().ok());
-    one < other
 }
 
 fn recalled<R>(place: &Stored<R>, resource_version: &str, record: R) -> Stored<R> {

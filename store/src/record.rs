@@ -64,6 +64,14 @@ pub struct Stored<R> {
     pub record: Result<R, Problem>,
 }
 
+impl<R> Stored<R> {
+    /// Whether it was written before `other`. A record that follows a newer one has been restored.
+    pub fn is_older_than(&self, other: &Self) -> bool {
+        let [one, other] = [self, other].map(|it| it.resource_version.parse::<u64>().ok());
+        one < other
+    }
+}
+
 impl<R: Kept> Cached for Stored<R> {
     type Raw = Secret;
 

@@ -6,7 +6,7 @@ use std::sync::Arc;
 use futures::StreamExt;
 use keywright_crds::{SigningProfileSpec, rules};
 use keywright_keys::{
-    ObjectRef, RevokeRequest,
+    ObjectRef, RevokeRequest, Timestamp,
     jwks::{self, Files},
     profile::{self, Copy, Desired, Entry, History, Input, Observed, Plan, Role},
 };
@@ -136,7 +136,7 @@ impl Pass<'_> {
             plan.history.note_published(signing, &before, &after, context.margins, world.now());
         }
         context.check_clock(self.doubt.as_ref())?;
-        self.remove_strays(history, &plan.history, stored.as_deref()).await?;
+        self.remove_strays(history, &mut plan.history, stored.as_deref()).await?;
 
         let planned = &plan.history;
         let is_blank = planned.entries.is_empty() && planned.revoked.is_empty();
@@ -263,11 +263,12 @@ impl Pass<'_> {
         Ok(context.observe(history))
     }
 
-    /// Deletes the profile's ConfigMaps that no history of it lists any more.
+    /// Deletes the profile's ConfigMaps that no history of it lists any more. One that cannot be
+    /// deleted stays listed, since it may have lost the label by which it would be found again.
     async fn remove_strays(
         &mut self,
         before: &History,
-        planned: &History,
+        planned: &mut History,
         stored: Option<&Stored<History>>,
     ) -> Result<(), Error> {
         let context = self.context;
@@ -276,15 +277,14 @@ impl Pass<'_> {
             others.iter().filter(|other| stored.is_none_or(|stored| stored.secret != other.secret));
         let listed: Vec<&Copy> = others
             .flat_map(|other| &other.record)
-            .chain([planned])
+            .chain([&*planned])
             .flat_map(|history| &history.copies)
             .collect();
         let was_listed =
             |map: &Published| before.copies.iter().any(|it| it.config_map == map.object);
         let mut strays = context.config_maps.linked(Link::owner(self.object));
-        if planned.copies.is_empty() {
-            strays.extend(self.unwatched_copies(before).await?);
-        }
+        let is_unlisted = |copy: &&Copy| listed.iter().all(|it| it.config_map != copy.config_map);
+        strays.extend(self.unwatched(before.copies.iter().filter(is_unlisted).collect()).await?);
         strays.retain(|map| {
             // A history with no copies left removes only the ConfigMaps that it had listed.
             map.kind.as_deref().is_none_or(|kind| kind == JWKS)
@@ -298,25 +298,35 @@ impl Pass<'_> {
         strays.extend(unknown.into_iter().take(MAX_UNKNOWN_STRAYS));
         for map in strays {
             let Err(error) = context.delete_config_map(&map).await else { continue };
+            let known = before.copies.iter().find(|it| it.config_map == map.object);
             let revoked = planned.revoked.iter().map(|it| (it.kid.clone(), it.revocation.clone()));
             self.warnings.extend(context.strike(map, &revoked.collect()).await.err());
             if planned.copies.is_empty() {
                 return Err(error);
             }
+            let (failure, remove_at) = (Some(failure(&error)), Some(Timestamp::UNIX_EPOCH));
+            planned.copies.extend(known.cloned().map(|it| Copy {
+                role: Role::Other,
+                failure,
+                remove_at,
+                ..it
+            }));
             self.retry = true;
         }
         Ok(())
     }
 
-    /// Reads the listed ConfigMaps that the cache lacks, since it may be behind. No revocation
-    /// would reach one that outlived its history.
-    async fn unwatched_copies(&self, history: &History) -> Result<Vec<Arc<Published>>, Error> {
+    /// Reads those of these ConfigMaps that the cache lacks: it may be behind, or someone has removed
+    /// their labels. No revocation would reach one that no history lists.
+    async fn unwatched(&self, copies: Vec<&Copy>) -> Result<Vec<Arc<Published>>, Error> {
         let mut found = Vec::new();
-        for copy in history.copies.iter().filter(|it| it.role != Role::Union && it.uid.is_some()) {
+        for copy in copies.into_iter().filter(|it| it.role != Role::Union && it.uid.is_some()) {
             if self.context.config_maps.get(&copy.config_map).is_none() {
                 let target = Target::new(&copy.config_map, JWKS, Some(self.object));
                 let map = self.context.read_unwatched(target).await?;
-                found.extend(map.filter(|map| map.owner.as_ref() == Some(self.object)));
+                found.extend(map.filter(|map| {
+                    is_ours(map, self.object, copy) && map.owner.iter().all(|it| it == self.object)
+                }));
             }
         }
         Ok(found)

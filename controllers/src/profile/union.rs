@@ -136,6 +136,17 @@ impl Unions {
         state.set(profile, Some(Arc::new(rest)));
     }
 
+    /// Takes a profile's share from its stored history again, after the store has gone back in time.
+    /// Signers follow that history, and another profile's write must not take their key out.
+    pub(crate) fn resume(&self, world: &World, profile: &ObjectRef) {
+        let (slot, home) =
+            (self.existing(&profile.namespace), world.catalog.namespace(&profile.namespace));
+        let Some((slot, home)) = slot.zip(home) else { return };
+        for history in &stored_histories(world, &home, Link::owner(profile)) {
+            slot.state.lock().set(&profile.name, Share::of_history(history).map(Arc::new));
+        }
+    }
+
     pub(super) async fn lock_kids(
         &self,
         context: &Context,
@@ -180,7 +191,7 @@ impl Unions {
         for profile in context.awaiting_history(&namespace.name) {
             state.set(&profile.name, Some(Arc::new(Share::Unseen)));
         }
-        for history in stored_histories(&context.world, namespace) {
+        for history in stored_histories(&context.world, namespace, Link::Home(&namespace.name)) {
             state.set(&history.header.owner.name, Share::of_history(&history).map(Arc::new));
         }
         let slot = NamespaceUnion {
@@ -310,11 +321,11 @@ impl NamespaceUnion {
     }
 }
 
-/// One history for each profile of a namespace. A restore may have put an old copy beside it, or
+/// One history for each of these profiles of a namespace. A restore may have put an old copy beside it, or
 /// merged one in, so the copies are merged here too and keys that are revoked by now are left out.
-fn stored_histories(world: &World, namespace: &NamespaceView) -> Vec<History> {
+fn stored_histories(world: &World, namespace: &NamespaceView, which: Link<'_>) -> Vec<History> {
     let mut merged: BTreeMap<&ObjectRef, History> = BTreeMap::new();
-    let stored = world.histories.linked(Link::Home(&namespace.name));
+    let stored = world.histories.linked(which);
     for history in stored.iter().flat_map(|stored| &stored.record) {
         if history.header.site.namespace_uid == namespace.uid {
             let known = merged.entry(&history.header.owner).and_modify(|it| it.merge(history));

@@ -191,7 +191,7 @@ impl<'a> Planner<'a> {
     }
 
     fn place_copies(&mut self) {
-        let Input { copy_to, at_home, margins, now, .. } = self.input;
+        let Input { copy_to, at_home, observed, margins, now, .. } = self.input;
         let home = self.history.header.owner.namespace.clone();
         let mut earlier = std::mem::take(&mut self.history.copies);
         earlier.retain(|copy| match copy.config_map.namespace == home {
@@ -243,7 +243,9 @@ impl<'a> Planner<'a> {
             entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()))
         };
         let owed_until = self.history.entries.iter().filter_map(last_token).max().unwrap_or(now);
-        for copy in earlier.into_iter().filter(|copy| copy.uid.is_some()) {
+        // A crash may have come between making a ConfigMap and noting its UID.
+        let exists = |copy: &Copy| copy.uid.is_some() || observed.contains_key(&copy.config_map);
+        for copy in earlier.into_iter().filter(exists) {
             let remove_at = copy.remove_at.unwrap_or(owed_until);
             if !self.wake.reached(remove_at) {
                 self.history.copies.push(Copy {

@@ -304,3 +304,27 @@ fn published() -> (Ledger, ProfileSpec, History) {
     }
     (ledger, spec, history)
 }
+
+#[test]
+fn a_config_map_whose_uid_was_never_noted_stays_for_its_tokens_after_a_rename() {
+    use keywright_keys::{ObjectRef, profile};
+
+    let (mut ledger, mut ids) = (build::ledger(), 0..);
+    let mut new_id = || format!("id{}", ids.next().unwrap());
+    build::step(
+        &mut ledger,
+        &build::ring("api"),
+        &Default::default(),
+        &[],
+        build::at(0),
+        &mut new_id,
+    );
+    let mut spec = build::profile(&ObjectRef::new("team", "api"));
+    let (history, former) = (build::history(&spec, &ledger), ObjectRef::new("team", "api-jwks"));
+    spec.config_map = "other".into();
+    let (selection, observed) =
+        (build::select(&spec, &ledger), [(former.clone(), Default::default())].into());
+    let input = profile::Input { observed: &observed, ..build::profile_input(&spec, &selection) };
+    let copies = profile::plan(&history, input).history.copies;
+    assert!(copies.iter().any(|it| it.config_map == former && it.remove_at > Some(build::at(0))));
+}

@@ -11,10 +11,14 @@ mod ring;
 
 use std::{
     collections::HashMap,
-    sync::{Arc, atomic::AtomicBool},
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
+use futures::future::try_join_all;
 use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
 use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World};
 use parking_lot::RwLock;
@@ -82,6 +86,26 @@ impl Keys {
             |profile| profile.until.is_none_or(|until| now < until),
             || Profile::prepare(&self.world, object, self.margins, now),
         )
+    }
+
+    /// One commit can label a KeyObject and have a profile select it by that. The two are watched
+    /// apart, so before a profile does without a key, both are read directly, once.
+    pub(crate) async fn confirm(&self, object: &ObjectRef, profile: &Profile, caller: &Caller) {
+        let (api, catalog) = (self.world.cluster_api(), &self.world.catalog);
+        let read = async {
+            let rings = profile.dropped.iter().map(|it| api.refresh(&catalog.key_objects, it));
+            let (own, rings) =
+                tokio::join!(api.refresh(&catalog.profiles, object), try_join_all(rings));
+            own.and(rings).is_ok()
+        };
+        // A KeyObject may have the same name, and its reads are of its ledger.
+        let name = ObjectRef::new(&object.namespace, format!("profile/{}", object.name));
+        caller
+            .share()
+            .rereads
+            .catch_up(&name, Instant::now(), || profile.is_in_doubt(), read)
+            .await;
+        profile.is_confirmed.store(true, Relaxed);
     }
 
     pub(crate) fn ring(&self, object: &ObjectRef) -> Result<Arc<Ring>, Refusal> {

@@ -2,8 +2,8 @@
 //! its public files.
 
 use std::{
-    collections::BTreeMap,
-    sync::{Arc, OnceLock},
+    collections::{BTreeMap, BTreeSet},
+    sync::{Arc, OnceLock, atomic::AtomicBool},
 };
 
 use bytes::Bytes;
@@ -31,6 +31,10 @@ pub(crate) struct Profile {
     pub signing: Vec<SigningKey>,
     /// The algorithm of each key that verifiers still have time to fetch, and until when.
     pub waiting: Vec<(Algorithm, Timestamp)>,
+    /// The KeyObjects that sign by the history, and that the spec no longer seems to select.
+    pub(super) dropped: BTreeSet<ObjectRef>,
+    /// Whether the API server has been asked about those.
+    pub(super) is_confirmed: AtomicBool,
     max_age: u64,
     verifying: BTreeMap<String, VerifyingKey>,
     history: History,
@@ -133,7 +137,12 @@ impl Profile {
         let verifying = verifying.collect();
         let soonest =
             selection.candidates.iter().map(|candidate| candidate.ledger.publish_ahead).min();
+        let signers =
+            history.entries.iter().filter(|it| it.signs && it.selected && usable.is_some());
+        let dropped = signers.map(|it| &it.key_object).filter(|it| !sources.refers_to(it));
         Some(Self {
+            dropped: dropped.cloned().collect(),
+            is_confirmed: AtomicBool::new(false),
             waiting: selection.waiting_keys(&history, margins, now),
             until: wake.next(),
             is_deleted: view.is_none(),
@@ -150,6 +159,11 @@ impl Profile {
             history,
             files: OnceLock::new(),
         })
+    }
+
+    /// Whether it may lack a key only because one watch is behind another.
+    pub(crate) fn is_in_doubt(&self) -> bool {
+        !self.dropped.is_empty() && !self.is_confirmed.load(std::sync::atomic::Ordering::Relaxed)
     }
 
     pub(crate) fn has_revoked(&self, kid: &str) -> bool {

@@ -242,6 +242,16 @@ impl<'a> Context<'a> {
         self.keys().profile(self.object()).ok_or_else(missing)
     }
 
+    /// The same, to sign with.
+    pub(super) async fn signing_profile(self) -> Result<Arc<Profile>, Refusal> {
+        let profile = self.profile()?;
+        if !profile.is_in_doubt() {
+            return Ok(profile);
+        }
+        Box::pin(self.keys().confirm(self.object(), &profile, self.caller())).await;
+        self.0.check_view().and_then(|()| self.profile())
+    }
+
     pub(super) fn now(self) -> Timestamp {
         self.0.service.world.now()
     }

@@ -77,7 +77,7 @@ impl Request for SignToken<'_> {
     }
 
     async fn perform(self, context: Context<'_>) -> Result<SignedToken, Refusal> {
-        let profile = context.profile()?;
+        let profile = context.signing_profile().await?;
         let mut keys = signing_keys(&profile, self.algorithm)?;
         let issue = jose::Issue {
             rules: &profile.rules,
@@ -143,7 +143,7 @@ impl Request for SignPayload<'_> {
     }
 
     async fn perform(self, context: Context<'_>) -> Result<SignedJws, Refusal> {
-        let profile = context.profile()?;
+        let profile = context.signing_profile().await?;
         let keys = signing_keys(&profile, self.algorithm)?;
         let mut jws = sign_with_first(keys, self.typ, &self.payload).await?;
         if self.is_detached

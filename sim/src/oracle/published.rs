@@ -123,6 +123,9 @@ impl Sim {
         } else if key.state == State::Revoked && self.oracle.published[place].removed.contains(name)
         {
             self.breach(Promise::P3, format!("{what} is revoked, and has come back to {place}"));
+        } else if key.state != State::Revoked {
+            // It is back by right, so a later kid of it is no return.
+            self.oracle.published.entry(place.clone()).or_default().removed.remove(name);
         }
     }
 

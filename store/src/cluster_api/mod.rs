@@ -9,7 +9,7 @@ use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{ObjectRef, ledger::Ledger, profile::History, sealing::Keyring};
 use kube::{Api, api::ListParams};
 
-use crate::{Cached, Error, Kept, Spec, Stored, Watch, World, api};
+use crate::{Cache, Cached, Custom, Error, Kept, Spec, Stored, Watch, World, api};
 
 /// The calls to the API server.
 #[derive(Clone, Copy)]
@@ -56,6 +56,18 @@ impl ClusterApi<'_> {
                 .into_iter()
                 .for_each(|secret| drop(self.world.ledgers.put(secret)));
         }
+        Ok(())
+    }
+
+    /// Reads one object directly into its cache. It lists, since that is all that a signer may do.
+    pub async fn refresh<S: Spec>(
+        self,
+        cache: &Cache<Custom<S>>,
+        object: &ObjectRef,
+    ) -> Result<(), Error> {
+        let params = ListParams::default().fields(&format!("metadata.name={}", object.name));
+        let found = api::call(S::api(&self.world.client, &object.namespace).list(&params)).await?;
+        found.into_iter().for_each(|raw| drop(cache.put(raw)));
         Ok(())
     }
 

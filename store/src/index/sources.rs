@@ -106,6 +106,11 @@ impl Sources {
             .find_map(|ledger| Some((ledger, ledger.version(id)?)))
     }
 
+    /// Whether the profile names or selects this KeyObject.
+    pub fn refers_to(&self, object: &ObjectRef) -> bool {
+        self.referenced.iter().any(|snapshot| snapshot.object == *object)
+    }
+
     /// One of the KeyObjects, if it existed.
     pub fn view(&self, object: &ObjectRef) -> Option<&KeyObjectView> {
         self.snapshot(object)?.view.as_deref()
