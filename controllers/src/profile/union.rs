@@ -66,7 +66,8 @@ struct State {
 
 struct Attempt {
     revision: u64,
-    resource_version: Option<String>,
+    /// What it left. After a restore of etcd, the same version may have other files.
+    left: Option<(String, Arc<Files>)>,
     uid: Option<String>,
     failure: Option<(Failure, Instant)>,
     /// Routine changes gather until then.
@@ -231,8 +232,8 @@ impl NamespaceUnion {
         revision: u64,
     ) -> Result<Option<Failure>, Error> {
         let mut last = self.writing.lock().await;
-        let version = context.config_maps.get(object).map(|map| map.resource_version.clone());
-        let is_untouched = last.as_ref().is_some_and(|last| last.resource_version == version);
+        let present = context.config_maps.get(object).as_deref().map(state_of);
+        let is_untouched = last.as_ref().is_some_and(|last| last.left == present);
         let is_recent = |(_, at): &(Failure, Instant)| at.elapsed() < Duration::from_secs(1);
         let has_it = |last: &Attempt| {
             last.revision >= revision && last.failure.as_ref().is_none_or(is_recent)
@@ -314,11 +315,15 @@ impl NamespaceUnion {
         Ok(Attempt {
             revision,
             calm_until: Instant::now() + CALM + CALM_PER_KIB * (bytes / 1024) as u32,
-            resource_version: map.as_ref().map(|map| map.resource_version.clone()),
+            left: map.as_deref().map(state_of),
             uid: map.map(|map| map.uid.clone()).or(uid),
             failure: written.err().map(|failure| (failure, Instant::now())),
         })
     }
+}
+
+fn state_of(map: &Published) -> (String, Arc<Files>) {
+    (map.resource_version.clone(), map.files.clone())
 }
 
 /// One history for each of these profiles of a namespace. A restore may have put an old copy beside it, or
