@@ -17,7 +17,9 @@ use super::{Pass, key_fetch::KeyFetch};
 
 /// What is being signed for each KeyObject.
 #[derive(Default)]
-pub(super) struct SelfSignings(Mutex<HashMap<ObjectRef, Vec<(Job, KeyFetch<String>)>>>);
+pub(super) struct SelfSignings(Mutex<HashMap<ObjectRef, Vec<Running>>>);
+
+type Running = (Job, KeyFetch<String>);
 
 #[derive(Clone, PartialEq)]
 pub(super) struct Job {

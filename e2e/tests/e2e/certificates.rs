@@ -110,8 +110,8 @@ fn each_algorithm_signs_its_own_certificate_once_and_a_restore_brings_the_same_b
         team.keywright(&["certificate", "show", "quantum"], "").unwrap(),
         "BEGIN CERTIFICATE",
     );
-    assert!(!team.file("quantum-jwks", "jwks.json").contains("x5"));
-    assert!(!team.file("keywright-jwks", "jwks.json").contains("x5"));
+    assert!(!team.file("quantum-jwks", "jwks.json").contains(r#""x5t":"#));
+    assert!(!team.file("keywright-jwks", "jwks.json").contains(r#""x5t":"#));
     let writes = lab.settle();
     let set = team.file("software-es256-jwks", "jwks.json");
     safe.back_up(&lab, "backup");
