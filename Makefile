@@ -10,7 +10,7 @@ export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); e
 
 .NOTPARALLEL:
 .PHONY: demo test test-versions test-fips test-node test-vault test-vectors test-upgrade test-rust-api test-install
-.PHONY: test-clients up down bench soak simulate fuzz
+.PHONY: test-clients test-seaweedfs up down bench soak simulate fuzz
 .PHONY: lint generate build programs tools test-tools
 
 demo:
@@ -40,6 +40,10 @@ test-node: build
 
 test-vault: build
 	bash e2e/backends/hashicorp.sh
+
+test-seaweedfs: build
+	bash e2e/buckets/tools.sh weed >/dev/null
+	cargo test $(CARGO_FLAGS) --test e2e -- --ignored seaweedfs
 
 # One at a time, since Dex's test is about what happens within two seconds.
 test-clients: build test-tools
@@ -106,6 +110,7 @@ test-tools:
 	  '/usr/lib/*/libtss2-tcti-swtpm.so.0:libtss2-tcti-swtpm0' \
 	  '/usr/lib/*/engines-3/gost.so:libengine-gost-openssl'
 	@bash e2e/cluster/tools.sh helm >/dev/null
+	@for program in fake-gcs-server azurite-blob; do bash e2e/buckets/tools.sh $$program >/dev/null || exit; done
 	@for part in interop backends piv-card gitops; do bash e2e/$$part/tools.sh >/dev/null || exit; done
 
 tools:

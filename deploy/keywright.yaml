@@ -297,7 +297,7 @@ webhooks:
       - apiGroups: [keywright.dev]
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
-        resources: [keyobjects, keyproviders, signingprofiles]
+        resources: [jwksstores, keyobjects, keyproviders, signingprofiles]
         scope: "*"
       # Only to warn that the provider still holds keys.
       - apiGroups: [keywright.dev]

@@ -23,10 +23,10 @@ rules:
     verbs: [get, list, watch, patch, create]
   # patch is for one annotation and the finalizer.
   - apiGroups: [keywright.dev]
-    resources: [keyobjects, signingprofiles]
+    resources: [keyobjects, signingprofiles, jwksstores]
     verbs: [get, list, watch, patch]
   - apiGroups: [keywright.dev]
-    resources: [keyproviders/status, keyobjects/status, signingprofiles/status]
+    resources: [keyproviders/status, keyobjects/status, signingprofiles/status, jwksstores/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [namespaces]
@@ -355,7 +355,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [keywright.dev]
-    resources: [keyproviders, keyobjects, signingprofiles]
+    resources: [keyproviders, keyobjects, signingprofiles, jwksstores]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

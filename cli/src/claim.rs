@@ -3,9 +3,9 @@
 use anyhow::Context;
 use clap::Args;
 use k8s_openapi::api::core::v1::Namespace;
-use keywright_crds::KeyObjectSpec;
-use keywright_keys::{ObjectRef, ledger::Ledger};
-use keywright_store::{Cached, Error, NamespaceView, World, api};
+use keywright_crds::{JwksStoreSpec, KeyObjectSpec, names};
+use keywright_keys::{ObjectRef, ledger::Ledger, stores::Writer};
+use keywright_store::{Cached, Error, NamespaceView, StoreView, World, api};
 use kube::Api;
 
 use crate::{Connection, Exit, connection, objects, output::say};
@@ -13,12 +13,15 @@ use crate::{Connection, Exit, connection, objects, output::say};
 #[derive(Args)]
 pub struct Options {
     /// The KeyObject
-    #[arg(value_parser = connection::name, required_unless_present = "all")]
+    #[arg(value_parser = connection::name, required_unless_present_any = ["all", "store"])]
     name: Option<String>,
+    /// A JWKSStore, in which this cluster takes over what a retired one has written
+    #[arg(long, value_parser = connection::name, conflicts_with_all = ["name", "all"], value_name = "NAME")]
+    store: Option<String>,
     /// Every KeyObject whose own ledger was made in another cluster; no earlier ledger is merged
     #[arg(long, conflicts_with = "name")]
     all: bool,
-    /// With --all, in every namespace
+    /// With --all, in every namespace, and every JWKSStore that another cluster has written
     #[arg(long, short = 'A', requires = "all", conflicts_with = "name")]
     all_namespaces: bool,
     /// Say what would be merged, and change nothing
@@ -28,6 +31,10 @@ pub struct Options {
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
     let world = connection.world().await?;
+    if let Some(store) = &options.store {
+        let view = objects::get(&world.client, &ObjectRef::cluster(store)).await?;
+        return claim_store(&world, &view, options.dry_run).await.map(|()| Exit::Yes);
+    }
     let Some(name) = &options.name else { return all(&world, &options).await };
     let object = connection::object(&world.client, name);
     let mut attempts = 0;
@@ -87,10 +94,30 @@ async fn all(world: &World, options: &Options) -> anyhow::Result<Exit> {
         if is_complete {
             let verb = if options.dry_run { "Without --dry-run, it claims" } else { "Claimed" };
             say(format!("{verb} {count} ledgers of another cluster."))?;
+            world.cluster_api().load_stores().await?;
+            for view in world.catalog.stores.all().iter().filter(|_| options.all_namespaces) {
+                if objects::readiness(&view.status.health)[1] == "StoreConflict" {
+                    claim_store(world, view, options.dry_run).await?;
+                }
+            }
             return Ok(Exit::Yes);
         }
     }
     Err(Error::Conflict.into())
+}
+
+async fn claim_store(world: &World, view: &StoreView, dry_run: bool) -> anyhow::Result<()> {
+    let (store, life) = (&view.object, Writer::CLAIM_LIFE);
+    if dry_run {
+        return say(format!("Without --dry-run, it claims the JWKSStore {store}."));
+    }
+    let claim = format!("{}@{}", world.cluster, api::now());
+    objects::annotate::<JwksStoreSpec>(&world.client, store, names::CLAIM, |_| claim.clone())
+        .await?;
+    say(format!(
+        "Claimed the JWKSStore {store}. For {life}, this cluster takes over the files of its \
+         profiles there, and the cluster that wrote them stops."
+    ))
 }
 
 async fn attempt(world: &World, object: &ObjectRef, dry_run: bool) -> anyhow::Result<Vec<String>> {

@@ -126,10 +126,11 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             owner = format!("{} -n {}", ring.name, ring.namespace);
             let version = version(&client, &ring, key).await;
             let role = version.as_ref().map(role).unwrap_or_default();
-            lines.push(format!(
-                "Key       {} ({}) of the KeyObject {}{role}",
-                key.key_id, key.algorithm, key.key_object
-            ));
+            let whose = match &key.peer {
+                Some(peer) => format!("the cluster {peer}"),
+                None => format!("the KeyObject {}{role}", key.key_object),
+            };
+            lines.push(format!("Key       {} ({}) of {whose}", key.key_id, key.algorithm));
             if let Some(warning) =
                 profile.filter(|_| header["kid"].is_null()).and_then(|it| ambiguity(it, key))
             {

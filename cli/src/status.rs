@@ -1,7 +1,7 @@
 //! `keywright status`.
 
 use clap::Args;
-use keywright_crds::{Conditions, KeyObjectSpec, SigningProfileSpec};
+use keywright_crds::{Conditions, JwksStoreSpec, KeyObjectSpec, SigningProfileSpec};
 use keywright_keys::Timestamp;
 use keywright_store::{Custom, KeyObjectView, ProfileView, Spec};
 use serde_json::{Value, json};
@@ -76,9 +76,19 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             [living].into_iter().chain(left(&leftovers)).collect::<Vec<_>>().join("\n\n")
         }
     };
+    // Only an administrator may read the stores, and a cluster may lack their definition.
+    let stores = match options.scope.all_namespaces && options.scope.selector.is_none() {
+        true => options.scope.list::<JwksStoreSpec>(&client).await.unwrap_or_default(),
+        false => Vec::new(),
+    };
+    let headlines = stores.iter().map(|view| headline(view, &view.status.health));
+    let text = [text].into_iter().chain(headlines).collect::<Vec<_>>().join("\n\n");
     let mut value = json!({"keyObjects": rings.iter().map(item).collect::<Vec<_>>(), "signingProfiles": profiles.iter().map(item).collect::<Vec<_>>()});
     if !leftovers.is_empty() {
         value["deletedProfiles"] = json!(leftovers);
+    }
+    if !stores.is_empty() {
+        value["jwksStores"] = stores.iter().map(item).collect();
     }
     options.output.print(&value, text)?;
     Ok(Exit::Yes)
@@ -165,10 +175,16 @@ fn profile(view: &ProfileView) -> String {
         .into_iter()
         .map(|key| vec![format!("  {}", key.kid), key.key_id.clone(), signs(key).into()])
         .collect();
-    let headline = headline(view, &view.status.health);
-    if rows.is_empty() {
-        headline
-    } else {
-        format!("{headline}\n\n{}", table(&["  KID", "VERSION", ""], &rows))
-    }
+    let stores = view.status.stores.iter().map(|store| {
+        let peers = Some(store.peers.join(",")).filter(|peers| !peers.is_empty());
+        let facts = [peers, store.url.clone()].map(|fact| fact.unwrap_or("-".into()));
+        [format!("  {}", store.name), store.state.clone()].into_iter().chain(facts).collect()
+    });
+    let tables: [(&[&str], Vec<Vec<String>>); 2] = [
+        (&["  KID", "VERSION", ""], rows),
+        (&["  STORE", "STATE", "PEERS", "URL"], stores.collect()),
+    ];
+    let tables =
+        tables.iter().filter(|(_, rows)| !rows.is_empty()).map(|(it, rows)| table(it, rows));
+    [headline(view, &view.status.health)].into_iter().chain(tables).collect::<Vec<_>>().join("\n\n")
 }

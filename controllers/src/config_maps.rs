@@ -1,7 +1,7 @@
 //! Writes and deletes single ConfigMaps. One that Keywright did not make for the same object is
 //! never touched.
 
-use std::{fmt::Debug, sync::Arc};
+use std::sync::Arc;
 
 use k8s_openapi::api::core::v1::ConfigMap;
 use keywright_crds::names;
@@ -11,12 +11,8 @@ use keywright_keys::{
     profile::{Failure, FailureKind},
     shortened,
 };
-use keywright_store::{Cached, Error, Link, Published, World, api, own_metadata};
-use kube::{
-    Api, Resource,
-    api::{DeleteParams, PostParams, Preconditions},
-};
-use serde::{Serialize, de::DeserializeOwned};
+use keywright_providers::Destination;
+use keywright_store::{Cached, ConfigMaps, Error, Link, Published, World, own_metadata};
 use tokio::time::Instant;
 
 use crate::{Context, terms::check_lease};
@@ -59,7 +55,10 @@ impl<'a> Target<'a> {
     fn is_ours(&self, map: &Published) -> bool {
         self.is_marked(map)
             || self.uid == Some(&map.uid)
-            || self.owner.is_some_and(|owner| map.owner.as_ref() == Some(owner))
+            || match self.owner {
+                Some(owner) => map.owner.as_ref() == Some(owner),
+                None => map.annotations.get(names::KIND).is_some_and(|kind| kind == self.kind),
+            }
     }
 }
 
@@ -86,11 +85,7 @@ impl Context {
 
     pub(crate) async fn delete_config_map(&self, map: &Published) -> Result<(), Error> {
         self.check_no_successor(&map.object).await?;
-        let preconditions = Preconditions {
-            uid: Some(map.uid.clone()),
-            resource_version: Some(map.resource_version.clone()),
-        };
-        remove(&self.config_maps_of(&map.object), &map.object.name, preconditions).await?;
+        self.config_maps_of(&map.object).delete(&map.object.name, &map.resource_version).await?;
         self.config_maps.forget(&map.object, |known| known.uid == map.uid);
         Ok(())
     }
@@ -100,8 +95,8 @@ impl Context {
         if !map.files.is_empty() {
             return Ok(map);
         }
-        let raw = api::find(self.config_maps_of(&map.object).get(&map.object.name)).await?;
-        Ok(raw.map_or(map, |raw| Arc::new(Published::read(raw, None))))
+        let found = self.config_maps_of(&map.object).read(&map.object.name).await?;
+        Ok(found.map_or(map, |found| Arc::new(Published::read(found.content, None))))
     }
 
     async fn try_write(
@@ -113,12 +108,19 @@ impl Context {
         if target.has_changed {
             return Err(Error::Conflict);
         }
-        let (maps, params) = (self.config_maps_of(target.object), PostParams::default());
-        let fresh = ConfigMap {
+        let maps = self.config_maps_of(target.object);
+        let write = async |map: &ConfigMap, version: Option<&str>| {
+            let written = maps.write_if_unchanged(&target.object.name, map, version).await?;
+            Ok(self.config_maps.put(written.ok_or(Error::Conflict)?.content))
+        };
+        let mut fresh = ConfigMap {
             metadata: own_metadata(target.object, target.kind, target.owner),
             data: Some(files.clone()),
             ..ConfigMap::default()
         };
+        // Someone may remove its labels before its UID is on record. One with an owner names that.
+        let kind = || [(names::KIND.to_owned(), target.kind.to_owned())].into();
+        fresh.metadata.annotations.get_or_insert_with(kind);
         let mut current = self.config_maps.get(target.object);
         if current.is_none() && target.was_seen {
             current = self.read_unwatched(target).await?;
@@ -126,11 +128,11 @@ impl Context {
         }
         let current = match current {
             Some(current) => current,
-            None => match api::call(maps.create(&params, &fresh)).await {
+            None => match write(&fresh, None).await {
                 Err(Error::Conflict) => {
                     self.read_unwatched(target).await?.ok_or(Error::Conflict)?
                 }
-                created => return Ok(Ok(self.config_maps.put(created?))),
+                created => return created.map(Ok),
             },
         };
         let has_passed_on = target.owner.is_some_and(|owner| self.has_passed_on(&current, owner));
@@ -152,7 +154,7 @@ impl Context {
         let has_files = *current.files == *files && !current.has_binary;
         if current.immutable {
             self.delete_config_map(&current).await?;
-            return Ok(Ok(self.config_maps.put(api::call(maps.create(&params, &fresh)).await?)));
+            return write(&fresh, None).await.map(Ok);
         }
         if has_files && target.is_marked(&current) && !fence {
             return Ok(Ok(current));
@@ -160,7 +162,6 @@ impl Context {
         self.check_no_successor(target.object).await?;
         let mut edited = fresh;
         let metadata = &mut edited.metadata;
-        metadata.resource_version = Some(current.resource_version.clone());
         metadata.labels = Some(
             current
                 .labels
@@ -175,8 +176,7 @@ impl Context {
             annotations.insert(FENCE.into(), current.resource_version.clone());
         }
         metadata.annotations = Some(annotations);
-        let written = api::find(maps.replace(&target.object.name, &params, &edited)).await?;
-        Ok(Ok(self.config_maps.put(written.ok_or(Error::Conflict)?)))
+        write(&edited, Some(&current.resource_version)).await.map(Ok)
     }
 
     /// Comes before undoing someone else's write. That may be the next leader's, whose other writes
@@ -193,20 +193,18 @@ impl Context {
         &self,
         target: Target<'_>,
     ) -> Result<Option<Arc<Published>>, Error> {
-        let Some(raw) =
-            api::find(self.config_maps_of(target.object).get(&target.object.name)).await?
-        else {
+        let found = self.config_maps_of(target.object).read(&target.object.name).await?;
+        let Some(map) = found.map(|found| Published::read(found.content, None)) else {
             return Ok(None);
         };
-        let map = Published::read(raw, None);
         match target.is_marked(&map) {
             true => Err(Error::Conflict),
             false => Ok(Some(Arc::new(map))),
         }
     }
 
-    fn config_maps_of(&self, object: &ObjectRef) -> Api<ConfigMap> {
-        Api::namespaced(self.world.client.clone(), &object.namespace)
+    fn config_maps_of(&self, object: &ObjectRef) -> ConfigMaps {
+        ConfigMaps::new(&self.world.client, &object.namespace)
     }
 }
 
@@ -243,25 +241,6 @@ pub(crate) fn trim(world: &World, map: &mut Published) -> bool {
         map.files = Arc::default();
     }
     is_trimmed
-}
-
-/// Deletes something that we have made, past any finalizer that has been put on it.
-pub(crate) async fn remove<K>(
-    api: &Api<K>,
-    name: &str,
-    preconditions: Preconditions,
-) -> Result<(), Error>
-where
-    K: Resource + Clone + Debug + Serialize + DeserializeOwned,
-{
-    let params = DeleteParams::default().preconditions(preconditions);
-    let held = api::find(api.delete(name, &params)).await?.and_then(|reply| reply.left());
-    if let Some(mut held) = held
-        && held.meta_mut().finalizers.take().is_some()
-    {
-        api::find(api.replace(name, &PostParams::default(), &held)).await?;
-    }
-    Ok(())
 }
 
 pub(crate) fn failure(error: &Error) -> Failure {

@@ -20,15 +20,17 @@ mod patch;
 mod profile;
 mod queue;
 mod right_of_way;
+mod stores;
 mod terms;
 mod triggers;
 
-use std::sync::Arc;
+use std::{collections::BTreeSet, sync::Arc};
 
 use keywright_crds::names;
-use keywright_keys::{Margins, jwks::Files};
+use keywright_keys::{Margins, ObjectRef, jwks::Files};
 use keywright_store::{Cache, Clock, Published, Watch, World};
 use kube::Api;
+use parking_lot::Mutex;
 use tokio::sync::watch;
 
 use self::{
@@ -40,6 +42,7 @@ use self::{
     profile::{Unions, WorkPermits},
     queue::Queue,
     right_of_way::RightOfWay,
+    stores::Workers,
 };
 pub use self::{budget::Limits, metrics::Metrics, terms::Terms};
 
@@ -85,12 +88,15 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
         providers: Queue::default(),
         key_objects: Queue::default(),
         profiles: Queue::of_width(profile::UNDER_WAY),
+        stores: Queue::default(),
+        workers: Workers::default(),
         permits: WorkPermits::default(),
         right_of_way: RightOfWay::default(),
         rings: Rings::default(),
         key_scans: KeyScans::default(),
         trials: key_provider::Trials::default(),
         unions: Unions::default(),
+        unrecorded: Mutex::default(),
     });
     tokio::join!(context.follow(), work(&context), context.events.send(&context.world));
 }
@@ -105,6 +111,7 @@ async fn work(context: &Arc<Context>) {
     tracing::info!("the controllers are running");
     tokio::join!(
         clock::watch(context),
+        stores::run(context),
         namespace::wake_on_new_files(context),
         key_provider::wake_on_devices(context),
         context
@@ -147,18 +154,25 @@ struct Context {
     providers: Queue,
     key_objects: Queue,
     profiles: Queue,
+    stores: Queue,
+    workers: Workers,
     permits: WorkPermits,
     right_of_way: RightOfWay,
     rings: Rings,
     key_scans: KeyScans,
     trials: key_provider::Trials,
     unions: Unions,
+    /// The profiles that have a ConfigMap and no history. Every revocation wakes them.
+    unrecorded: Mutex<BTreeSet<ObjectRef>>,
 }
 
 impl Context {
     /// Follows what only the leader needs.
     async fn follow(&self) {
         let (client, world) = (&self.world.client, self.world.clone());
+        world.read_together(&self.config_maps);
+        world.read_together(&self.offered);
+        world.read_together(&self.exported);
         // Only the histories tell which ConfigMaps are ours.
         world.histories.synced().await;
         self.config_maps.trim_with(move |map| config_maps::trim(&world, map));

@@ -130,7 +130,24 @@ impl Collector for Census {
         objects.extend(by_state("KeyProvider", providers.iter().map(|view| &view.status.health)));
         objects.extend(by_state("KeyObject", key_objects.iter().map(|view| &view.status.health)));
         objects.extend(by_state("SigningProfile", profiles.iter().map(|view| &view.status.health)));
+        let stores = catalog.stores.all();
+        objects.extend(by_state("JWKSStore", stores.iter().map(|view| &view.status.health)));
         gauges(&mut encoder, "keywright_objects", "Resources by state", objects)?;
+
+        let by_store = |holds: fn(&Conditions) -> bool| {
+            stores.iter().map(move |view| {
+                (vec![("store", view.object.name.to_string())], holds(&view.status.health).into())
+            })
+        };
+        gauges(
+            &mut encoder,
+            "keywright_store_up",
+            "Whether a JWKSStore can be written",
+            by_store(is_up),
+        )?;
+        let is_held = |health: &Conditions| has_reason(health, &["PeerSilent"]);
+        let help = "Whether a peer of a JWKSStore holds rotation";
+        gauges(&mut encoder, "keywright_store_peer_silent", help, by_store(is_held))?;
 
         let up = providers.iter().filter_map(|view| {
             let labels = vec![

@@ -2,6 +2,7 @@
 
 use std::sync::Arc;
 
+use keywright_crds::names;
 use keywright_store::{Cache, Custom, Error, Spec, api};
 use kube::api::{Patch, PatchParams};
 use serde_json::{Value, json};
@@ -55,6 +56,22 @@ pub(crate) async fn metadata<S: Spec>(
     ))
     .await?;
     Ok(cache.put(written.ok_or(Error::Conflict)?))
+}
+
+/// Adds or removes the finalizer that keeps a KeyProvider or a JWKSStore while it is in use.
+pub(crate) async fn in_use<S: Spec>(
+    context: &Context,
+    cache: &Cache<Custom<S>>,
+    view: Arc<Custom<S>>,
+    wanted: bool,
+) -> Result<Arc<Custom<S>>, Error> {
+    let (ours, others): (Vec<&str>, Vec<&str>) =
+        view.finalizers.iter().map(String::as_str).partition(|name| *name == names::IN_USE);
+    if ours.is_empty() != wanted {
+        return Ok(view);
+    }
+    let finalizers: Vec<&str> = others.into_iter().chain(wanted.then_some(names::IN_USE)).collect();
+    metadata(context, cache, &view, json!({"finalizers": finalizers})).await
 }
 
 fn params() -> PatchParams {

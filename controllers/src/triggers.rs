@@ -8,7 +8,7 @@ use keywright_keys::{
 };
 use keywright_store::{
     Credentials, Kept, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, Published,
-    Stored,
+    StoreView, Stored,
 };
 use tokio::time::Instant;
 
@@ -25,6 +25,10 @@ pub(crate) fn install(context: &Arc<Context>) {
     catalog.providers.listen_for(context, Context::provider_changed);
     catalog.key_objects.listen_for(context, Context::key_object_changed);
     catalog.profiles.listen_for(context, Context::profile_changed);
+    catalog.stores.listen_for(context, Context::store_changed);
+    world.identities.listen_for(context, |context, old, new| {
+        new.or(old).iter().for_each(|stored| context.stores.push(&stored.owner, Routine))
+    });
     world.backends.secrets.listen_for(context, Context::credentials_changed);
     world.keyrings.listen_for(context, |context, old, new| {
         new.or(old).iter().for_each(|stored| context.providers.push(&stored.owner, Routine))
@@ -81,6 +85,21 @@ impl Context {
             .linked(Link::Home(namespace))
             .iter()
             .for_each(|stored| self.profiles.push(&stored.owner, Routine));
+    }
+
+    /// Wakes the profiles whose histories list a store.
+    pub(crate) fn wake_profiles_at(&self, store: &str) {
+        for stored in self.world.histories.linked(Link::store(store)) {
+            self.profiles.push(&stored.owner, Routine);
+        }
+    }
+
+    fn store_changed(&self, old: Option<&StoreView>, new: Option<&StoreView>) {
+        let Some(view) = new.or(old) else { return };
+        self.stores.push(&view.object, Routine);
+        if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+            self.wake_profiles_at(&view.object.name);
+        }
     }
 
     /// How urgent a change to an object is, by what it revoked before and revokes now.
@@ -146,6 +165,11 @@ impl Context {
         for view in self.world.catalog.providers.all() {
             if view.spec.as_ref().is_ok_and(|spec| spec.secret() == name) {
                 self.providers.push(&view.object, Routine);
+            }
+        }
+        for view in self.world.catalog.stores.all() {
+            if view.spec.as_ref().is_ok_and(|spec| spec.secret() == name) {
+                self.stores.push(&view.object, Routine);
             }
         }
     }
@@ -218,6 +242,10 @@ impl Context {
                 .iter()
                 .for_each(|twin| self.key_objects.push(&twin.owner, Urgent));
         }
+        if urgency == Urgent {
+            let unrecorded = std::mem::take(&mut *self.unrecorded.lock());
+            unrecorded.iter().for_each(|profile| self.profiles.push(profile, Routine));
+        }
         self.wake_profiles_of(
             &stored.owner,
             self.world.catalog.key_objects.get(&stored.owner).as_deref(),
@@ -236,13 +264,20 @@ impl Context {
                 self.unions.resume(&self.world, &new.owner);
             }
         }
+        // A peer's revocation reaches the key's ring by way of the history.
+        let from_peers = |stored: Option<&Stored<History>>| {
+            let histories = stored.into_iter().flat_map(|stored| &stored.record);
+            histories.filter(|it| !it.stores.is_empty()).map(|it| it.revoked.len()).sum::<usize>()
+        };
+        let urgency =
+            if old.is_some() && from_peers(new) > from_peers(old) { Urgent } else { Routine };
         for stored in old.into_iter().chain(new) {
             self.profiles.push(&stored.owner, Routine);
             stored
                 .record
                 .iter()
                 .flat_map(Kept::key_objects)
-                .for_each(|object| self.key_objects.push(object, Routine));
+                .for_each(|object| self.key_objects.push(object, urgency));
         }
     }
 

@@ -1,4 +1,4 @@
-//! The three resources of `keywright.dev/v1`, and the rules that the webhook and the controllers
+//! The resources of `keywright.dev/v1`, and the rules that the webhook and the controllers
 //! both apply to them.
 
 pub mod names;
@@ -6,6 +6,7 @@ pub mod rules;
 
 mod certificate;
 mod conditions;
+mod jwks_store;
 mod key_object;
 mod key_provider;
 mod schema;
@@ -16,11 +17,13 @@ use kube::CustomResourceExt;
 
 pub use certificate::*;
 pub use conditions::{Conditions, Verdict};
+pub use jwks_store::*;
 pub use key_object::*;
 pub use key_provider::*;
 pub use signing_profile::*;
 
 /// The CustomResourceDefinitions.
 pub fn definitions() -> Vec<CustomResourceDefinition> {
-    [KeyProvider::crd(), KeyObject::crd(), SigningProfile::crd()].map(schema::finish).into()
+    let all = [KeyProvider::crd(), KeyObject::crd(), SigningProfile::crd(), JwksStore::crd()];
+    all.map(schema::finish).into()
 }

@@ -31,7 +31,7 @@ pub const LEASE: &str = "keywright-operator";
 pub const LEDGER_ID: &str = "keywright.dev/ledger-id";
 /// On a SigningProfile: the id of its history.
 pub const HISTORY_ID: &str = "keywright.dev/history-id";
-/// On a KeyObject: the id of a version to replace.
+/// On a KeyObject: the id of a version to replace. On a JWKSStore: the identity to replace.
 pub const ROTATE: &str = "keywright.dev/rotate";
 /// On a KeyObject: the id of a version to replace without waiting for `publishAhead`.
 pub const ROTATE_NOW: &str = "keywright.dev/rotate-now";
@@ -45,6 +45,9 @@ pub const ADD_CERTIFICATE: &str = "keywright.dev/add-certificate";
 pub const REVOKE_KEKS: &str = "keywright.dev/revoke-keks";
 /// On a KeyProvider with no `keks`, with the value `true`: its sealed keys are stored plain again.
 pub const UNSEAL: &str = "keywright.dev/unseal";
+/// On a JWKSStore: a cluster's id, `@` and a time. For an hour from then, that cluster takes over
+/// what another has written.
+pub const CLAIM: &str = "keywright.dev/claim";
 /// On a Namespace: the namespaces whose profiles may put copies there.
 pub const ACCEPT_FROM: &str = "keywright.dev/accept-from";
 /// On a Namespace that a restore has made: the UID that it had in the backup.
@@ -55,7 +58,7 @@ pub const TENANT: &str = "keywright.dev/tenant";
 pub const IMPORT: &str = "keywright.dev/import";
 /// On a KeyObject with `deletionPolicy: Destroy`.
 pub const FINALIZER: &str = "keywright.dev/destroy";
-/// On a KeyProvider whose keys live outside the ledger.
+/// On a KeyProvider whose keys live outside the ledger, and on a JWKSStore.
 pub const IN_USE: &str = "keywright.dev/in-use";
 
 /// The label on all that Keywright makes. Its value says what the object is.

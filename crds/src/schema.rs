@@ -112,3 +112,6 @@ pub(crate) const WORD: &str = "^[a-zA-Z0-9]([-_a-zA-Z0-9]*[a-zA-Z0-9])?$";
 pub(crate) const DATA_KEY: &str = "^[-._a-zA-Z0-9]+$";
 /// A DNS subdomain, as the names of objects are.
 pub(crate) const NAME: &str = "^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$";
+/// No user, password, query or fragment.
+pub(crate) const URL: &str = r"^https?://[^\s/?#@]+(/[^\s?#]*)?$";
+pub(crate) const TLS_URL: &str = r"^https://[^\s/?#@]+/?$";

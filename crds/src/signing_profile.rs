@@ -6,7 +6,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{CertificatesSpec, Conditions, schema};
+use crate::{CertificatesSpec, Conditions, ProfileStore, StoreRef, schema};
 
 /// Which key signs, and what verifiers see.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
@@ -160,6 +160,10 @@ pub struct PublishSpec {
     /// true: the ConfigMap also has KID.pem for each key, for verifiers that read one key from a file.
     #[serde(default, skip_serializing_if = "std::ops::Not::not")]
     pub pem_files: bool,
+    /// The JWKSStores that get the set too. A key signs only once it has stood in each.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 8))]
+    pub stores: Vec<StoreRef>,
 }
 
 /// What the profile signs with and publishes.
@@ -185,6 +189,9 @@ pub struct SigningProfileStatus {
     /// The keys that it verifies with, up to 200.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub keys: Vec<ProfileKey>,
+    /// What each JWKSStore has.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stores: Vec<ProfileStore>,
 }
 
 /// A key of a profile.
@@ -195,9 +202,12 @@ pub struct ProfileKey {
     pub kid: String,
     /// The JWA name.
     pub algorithm: String,
-    /// The KeyObject's name, after its namespace and a slash if that is another.
+    /// The KeyObject's name, after its namespace and a slash if that is another. Empty for a peer's.
     pub key_object: String,
     /// The version's Key ID.
     #[serde(rename = "keyID")]
     pub key_id: String,
+    /// The cluster that has its private part, if no KeyObject here does.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub peer: Option<String>,
 }

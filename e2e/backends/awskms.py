@@ -3,10 +3,11 @@
 import json
 import re
 import sys
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from backend import POD_TOKEN, Backend
+from backend import POD_TOKEN, Backend, Server
 from web import Json, Request, Response, forward, free_port, listen
 
 # ministack takes an access key of twelve digits for the account.
@@ -33,17 +34,7 @@ class Ministack(Backend):
         self.access_keys = {ACCOUNT, ELSEWHERE}
         self.is_lagging = False
         self.hidden: set[str] = set()
-        # Left to its defaults, it listens on every interface and looks for Docker.
-        environment = {
-            "BIND_HOST": "127.0.0.1",
-            "GATEWAY_PORT": str(self.port),
-            "IOT_MTLS_ENABLED": "0",
-            "SFTP_ENABLED": "0",
-            "DOCKER_HOST": "unix:///nonexistent",
-            "HOME": str(folder),
-            "TMPDIR": str(folder),
-        }
-        self.run([str(Path(sys.executable).with_name("ministack"))], environment, self.live_keys)
+        run_ministack(self, self.port, self.live_keys)
 
     def admin(self, operation: str, **body: object) -> Any:
         headers = {
@@ -164,6 +155,21 @@ class Ministack(Backend):
 
     def key_id(self, name: str) -> str:
         return str(self.admin("DescribeKey", KeyId=f"alias/{name}")["KeyMetadata"]["KeyId"])
+
+
+def run_ministack(server: Server, port: int, probe: Callable[[], object]) -> None:
+    folder = str(server.ca_file.parent)
+    # Left to its defaults, it listens on every interface and looks for Docker.
+    environment = {
+        "BIND_HOST": "127.0.0.1",
+        "GATEWAY_PORT": str(port),
+        "IOT_MTLS_ENABLED": "0",
+        "SFTP_ENABLED": "0",
+        "DOCKER_HOST": "unix:///nonexistent",
+        "HOME": folder,
+        "TMPDIR": folder,
+    }
+    server.run([str(Path(sys.executable).with_name("ministack"))], environment, probe)
 
 
 def operation(request: Request) -> str:

@@ -1,7 +1,6 @@
 """The stand-in for Key Vault, with Microsoft Entra's logins. Azure's own client administers it."""
 
 import hashlib
-import secrets
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -17,10 +16,10 @@ from azure.keyvault.keys.crypto import (
     SignatureAlgorithm,
 )
 from azurekv_service import Service, error
-from backend import POD_TOKEN, Backend
+from backend import Backend
+from logins import CLIENT, TENANT, Entra
 from web import Json, Request, Response, listen
 
-TENANT, CLIENT = "00000000-0000-0000-0000-00000000000a", "00000000-0000-0000-0000-00000000000b"
 RESOURCE = "https://vault.azure.net"
 
 
@@ -30,8 +29,8 @@ class KeyVault(Backend):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         self.service = Service()
-        self.client_secret, self.access_token = secrets.token_hex(), secrets.token_hex()
-        token = AccessToken(self.access_token, int(time.time()) + 10**8)
+        self.entra = Entra(RESOURCE)
+        token = AccessToken(self.entra.access_token, int(time.time()) + 10**8)
         credential: Any = SimpleNamespace(get_token=lambda *_, **__: token)
         self.client: Any = KeyClient(
             listen(self.handle, self.tls),
@@ -42,8 +41,8 @@ class KeyVault(Backend):
 
     def handle(self, request: Request, service: Service | None = None) -> Response:
         if self.step(request) == "login":
-            return self.log_in(request)
-        if request.headers.get("authorization") != f"Bearer {self.access_token}":
+            return self.entra.log_in(request)
+        if request.headers.get("authorization") != f"Bearer {self.entra.access_token}":
             challenge = error(
                 401, "Unauthorized", "AKV10000: Request is missing a Bearer or PoP token."
             )
@@ -53,29 +52,6 @@ class KeyVault(Backend):
             )
             return challenge
         return (service or self.service).handle(request)
-
-    def log_in(self, request: Request) -> Response:
-        form = request.form
-        expected = {
-            "grant_type": "client_credentials",
-            "client_id": CLIENT,
-            "scope": f"{RESOURCE}/.default",
-        }
-        is_proven = (
-            form.get("client_secret") == self.client_secret
-            or form.get("client_assertion") == POD_TOKEN
-        )
-        if (
-            request.path == f"/{TENANT}/oauth2/v2.0/token"
-            and expected.items() <= form.items()
-            and is_proven
-        ):
-            lives = {"expires_in": 3600, "ext_expires_in": 3600}
-            return Response.of({"token_type": "Bearer", "access_token": self.access_token, **lives})
-        words = f"AADSTS7000215: Invalid client secret provided. Trace ID: {secrets.token_hex()}"
-        return Response.of(
-            {"error": "invalid_client", "error_description": words, "error_codes": [7000215]}, 401
-        )
 
     def step(self, request: Request) -> str:
         last = request.path.rsplit("/")[-1]
@@ -106,7 +82,7 @@ class KeyVault(Backend):
         application = {
             "clientSecret": {"tenantID": TENANT, "clientID": CLIENT, "secretRef": reference}
         }
-        secret = {"secret": self.client_secret}
+        secret = {"secret": self.entra.client_secret}
         pod = {
             "AZURE_TENANT_ID": TENANT,
             "AZURE_CLIENT_ID": CLIENT,

@@ -13,7 +13,9 @@ POD_TOKEN = "eyJhbGciOiJub25lIn0.eyJzdWIiOiJwb2QifQ.c3RhbmQtaW4"
 """What the stand-ins for the clouds' identity services take for a ServiceAccount token."""
 
 
-class Backend(ABC):
+class Server(ABC):
+    """A backend or a bucket."""
+
     name: str
 
     def __init__(self, folder: Path) -> None:
@@ -38,6 +40,35 @@ class Backend(ABC):
     def access(self, url: str) -> Json:
         """The `Access` of src/lib.rs, for a proxy at this URL."""
 
+    def run(
+        self, command: list[str], environment: dict[str, str], probe: Callable[[], object]
+    ) -> None:
+        """Starts a server that ends with this process, even if that is killed."""
+        leash = '"$@" </dev/null & read -r _; kill -s KILL $!'
+        self.child = subprocess.Popen(
+            ["/bin/sh", "-c", leash, "sh", *command],
+            env=environment,
+            cwd=self.ca_file.parent,
+            stdin=subprocess.PIPE,
+            stdout=sys.stderr,
+        )
+        self.wait_for(probe)
+
+    def wait_for(self, probe: Callable[[], object]) -> None:
+        deadline = time.monotonic() + 120
+        while True:
+            try:
+                probe()
+                return
+            except (OSError, RuntimeError):
+                if time.monotonic() > deadline:
+                    raise
+                time.sleep(0.1)
+
+
+class Backend(Server):
+    """It holds keys."""
+
     @abstractmethod
     def live_keys(self) -> list[str]:
         """One name for each key that is neither destroyed nor scheduled to be."""
@@ -59,25 +90,3 @@ class Backend(ABC):
             # Nothing here has a quota.
             "limits": {"changesPerMinute": 60_000, "usesPerSecond": 10_000},
         }
-
-    def run(
-        self, command: list[str], environment: dict[str, str], probe: Callable[[], object]
-    ) -> None:
-        """Starts a server that ends with this process, even if that is killed."""
-        leash = '"$@" </dev/null & read -r _; kill -s KILL $!'
-        self.child = subprocess.Popen(
-            ["/bin/sh", "-c", leash, "sh", *command],
-            env=environment,
-            cwd=self.ca_file.parent,
-            stdin=subprocess.PIPE,
-            stdout=sys.stderr,
-        )
-        deadline = time.monotonic() + 120
-        while True:
-            try:
-                probe()
-                return
-            except (OSError, RuntimeError):
-                if time.monotonic() > deadline:
-                    raise
-                time.sleep(0.1)

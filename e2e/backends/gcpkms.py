@@ -3,26 +3,22 @@
 import hashlib
 import json
 import os
-import secrets
 import time
 from pathlib import Path
 from typing import Any
 
-import jwt
-from backend import POD_TOKEN, Backend
+from backend import Backend
 from cryptography.hazmat.primitives import hashes, serialization
-from cryptography.hazmat.primitives.asymmetric import ec, padding, rsa
-from gcpkms_service import Service, State, error, require
+from cryptography.hazmat.primitives.asymmetric import ec, padding
+from gcpkms_service import Service, State, error
 from google.api_core import exceptions
 from google.cloud import kms_v1 as kms
 from google.oauth2 import service_account
-from web import Json, Request, Response, listen, private_pem
+from logins import Google
+from web import Json, Request, Response, listen
 
 RING, ELSEWHERE = (
     f"projects/{name}/locations/global/keyRings/keywright" for name in ("local", "other")
-)
-AUDIENCE = (
-    "//iam.googleapis.com/projects/1/locations/global/workloadIdentityPools/local/providers/local"
 )
 STEPS = {
     ":destroy": "destroy",
@@ -38,58 +34,19 @@ class CloudKms(Backend):
     def __init__(self, folder: Path) -> None:
         super().__init__(folder)
         self.service = Service([RING, ELSEWHERE])
-        self.access_token = secrets.token_hex()
-        self.login_url = listen(self.log_in)
-        self.account_key = rsa.generate_private_key(65537, 2048)
-        self.key_file = {
-            "type": "service_account",
-            "project_id": "local",
-            "private_key_id": "1",
-            "private_key": private_pem(self.account_key),
-            "client_email": "keywright@local.iam.gserviceaccount.com",
-            "token_uri": self.login_url,
-        }
+        self.google = Google()
         os.environ["REQUESTS_CA_BUNDLE"] = str(self.ca_file)
         accounts: Any = service_account.Credentials
         self.client: Any = kms.KeyManagementServiceClient(
-            credentials=accounts.from_service_account_info(self.key_file),
+            credentials=accounts.from_service_account_info(self.google.key_file),
             transport="rest",
             client_options={"api_endpoint": listen(self.handle, self.tls)},
         )
 
     def handle(self, request: Request) -> Response:
-        token = request.headers.get("authorization", "").removeprefix("Bearer ")
-        if token != self.access_token:
-            try:
-                claims = jwt.decode(
-                    token, self.account_key.public_key(), ["RS256"], {"verify_aud": False}
-                )
-            except jwt.InvalidTokenError:
-                return error("UNAUTHENTICATED", "Request had invalid authentication credentials.")
-            purpose = claims.get("scope", claims.get("aud", ""))
-            require("cloudkms" in purpose, "The token is for another service.", "UNAUTHENTICATED")
+        if not self.google.admits(request, "cloudkms"):
+            return error("UNAUTHENTICATED", "Request had invalid authentication credentials.")
         return self.service.handle(request)
-
-    def log_in(self, request: Request) -> Response:
-        """GKE's metadata server, and the Security Token Service."""
-        token = {"access_token": self.access_token, "expires_in": 3600, "token_type": "Bearer"}
-        if request.path == "/computeMetadata/v1/instance/service-accounts/default/token":
-            return (
-                Response.of(token)
-                if request.headers.get("metadata-flavor") == "Google"
-                else Response(403)
-            )
-        expected = {
-            "grant_type": "urn:ietf:params:oauth:grant-type:token-exchange",
-            "audience": AUDIENCE,
-            "subject_token": POD_TOKEN,
-            "subject_token_type": "urn:ietf:params:oauth:token-type:jwt",
-        }
-        if request.path != "/v1/token" or not expected.items() <= request.form.items():
-            return Response.of({"error": "invalid_grant"}, 400)
-        return Response.of(
-            {**token, "issued_token_type": "urn:ietf:params:oauth:token-type:access_token"}
-        )
 
     def step(self, request: Request) -> str:
         by_method = {
@@ -113,13 +70,9 @@ class CloudKms(Backend):
             return {"spec": self.spec(keyRing=ring, endpoint=url, hsm=True, auth=auth), **rest}
 
         key = {"keySecretRef": {"name": self.secret_name, "key": "key.json"}}
-        secret = {"key.json": json.dumps(self.key_file)}
-        federation = {
-            "audience": AUDIENCE,
-            "tokenFile": str(self.token_file),
-            "tokenURL": f"{self.login_url}/v1/token",
-        }
-        metadata = {"GCE_METADATA_HOST": self.login_url.removeprefix("http://")}
+        secret = {"key.json": json.dumps(self.google.key_file)}
+        federation = self.google.federation(self.token_file)
+        metadata = {"GCE_METADATA_HOST": self.google.url.removeprefix("http://")}
         return {
             "account": account(RING, key, secret=secret),
             "elsewhere": account(ELSEWHERE, key, secret=secret),

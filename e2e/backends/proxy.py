@@ -14,7 +14,7 @@ from collections import Counter
 from contextlib import suppress
 from dataclasses import dataclass
 
-from backend import Backend
+from backend import Server
 from web import Refusal, Request, Response
 
 
@@ -26,7 +26,7 @@ class Rule:
 
 
 class Proxy:
-    def __init__(self, backend: Backend) -> None:
+    def __init__(self, backend: Server) -> None:
         self.backend = backend
         self.lock = threading.Lock()
         self.rules: list[Rule] = []

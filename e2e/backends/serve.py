@@ -1,4 +1,4 @@
-"""Runs one remote backend on loopback, behind the fault proxy."""
+"""Runs one remote backend or bucket on loopback, behind the fault proxy."""
 
 import argparse
 import importlib
@@ -9,11 +9,20 @@ import threading
 import traceback
 from pathlib import Path
 
-from backend import Backend
+from backend import Server
 from proxy import Proxy
 from web import listen
 
-CLASSES = {"vault": "OpenBao", "awskms": "Ministack", "gcpkms": "CloudKms", "azurekv": "KeyVault"}
+CLASSES = {
+    "vault": "OpenBao",
+    "awskms": "Ministack",
+    "gcpkms": "CloudKms",
+    "azurekv": "KeyVault",
+    "s3": "S3",
+    "seaweedfs": "SeaweedFs",
+    "gcs": "FakeGcs",
+    "azureblob": "Azurite",
+}
 
 
 def main() -> None:
@@ -32,7 +41,7 @@ def main() -> None:
     folder = options.folder.absolute() / options.backend
     folder.mkdir(parents=True, exist_ok=True)
     module = importlib.import_module(options.backend)
-    backend: Backend = getattr(module, CLASSES[options.backend])(folder)
+    backend: Server = getattr(module, CLASSES[options.backend])(folder)
     proxy = Proxy(backend)
     access = json.dumps(backend.access(listen(proxy.handle, backend.tls)))
     (folder / "access.json").write_text(access)

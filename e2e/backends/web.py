@@ -21,6 +21,7 @@ from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec
 
 Json = dict[str, Any]
+SET_BY_EACH_HOP = {"connection", "content-length", "date", "server", "transfer-encoding"}
 
 
 @dataclass
@@ -88,9 +89,10 @@ def listen(handler: Handler, tls: ssl.SSLContext | None = None) -> str:
                 self.send_header(name, value)
             self.send_header("content-length", str(len(response.body)))
             self.end_headers()
-            self.wfile.write(response.body)
+            if self.command != "HEAD":
+                self.wfile.write(response.body)
 
-        do_GET = do_POST = do_PUT = do_PATCH = do_DELETE = answer
+        do_GET = do_HEAD = do_POST = do_PUT = do_PATCH = do_DELETE = answer
 
     class Server(ThreadingHTTPServer):
         request_queue_size = 128
@@ -104,14 +106,19 @@ def listen(handler: Handler, tls: ssl.SSLContext | None = None) -> str:
     return f"{'https' if tls else 'http'}://127.0.0.1:{server.server_port}"
 
 
-def forward(port: int, request: Request) -> Response:
+def forward(port: int, request: Request, ca_file: Path | None = None) -> Response:
+    """With `ca_file`, by HTTPS."""
     connection = http.client.HTTPConnection("127.0.0.1", port, timeout=120)
+    if ca_file:
+        context = ssl.create_default_context(cafile=ca_file)
+        context.verify_flags &= ~ssl.VERIFY_X509_STRICT
+        connection = http.client.HTTPSConnection("127.0.0.1", port, timeout=120, context=context)
     try:
         connection.request(request.method, request.target, request.body, request.headers)
         reply = connection.getresponse()
-        return Response(
-            reply.status, reply.read(), {"content-type": reply.getheader("content-type", "")}
-        )
+        headers = {name.lower(): value for name, value in reply.getheaders()}
+        kept = {name: value for name, value in headers.items() if name not in SET_BY_EACH_HOP}
+        return Response(reply.status, reply.read(), kept)
     finally:
         connection.close()
 

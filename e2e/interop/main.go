@@ -1,9 +1,10 @@
-// Does one job with go-jose, crypto/x509 or x/oauth2, and prints the result. The job is JSON on
-// standard input.
+// Does one job with go-jose, go-oidc, crypto/x509 or x/oauth2, and prints the result. The job is
+// JSON on standard input.
 //
 //	go-jose        verifies a token, and prints its claims
 //	go-jose chain  the same with the key of a certificate of the set, which must lead to Root
 //	go-jose oauth  gets a token by client_credentials, and prints it
+//	go-jose oidc   verifies a token knowing only its issuer's URL, and prints its subject
 package main
 
 import (
@@ -16,6 +17,7 @@ import (
 	"os"
 	"strings"
 
+	"github.com/coreos/go-oidc/v3/oidc"
 	"github.com/go-jose/go-jose/v4"
 	"golang.org/x/oauth2"
 	"golang.org/x/oauth2/clientcredentials"
@@ -34,6 +36,8 @@ func main() {
 	switch strings.Join(os.Args[1:], " ") {
 	case "oauth":
 		result = fetch(given)
+	case "oidc":
+		result = discover(given)
 	case "chain":
 		result = verify(given, certifiedKey)
 	default:
@@ -69,8 +73,22 @@ func certifiedKey(given job, set jose.JSONWebKeySet, kid string) any {
 	return chain[0].PublicKey
 }
 
-func fetch(given job) []byte {
+func discover(given job) []byte {
+	provider, err := oidc.NewProvider(trusting(given), given.URL)
+	check(err)
+	token, err := provider.Verifier(&oidc.Config{SkipClientIDCheck: true}).Verify(trusting(given), given.Token)
+	check(err)
+	result, err := json.Marshal(token.Subject)
+	check(err)
+	return result
+}
+
+func trusting(given job) context.Context {
 	client := &http.Client{Transport: &http.Transport{TLSClientConfig: &tls.Config{RootCAs: roots(given)}}}
+	return context.WithValue(context.Background(), oauth2.HTTPClient, client)
+}
+
+func fetch(given job) []byte {
 	config := clientcredentials.Config{
 		ClientID: "system:serviceaccount:any:one", ClientSecret: given.Token, TokenURL: given.URL,
 		Scopes: given.Scopes, AuthStyle: oauth2.AuthStyleInHeader,
@@ -78,7 +96,7 @@ func fetch(given job) []byte {
 	if given.InForm {
 		config.AuthStyle = oauth2.AuthStyleInParams
 	}
-	token, err := config.Token(context.WithValue(context.Background(), oauth2.HTTPClient, client))
+	token, err := config.Token(trusting(given))
 	check(err)
 	result, err := json.Marshal(token)
 	check(err)

@@ -16,6 +16,8 @@ tests:
       - {series: keywright_rings_unrecorded, values: 0+0x120}
       - {series: keywright_clock_skewed, values: 0+0x120}
       - {series: keywright_records_behind, values: 0+0x120}
+      - {series: 'keywright_store_up{store="public"}', values: 1x120}
+      - {series: 'keywright_store_peer_silent{store="public"}', values: 0+0x120}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x120}
       - {series: 'keywright_objects{kind="KeyObject",state="ready"}', values: 9x120}
       - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 0+0x120}
@@ -41,6 +43,8 @@ tests:
       - {series: keywright_rings_unrecorded, values: 1x70}
       - {series: 'keywright_clock_skewed{instance="a"}', values: 1x70}
       - {series: keywright_records_behind, values: 3x70}
+      - {series: 'keywright_store_up{store="public"}', values: 0+0x70}
+      - {series: 'keywright_store_peer_silent{store="public"}', values: 1x70}
       - {series: 'keywright_provider_up{provider="software",backend="software"}', values: 1x70}
       - {series: 'keywright_provider_up{provider="prod",backend="vault"}', values: 0+0x70}
       - {series: 'keywright_objects{kind="KeyObject",state="stalled"}', values: 4x70}
@@ -73,6 +77,22 @@ tests:
             exp_annotations:
               summary: "Records that lack what a running process knows: 3."
               runbook: docs/monitoring.md#keywrightstorewentback
+      - {alertname: KeywrightStoreDown, eval_time: 4m, exp_alerts: []}
+      - alertname: KeywrightStoreDown
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, store: public}
+            exp_annotations:
+              summary: "The JWKSStore public cannot be written, so it holds rotation and may miss a revocation."
+              runbook: docs/monitoring.md#keywrightstoredown
+      - {alertname: KeywrightPeerSilent, eval_time: 4m, exp_alerts: []}
+      - alertname: KeywrightPeerSilent
+        eval_time: 5m
+        exp_alerts:
+          - exp_labels: {severity: critical, store: public}
+            exp_annotations:
+              summary: "A peer of the JWKSStore public is not heard, so it holds rotation and its revocations do not arrive."
+              runbook: docs/monitoring.md#keywrightpeersilent
       - {alertname: KeywrightNoLeader, eval_time: 4m, exp_alerts: []}
       - alertname: KeywrightNoLeader
         eval_time: 5m

@@ -1,18 +1,20 @@
-//! The remote backends, each with a KeyProvider.
+//! The remote backends, each with a KeyProvider, and the buckets, each with a JWKSStore.
 
-use std::fs;
+use std::{fs, process::Command};
 
 use anyhow::ensure;
-use keywright_test_backends::{Access, Account, BACKENDS};
+use keywright_test_backends::{Access, Account, BACKENDS, BUCKETS};
 use serde_json::json;
 
 use crate::{Cluster, DEVICES, Process, output};
 
 impl Cluster {
-    /// Starts backends, and waits until each has a KeyProvider of its name that is ready.
+    /// Starts backends, and waits until each has a KeyProvider or a JWKSStore of its name that is ready.
     pub fn start_backends(&self, backends: &[&str]) -> anyhow::Result<Vec<Process>> {
         let mut started = Vec::new();
-        for &backend in backends.iter().filter(|backend| BACKENDS.contains(backend)) {
+        for &backend in backends.iter().filter(|backend| !DEVICES.contains(backend)) {
+            // That takes longer than a process is given to start.
+            keywright_test_backends::install(backend)?;
             let mut command = keywright_test_backends::command(backend, &self.folder)?;
             started.push((backend, Process::start(&mut command, &self.folder, backend)?));
         }
@@ -23,8 +25,9 @@ impl Cluster {
                 )?)?)
             };
             process.wait_until(|| access().map(drop))?;
-            self.apply_provider(backend, &access()?.account)?;
-            let wait = ["wait", "--for=condition=Ready", "--timeout=60s", "keyprovider", backend];
+            let kind = if BUCKETS.contains(backend) { "JWKSStore" } else { "KeyProvider" };
+            self.apply_with_secret(kind, backend, backend, &access()?.account)?;
+            let wait = ["wait", "--for=condition=Ready", "--timeout=60s", kind, backend];
             output(self.kubectl().args(wait), "")?;
         }
         Ok(started.into_iter().map(|(_, process)| process).collect())
@@ -32,8 +35,23 @@ impl Cluster {
 
     /// Applies a KeyProvider for an account, and its Secret.
     pub fn apply_provider(&self, name: &str, account: &Account) -> anyhow::Result<()> {
-        let secret =
-            format!("{}-credentials", account.spec["backend"].as_str().unwrap_or_default());
+        let backend = account.spec["backend"].as_str().unwrap_or_default();
+        self.apply_with_secret("KeyProvider", name, backend, account)
+    }
+
+    /// Applies a JWKSStore for an account of one of the [`BUCKETS`], and its Secret.
+    pub fn apply_store(&self, name: &str, bucket: &str, account: &Account) -> anyhow::Result<()> {
+        self.apply_with_secret("JWKSStore", name, bucket, account)
+    }
+
+    fn apply_with_secret(
+        &self,
+        kind: &str,
+        name: &str,
+        server: &str,
+        account: &Account,
+    ) -> anyhow::Result<()> {
+        let secret = format!("{server}-credentials");
         let items = json!([
             {
                 "apiVersion": "v1",
@@ -43,7 +61,7 @@ impl Cluster {
             },
             {
                 "apiVersion": "keywright.dev/v1",
-                "kind": "KeyProvider",
+                "kind": kind,
                 "metadata": {"name": name},
                 "spec": account.spec,
             },
@@ -56,7 +74,7 @@ impl Cluster {
 /// Reads the variable `BACKENDS`: `all`, or a list such as `vault,awskms`.
 pub fn backends_in(list: &str) -> anyhow::Result<Vec<&'static str>> {
     let names: Vec<&str> = list.split([',', ' ']).filter(|name| !name.is_empty()).collect();
-    let known = [&BACKENDS[..], &DEVICES].concat();
+    let known = [&BACKENDS[..], &BUCKETS, &DEVICES].concat();
     for name in &names {
         ensure!(
             *name == "all" || known.contains(name),
@@ -64,8 +82,8 @@ pub fn backends_in(list: &str) -> anyhow::Result<Vec<&'static str>> {
             known.join(",")
         );
     }
-    Ok(known
-        .into_iter()
-        .filter(|backend| names.contains(backend) || names.contains(&"all"))
-        .collect())
+    let has_micromamba = output(Command::new("micromamba").arg("--version"), "").is_ok();
+    let is_in_all = |backend: &str| backend != "seaweedfs" || has_micromamba;
+    let is_wanted = |it: &&str| names.contains(it) || names.contains(&"all") && is_in_all(it);
+    Ok(known.into_iter().filter(is_wanted).collect())
 }

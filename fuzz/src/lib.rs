@@ -9,7 +9,7 @@ mod requests;
 pub type Parser = fn(&[u8]) -> bool;
 
 /// By the name of their folder in `inputs/`.
-pub const PARSERS: [(&str, Parser); 13] = [
+pub const PARSERS: [(&str, Parser); 14] = [
     ("admission", requests::admission),
     ("agent", requests::agent),
     ("backup", files::backup),
@@ -21,6 +21,7 @@ pub const PARSERS: [(&str, Parser); 13] = [
     ("kit", files::kit),
     ("ledger", records::any),
     ("oauth", keywright_signer::fuzzing::oauth),
+    ("part", records::part),
     ("token", requests::token),
     ("transit", keywright_signer::fuzzing::transit),
 ];

@@ -8,6 +8,7 @@ use keywright_keys::{
     lifecycle::{self, Desired, Publication, Requests, RingSpec},
     profile::History,
     sealing::Keyring,
+    stores::{self, Document, Identity, Part, Roster, Signed},
 };
 
 pub(crate) fn any(input: &[u8]) -> bool {
@@ -16,8 +17,33 @@ pub(crate) fn any(input: &[u8]) -> bool {
         reopened::<History>(input).inspect(|history| drop(jwks::render(history, &[]))).is_some(),
         reopened::<Segment>(input).is_some(),
         reopened::<Keyring>(input).is_some(),
+        reopened::<Identity>(input).is_some(),
     ]
     .contains(&true)
+}
+
+/// What a bucket has under a cluster's name. A part is then planned with, as a peer's and as our own.
+pub(crate) fn part(input: &[u8]) -> bool {
+    let Ok(Signed { record: part, .. }) = Signed::<Part>::decode(input) else {
+        return Signed::<Roster>::decode(input).is_ok();
+    };
+    let margin = Duration::seconds(60);
+    let margins = Margins { clock_skew: margin, signer_staleness: margin, mount_lag: margin };
+    let (mut found, mut wanted) = (stores::Found::default(), stores::Input::default());
+    let Ok(history) =
+        History::decode(include_bytes!("../../keys/tests/fixtures/history-2-stores.json"))
+    else {
+        unreachable!("the fixture is sound")
+    };
+    let mut writer = stores::Writer::default();
+    (writer.store, writer.cluster, writer.id) = ("public".into(), "eu".into(), part.writer.clone());
+    (wanted.histories, wanted.now) = (vec![history], part.at);
+    let signed = Some(Ok(part.clone()));
+    found.peers = vec![stores::judge("us", &part.profile, signed, Err(""), 0, margins, part.at)];
+    found.own = Some((part, true));
+    let plan = stores::plan(&writer, &wanted, &found);
+    assert!(plan.part.iter().all(Document::is_sound));
+    true
 }
 
 /// Whatever opens can be written and opened again.

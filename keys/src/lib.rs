@@ -9,7 +9,7 @@
 //! ```
 //!
 //! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`sealing`],
-//! [`certificate`] and [`token`]. `docs/glossary.md` explains the words.
+//! [`certificate`], [`stores`] and [`token`]. `docs/glossary.md` explains the words.
 
 pub mod certificate;
 pub mod import;
@@ -20,6 +20,7 @@ pub mod names;
 pub mod ownership;
 pub mod profile;
 pub mod sealing;
+pub mod stores;
 pub mod token;
 pub mod usage;
 

@@ -116,6 +116,15 @@ pub enum Reason {
     IssuerNotURL,
     SecretInDoubt,
     StrayWhiteSpace,
+    StoreNotFound,
+    StoreNotAllowed,
+    StoreUnavailable,
+    StoreRefused,
+    StoreUnsafe,
+    StoreConflict,
+    StoreInUse,
+    PeerSilent,
+    IdentityUnreadable,
 }
 
 impl fmt::Display for Reason {

@@ -1,5 +1,7 @@
-//! Where keys live: one small trait, and a module for each backend.
+//! Where keys live: one small trait, and a module for each backend. The clouds' buckets are here
+//! too, since they share the backends' logins.
 
+pub mod bucket;
 pub mod ecdsa;
 pub mod national;
 pub mod number;
@@ -8,6 +10,7 @@ pub mod number;
 mod awskms;
 #[cfg(feature = "azurekv")]
 mod azurekv;
+mod destination;
 mod error;
 mod fips;
 #[cfg(feature = "gcpkms")]
@@ -39,6 +42,7 @@ use keywright_keys::{
 };
 use zeroize::Zeroizing;
 
+pub use destination::{Destination, Versioned};
 pub use error::Error;
 pub use fips::has_fips_module;
 pub use offer::{algorithms, algorithms_of, check_key};

@@ -32,6 +32,10 @@ pub(crate) enum Fault {
     FarClock(Who),
     BackendDown,
     BackendFlaky,
+    /// This cluster cannot reach the bucket.
+    StoreCut,
+    /// Some of its calls to the bucket fail, lose their reply or land late.
+    StoreFlaky,
     DeviceAway(&'static str),
     /// An admission policy refuses every write of this ConfigMap.
     Denied(Place),
@@ -86,6 +90,15 @@ impl Sim {
         if self.rng.bool() {
             self.edit();
         }
+    }
+
+    /// For a peer, whose manifests stay as they are.
+    pub(crate) fn trouble_a_replica(&mut self, kind: u8) {
+        let who = self.leader.as_ref().map_or(OPERATORS[0], |leader| leader.who);
+        let faults =
+            [Fault::Down, Fault::Frozen, Fault::Cut, Fault::Flaky, Fault::Lagging, Fault::FarClock];
+        let length = self.some_time(2 * MINUTE);
+        self.begin(faults[usize::from(kind)](who), length);
     }
 
     pub(crate) fn begin(&mut self, fault: Fault, length: Millis) {

@@ -13,6 +13,7 @@
 pub mod api_server;
 
 mod backend;
+mod bucket;
 mod cluster;
 #[cfg(test)]
 mod conformance;
@@ -21,6 +22,7 @@ mod manifests;
 mod network;
 mod oracle;
 mod panics;
+mod peers;
 mod people;
 mod process;
 mod sabotage;
@@ -43,6 +45,7 @@ use self::{
     manifests::Manifests,
     network::Network,
     oracle::Oracle,
+    peers::Membership,
     process::{Process, Who},
     time::{MINUTE, Millis, SECOND, show},
     workloads::Workloads,
@@ -64,8 +67,14 @@ pub struct Report {
 /// Runs one seed: ten minutes of edits and faults, and then as long as it takes to converge.
 pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Report {
     let mut sim = Sim::new(seed, sabotage);
-    let (is_sealed, manifests) = (sim.rng.u8(..3) == 0, sim.first_manifests());
+    let (is_sealed, mut manifests) = (sim.rng.u8(..3) == 0, sim.first_manifests());
     sim.install(is_sealed);
+    // Of ten seeds, one has a store, and one has a store with one or two peers.
+    if let Some(clusters) = [(4, 1), (9, 2), (14, 1), (19, 3)].iter().find(|it| it.0 == seed % 20) {
+        sim.federate(clusters.1);
+        // Under `KeyID`, each cluster would give the same kids to its own keys.
+        (manifests.profiles[0].has_store, manifests.profiles[0].kid) = (true, "ProfileHash");
+    }
     sim.manifests.rings.iter_mut().for_each(|ring| ring.is_deleted = true);
     sim.manifests.profiles.iter_mut().for_each(|profile| profile.is_deleted = true);
     sim.commit("first commits", manifests);
@@ -74,6 +83,7 @@ pub fn run(seed: u64, sabotage: Option<Sabotage>) -> Report {
     let longest_pause = sim.pick(&[30, 60, 120]) * SECOND;
     while sim.now < 10 * MINUTE && sim.report.broken.is_none() {
         match (sim.rng.u8(..10), sim.rng.choice(&kinds)) {
+            _ if sim.membership.is_some() && sim.rng.bool() => sim.disturb_issuer(),
             (0..4, Some(kind)) => sim.some_fault(*kind),
             (4, _) => sim.meddle(),
             _ => sim.edit(),
@@ -111,6 +121,9 @@ struct Sim {
     faults: BTreeMap<Fault, Millis>,
     trap: Option<Trap>,
     oracle: Oracle,
+    /// `None` if it has no store.
+    membership: Option<Membership>,
+    peers: Vec<Sim>,
 }
 
 impl Sim {
@@ -146,6 +159,8 @@ impl Sim {
             faults: BTreeMap::new(),
             trap: None,
             oracle: Oracle::default(),
+            membership: None,
+            peers: Vec::new(),
         }
     }
 
@@ -174,6 +189,7 @@ impl Sim {
             self.start_replicas();
             self.elect();
             self.check_all_sets();
+            self.check_issuer();
         }
         if is_due(10 * SECOND) {
             self.sync();
@@ -182,6 +198,7 @@ impl Sim {
             self.use_signers();
         }
         self.is_busy = self.deliver() || is_due(5 * SECOND);
+        self.step_peers(until);
     }
 
     /// Up to `longest`, and often much less, so that things happen inside the shortest windows too.

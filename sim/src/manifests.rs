@@ -62,6 +62,7 @@ pub(crate) struct Profile {
     pub max_ttl: u64,
     pub kid: &'static str,
     pub has_copy: bool,
+    pub has_store: bool,
     pub is_renamed: bool,
     pub revoke: Vec<Revocation>,
 }
@@ -206,6 +207,9 @@ impl Profile {
         });
         if self.has_copy {
             spec["publish"]["namespaceSelector"] = json!({"matchLabels": {"name": MIRROR}});
+        }
+        if self.has_store {
+            spec["publish"]["stores"] = json!([{"name": crate::peers::STORE}]);
         }
         let revoke = (!self.revoke.is_empty()).then(|| requests(&self.revoke).to_string());
         json!({"metadata": {"annotations": {names::REVOKE: revoke}}, "spec": spec})

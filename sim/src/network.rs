@@ -1,4 +1,4 @@
-//! Carries each call from a process to the API server or a backend, and decides its fate.
+//! Carries each call from a process to the API server, a backend or the bucket, and decides its fate.
 
 use std::{
     convert::Infallible,
@@ -11,6 +11,7 @@ use axum::body::Body;
 use futures::{StreamExt, channel::mpsc::UnboundedSender};
 use http::{Response, header};
 use http_body_util::BodyExt;
+use keywright_keys::{Problem, Reason};
 use keywright_providers::Error;
 use kube::Client;
 use serde_json::Value;
@@ -20,6 +21,7 @@ use crate::{
     Sim,
     api_server::{Reply, Request, Watch, status},
     backend::Backend,
+    bucket::Objects,
     faults::Fault,
     process::Who,
     time::{Millis, SECOND, timestamp},
@@ -31,11 +33,12 @@ pub(crate) struct Link(pub Who, pub Sender<(Who, Call)>);
 
 pub(crate) enum Call {
     Api(Request, oneshot::Sender<Response<Body>>),
-    Backend(BackendCall),
+    Backend(Work<Backend>),
+    Bucket(Work<Objects>),
 }
 
 /// It is told whether its reply gets through.
-type BackendCall = Box<dyn FnOnce(&mut Backend, bool) + Send>;
+type Work<T> = Box<dyn FnOnce(&mut T, bool) + Send>;
 
 /// What is under way.
 pub(crate) struct Network {
@@ -84,16 +87,31 @@ impl Link {
         &self,
         work: impl FnOnce(&mut Backend) -> Result<T, Error> + Send + 'static,
     ) -> Result<T, Error> {
+        let reply = self.ask(Call::Backend, work, Duration::from_secs(10)).await;
+        reply.unwrap_or_else(|| Err(Error::Retry("the backend does not answer".into())))
+    }
+
+    pub(crate) async fn ask_bucket<T: Send + 'static>(
+        &self,
+        work: impl FnOnce(&mut Objects) -> T + Send + 'static,
+    ) -> Result<T, Problem> {
+        let reply = self.ask(Call::Bucket, work, Duration::from_secs(5)).await;
+        reply.ok_or_else(|| Problem::new(Reason::StoreUnavailable, "the bucket is unavailable"))
+    }
+
+    async fn ask<S, T: Send + 'static>(
+        &self,
+        kind: fn(Work<S>) -> Call,
+        work: impl FnOnce(&mut S) -> T + Send + 'static,
+        deadline: Duration,
+    ) -> Option<T> {
         let (sender, reply) = oneshot::channel();
-        let call = move |backend: &mut Backend, is_answered: bool| {
-            let result = work(backend);
+        let call = move |server: &mut S, is_answered: bool| {
+            let result = work(server);
             drop(is_answered.then(|| sender.send(result)));
         };
-        let _ = self.1.send((self.0, Call::Backend(Box::new(call))));
-        match tokio::time::timeout(Duration::from_secs(10), reply).await {
-            Ok(Ok(result)) => result,
-            _ => Err(Error::Retry("the backend does not answer".into())),
-        }
+        let _ = self.1.send((self.0, kind(Box::new(call))));
+        tokio::time::timeout(deadline, reply).await.ok()?.ok()
     }
 }
 
@@ -106,7 +124,7 @@ impl Network {
     /// Breaks every connection, as a restart of the API server does.
     pub(crate) fn reset(&mut self) {
         self.watches.clear();
-        self.delayed.retain(|(_, _, call)| matches!(call, Call::Backend(_)));
+        self.delayed.retain(|(_, _, call)| !matches!(call, Call::Api(..)));
     }
 }
 
@@ -131,6 +149,7 @@ impl Sim {
         let (is_down, is_flaky, latest) = match &call {
             Call::Api(..) => (self.has(&Fault::Cut(who)), self.has(&Fault::Flaky(who)), 40),
             Call::Backend(_) => (self.has(&Fault::BackendDown), self.has(&Fault::BackendFlaky), 20),
+            Call::Bucket(_) => (self.has(&Fault::StoreCut), self.has(&Fault::StoreFlaky), 20),
         };
         self.spring_trap(who);
         match if is_flaky { self.rng.u8(..12) } else { u8::MAX } {
@@ -166,6 +185,10 @@ impl Sim {
             Call::Backend(work) => {
                 work(&mut self.backend.lock(), is_answered);
                 return self.check_backend(who);
+            }
+            Call::Bucket(work) => {
+                work(&mut self.membership().issuer.borrow_mut().objects, is_answered);
+                return self.check_bucket(who);
             }
         };
         self.sabotage_request(&mut request);

@@ -12,6 +12,7 @@ use crate::{
     Sim,
     api_server::Resource,
     manifests::{DATA, Manifests, Profile, Revocation, Ring, TEAM, TENANT},
+    peers::STORE,
 };
 
 const PROVIDERS: [&str; 3] = ["software", "vault", "pkcs11"];
@@ -59,6 +60,13 @@ impl Sim {
             3..7 => self.edit_ring(index, ring),
             _ => self.request(index, ring),
         };
+        self.commit(what, next);
+    }
+
+    /// Asks for a rotation or a revocation.
+    pub(crate) fn ask_of_ring(&mut self, index: usize) {
+        let mut next = self.manifests.clone();
+        let what = self.request(index, &mut next.rings[index]);
         self.commit(what, next);
     }
 
@@ -200,7 +208,7 @@ impl Sim {
                     {"selector": {"matchLabels": {"use": "tokens"}}, "namespace": TEAM},
                     {"name": "a"},
                 ]);
-                let publish = json!({"namespaceSelector": {}});
+                let publish = json!({"namespaceSelector": {}, "stores": [{"name": STORE}]});
                 let object = json!({
                     "metadata": {"annotations": {names::REVOKE: revoke.to_string()}},
                     "spec": {"keyObjects": rings, "publish": publish},
@@ -241,6 +249,7 @@ impl Sim {
             (profile.is_deleted, profile.providers) = (false, Vec::new());
             (profile.rings, profile.algorithms) = (plain.rings, plain.algorithms);
         }
+        next.profiles[0].has_store = self.membership.is_some();
         self.commit("manifests mended", next);
     }
 }

@@ -14,9 +14,9 @@ use std::{
 use axum::Router;
 use jiff::{SignedDuration, Timestamp};
 use keywright_controllers::{Metrics, Terms};
-use keywright_crds::names;
+use keywright_crds::{JwksStoreSpec, names};
 use keywright_keys::{Margins, Problem};
-use keywright_providers::{Provider, SettingsSource};
+use keywright_providers::{Provider, SecretData, SettingsSource, bucket::Bucket};
 use keywright_signer::{Accounts, Signer};
 use keywright_store::{Host, Watch, World};
 use parking_lot::Mutex;
@@ -30,6 +30,7 @@ use zeroize::Zeroizing;
 
 use crate::{
     backend::{Backend, Remote, Seeded},
+    bucket::RemoteBucket,
     network::Link,
     time::{Millis, timestamp},
 };
@@ -168,12 +169,21 @@ impl Host for Machine {
             false => Arc::new(Remote(self.link.clone(), self.backend.clone())),
         })
     }
+
+    fn connect_bucket(
+        &self,
+        _: &JwksStoreSpec,
+        _: Option<Arc<SecretData>>,
+    ) -> Result<Arc<dyn Bucket>, Problem> {
+        Ok(Arc::new(RemoteBucket(self.link.clone())))
+    }
 }
 
 /// `keywright operator`, without its listeners, its certificate authority and its part in the election.
 async fn operator(machine: Arc<Machine>, margins: Margins, identity: String) {
     let world = Machine::connect(&machine).await;
     tokio::spawn(world.clone().follow(Watch::RENEWAL));
+    tokio::spawn(world.clone().follow_stores());
     tokio::spawn(world.clone().mend());
     let (_no_authority, signer_files) = watch::channel(Default::default());
     let settings = keywright_controllers::Settings {

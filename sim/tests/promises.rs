@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, process::Command};
 use keywright_sim::{Promise, Sabotage, run};
 
 /// Between them, they do each thing in `MUST_HAPPEN`.
-const SEEDS: [u64; 6] = [0, 1, 3, 6, 7, 13];
+const SEEDS: [u64; 7] = [0, 1, 3, 6, 7, 9, 13];
 const MUST_HAPPEN: &[&str] = &[
     "ConfigMap writes refused",
     "ConfigMaps damaged",
@@ -20,6 +20,7 @@ const MUST_HAPPEN: &[&str] = &[
     "forgeries",
     "freezes",
     "handovers in pods",
+    "handovers to a key that every peer has",
     "handovers to a key that every verifier has",
     "imports",
     "migrations",

@@ -1,11 +1,15 @@
 //! Wraps calls to the API server. Each gets a deadline, and an error that never quotes a Secret.
 
-use std::time::Duration;
+use std::{fmt::Debug, time::Duration};
 
 use backon::{BackoffBuilder, ExponentialBackoff, ExponentialBuilder};
 use k8s_openapi::api::core::v1::Secret;
 use keywright_keys::{Problem, Reason, Timestamp};
-use kube::{Api, api::PostParams};
+use kube::{
+    Api, Resource,
+    api::{DeleteParams, PostParams, Preconditions},
+};
+use serde::{Serialize, de::DeserializeOwned};
 
 /// How long one call may take.
 pub const DEADLINE: Duration = Duration::from_secs(10);
@@ -90,6 +94,21 @@ pub async fn put(secrets: &Api<Secret>, secret: &Secret) -> Result<Secret, Error
         Some(_) => call(secrets.replace(name, &params, secret)).await,
         None => call(secrets.create(&params, secret)).await,
     }
+}
+
+/// Deletes something that we have made, past any finalizer that has been put on it.
+pub async fn remove<K>(api: &Api<K>, name: &str, preconditions: Preconditions) -> Result<(), Error>
+where
+    K: Resource + Clone + Debug + Serialize + DeserializeOwned,
+{
+    let params = DeleteParams::default().preconditions(preconditions);
+    let held = find(api.delete(name, &params)).await?.and_then(|reply| reply.left());
+    if let Some(mut held) = held
+        && held.meta_mut().finalizers.take().is_some()
+    {
+        find(api.replace(name, &PostParams::default(), &held)).await?;
+    }
+    Ok(())
 }
 
 /// The pauses between tries of something that keeps failing. There is no last one.

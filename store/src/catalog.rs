@@ -5,7 +5,7 @@ use std::sync::Arc;
 
 use keywright_keys::ObjectRef;
 
-use crate::{Cache, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView};
+use crate::{Cache, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, StoreView};
 
 /// What people have applied. The rules across objects need no more than this.
 #[derive(Default)]
@@ -18,6 +18,8 @@ pub struct Catalog {
     pub key_objects: Cache<KeyObjectView>,
     /// Every SigningProfile.
     pub profiles: Cache<ProfileView>,
+    /// Every JWKSStore. Only the operator [follows](crate::World::follow_stores) them.
+    pub stores: Cache<StoreView>,
 }
 
 impl Catalog {

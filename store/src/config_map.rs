@@ -1,15 +1,21 @@
-//! What the cache keeps of a ConfigMap that Keywright publishes.
+//! The ConfigMaps that Keywright publishes: what the cache keeps of one, and the calls on them.
 
 use std::{
     hash::{Hash, Hasher},
     sync::Arc,
 };
 
+use async_trait::async_trait;
 use k8s_openapi::api::core::v1::ConfigMap;
 use keywright_crds::{names, rules::Labels};
 use keywright_keys::{ObjectRef, jwks::Files};
+use keywright_providers::{Destination, Versioned};
+use kube::{
+    Api, Client,
+    api::{PostParams, Preconditions},
+};
 
-use crate::{Cached, Link, cache::name_of, record::MANAGED_BY};
+use crate::{Cached, Error, Link, api, cache::name_of, record::MANAGED_BY};
 
 /// A ConfigMap that has Keywright's label, or has a name that Keywright wants.
 #[derive(Clone, Debug)]
@@ -80,3 +86,52 @@ fn without(entries: Option<Labels>, ours: [&str; 2]) -> Labels {
 
 const MAX_FOREIGN_BYTES: usize = 8 * 1024;
 const ENTRY_BYTES: usize = 64;
+
+/// The ConfigMaps of one namespace. An object's version is its resource version.
+pub struct ConfigMaps(Api<ConfigMap>);
+
+impl ConfigMaps {
+    /// Those of this namespace.
+    pub fn new(client: &Client, namespace: &str) -> Self {
+        Self(Api::namespaced(client.clone(), namespace))
+    }
+}
+
+#[async_trait]
+impl Destination for ConfigMaps {
+    type Content = ConfigMap;
+    type Error = Error;
+
+    async fn read(&self, name: &str) -> Result<Option<Versioned<ConfigMap>>, Error> {
+        Ok(api::find(self.0.get(name)).await?.map(versioned))
+    }
+
+    async fn write_if_unchanged(
+        &self,
+        name: &str,
+        content: &ConfigMap,
+        version: Option<&str>,
+    ) -> Result<Option<Versioned<ConfigMap>>, Error> {
+        let (mut map, params) = (content.clone(), PostParams::default());
+        map.metadata.name = Some(name.to_owned());
+        map.metadata.resource_version = version.map(str::to_owned);
+        let written = match version {
+            Some(_) => api::find(self.0.replace(name, &params, &map)).await,
+            None => api::call(self.0.create(&params, &map)).await.map(Some),
+        };
+        match written {
+            Err(Error::Conflict) => Ok(None),
+            other => Ok(other?.map(versioned)),
+        }
+    }
+
+    async fn delete(&self, name: &str, version: &str) -> Result<(), Error> {
+        let same = Preconditions { uid: None, resource_version: Some(version.to_owned()) };
+        api::remove(&self.0, name, same).await
+    }
+}
+
+fn versioned(map: ConfigMap) -> Versioned<ConfigMap> {
+    let version = map.metadata.resource_version.clone().unwrap_or_default();
+    Versioned::new(map, version)
+}

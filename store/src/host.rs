@@ -3,8 +3,9 @@
 
 use std::sync::Arc;
 
+use keywright_crds::JwksStoreSpec;
 use keywright_keys::{Backend, Problem, Timestamp};
-use keywright_providers::{Provider, SettingsSource};
+use keywright_providers::{Provider, SecretData, SettingsSource, bucket::Bucket};
 use zeroize::Zeroizing;
 
 use crate::{World, api};
@@ -26,6 +27,15 @@ pub trait Host: Send + Sync {
         backend: Backend,
         settings: SettingsSource,
     ) -> Result<Arc<dyn Provider>, Problem>;
+
+    /// The bucket of a JWKSStore, given the Secret that it names.
+    fn connect_bucket(
+        &self,
+        spec: &JwksStoreSpec,
+        secret: Option<Arc<SecretData>>,
+    ) -> Result<Arc<dyn Bucket>, Problem> {
+        keywright_providers::bucket::connect(spec, secret)
+    }
 }
 
 impl dyn Host {

@@ -20,6 +20,7 @@ mod custody;
 mod follow;
 mod forwarders;
 mod host;
+mod identity;
 mod index;
 mod keyring;
 mod link;
@@ -36,7 +37,7 @@ pub use cache::{Cache, Cached, hash_secret};
 pub use catalog::Catalog;
 pub use clock::{Clock, Doubt};
 pub use cluster_api::{ClusterApi, claim::Binding};
-pub use config_map::Published;
+pub use config_map::{ConfigMaps, Published};
 pub use custody::{
     Custody,
     backends::{Backends, Credentials},
@@ -46,10 +47,13 @@ pub use custody::{
 };
 pub use follow::Watch;
 pub use host::Host;
+pub use identity::{Signatory, is_signed_by};
 pub use index::{Index, lookup::Lookup, profile_uses::ProfileUses, sources::Sources};
 pub use link::Link;
 pub use record::{Kept, Stored, own_metadata, owner_of};
-pub use resource::{Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec};
+pub use resource::{
+    Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec, StoreView,
+};
 pub use rules::Review;
 pub use world::World;
 

@@ -43,6 +43,7 @@ enum Name<'a> {
     /// A keyname, or the object name that one defaults from. Dots are read as underscores.
     Key(&'a str),
     ConfigMap(&'a str),
+    Store(&'a str),
     Label(&'a str, &'a str),
     /// A digest of some labels. Those that collide only cost a comparison.
     Selector(u64),
@@ -67,6 +68,11 @@ impl<'a> Link<'a> {
     /// It states this name for its ConfigMap.
     pub(crate) fn config_map(namespace: &'a str, name: &'a str) -> Self {
         Self::KeyName(namespace, KeyName(Name::ConfigMap(name)))
+    }
+
+    /// It names the JWKSStore with this name, or is a history that lists it.
+    pub fn store(name: &'a str) -> Self {
+        Self::KeyName("", KeyName(Name::Store(name)))
     }
 
     /// It has this label.

@@ -7,21 +7,30 @@
 use std::{sync::Arc, time::Duration};
 
 use keywright_keys::{
-    certificate::Certificate, ledger::Ledger, profile::History, sealing::Keyring,
+    certificate::Certificate, ledger::Ledger, profile::History, sealing::Keyring, stores::Identity,
 };
 
-use crate::{Kept, Stored, World, api};
+use crate::{Cache, Cached, Kept, Stored, World, api};
 
 impl World {
     pub(crate) fn recall_revocations(&self) {
-        self.histories.share_findings_with(&self.ledgers);
-        self.keyrings.share_findings_with(&self.ledgers);
-        self.certificates.share_findings_with(&self.ledgers);
-        self.catalog.key_objects.share_findings_with(&self.ledgers);
-        self.catalog.profiles.share_findings_with(&self.ledgers);
+        self.read_together(&self.histories);
+        self.read_together(&self.keyrings);
+        self.read_together(&self.certificates);
+        self.read_together(&self.identities);
+        self.read_together(&self.catalog.namespaces);
+        self.read_together(&self.catalog.providers);
+        self.read_together(&self.catalog.key_objects);
+        self.read_together(&self.catalog.profiles);
+        self.read_together(&self.catalog.stores);
         self.ledgers.recall_with(|known, now| with(known, now?, Ledger::recall_uses));
         self.histories.recall_with(|known, now| with(known, now?, History::recall_revocations));
         self.keyrings.recall_with(|known, now| with(known, now?, recall_incidents));
+    }
+
+    /// Has [`World::settled`] cover `cache` too. Call it for each cache whose changes start a pass.
+    pub fn read_together<T: Cached>(&self, cache: &Cache<T>) {
+        cache.share_findings_with(&self.ledgers);
     }
 
     /// Just after an outage, waits a moment until each cache has been listed again. A pass would
@@ -43,7 +52,9 @@ impl World {
             Some(now) if !now.is_older_than(known) => None,
             _ => or_whole(known, now, Certificate::clone_from),
         });
+        self.identities.recall_with(|known, now| or_whole(known, now, |_, _| {}));
         tokio::join!(
+            self.write_back::<Identity>(),
             self.write_back::<Certificate>(),
             self.write_back::<Ledger>(),
             self.write_back::<History>(),

@@ -168,9 +168,15 @@ impl Kept for History {
         let revoked = self.revoked.iter().map(|revoked| &revoked.key_object);
         let mut objects: Vec<&ObjectRef> =
             self.entries.iter().map(|entry| &entry.key_object).chain(revoked).collect();
+        // A peer's key has no KeyObject here.
+        objects.retain(|object| !object.namespace.is_empty());
         objects.sort();
         objects.dedup();
         objects
+    }
+
+    fn key_links(&self) -> Vec<Link<'_>> {
+        self.stores.iter().map(|copy| Link::store(&copy.name)).collect()
     }
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {

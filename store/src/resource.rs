@@ -8,9 +8,9 @@ use std::{
 
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{
-    CertificateRequests, KeyObject, KeyObjectRef, KeyObjectSpec, KeyObjectStatus, KeyProvider,
-    KeyProviderSpec, KeyProviderStatus, SealingRequests, SigningProfile, SigningProfileSpec,
-    SigningProfileStatus, names,
+    CertificateRequests, JwksStore, JwksStoreSpec, JwksStoreStatus, KeyObject, KeyObjectRef,
+    KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec, KeyProviderStatus,
+    SealingRequests, SigningProfile, SigningProfileSpec, SigningProfileStatus, names,
     rules::{self, Labels},
 };
 use keywright_keys::{ObjectRef, Problem, Reason, RevokeRequest, Timestamp, shortened};
@@ -28,6 +28,8 @@ pub type KeyObjectView = Custom<KeyObjectSpec>;
 pub type ProfileView = Custom<SigningProfileSpec>;
 /// A KeyProvider.
 pub type ProviderView = Custom<KeyProviderSpec>;
+/// A JWKSStore.
+pub type StoreView = Custom<JwksStoreSpec>;
 
 /// One of Keywright's resources.
 #[derive(Clone, Debug)]
@@ -64,6 +66,8 @@ pub struct Custom<S: Spec> {
     pub sealing: Option<Box<SealingRequests>>,
     /// What a KeyObject's annotations ask about certificates.
     pub certificates: Option<Box<CertificateRequests>>,
+    /// A JWKSStore's `keywright.dev/claim` annotation.
+    pub claim: Option<Box<str>>,
     /// Its spec.
     pub spec: Result<S, Problem>,
     /// Its status, or an empty one.
@@ -140,6 +144,7 @@ impl<S: Spec> Cached for Custom<S> {
             rotate_now: annotation(names::ROTATE_NOW),
             revoke: [rules::revoke_requests(&data["spec"]["revoke"]), annotated].concat(),
             revoke_fault,
+            claim: rules::annotation(&meta, names::CLAIM).map(Box::from),
             sealing: SealingRequests::read(&meta),
             certificates: CertificateRequests::read(&meta),
             spec: spec.map_err(|error| {
@@ -212,7 +217,7 @@ impl Spec for SigningProfileSpec {
             .map(|_| Link::Copies);
         let stated = self.publish.iter().flat_map(|publish| &publish.config_map_name);
         let stated = stated.map(|name| Link::config_map(&object.namespace, name));
-        sources.chain(copies).chain(stated).collect()
+        sources.chain(copies).chain(stated).chain(self.stores().map(Link::store)).collect()
     }
 }
 
@@ -238,6 +243,19 @@ impl Spec for KeyProviderSpec {
     fn links<'a>(&'a self, _: &'a ObjectRef) -> Vec<Link<'a>> {
         let keks = self.keks.iter().flat_map(|kek| &kek.key_object);
         keks.map(|kek| Link::KeyObject(&kek.namespace, &kek.name)).collect()
+    }
+}
+
+impl Spec for JwksStoreSpec {
+    type Status = JwksStoreStatus;
+    const STAMP: Option<&'static str> = None;
+
+    fn resource() -> ApiResource {
+        ApiResource::erase::<JwksStore>(&())
+    }
+
+    fn links<'a>(&'a self, _: &'a ObjectRef) -> Vec<Link<'a>> {
+        Vec::new()
     }
 }
 

@@ -5,13 +5,13 @@ use std::sync::Arc;
 
 use keywright_crds::{KeyObjectSpec, SigningProfileSpec, rules};
 use keywright_keys::{
-    Algorithm, Backend, KeyId, ObjectRef, Problem, Reason,
+    Algorithm, Backend, KeyId, KidRule, ObjectRef, Problem, Reason,
     lifecycle::RingSpec,
     profile::{self, Access, ProfileSpec},
 };
 use keywright_providers::national::check_build;
 
-use crate::{Catalog, KeyObjectView, Link, ProfileView, ProviderView};
+use crate::{Catalog, KeyObjectView, Link, ProfileView, ProviderView, StoreView};
 
 /// What admission makes of an object.
 #[derive(Debug, Default)]
@@ -200,6 +200,66 @@ impl Catalog {
         }
     }
 
+    /// Judges a JWKSStore that is being created, or changed from `old`.
+    pub fn review_store(view: &StoreView, old: Option<&StoreView>) -> Review {
+        let spec = match &view.spec {
+            Ok(spec) => spec,
+            Err(problem) => return Review { refusal: Some(problem.clone()), warnings: Vec::new() },
+        };
+        let mut warnings = rules::stray_white_space(spec).into_iter().collect::<Vec<_>>();
+        if old.iter().flat_map(|old| &old.spec).any(|old| !old.is_same_bucket(spec)) {
+            let message = "the former bucket keeps its files, and no revocation reaches them; delete \
+                           them, or move by a second JWKSStore";
+            warnings.push(Problem::new(Reason::StoreInUse, message));
+        }
+        Review { refusal: spec.check().err(), warnings }
+    }
+
+    /// The JWKSStore with this name, if the profiles of `namespace` may publish there.
+    pub fn store_for(&self, name: &str, namespace: &str) -> Result<Arc<StoreView>, Problem> {
+        let view = self.stores.get(&ObjectRef::cluster(name)).ok_or_else(|| {
+            let message = "it does not exist; create it or correct spec.publish.stores";
+            Problem::new(Reason::StoreNotFound, message)
+        })?;
+        let labels = self.namespace(namespace).map(|it| it.labels.clone()).unwrap_or_default();
+        view.spec.as_ref().map_err(Clone::clone)?.admits(namespace, &labels)?;
+        Ok(view)
+    }
+
+    /// Refuses a store that does not select the profile, and warns of what will not work there.
+    fn check_stores(
+        &self,
+        profile: &ProfileSpec,
+        warnings: &mut Vec<Problem>,
+    ) -> Result<(), Problem> {
+        for name in &profile.stores {
+            let at = |problem: Problem| problem.at(format!("the JWKSStore {name}"));
+            let view = match self.store_for(name, &profile.object.namespace) {
+                Ok(view) => view,
+                Err(problem) if problem.reason == Reason::StoreNotAllowed => {
+                    return Err(at(problem));
+                }
+                Err(problem) => {
+                    warnings.push(at(problem));
+                    continue;
+                }
+            };
+            let has_peers =
+                view.spec.iter().any(|it| !it.peers_in(&profile.object.namespace).is_empty());
+            if has_peers && profile.kid == KidRule::KeyID {
+                let message = "with kid: KeyID its peers give the same kids to other keys, unless \
+                               their KeyObjects have other Key IDs; prefer another rule";
+                warnings.push(at(Problem::new(Reason::DuplicateKid, message)));
+            }
+            if has_peers && profile.algorithms.iter().any(|algorithm| algorithm.is_symmetric()) {
+                let message =
+                    "a shared secret is never published, so its peers cannot verify HS tokens";
+                warnings.push(at(Problem::new(Reason::SettingIgnored, message)));
+            }
+        }
+        Ok(())
+    }
+
     fn check_profile(
         &self,
         object: &ObjectRef,
@@ -232,6 +292,7 @@ impl Catalog {
                     .at("spec.publish.configMapName"));
             }
         }
+        self.check_stores(&profile, warnings)?;
         let mut algorithms: Vec<Algorithm> = Vec::new();
         let mut count: u64 = 0;
         for (source, named) in self.referenced(&object.namespace, spec) {

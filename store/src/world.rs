@@ -6,9 +6,9 @@ use std::{
 };
 
 use k8s_openapi::api::core::v1::Namespace;
-use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
+use keywright_crds::{JwksStoreSpec, KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{
-    certificate::Certificate, ledger::Ledger, profile::History, sealing::Keyring,
+    certificate::Certificate, ledger::Ledger, profile::History, sealing::Keyring, stores::Identity,
 };
 use kube::{Api, Client};
 
@@ -43,6 +43,8 @@ pub struct World {
     pub histories: Cache<Stored<History>>,
     /// The certificate of each version that has one.
     pub certificates: Cache<Stored<Certificate>>,
+    /// The identities of the JWKSStores.
+    pub identities: Cache<Stored<Identity>>,
 }
 
 impl World {
@@ -70,6 +72,7 @@ impl World {
             ledgers: Cache::default(),
             histories: Cache::default(),
             certificates: Cache::default(),
+            identities: Cache::default(),
         });
         world.recall_revocations();
         Ok(world)
@@ -110,9 +113,26 @@ impl World {
         );
     }
 
+    /// The same for the JWKSStores and their identities, which no signer needs. Nothing else waits
+    /// for these, so a cluster that lacks their definition works as before.
+    pub async fn follow_stores(self: Arc<Self>) {
+        let (stores, secrets) =
+            (JwksStoreSpec::api(&self.client, ""), self.cluster_api().secrets());
+        tokio::join!(
+            self.catalog.stores.follow("jwksstores", stores, Watch::default()),
+            self.identities.follow("identities", secrets, Watch::of_records(Identity::KIND)),
+        );
+    }
+
+    /// Waits until those two caches have every change that was made before this call.
+    pub async fn catch_up_on_stores(&self) {
+        let now = tokio::time::Instant::now();
+        tokio::join!(self.catalog.stores.catch_up(now), self.identities.catch_up(now));
+    }
+
     /// Waits until every cache is whole. Nothing may be decided from a cold one.
     pub async fn synced(&self) {
-        let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;
+        let Catalog { namespaces, providers, key_objects, profiles, .. } = &self.catalog;
         tokio::join!(
             namespaces.synced(),
             providers.synced(),
@@ -128,7 +148,7 @@ impl World {
 
     /// Waits until the caches have every change that was made before this call.
     pub async fn catch_up(&self) {
-        let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;
+        let Catalog { namespaces, providers, key_objects, profiles, .. } = &self.catalog;
         let now = tokio::time::Instant::now();
         tokio::join!(
             namespaces.catch_up(now),
@@ -145,7 +165,7 @@ impl World {
 
     /// When every cache was last known to be current. `None` until [`World::synced`].
     pub fn current_at(&self) -> Option<Instant> {
-        let Catalog { namespaces, providers, key_objects, profiles } = &self.catalog;
+        let Catalog { namespaces, providers, key_objects, profiles, .. } = &self.catalog;
         let resources = [
             namespaces.current_at(),
             providers.current_at(),

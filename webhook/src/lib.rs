@@ -12,7 +12,8 @@ use axum::{
 };
 use keywright_keys::Problem;
 use keywright_store::{
-    Cached, Catalog, Custom, KeyObjectView, ProfileView, ProviderView, Review, Spec, World,
+    Cached, Catalog, Custom, KeyObjectView, ProfileView, ProviderView, Review, Spec, StoreView,
+    World,
 };
 use kube::{
     ResourceExt,
@@ -104,6 +105,10 @@ fn judge_with(
             excuse(review, &new, old.as_ref())
         }
         "KeyProvider" => Catalog::review_provider(&ProviderView::read(object, None)),
+        "JWKSStore" => {
+            let old = request.old_object.map(|old| StoreView::read(old, None));
+            Catalog::review_store(&StoreView::read(object, None), old.as_ref())
+        }
         _ => Review::default(),
     }
 }

@@ -34,7 +34,12 @@ pub fn configuration(url: &str) -> ValidatingWebhookConfiguration {
                 api_groups: strings(&[names::GROUP]),
                 api_versions: strings(&["v1"]),
                 operations: strings(&["CREATE", "UPDATE"]),
-                resources: strings(&["keyobjects", "keyproviders", "signingprofiles"]),
+                resources: strings(&[
+                    "jwksstores",
+                    "keyobjects",
+                    "keyproviders",
+                    "signingprofiles",
+                ]),
                 scope: None,
             },
             RuleWithOperations {

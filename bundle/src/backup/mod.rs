@@ -27,7 +27,7 @@ pub struct Backup {
     pub cluster: String,
     /// The namespaces that the rest belongs to.
     pub namespaces: Vec<Namespace>,
-    /// Every KeyProvider, SigningProfile and KeyObject.
+    /// Every resource of Keywright's.
     pub objects: Vec<Object>,
     /// Ledgers, histories, archive segments, and whatever else has Keywright's label.
     pub secrets: Vec<Secret>,
@@ -57,7 +57,7 @@ impl Backup {
     /// Anyone who knows a recipient can write a backup, so it may name only what is Keywright's.
     fn check(&self) -> Result<(), Error> {
         let namespaces = self.namespaces.iter().map(|namespace| &namespace.name);
-        let homes = self.objects.iter().filter(|object| object.kind != Kind::KeyProvider);
+        let homes = self.objects.iter().filter(|object| object.kind.is_namespaced());
         let mut all = namespaces
             .chain(homes.map(|object| &object.namespace))
             .chain(self.objects.iter().map(|object| &object.name))
@@ -100,7 +100,7 @@ pub struct Namespace {
 pub struct Object {
     /// Which resource.
     pub kind: Kind,
-    /// Empty for a KeyProvider.
+    /// Empty for one that is cluster-scoped.
     #[serde(default, skip_serializing_if = "String::is_empty")]
     pub namespace: String,
     /// Its name.
@@ -133,7 +133,7 @@ impl Object {
         self.annotation(match self.kind {
             Kind::KeyObject => names::LEDGER_ID,
             Kind::SigningProfile => names::HISTORY_ID,
-            Kind::KeyProvider => return None,
+            Kind::KeyProvider | Kind::JwksStore => return None,
         })
     }
 
@@ -149,6 +149,21 @@ pub enum Kind {
     KeyProvider,
     SigningProfile,
     KeyObject,
+    #[serde(rename = "JWKSStore")]
+    JwksStore,
+}
+
+impl Kind {
+    /// Whether its objects are in namespaces.
+    pub fn is_namespaced(self) -> bool {
+        matches!(self, Self::SigningProfile | Self::KeyObject)
+    }
+}
+
+impl std::fmt::Display for Kind {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(serde_json::json!(self).as_str().unwrap_or_default())
+    }
 }
 
 /// A Secret of the operator's namespace, byte for byte.
@@ -189,8 +204,16 @@ impl Secret {
     /// Whether its label claims more than its type, which cannot be changed, bears out.
     pub fn is_relabelled(&self) -> bool {
         // Placements and the record of attempts are Opaque.
-        const RECORDS: [&str; 7] =
-            ["ledger", "history", "archive", "certificate", "keyring", "account", DELETION];
+        const RECORDS: [&str; 8] = [
+            "ledger",
+            "history",
+            "archive",
+            "certificate",
+            "identity",
+            "keyring",
+            "account",
+            DELETION,
+        ];
         match self.type_.strip_prefix("keywright.dev/") {
             Some(kind) => kind != self.kind(),
             None => RECORDS.contains(&self.kind()) || self.name == names::PIN_ATTEMPTS,

@@ -23,12 +23,12 @@ impl<'a> Planner<'a> {
 
         for saved in &self.input.backup.objects {
             let stage = match saved.kind {
-                Kind::KeyProvider => Stage::Providers,
+                Kind::KeyProvider | Kind::JwksStore => Stage::Providers,
                 _ if !self.is_wanted(&saved.namespace) => continue,
                 Kind::SigningProfile => Stage::Profiles,
                 Kind::KeyObject => Stage::KeyObjects,
             };
-            let subject = format!("{:?} {}", saved.kind, saved.reference());
+            let subject = format!("{} {}", saved.kind, saved.reference());
             let live = present.get(&key(saved)).copied();
             let change = match live {
                 None => Some(("create".into(), without_haste(saved, &valid))),
@@ -63,7 +63,7 @@ impl<'a> Planner<'a> {
                     )
                 }
             };
-            if saved.kind == Kind::KeyProvider {
+            if !saved.kind.is_namespaced() {
                 let after = change.as_ref().map(|(_, object)| object).or(live);
                 after.into_iter().for_each(|provider| self.report_credentials(provider));
             }
@@ -79,7 +79,7 @@ impl<'a> Planner<'a> {
             if self.is_unsaved(name) {
                 continue;
             }
-            let about = format!("the KeyProvider {} names the Secret {name}", provider.name);
+            let about = format!("the {} {} names the Secret {name}", provider.kind, provider.name);
             match self.input.backup.unsaved_secrets.contains(name) {
                 true => self.plan.findings.insert(format!(
                     "{about}, which no backup holds; create it in the operator's namespace"

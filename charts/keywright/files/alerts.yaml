@@ -52,6 +52,20 @@ groups:
         annotations:
           summary: The {{ $labels.backend }} backend of the KeyProvider {{ $labels.provider }} does not answer.
           runbook: docs/monitoring.md#keywrightbackenddown
+      - alert: KeywrightStoreDown
+        expr: max by (store) (keywright_store_up) == 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: The JWKSStore {{ $labels.store }} cannot be written, so it holds rotation and may miss a revocation.
+          runbook: docs/monitoring.md#keywrightstoredown
+      - alert: KeywrightPeerSilent
+        expr: max by (store) (keywright_store_peer_silent) == 1
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A peer of the JWKSStore {{ $labels.store }} is not heard, so it holds rotation and its revocations do not arrive.
+          runbook: docs/monitoring.md#keywrightpeersilent
       - alert: KeywrightJWKSStale
         expr: max(keywright_profiles_stale) > 0
         for: 5m

@@ -1990,6 +1990,21 @@ spec:
                   pemFiles:
                     description: "true: the ConfigMap also has KID.pem for each key, for verifiers that read one key from a file."
                     type: boolean
+                  stores:
+                    description: The JWKSStores that get the set too. A key signs only once it has stood in each.
+                    items:
+                      description: A JWKSStore that a profile publishes to.
+                      properties:
+                        name:
+                          description: Its name.
+                          maxLength: 253
+                          pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                          type: string
+                      required:
+                      - name
+                      type: object
+                    maxItems: 8
+                    type: array
                 type: object
               tenant:
                 description: "It sees platform-wide keys and those scoped to this tenant. Absent: platform-wide only."
@@ -2165,10 +2180,16 @@ spec:
                       description: The version's Key ID.
                       type: string
                     keyObject:
-                      description: The KeyObject's name, after its namespace and a slash if that is another.
+                      description: >-
+                        The KeyObject's name, after its namespace and a slash if that is another. Empty
+                        for a peer's.
                       type: string
                     kid:
                       description: The kid that tokens carry.
+                      type: string
+                    peer:
+                      description: The cluster that has its private part, if no KeyObject here does.
+                      nullable: true
                       type: string
                   required:
                   - algorithm
@@ -2193,10 +2214,16 @@ spec:
                     description: The version's Key ID.
                     type: string
                   keyObject:
-                    description: The KeyObject's name, after its namespace and a slash if that is another.
+                    description: >-
+                      The KeyObject's name, after its namespace and a slash if that is another. Empty
+                      for a peer's.
                     type: string
                   kid:
                     description: The kid that tokens carry.
+                    type: string
+                  peer:
+                    description: The cluster that has its private part, if no KeyObject here does.
+                    nullable: true
                     type: string
                 required:
                 - algorithm
@@ -2204,6 +2231,47 @@ spec:
                 - keyObject
                 - kid
                 type: object
+              stores:
+                description: What each JWKSStore has.
+                items:
+                  description: What a JWKSStore has of a profile, as it was read back.
+                  properties:
+                    name:
+                      description: The JWKSStore.
+                      type: string
+                    peers:
+                      description: The peers that have this profile too.
+                      items:
+                        type: string
+                      type: array
+                    state:
+                      description: Published, Publishing, Leaving, or the reason why it cannot be written.
+                      type: string
+                    stillHas:
+                      description: Each revoked kid that the store or a peer still has, up to 20.
+                      items:
+                        description: A revoked key that is still published.
+                        properties:
+                          kid:
+                            description: Its kid.
+                            type: string
+                          peer:
+                            description: The peer that has it. With none, it is the store's jwks.json.
+                            nullable: true
+                            type: string
+                        required:
+                        - kid
+                        type: object
+                      type: array
+                    url:
+                      description: Where verifiers find jwks.json and .well-known/openid-configuration.
+                      nullable: true
+                      type: string
+                  required:
+                  - name
+                  - state
+                  type: object
+                type: array
             type: object
         required:
         - spec
@@ -2216,6 +2284,510 @@ spec:
             set spec.publish.configMapName to at most 253 characters, other than
             keywright-jwks and keywright-ca
           rule: "has(self.spec.publish) && has(self.spec.publish.configMapName) ? !(self.spec.publish.configMapName in ['keywright-jwks', 'keywright-ca']) : self.metadata.name != 'keywright' && size(self.metadata.name) <= 248"
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
+  name: jwksstores.keywright.dev
+spec:
+  group: keywright.dev
+  names:
+    categories:
+    - keywright
+    kind: JWKSStore
+    plural: jwksstores
+    shortNames:
+    - kwj
+    singular: jwksstore
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=='Ready')].status
+      name: Ready
+      type: string
+    - jsonPath: .status.conditions[?(@.type=='Ready')].reason
+      name: Status
+      type: string
+    - jsonPath: .spec.publicURL
+      name: URL
+      type: string
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    - jsonPath: .status.identity
+      name: Identity
+      priority: 1
+      type: string
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: A JWKSStore publishes key sets to a bucket, and shares an issuer among clusters.
+        properties:
+          spec:
+            description: A bucket that gets the JWKS of the profiles that name it.
+            properties:
+              azureBlob:
+                description: A container of Azure Blob Storage.
+                nullable: true
+                properties:
+                  account:
+                    description: The storage account's name.
+                    pattern: ^[a-z0-9]{3,24}$
+                    type: string
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      clientSecret:
+                        description: An application's secret.
+                        nullable: true
+                        properties:
+                          clientID:
+                            description: The application.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          secretRef:
+                            description: Its secret.
+                            properties:
+                              key:
+                                description: The entry's key.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                          tenantID:
+                            description: The directory.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                        required:
+                        - clientID
+                        - secretRef
+                        - tenantID
+                        type: object
+                      workloadIdentity:
+                        description: Microsoft Entra Workload ID.
+                        nullable: true
+                        properties:
+                          clientID:
+                            description: "The identity. Default: the pod's AZURE_CLIENT_ID."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tenantID:
+                            description: "The directory. Default: the pod's AZURE_TENANT_ID."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's AZURE_FEDERATED_TOKEN_FILE."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        type: object
+                    type: object
+                  authorityHost:
+                    description: |-
+                      The URL of Microsoft Entra. Default: the pod's AZURE_AUTHORITY_HOST, or else that of the
+                      public cloud.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https://[^\s/?#@]+/?$
+                    type: string
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  container:
+                    description: The container's name, such as keys or $web. It must exist.
+                    maxLength: 63
+                    minLength: 3
+                    pattern: ^[$a-z0-9][-a-z0-9]*$
+                    type: string
+                  endpoint:
+                    description: "The account's URL. Default: `https://ACCOUNT.blob.core.windows.net`."
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                required:
+                - account
+                - auth
+                - container
+                type: object
+              cluster:
+                description: This cluster's name among its peers.
+                maxLength: 63
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                type: string
+              gcs:
+                description: A bucket of Google Cloud Storage.
+                nullable: true
+                properties:
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      federation:
+                        description: Workload Identity Federation from any other cluster.
+                        nullable: true
+                        properties:
+                          audience:
+                            description: |-
+                              The pool's provider, as //iam.googleapis.com/projects/NUMBER/locations/global/workloadIdenti
+                              tyPools/POOL/providers/NAME.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenFile:
+                            description: The file with a projected token for that audience.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenURL:
+                            description: "Where it is exchanged. Default: `https://sts.googleapis.com/v1/token`."
+                            maxLength: 512
+                            nullable: true
+                            pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                            type: string
+                        required:
+                        - audience
+                        - tokenFile
+                        type: object
+                      gke:
+                        description: Workload Identity Federation for GKE.
+                        nullable: true
+                        type: object
+                      keySecretRef:
+                        description: A service account's JSON key.
+                        nullable: true
+                        properties:
+                          key:
+                            description: The entry's key.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                    type: object
+                  bucket:
+                    description: The bucket's name. It must exist.
+                    maxLength: 222
+                    minLength: 3
+                    pattern: ^[a-z0-9][-_.a-z0-9]*[a-z0-9]$
+                    type: string
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  endpoint:
+                    description: "The URL of the service. Default: `https://storage.googleapis.com`."
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                required:
+                - auth
+                - bucket
+                type: object
+              maxAge:
+                description: "The max-age of Cache-Control, up to 1d. It adds to publishAhead. Default: 5m."
+                maxLength: 64
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                  rule: >-
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                    *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+              namespaceSelector:
+                description: The namespaces whose profiles may publish here. Empty means every namespace.
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: >-
+                      matchExpressions is a list of label selector requirements. The requirements are
+                      ANDed.
+                    items:
+                      description: >-
+                        A label selector requirement is a selector that contains values, a key, and an
+                        operator that relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies to.
+                          type: string
+                        operator:
+                          description: >-
+                            operator represents a key's relationship to a set of values. Valid operators
+                            are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: >-
+                            values is an array of string values. If the operator is In or NotIn, the values
+                            array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                            array must be empty. This array is replaced during a strategic merge patch.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                      matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                      "key", the operator is "In", and the values array contains only "value". The
+                      requirements are ANDed.
+                    type: object
+                type: object
+              peers:
+                description: >-
+                  The other clusters that publish here. Their profiles and ours of the same name
+                  are one issuer.
+                items:
+                  description: Another cluster that publishes to a JWKSStore of the same name.
+                  properties:
+                    identity:
+                      description: Its status.identity.
+                      maxLength: 128
+                      minLength: 1
+                      type: string
+                    name:
+                      description: Its spec.cluster.
+                      maxLength: 63
+                      pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                      type: string
+                    namespaces:
+                      description: The namespaces in which it is trusted, or *.
+                      items:
+                        maxLength: 63
+                        pattern: ^([*]|[a-z0-9]([-a-z0-9]*[a-z0-9])?)$
+                        type: string
+                      maxItems: 1024
+                      minItems: 1
+                      type: array
+                  required:
+                  - identity
+                  - name
+                  - namespaces
+                  type: object
+                maxItems: 16
+                type: array
+              publicURL:
+                description: >-
+                  Where verifiers read the bucket. A profile's issuer is this, its namespace and
+                  its name.
+                maxLength: 512
+                pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                type: string
+              s3:
+                description: A bucket of Amazon S3, or of a server with its API.
+                nullable: true
+                properties:
+                  auth:
+                    description: How to log in. Give exactly one way.
+                    maxProperties: 1
+                    minProperties: 1
+                    properties:
+                      podIdentity:
+                        description: EKS Pod Identity.
+                        nullable: true
+                        type: object
+                      secretRef:
+                        description: |-
+                          A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, if there is one,
+                          AWS_SESSION_TOKEN.
+                        nullable: true
+                        properties:
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      webIdentity:
+                        description: IAM roles for service accounts (IRSA).
+                        nullable: true
+                        properties:
+                          roleARN:
+                            description: "The role. Default: the pod's AWS_ROLE_ARN."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's AWS_WEB_IDENTITY_TOKEN_FILE."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        type: object
+                    type: object
+                  bucket:
+                    description: The bucket's name. It must exist.
+                    maxLength: 222
+                    minLength: 3
+                    pattern: ^[a-z0-9][-_.a-z0-9]*[a-z0-9]$
+                    type: string
+                  caBundle:
+                    description: >-
+                      The certificate authorities to trust in place of the system's, as PEM or its
+                      base64.
+                    maxLength: 262144
+                    nullable: true
+                    type: string
+                  endpoint:
+                    description: >-
+                      The URL of the server, in place of the region's. The bucket's name is put after
+                      it.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                  region:
+                    description: The region, such as eu-west-1.
+                    maxLength: 63
+                    pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
+                    type: string
+                  stsEndpoint:
+                    description: The URL of STS, in place of the region's.
+                    maxLength: 512
+                    nullable: true
+                    pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                    type: string
+                required:
+                - auth
+                - bucket
+                - region
+                type: object
+            required:
+            - publicURL
+            type: object
+            x-kubernetes-validations:
+            - message: give exactly one of s3, gcs and azureBlob
+              rule: "[has(self.s3), has(self.gcs), has(self.azureBlob)].filter(it, it).size() == 1"
+            - message: with peers, give this cluster's own name in cluster
+              rule: has(self.cluster) || !has(self.peers) || size(self.peers) == 0
+          status:
+            default:
+              observedGeneration: -1
+            description: Whether the bucket can be written, and who this cluster is to its peers.
+            nullable: true
+            properties:
+              conditions:
+                description: >-
+                  Ready; Reconciling or Stalled while it is not; and one condition for each
+                  warning.
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              formerIdentities:
+                description: The identities that still sign too, until every peer lists the present one.
+                items:
+                  type: string
+                type: array
+              identity:
+                description: The public key that signs what this cluster writes. Peers list it.
+                nullable: true
+                type: string
+              observedGeneration:
+                default: 0
+                description: The generation that this status describes.
+                format: int64
+                type: integer
+            type: object
+        required:
+        - spec
+        title: JwksStore
+        type: object
     served: true
     storage: true
     subresources:

@@ -13,10 +13,10 @@ rules:
     verbs: [get, list, watch, patch{{ if .Values.defaultProvider }}, create{{ end }}]
   # patch is for one annotation and the finalizer.
   - apiGroups: [keywright.dev]
-    resources: [keyobjects, signingprofiles]
+    resources: [keyobjects, signingprofiles, jwksstores]
     verbs: [get, list, watch, patch]
   - apiGroups: [keywright.dev]
-    resources: [keyproviders/status, keyobjects/status, signingprofiles/status]
+    resources: [keyproviders/status, keyobjects/status, signingprofiles/status, jwksstores/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [namespaces]

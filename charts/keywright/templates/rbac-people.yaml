@@ -5,7 +5,7 @@ kind: ClusterRole
 {{ include "keywright.metadata" (dict "root" . "name" "keywright-view" "cluster" true "labels" (dict (print $into "view") "true")) }}
 rules:
   - apiGroups: [keywright.dev]
-    resources: [keyproviders, keyobjects, signingprofiles]
+    resources: [keyproviders, keyobjects, signingprofiles, jwksstores]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1

@@ -6,7 +6,7 @@ use keywright_bundle::{
     backup::{Backup, Bytes, Kind, Namespace, Object, Secret},
     restore::Write,
 };
-use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec, names};
+use keywright_crds::{JwksStoreSpec, KeyObjectSpec, KeyProviderSpec, SigningProfileSpec, names};
 use keywright_keys::{ObjectRef, Timestamp};
 use keywright_store::{Error, Spec, World, api};
 use kube::{
@@ -25,10 +25,12 @@ use crate::objects::pages;
 /// the API server takes at one moment.
 pub(super) async fn read(world: &World) -> anyhow::Result<Backup> {
     let mut objects = Vec::new();
-    for kind in [Kind::KeyProvider, Kind::SigningProfile, Kind::KeyObject] {
+    for kind in [Kind::KeyProvider, Kind::SigningProfile, Kind::KeyObject, Kind::JwksStore] {
         let all: Api<DynamicObject> = Api::all_with(world.client.clone(), &resource(kind));
         let listed = match pages(ListParams::default(), async |params| all.list(params).await).await
         {
+            // An earlier release has no such resource.
+            Err(error) if error.is_not_found() && kind == Kind::JwksStore => Vec::new(),
             Err(error) if error.is_not_found() => anyhow::bail!(NOT_INSTALLED),
             other => other?,
         };
@@ -139,7 +141,7 @@ async fn write_secret(
 async fn write_object(world: &World, object: Object) -> Result<(), Error> {
     let resource = resource(object.kind);
     let api: Api<DynamicObject> = match object.kind {
-        Kind::KeyProvider => Api::all_with(world.client.clone(), &resource),
+        kind if !kind.is_namespaced() => Api::all_with(world.client.clone(), &resource),
         _ => Api::namespaced_with(world.client.clone(), &object.namespace, &resource),
     };
     let Object { name, labels, annotations, spec, resource_version, .. } = object;
@@ -168,6 +170,7 @@ fn resource(kind: Kind) -> ApiResource {
         Kind::KeyProvider => KeyProviderSpec::resource(),
         Kind::SigningProfile => SigningProfileSpec::resource(),
         Kind::KeyObject => KeyObjectSpec::resource(),
+        Kind::JwksStore => JwksStoreSpec::resource(),
     }
 }
 

@@ -67,7 +67,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let world = connection.world().await?;
     let mut backup = cluster::read(&world).await?;
     // A deleted provider stays for as long as it holds keys.
-    backup.objects.retain(|object| !object.deleting || object.kind == Kind::KeyProvider);
+    backup.objects.retain(|object| !object.deleting || !object.kind.is_namespaced());
     let records = Records::of(&backup);
     let (ledgers, histories) = (records.ledgers.len(), records.histories.len());
     let findings = findings(&backup, &records);

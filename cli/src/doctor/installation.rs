@@ -150,6 +150,8 @@ const BOTH: &[Right] = &[
 const OPERATOR: &[Right] = &[
     (Place::Everywhere, "keyobjects.keywright.dev", "get patch"),
     (Place::Everywhere, "signingprofiles.keywright.dev", "get patch"),
+    (Place::Everywhere, "jwksstores.keywright.dev", "list watch patch"),
+    (Place::Everywhere, "jwksstores/status.keywright.dev", "patch"),
     (Place::Everywhere, "keyproviders/status.keywright.dev", "patch"),
     (Place::Everywhere, "keyobjects/status.keywright.dev", "patch"),
     (Place::Everywhere, "signingprofiles/status.keywright.dev", "patch"),

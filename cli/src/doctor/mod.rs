@@ -2,6 +2,7 @@
 
 mod installation;
 mod publication;
+mod stores;
 
 use std::time::Duration;
 
@@ -19,6 +20,9 @@ pub struct Options {
     /// The signer's ServiceAccount
     #[arg(long, default_value = "keywright-signer", value_name = "NAME", value_parser = connection::name)]
     signer_account: String,
+    /// Fail if this cloud would refuse the tokens of a profile that publishes to a JWKSStore
+    #[arg(long, value_delimiter = ',')]
+    cloud: Vec<stores::Cloud>,
     #[command(flatten)]
     output: Output,
 }
@@ -63,6 +67,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             checks.push(Check::of("objects", Ok(publication::objects(&world))));
             let sets = Check::of("JWKS", lasting_differences(&world).await);
             checks.push(Check { notes: publication::leftovers(&world), ..sets });
+            checks.extend(stores::check(&world, &options.cloud).await);
         }
         Err(error) => checks.push(Check::of("objects", Err(error.into()))),
     }

@@ -43,7 +43,7 @@ pub(super) fn objects(world: &World) -> Vec<Finding> {
 }
 
 /// A condition's message says its own fix.
-fn unwell<S: Spec>(view: &Custom<S>, health: &Conditions) -> Option<Finding> {
+pub(super) fn unwell<S: Spec>(view: &Custom<S>, health: &Conditions) -> Option<Finding> {
     let [ready, reason, message] = readiness(health);
     let what = format!("{} {}", S::resource().kind, view.object);
     match health.observed_generation == view.generation {
@@ -62,7 +62,8 @@ pub(super) fn leftovers(world: &World) -> Vec<String> {
     for history in world.histories.all().iter().flat_map(|stored| &stored.record) {
         let profile = &history.header.owner;
         let is_deleted = world.catalog.profiles.get(profile).is_none_or(|view| view.deleting);
-        for Entry { kid, key_object, keep_until, .. } in &history.entries {
+        let own = history.entries.iter().filter(|entry| entry.peer().is_none());
+        for Entry { kid, key_object, keep_until, .. } in own {
             let whose = match (is_deleted, world.catalog.key_objects.get(key_object)) {
                 (true, _) => format!("the deleted SigningProfile {profile} verifies with {kid}"),
                 (_, None) => {

@@ -109,7 +109,8 @@ fn check(
             continue;
         };
         let namespace = value["metadata"]["namespace"].as_str().unwrap_or(default_namespace);
-        let namespace = Some(namespace).filter(|_| !["Namespace", "KeyProvider"].contains(&kind));
+        let namespace =
+            Some(namespace).filter(|_| !["Namespace", "KeyProvider", "JWKSStore"].contains(&kind));
         if (document.api_version.as_str(), kind) == NAMESPACE {
             serde_json::from_value::<Namespace>(placed(value, None, index + 2))
                 .into_iter()
@@ -134,6 +135,7 @@ fn check(
             ) {
                 (Ok(raw), "KeyObject") => drop(catalog.key_objects.put(raw)),
                 (Ok(raw), "SigningProfile") => drop(catalog.profiles.put(raw)),
+                (Ok(raw), "JWKSStore") => drop(catalog.stores.put(raw)),
                 (Ok(raw), _) => drop(catalog.providers.put(raw)),
                 (Err(error), _) => {
                     faults.push(Problem::new(Reason::InvalidSpec, error.to_string()).at("metadata"))
@@ -153,13 +155,14 @@ fn check(
             "SigningProfile" => {
                 catalog.profiles.get(&object).map(|view| catalog.review_profile(&view))
             }
+            "JWKSStore" => catalog.stores.get(&object).map(|it| Catalog::review_store(&it, None)),
             _ => catalog.providers.get(&object).map(|view| Catalog::review_provider(&view)),
         };
         let Review { refusal, warnings } = review.unwrap_or_default();
         // Of a namespace that is not among the manifests, the labels are unknown.
-        let is_unsure =
-            refusal.as_ref().is_some_and(|problem| problem.reason == Reason::ProviderNotAllowed)
-                && catalog.namespace(&object.namespace).is_none();
+        let by_labels = [Reason::ProviderNotAllowed, Reason::StoreNotAllowed];
+        let is_unsure = refusal.as_ref().is_some_and(|problem| by_labels.contains(&problem.reason))
+            && catalog.namespace(&object.namespace).is_none();
         let refusal = refusal.map(|problem| (if is_unsure { "warning" } else { "error" }, problem));
         let all = faults
             .into_iter()

@@ -43,7 +43,10 @@ impl Schemas {
         else {
             return vec![fault(
                 "apiVersion and kind",
-                format!("write {}/v1, and KeyProvider, KeyObject or SigningProfile", names::GROUP),
+                format!(
+                    "write {}/v1, and KeyProvider, KeyObject, SigningProfile or JWKSStore",
+                    names::GROUP
+                ),
             )];
         };
         self.walk(&object["metadata"], &self.metadata, "metadata", &mut faults);

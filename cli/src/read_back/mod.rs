@@ -51,12 +51,18 @@ impl Reading {
 /// Looks with the user's own rights.
 pub(crate) struct Reader<'a> {
     client: &'a Client,
+    /// The operator's namespace.
+    home: &'a str,
     signers: Signers<'a>,
 }
 
 impl<'a> Reader<'a> {
     pub(crate) fn new(connection: &'a Connection, client: &'a Client, reach: &'a Reach) -> Self {
-        Self { client, signers: Signers::new(connection, client, reach) }
+        Self {
+            client,
+            home: &connection.operator_namespace,
+            signers: Signers::new(connection, client, reach),
+        }
     }
 
     /// The entries of a Secret that a KeyObject is exported to.

@@ -33,6 +33,8 @@ pub(crate) struct Revocation {
     pub ciphers: Vec<String>,
     /// The profiles' ConfigMaps in every namespace. `None` for one who may not read histories.
     pub copies: Option<BTreeSet<ObjectRef>>,
+    /// Whether a history shows that one of the profiles publishes to a JWKSStore.
+    pub has_stores: bool,
 }
 
 impl Revocation {
@@ -51,6 +53,7 @@ impl Revocation {
                 continue;
             }
             self.profiles.insert(profile.clone());
+            self.has_stores |= !history.stores.is_empty();
             copies.extend(history.copies.iter().map(|copy| copy.config_map.clone()));
             for (_, id, kid) in ours {
                 if self.marks.kids.contains(id) {
@@ -94,6 +97,7 @@ impl Reader<'_> {
         if revocation.copies.is_none() {
             profiles.iter().for_each(|view| by_hearsay(view, &maps, &mut reading));
         }
+        self.stores(revocation, &profiles, &mut reading).await?;
         if let Some(object) = &revocation.key_object {
             self.exports(object, &revocation.marks, &mut reading).await?;
         }
@@ -132,6 +136,52 @@ impl Reader<'_> {
         Ok(maps)
     }
 
+    /// Only the operator has a bucket's credentials, so this goes by what it has read back. Status
+    /// tells of the profiles here, and the histories of those that borrow the key or are deleted.
+    async fn stores(
+        &self,
+        revocation: &Revocation,
+        profiles: &[ProfileView],
+        reading: &mut Reading,
+    ) -> anyhow::Result<()> {
+        let mut note = |profile: &ObjectRef,
+                        store: &str,
+                        state: &str,
+                        left: Vec<(&str, Option<&str>)>| {
+            let store = format!("the JWKSStore {store}");
+            if UNWRITTEN.contains(&state) {
+                reading.holdouts.push(format!("{store} cannot be written for {profile} ({state})"));
+            }
+            reading.holdouts.extend(left.into_iter().map(|(kid, peer)| match peer {
+                Some(peer) => format!("the peer {peer} of {store} still has {kid}"),
+                None => format!("{store} still has {kid}"),
+            }));
+        };
+        for (view, store) in
+            profiles.iter().flat_map(|it| it.status.stores.iter().map(move |store| (it, store)))
+        {
+            let left = store.still_has.iter().map(|key| (&*key.kid, key.peer.as_deref()));
+            note(&view.object, &store.name, &store.state, left.collect());
+        }
+        let is_shown =
+            |profile: &ObjectRef| profiles.iter().any(|it| it.object == *profile && !it.deleting);
+        if revocation.has_stores && !revocation.profiles.iter().all(is_shown) {
+            for history in published::histories(self.client, self.home).await?.iter().flatten() {
+                let profile = &history.header.owner;
+                for copy in history
+                    .stores
+                    .iter()
+                    .filter(|_| revocation.profiles.contains(profile) && !is_shown(profile))
+                {
+                    let state =
+                        copy.failure.as_ref().map(|it| it.reason.to_string()).unwrap_or_default();
+                    note(profile, &copy.name, &state, history.revoked_in(copy).collect());
+                }
+            }
+        }
+        Ok(())
+    }
+
     async fn exports(
         &self,
         object: &ObjectRef,
@@ -168,6 +218,10 @@ impl Reader<'_> {
         Ok(())
     }
 }
+
+/// The states of a store in which the operator cannot tell what it has, or may not change that.
+const UNWRITTEN: [&str; 4] =
+    ["CredentialsNotFound", "StoreConflict", "StoreRefused", "StoreUnavailable"];
 
 /// Copies in other namespaces cannot be found, so the operator's word on them has to do.
 fn by_hearsay(view: &ProfileView, maps: &BTreeMap<ObjectRef, Published>, reading: &mut Reading) {

@@ -1,4 +1,4 @@
-//! `keywright revoke --profile`.
+//! `keywright revoke --profile`, which is also how a peer's key is revoked.
 
 use anyhow::Context;
 use keywright_crds::{SigningProfileSpec, names};
@@ -21,8 +21,7 @@ struct Key {
 }
 
 impl Run<'_> {
-    pub(super) async fn drop_from(&self, profile: &ObjectRef) -> anyhow::Result<Exit> {
-        let given = self.options.first.trim();
+    pub(super) async fn drop_from(&self, profile: &ObjectRef, given: &str) -> anyhow::Result<Exit> {
         let view = objects::find::<SigningProfileSpec>(self.client, profile).await?;
         let view = view.filter(|view| !view.deleting);
         let mut key = match &view {
@@ -42,9 +41,14 @@ impl Run<'_> {
             ),
             _ => format!("the profile {profile} has no key with the kid {}", quoted(given)),
         })?;
-        note(format!(
-            "This drops {kid} from the sets of {profile} at once. Other profiles keep it."
-        ));
+        let mut stores = view.iter().flat_map(|view| &view.status.stores);
+        let elsewhere = match stores.any(|store| !store.peers.is_empty()) {
+            true => {
+                "Its peers drop it too, and one whose key it is revokes it for all its profiles"
+            }
+            false => "Other profiles keep it",
+        };
+        note(format!("This drops {kid} from the sets of {profile} at once. {elsewhere}."));
         if !self.is_confirmed()? {
             return Ok(Exit::No);
         }

@@ -70,7 +70,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let client = connection.client().await?;
     let run = Run { connection, client: &client, options: &options };
     if let Some(profile) = &options.profile {
-        return run.drop_from(&connection::object(&client, profile)).await;
+        return run.drop_from(&connection::object(&client, profile), options.first.trim()).await;
     }
     let (name, kid) = match &options.second {
         Some(kid) => (Some(&options.first), Some(kid.trim())),
@@ -103,6 +103,12 @@ impl Run<'_> {
         let mut target = Target::shown(&rings, &profiles, kid)?;
         if let Some((target, kid)) = target.as_mut().filter(|it| it.versions.len() > 1).zip(kid) {
             target.drop_twins(kid, self.thumbprint_of(kid).await?.as_deref());
+        }
+        let has_of_a_peer = |view: &&ProfileView| {
+            view.status.keys.iter().any(|key| key.peer.is_some() && Some(&*key.kid) == kid)
+        };
+        if let Some(view) = profiles.iter().find(has_of_a_peer).filter(|_| target.is_none()) {
+            return self.drop_from(&view.object, kid.unwrap_or_default()).await;
         }
         let mut thumbprint = None;
         if let (None, Some(kid)) = (&target, kid) {

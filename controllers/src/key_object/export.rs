@@ -19,7 +19,6 @@ use tokio::time::Instant;
 use zeroize::Zeroize;
 
 use super::Pass;
-use crate::config_maps;
 
 /// The `keywright.dev/kind` of an exported Secret.
 pub(crate) const EXPORT: &str = "export";
@@ -232,7 +231,7 @@ impl Pass<'_> {
 
     async fn remove(&self, secret: &ExportedSecret) -> Result<(), Error> {
         let preconditions = Preconditions { uid: secret.uid.clone(), resource_version: None };
-        config_maps::remove(&self.secrets(), &secret.object.name, preconditions).await?;
+        api::remove(&self.secrets(), &secret.object.name, preconditions).await?;
         self.context.exported.forget(&secret.object, |known| known.uid == secret.uid);
         Ok(())
     }

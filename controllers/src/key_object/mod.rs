@@ -24,13 +24,14 @@ use std::{
     sync::{Arc, OnceLock},
 };
 
-use keywright_crds::{DeletionPolicy, Verdict, names, rules};
+use keywright_crds::{DeletionPolicy, KeyObjectStatus, Verdict, names, rules};
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     ledger::Ledger,
     lifecycle::{Desired, RingSpec},
+    profile::History,
 };
-use keywright_store::{Doubt, Error, KeyObjectView, NamespaceView, ProfileUses};
+use keywright_store::{Doubt, Error, KeyObjectView, Link, NamespaceView, ProfileUses};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
@@ -149,9 +150,31 @@ impl Pass<'_> {
             .next();
         let mut status = report.status(view, whole.as_deref(), world.now());
         self.show_certificates(&mut status, report.certificate_request.take());
+        if self.awaits_stores(&status) {
+            return failure.map_or(Ok(report.next), Err);
+        }
         patch::status(self.context, &world.catalog.key_objects, view, &status).await?;
         self.context.events.troubles(view, &view.status.health, &status.health);
         failure.map_or(Ok(report.next), Err)
+    }
+
+    /// Until a new leader has read a store, a pending rotation seems to wait for that. Saying so
+    /// would cost two writes after every restart.
+    fn awaits_stores(&self, status: &KeyObjectStatus) -> bool {
+        let is_pending = |it: &KeyObjectStatus| {
+            it.health.get("Ready").is_some_and(|ready| ready.reason == "RotationPending")
+        };
+        let is_unread = |history: &History| {
+            self.context.current_stores(history).count() < history.stores.len()
+                && history.stores.iter().all(|copy| copy.failure.is_none())
+        };
+        let shown = &self.view.status;
+        is_pending(status)
+            && is_pending(shown)
+            && (&status.versions, status.health.observed_generation)
+                == (&shown.versions, shown.health.observed_generation)
+            && (self.context.world.histories.linked(Link::key_object(&self.view.object)).iter())
+                .any(|stored| stored.record.as_ref().is_ok_and(is_unread))
     }
 
     /// Does what is due. `None` if the object has been let go.

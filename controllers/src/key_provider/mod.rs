@@ -7,10 +7,9 @@ mod sealing;
 
 use std::sync::Arc;
 
-use keywright_crds::{KeyProviderStatus, Verdict, names};
+use keywright_crds::{KeyProviderStatus, Verdict};
 use keywright_keys::{Algorithm, Duration, ObjectRef, Problem, Reason};
 use keywright_store::{Error, ProviderView};
-use serde_json::json;
 
 pub(crate) use self::{devices::wake_on_devices, key_scan::KeyScans, sealing::Trials};
 use crate::{Context, patch, queue::Next};
@@ -29,10 +28,10 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let in_use =
         view.deleting.then(|| context.world.index().provider_in_use(&object.name)).flatten();
     if view.deleting && in_use.is_none() {
-        return set_finalizer(&context, view, false).await.map(|_| Next::default());
+        return patch::in_use(&context, providers, view, false).await.map(|_| Next::default());
     }
     let view = match remote.is_some() && !view.deleting {
-        true => set_finalizer(&context, view, true).await?,
+        true => patch::in_use(&context, providers, view, true).await?,
         false => view,
     };
     let (verdict, algorithms) = examine(&context, &view)
@@ -92,22 +91,6 @@ async fn examine(
         }
     };
     Ok((verdict, keywright_providers::algorithms_of(spec)?))
-}
-
-async fn set_finalizer(
-    context: &Context,
-    view: Arc<ProviderView>,
-    wanted: bool,
-) -> Result<Arc<ProviderView>, Error> {
-    let (ours, others): (Vec<&str>, Vec<&str>) =
-        view.finalizers.iter().map(String::as_str).partition(|name| *name == names::IN_USE);
-    if ours.is_empty() != wanted {
-        return Ok(view);
-    }
-    let finalizers: Vec<&str> = others.into_iter().chain(wanted.then_some(names::IN_USE)).collect();
-    let world = &context.world;
-    patch::metadata(context, &world.catalog.providers, &view, json!({"finalizers": finalizers}))
-        .await
 }
 
 /// How often a deleted provider is looked at, to see whether it still holds keys.

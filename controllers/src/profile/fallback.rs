@@ -34,12 +34,57 @@ impl Context {
     }
 
     /// A ConfigMap that names some other profile proves nothing: anyone can make one.
-    fn awaits_history(&self, profile: &ObjectRef) -> bool {
+    pub(crate) fn awaits_history(&self, profile: &ObjectRef) -> bool {
         let world = &self.world;
         let is_stamped = world.catalog.profiles.get(profile).is_some_and(|it| it.stamp.is_some());
         let is_unreadable =
             || world.histories.linked(Link::owner(profile)).iter().any(|it| it.record.is_err());
         (is_stamped || is_unreadable()) && world.index().history_of(profile).is_none()
+    }
+
+    /// A profile's revoked kids: by what is left of its history, by the ledgers, and by the requests
+    /// as they stand.
+    pub(crate) fn revoked_kids(&self, object: &ObjectRef) -> BTreeMap<String, Revocation> {
+        let (world, now) = (&self.world, self.world.now());
+        let stored = world.histories.linked(Link::owner(object));
+        let known = stored.iter().flat_map(|stored| &stored.record).cloned();
+        let known = known.reduce(|mut all, other| {
+            all.merge(&other);
+            all
+        });
+        let blank = || {
+            let site = world.index().site(&*world.catalog.namespace(&object.namespace)?);
+            Some(History::new(Header::new(String::new(), object.clone(), site)))
+        };
+        let is_known = known.is_some();
+        let Some(history) = known.or_else(blank) else { return BTreeMap::new() };
+        let view = world.catalog.profiles.get(object);
+        let view = view.as_deref();
+        let spec = view.and_then(|view| view.spec.as_ref().ok());
+        let usable = view.and_then(|view| world.catalog.usable_profile(view));
+        let sources = world.index().sources(&object.namespace, spec, Some(&history));
+        let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
+        let input = Input {
+            wish: usable
+                .as_ref()
+                .map_or(Desired::Unknown, |usable| Desired::Publish(usable, &selection)),
+            owners: &sources.owners(),
+            revoke: view.map_or(&[], |view| &view.revoke),
+            neighbours: &[],
+            copy_to: &[],
+            at_home: true,
+            observed: &Observed::new(),
+            margins: self.margins,
+            now,
+        };
+        let listed = profile::with_revocations(&history, input).revoked.into_iter();
+        // With neither a history nor a ledger, a request can still name a kid outright. Another
+        // namespace's request counts only where it is known to be about that namespace's key.
+        let local = input.owners.iter().filter(|it| it.object.namespace == object.namespace);
+        let requests =
+            local.flat_map(|owner| owner.revoke).chain(input.revoke).filter(|_| !is_known);
+        let named = requests.map(|request| (request.target().to_owned(), request.granted(now)));
+        named.chain(listed.map(|item| (item.kid, item.revocation))).collect()
     }
 
     /// Takes the keys with these kids out of a ConfigMap as it is.
@@ -72,6 +117,7 @@ impl Pass<'_> {
     /// With no history to go by, revoked keys leave and the union keeps the rest.
     pub(super) async fn keep_in_union(&mut self) -> Result<(), Error> {
         let Some(namespace) = self.namespace.clone() else { return Ok(()) };
+        self.strike_unrecorded().await?;
         let mut kids = BTreeSet::new();
         if self.context.awaits_history(self.object) {
             let revoked = self.strike_revoked().await;
@@ -94,9 +140,33 @@ impl Pass<'_> {
         Ok(())
     }
 
+    /// A first pass that fails leaves ConfigMaps that no history lists, and the profile may name
+    /// other keys by now. They cannot be deleted, since a restore may yet bring their history. So
+    /// each key in them is looked up in the ledgers.
+    async fn strike_unrecorded(&mut self) -> Result<(), Error> {
+        let (context, maps) = (self.context, self.config_maps());
+        if maps.is_empty() {
+            return Ok(());
+        }
+        context.unrecorded.lock().insert(self.object.clone());
+        let mut revoked = BTreeMap::new();
+        for map in maps {
+            for (kid, key) in jwks::public_keys(&context.in_full(map).await?.files) {
+                revoked.extend(context.world.index().revocation_of(&key).map(|it| (kid, it)));
+            }
+        }
+        self.strike_everywhere(&revoked).await;
+        Ok(())
+    }
+
     /// Takes the revoked keys out of each of the profile's ConfigMaps that can be written.
     pub(super) async fn strike_revoked(&mut self) -> BTreeMap<String, Revocation> {
-        let revoked = self.revoked_kids();
+        let revoked = self.context.revoked_kids(self.object);
+        self.strike_everywhere(&revoked).await;
+        revoked
+    }
+
+    async fn strike_everywhere(&mut self, revoked: &BTreeMap<String, Revocation>) {
         if let Some(namespace) = &self.namespace {
             let is_revoked = |kid: &str| revoked.contains_key(kid);
             self.context.unions.strike(self.context, namespace, &self.object.name, is_revoked);
@@ -108,9 +178,10 @@ impl Pass<'_> {
             let entries = other.record.iter().filter(|_| other.owner != *self.object);
             entries.flat_map(|it| &it.entries).for_each(|entry| _ = from_union.remove(&entry.kid));
         }
+        from_union.retain(|kid, _| !self.context.unions.is_in_another_share(self.object, kid));
         maps.extend(union);
         for map in maps {
-            let kids = if map.owner.is_some() { &revoked } else { &from_union };
+            let kids = if map.owner.is_some() { revoked } else { &from_union };
             if !kids.is_empty()
                 && let Err(problem) = self.context.strike(map, kids).await
             {
@@ -118,50 +189,6 @@ impl Pass<'_> {
                 self.warnings.push(problem);
             }
         }
-        revoked
-    }
-
-    /// By what is left of the history, by the ledgers, and by the requests as they stand.
-    fn revoked_kids(&self) -> BTreeMap<String, Revocation> {
-        let (world, now) = (&self.context.world, self.context.world.now());
-        let stored = world.histories.linked(Link::owner(self.object));
-        let known = stored.iter().flat_map(|stored| &stored.record).cloned();
-        let known = known.reduce(|mut all, other| {
-            all.merge(&other);
-            all
-        });
-        let blank = || {
-            let site = world.index().site(self.namespace.as_ref()?);
-            Some(History::new(Header::new(String::new(), self.object.clone(), site)))
-        };
-        let is_known = known.is_some();
-        let Some(history) = known.or_else(blank) else { return BTreeMap::new() };
-        let view = self.seen.as_deref();
-        let spec = view.and_then(|view| view.spec.as_ref().ok());
-        let usable = view.and_then(|view| world.catalog.usable_profile(view));
-        let sources = world.index().sources(&self.object.namespace, spec, Some(&history));
-        let selection = usable.as_ref().map(|usable| sources.select(usable)).unwrap_or_default();
-        let input = Input {
-            wish: usable
-                .as_ref()
-                .map_or(Desired::Unknown, |usable| Desired::Publish(usable, &selection)),
-            owners: &sources.owners(),
-            revoke: view.map_or(&[], |view| &view.revoke),
-            neighbours: &[],
-            copy_to: &[],
-            at_home: true,
-            observed: &Observed::new(),
-            margins: self.context.margins,
-            now,
-        };
-        let listed = profile::with_revocations(&history, input).revoked.into_iter();
-        // With neither a history nor a ledger, a request can still name a kid outright. Another
-        // namespace's request counts only where it is known to be about that namespace's key.
-        let local = input.owners.iter().filter(|it| it.object.namespace == self.object.namespace);
-        let requests =
-            local.flat_map(|owner| owner.revoke).chain(input.revoke).filter(|_| !is_known);
-        let named = requests.map(|request| (request.target().to_owned(), request.granted(now)));
-        named.chain(listed.map(|item| (item.kid, item.revocation))).collect()
     }
 
     /// Those that are marked as the profile's, in namespaces where it may have some.

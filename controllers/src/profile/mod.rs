@@ -37,8 +37,14 @@ pub(crate) async fn reconcile(
 ) -> Result<Next, Error> {
     context.world.settled().await;
     let permit = context.permits.take(&object.namespace, urgency).await;
+    // A revocation reaches the stores even if this pass is slow, or fails.
+    if urgency == Urgency::Urgent {
+        context.wake_workers(&object, urgency);
+    }
     // A pass that still waits for its permit takes little memory.
-    Box::pin(look_at(&context, object, permit)).await
+    let next = Box::pin(look_at(&context, object.clone(), permit)).await;
+    context.wake_workers(&object, urgency);
+    next
 }
 
 async fn look_at(context: &Context, object: ObjectRef, permit: WorkPermit) -> Result<Next, Error> {
@@ -249,7 +255,9 @@ impl Pass<'_> {
         }
         self.wake_at(wake.next());
         self.warnings.extend(signing.first().and_then(|it| it.warning(history, margins, wake.now)));
-        Ok(Some(Report::new(view, broken, &sources, &selection, Some(&published), signing.first())))
+        let report =
+            Report::new(view, broken, &sources, &selection, Some(&published), signing.first());
+        Ok(Some(report.with_stores(&world.catalog, history)))
     }
 
     /// A restore may have put an old history beside a deleted profile's. They are made one first,

@@ -53,6 +53,7 @@ impl Context {
             .copies
             .iter()
             .filter_map(|copy| Some((copy.config_map.clone(), files(copy)?)))
+            .chain(self.current_stores(history).map(|store| (store, Arc::default())))
             .collect()
     }
 }
@@ -99,9 +100,10 @@ impl Pass<'_> {
             margins: context.margins,
             now: self.doubt.as_ref().map_or_else(|| world.now(), |doubt| doubt.earliest),
         };
+        let stores = context.known_stores(history);
         let mut plan = match self.doubt {
-            Some(_) => profile::plan_revocations(history, input),
-            None => profile::plan(history, input),
+            Some(_) => profile::plan_revocations(history, input, &stores),
+            None => profile::plan_with(history, input, &stores),
         };
         let planned_from: Observed = (plan.history.copies.iter())
             .filter_map(|it| Some((it.config_map.clone(), context.files_of(&it.config_map)?)))
@@ -141,11 +143,14 @@ impl Pass<'_> {
         let planned = &plan.history;
         let is_blank = planned.entries.is_empty() && planned.revoked.is_empty();
         match &stored {
-            Some(stored) if is_blank && planned.copies.is_empty() => {
+            Some(stored) if is_blank && planned.copies.is_empty() && planned.stores.is_empty() => {
                 world.cluster_api().delete(stored).await?
             }
             None if is_blank => {}
             _ => stored = Some(world.cluster_api().save(stored.as_ref(), planned).await?),
+        }
+        if self.doubt.is_none() && wanted.at_home {
+            context.note_taken_in(planned, &stores);
         }
         let own =
             planned.copies.iter().find(|copy| copy.role == Role::Own).map(|copy| &copy.config_map);
@@ -235,7 +240,13 @@ impl Pass<'_> {
         if let Some(home) = home {
             let union = context
                 .unions
-                .publish(context, home, &object.name, Share::of_history(history), &mut self.permit)
+                .publish(
+                    context,
+                    home,
+                    &object.name,
+                    Share::of_plan(&context.world, history),
+                    &mut self.permit,
+                )
                 .await?;
             results.push((ObjectRef::new(&home.name, jwks::UNION_CONFIG_MAP), union));
         }

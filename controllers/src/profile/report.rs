@@ -1,13 +1,15 @@
 //! Builds a SigningProfile's status from what a pass found. It does no I/O.
 
-use keywright_crds::{ProfileKey, SigningProfileStatus, Verdict};
+use keywright_crds::{ProfileKey, ProfileStore, RevokedKeyInStore, SigningProfileStatus, Verdict};
 use keywright_keys::{
-    Algorithm, Problem, Reason, RevokeRequest, Timestamp, jwks,
+    Algorithm, ObjectRef, Problem, Reason, RevokeRequest, Timestamp, jwks,
     ledger::State,
-    profile::{self, Compliance, Copy, Entry, FailureKind, History, Role, Selection, SigningKey},
+    profile::{
+        self, Compliance, Copy, Entry, FailureKind, History, Role, Selection, SigningKey, StoreCopy,
+    },
     sha256_hex,
 };
-use keywright_store::{ProfileView, Sources};
+use keywright_store::{Catalog, ProfileView, Sources};
 
 use super::publish::Outcome;
 
@@ -105,6 +107,29 @@ impl Report {
         Self { verdict, warnings, facts }
     }
 
+    /// A profile is not ready until its stores have the key that signs. After that, what goes wrong
+    /// there is a warning.
+    pub(super) fn with_stores(mut self, catalog: &Catalog, history: &History) -> Self {
+        let signing = self.facts.signing_key.as_ref().and_then(|key| {
+            history.entries.iter().find(|it| it.kid == key.kid && it.public_key.is_some())
+        });
+        for copy in &history.stores {
+            let is_late = |it: &Entry| copy.remove_at.is_none() && !copy.keys.contains_key(&it.kid);
+            let mut problems = copy.problems();
+            if signing.is_some_and(is_late) && matches!(self.verdict, Verdict::Ready { .. }) {
+                let waiting =
+                    format!("it signs, and the JWKSStore {} is getting its keys", copy.name);
+                let problem = copy.failure.as_ref().and_then(|_| problems.next());
+                self.verdict = crate::stores::verdict(
+                    problem.unwrap_or(Problem::new(Reason::Creating, waiting)),
+                );
+            }
+            self.warnings.extend(problems);
+            self.facts.stores.push(store_status(catalog, history, copy));
+        }
+        self
+    }
+
     pub(super) fn with(mut self, warnings: Vec<Problem>) -> Self {
         self.warnings.extend(warnings);
         self
@@ -177,12 +202,36 @@ fn unwritten(copy: &Copy) -> Option<Problem> {
     ))
 }
 
+fn store_status(catalog: &Catalog, history: &History, copy: &StoreCopy) -> ProfileStore {
+    let store = catalog.stores.get(&ObjectRef::cluster(&copy.name));
+    let mut public = history.entries.iter().filter(|entry| entry.public_key.is_some());
+    let mut status = ProfileStore::default();
+    status.name.clone_from(&copy.name);
+    status.url = store.and_then(|it| Some(it.spec.as_ref().ok()?.url_of(&history.header.owner)));
+    status.state = match &copy.failure {
+        Some(failure) => failure.reason.to_string(),
+        None if copy.remove_at.is_some() => "Leaving".into(),
+        None if public.all(|entry| copy.keys.contains_key(&entry.kid)) => "Published".into(),
+        None => "Publishing".into(),
+    };
+    status.peers = copy.peers.iter().filter(|it| !it.is_absent).map(|it| it.name.clone()).collect();
+    for (kid, peer) in history.revoked_in(copy).take(20) {
+        let mut key = RevokedKeyInStore::default();
+        (key.kid, key.peer) = (kid.to_owned(), peer.map(str::to_owned));
+        status.still_has.push(key);
+    }
+    status
+}
+
 fn key_status(view: &ProfileView, entry: &Entry) -> ProfileKey {
     let owner = &entry.key_object;
     ProfileKey {
         kid: entry.kid.clone(),
         algorithm: entry.algorithm.to_string(),
-        key_object: if owner.namespace == view.object.namespace {
+        peer: entry.peer().map(str::to_owned),
+        key_object: if entry.peer().is_some() {
+            String::new()
+        } else if owner.namespace == view.object.namespace {
             owner.name.to_string()
         } else {
             owner.to_string()

@@ -37,6 +37,14 @@ impl Share {
     pub(super) fn of_history(history: &History) -> Option<Self> {
         jwks::Share::of(history).map(Self::Keys)
     }
+
+    /// The same for a plan, which may have waited while one of its keys was revoked.
+    pub(super) fn of_plan(world: &World, history: &History) -> Option<Self> {
+        match history.entries.iter().any(|entry| is_revoked(world, history, entry)) {
+            true => Self::of_history(&without_revoked(world, history.clone())),
+            false => Self::of_history(history),
+        }
+    }
 }
 
 #[derive(Default)]
@@ -135,6 +143,14 @@ impl Unions {
             Some(Share::Unseen) | None => return,
         };
         state.set(profile, Some(Arc::new(rest)));
+    }
+
+    /// Whether another profile's share has this kid, so that the next write would bring it back.
+    pub(super) fn is_in_another_share(&self, profile: &ObjectRef, kid: &str) -> bool {
+        self.existing(&profile.namespace).is_some_and(|slot| {
+            let has_it = |share: &Share| matches!(share, Share::Keys(keys) if keys.has(kid));
+            slot.state.lock().shares.iter().any(|(name, it)| *name != profile.name && has_it(it))
+        })
     }
 
     /// Takes a profile's share from its stored history again, after the store has gone back in time.
@@ -337,18 +353,20 @@ fn stored_histories(world: &World, namespace: &NamespaceView, which: Link<'_>) -
             known.or_insert_with(|| history.clone());
         }
     }
-    let is_revoked = |history: &History, entry: &Entry| {
-        let ledgers = world.ledgers.linked(Link::owner(&entry.key_object));
-        let mut versions =
-            ledgers.iter().flat_map(|it| it.record.as_ref().ok()?.version(&entry.version));
-        history.has_revoked(&entry.version) || versions.any(|it| it.revocation.is_some())
-    };
-    let without_revoked = |mut history: History| {
-        let entries = std::mem::take(&mut history.entries).into_iter();
-        history.entries = entries.filter(|entry| !is_revoked(&history, entry)).collect();
-        history
-    };
-    merged.into_values().map(without_revoked).collect()
+    merged.into_values().map(|history| without_revoked(world, history)).collect()
+}
+
+fn without_revoked(world: &World, mut history: History) -> History {
+    let entries = std::mem::take(&mut history.entries).into_iter();
+    history.entries = entries.filter(|entry| !is_revoked(world, &history, entry)).collect();
+    history
+}
+
+fn is_revoked(world: &World, history: &History, entry: &Entry) -> bool {
+    let ledgers = world.ledgers.linked(Link::owner(&entry.key_object));
+    let mut versions =
+        ledgers.iter().flat_map(|it| it.record.as_ref().ok()?.version(&entry.version));
+    history.has_revoked(&entry.version) || versions.any(|it| it.revocation.is_some())
 }
 
 /// The kids that stay for profiles with no history at hand. A history has the last word on its own.

@@ -10,7 +10,7 @@ use crate::schema;
 #[serde(rename_all = "camelCase")]
 pub struct VaultSettings {
     /// The server's URL, such as `https://vault.example.com:8200`.
-    #[schemars(length(max = 512), pattern(URL))]
+    #[schemars(length(max = 512), pattern(schema::URL))]
     pub address: String,
     /// Where the transit engine is mounted. Default: transit.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -67,11 +67,11 @@ pub struct AwsKmsSettings {
     pub region: String,
     /// The URL of KMS, in place of the region's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 512), pattern(URL))]
+    #[schemars(length(max = 512), pattern(schema::URL))]
     pub endpoint: Option<String>,
     /// The URL of STS, in place of the region's.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 512), pattern(URL))]
+    #[schemars(length(max = 512), pattern(schema::URL))]
     pub sts_endpoint: Option<String>,
     /// The certificate authorities to trust in place of the system's, as PEM or its base64.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -128,7 +128,7 @@ pub struct GcpKmsSettings {
     pub hsm: bool,
     /// The URL of the service. Default: `https://cloudkms.googleapis.com`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 512), pattern(URL))]
+    #[schemars(length(max = 512), pattern(schema::URL))]
     pub endpoint: Option<String>,
     /// The certificate authorities to trust in place of the system's, as PEM or its base64.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -167,7 +167,7 @@ pub struct GcpFederation {
     pub token_file: String,
     /// Where it is exchanged. Default: `https://sts.googleapis.com/v1/token`.
     #[serde(default, skip_serializing_if = "Option::is_none", rename = "tokenURL")]
-    #[schemars(length(max = 512), pattern(URL))]
+    #[schemars(length(max = 512), pattern(schema::URL))]
     pub token_url: Option<String>,
 }
 
@@ -177,7 +177,7 @@ pub struct GcpFederation {
 pub struct AzureKvSettings {
     /// The vault's URL, such as `https://example.vault.azure.net`.
     #[serde(rename = "vaultURL")]
-    #[schemars(length(max = 512), pattern(TLS_URL))]
+    #[schemars(length(max = 512), pattern(schema::TLS_URL))]
     pub vault_url: String,
     /// Whether new keys are made in an HSM, which needs a Premium vault or a managed HSM.
     #[serde(default)]
@@ -185,7 +185,7 @@ pub struct AzureKvSettings {
     /// The URL of Microsoft Entra. Default: the pod's AZURE_AUTHORITY_HOST, or else that of the
     /// public cloud.
     #[serde(default, skip_serializing_if = "Option::is_none")]
-    #[schemars(length(max = 512), pattern(TLS_URL))]
+    #[schemars(length(max = 512), pattern(schema::TLS_URL))]
     pub authority_host: Option<String>,
     /// The certificate authorities to trust in place of the system's, as PEM or its base64.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -265,9 +265,6 @@ pub struct CredentialsRef {
 #[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
 pub struct Ambient {}
 
-/// No user, password, query or fragment.
-const URL: &str = r"^https?://[^\s/?#@]+(/[^\s?#]*)?$";
-const TLS_URL: &str = r"^https://[^\s/?#@]+/?$";
 /// No part begins with a dot, so none leads out of its folder.
 const PATH: &str = r"^/?[\w-][\w.-]*(/[\w-][\w.-]*)*/?$";
 const KEY_RING: &str = r"^projects/[a-z0-9][a-z0-9.:-]*/locations/[a-z0-9-]+/keyRings/[\w-]{1,63}$";

@@ -2,6 +2,7 @@
 //! other objects.
 
 mod certificate;
+mod jwks_store;
 mod key_object;
 mod key_provider;
 mod signing_profile;

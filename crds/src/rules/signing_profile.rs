@@ -66,7 +66,13 @@ impl SigningProfileSpec {
             config_map,
             extras,
             certificates: self.certificates.as_ref().and_then(CertificatesSpec::usage),
+            stores: self.stores().map(str::to_owned).collect(),
         })
+    }
+
+    /// The names of the JWKSStores that it publishes to.
+    pub fn stores(&self) -> impl Iterator<Item = &str> {
+        self.publish.iter().flat_map(|publish| &publish.stores).map(|store| store.name.as_str())
     }
 
     /// The name of its ConfigMap, given its own.

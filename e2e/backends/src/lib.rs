@@ -23,7 +23,10 @@ use tempfile::TempDir;
 /// The backends that can be started.
 pub const BACKENDS: [&str; 4] = ["vault", "awskms", "gcpkms", "azurekv"];
 
-/// A running backend. It ends when this is dropped, or with the process that holds it.
+/// The buckets that can be started. SeaweedFS needs micromamba.
+pub const BUCKETS: [&str; 4] = ["s3", "gcs", "azureblob", "seaweedfs"];
+
+/// A running backend or bucket. It ends when this is dropped, or with the process that holds it.
 pub struct Server {
     /// How to reach it.
     pub access: Access,
@@ -42,7 +45,7 @@ pub struct Access {
     pub identities: Vec<Account>,
 }
 
-/// A KeyProvider's spec, with what it needs around it.
+/// A KeyProvider's spec or a JWKSStore's, with what it needs around it.
 #[derive(Clone, Deserialize)]
 pub struct Account {
     /// The spec.
@@ -69,6 +72,16 @@ pub fn bao() -> anyhow::Result<PathBuf> {
     Ok(daemon::output(Command::new(python()?).args(["-c", locate]))?.trim().into())
 }
 
+/// Installs the program of a bucket, if it has one of its own and that is missing.
+pub fn install(backend: &str) -> anyhow::Result<()> {
+    let programs =
+        [("gcs", "fake-gcs-server"), ("azureblob", "azurite-blob"), ("seaweedfs", "weed")];
+    let script = Path::new(HERE).join("../buckets/tools.sh");
+    programs.iter().filter(|(name, _)| *name == backend).try_for_each(|(_, program)| {
+        daemon::output(Command::new("bash").arg(&script).arg(program)).map(drop)
+    })
+}
+
 /// The command that serves a backend and keeps its files in `folder`.
 pub fn command(backend: &str, folder: &Path) -> anyhow::Result<Command> {
     let mut command = Command::new(python()?);
@@ -77,7 +90,7 @@ pub fn command(backend: &str, folder: &Path) -> anyhow::Result<Command> {
 }
 
 impl Server {
-    /// Starts one of [`BACKENDS`] and waits until it answers.
+    /// Starts one of [`BACKENDS`] or [`BUCKETS`] and waits until it answers.
     pub fn start(backend: &str) -> anyhow::Result<Self> {
         let folder = tempfile::tempdir()?;
         let log = folder.path().join("serve.log");

@@ -32,6 +32,8 @@ pub(super) struct Clients<'a> {
     verifiers: Vec<Verifier>,
     /// For each ring, a verifier of its namespace's union.
     unions: Vec<Verifier>,
+    /// For each ring, a verifier of its public URL.
+    stores: Vec<Verifier>,
     /// When each kid first signed.
     first_signed: Mutex<BTreeMap<String, Instant>>,
     /// By when each is tried once more, shortly before it expires.
@@ -64,7 +66,12 @@ impl<'a> Clients<'a> {
         let (token, patience) = (stage.cluster.caller("app")?, Duration::from_secs(2));
         let signers = stage.signers.iter().flatten();
         let api = stage.cluster.api.with_deadline(patience);
+        let public = stage.public()?.with_deadline(patience);
         Ok(Self {
+            stores: rings
+                .iter()
+                .map(|it| Verifier::new(public.clone(), it.public_path()))
+                .collect(),
             rings,
             tally,
             signers: signers
@@ -232,6 +239,14 @@ impl<'a> Clients<'a> {
         let by_cache =
             by_cache.map(|accepts| (!accepts).then(|| "the key is not in the set".to_owned()));
         self.judge(token, "a cache", by_cache);
+        // A key that takes over from a revoked one does not wait for a store that is down.
+        let ring = &self.rings[token.ring];
+        if ring.has_store && !ring.gets_revoked {
+            let accepts = self.stores[token.ring].accepts(&token.text);
+            let rejection =
+                accepts.map(|it| (!it).then(|| "the key is not in the store".to_owned()));
+            self.judge(token, "a cache of the store", rejection);
+        }
         let by_signer = self.verdict(token, replica);
         // A replica that lags has no way to read again.
         if !(may_be_early

@@ -29,6 +29,7 @@ enum Fault {
     RestartApiServer,
     RestartEtcd,
     CutBackendOff,
+    CutStoreOff,
     DeleteConfigMaps,
     WipeStatus,
     SkewClocks,
@@ -57,6 +58,7 @@ pub(super) fn inflict(
         RestartApiServer,
         RestartEtcd,
         CutBackendOff,
+        CutStoreOff,
         DeleteConfigMaps,
         WipeStatus,
         SkewClocks,
@@ -139,6 +141,13 @@ impl Fault {
                 }
                 clients.rest(length);
                 stage.backends.iter().try_for_each(|(_, server)| server.heal())
+            }
+            Self::CutStoreOff => {
+                let length = seconds(3);
+                let fault = ["down", "hang", "lose", "late"].choose(random).context("no fault")?;
+                stage.bucket.inject("any", fault, u32::MAX)?;
+                clients.rest(length);
+                stage.bucket.heal()
             }
             Self::DeleteConfigMaps => some_rings.into_iter().try_for_each(|ring| {
                 [ring.config_map_path(), ring.union_path()].iter().try_for_each(|path| {

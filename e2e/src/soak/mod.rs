@@ -96,6 +96,7 @@ impl Plan {
 
         rings::suspend(&stage.cluster, &rings)?;
         clients.finish();
+        rings::compare_store(&stage, &rings)?;
         records.settle_accounts(&stage, tally)?;
         secrets::search(&stage, &records, tally)
     }

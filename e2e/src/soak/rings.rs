@@ -5,7 +5,7 @@ use serde_json::json;
 
 use super::{
     PUBLISH_AHEAD,
-    stage::{DEVICES, Stage},
+    stage::{DEVICES, STORE, Stage},
 };
 use crate::{Cluster, in_parallel, patiently};
 
@@ -17,6 +17,8 @@ pub(super) struct Ring {
     pub gets_revoked: bool,
     /// It has a key for data too, which must open its ciphertexts at the end.
     pub encrypts: bool,
+    /// Its profile publishes to the JWKSStore too.
+    pub has_store: bool,
 }
 
 impl Ring {
@@ -26,6 +28,10 @@ impl Ring {
 
     pub(super) fn signer_path(&self, resource: &str, verb: &str) -> String {
         format!("/v1/namespaces/{}/{resource}/{}/{verb}", self.namespace, self.name)
+    }
+
+    pub(super) fn public_path(&self) -> String {
+        format!("/{}/{}/jwks.json", self.namespace, self.name)
     }
 
     pub(super) fn union_path(&self) -> String {
@@ -46,6 +52,7 @@ pub(super) fn create(stage: &Stage, count: usize) -> anyhow::Result<Vec<Ring>> {
         name: format!("{provider}-{number}"),
         provider,
         gets_revoked: number % 5 == 4,
+        has_store: [0, 4].contains(&(number % 10)),
         encrypts: number % 9 == 0 && ["software", "vault", "pkcs11"].contains(&provider),
     });
     let rings: Vec<Ring> = rings.collect();
@@ -60,16 +67,40 @@ pub(super) fn create(stage: &Stage, count: usize) -> anyhow::Result<Vec<Ring>> {
             "keys": algorithms.map(|name| json!({"algorithm": name})).collect::<Vec<_>>(),
             "rotation": {"every": every, "publishAhead": format!("{PUBLISH_AHEAD}s"), "retainFor": lifetime},
         });
-        cluster.create_pair(&ring.namespace, &ring.name, key_object, json!({}))
+        let stores = Vec::from_iter(ring.has_store.then(|| json!({"name": STORE})));
+        cluster.create_pair(
+            &ring.namespace,
+            &ring.name,
+            key_object,
+            json!({"publish": {"stores": stores}}),
+        )
     })?;
     for ring in &rings {
         patiently(|| {
             let profile = cluster.api.get(&ring.api_path("signingprofiles"))?.ok()?;
-            ensure!(profile["status"]["signingKey"].is_object(), "it does not sign: {profile}");
+            let status = &profile["status"];
+            let is_published = !ring.has_store || status["stores"][0]["state"] == "Published";
+            ensure!(
+                status["signingKey"].is_object() && is_published,
+                "it does not sign: {profile}"
+            );
             Ok(())
         })?;
     }
     Ok(rings)
+}
+
+/// Once the faults are over, the store has each ConfigMap's own set, and so no revoked key.
+pub(super) fn compare_store(stage: &Stage, rings: &[Ring]) -> anyhow::Result<()> {
+    let public = stage.public()?;
+    rings.iter().filter(|ring| ring.has_store).try_for_each(|ring| {
+        patiently(|| {
+            let map = stage.cluster.api.get(&ring.config_map_path())?.ok()?;
+            let set = public.get(&ring.public_path())?.text;
+            ensure!(map["data"]["jwks.json"] == set, "the store has another set of {}", ring.name);
+            Ok(())
+        })
+    })
 }
 
 pub(super) fn suspend(cluster: &Cluster, rings: &[Ring]) -> anyhow::Result<()> {

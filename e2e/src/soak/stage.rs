@@ -8,14 +8,15 @@ use serde_json::json;
 
 use super::{CLOCK_SKEW, LEASE, STALENESS};
 use crate::{
-    Agent, Cluster, Operator, Ports, SecondServer, Signer, TOKEN_LABEL, device_account, free_port,
-    patiently,
+    Agent, Cluster, Http, Operator, Ports, SecondServer, Signer, TOKEN_LABEL, device_account,
+    free_port, patiently,
 };
 
 pub(super) struct Stage {
     pub operators: [Option<Operator>; 2],
     pub signers: [Option<Signer>; 2],
     pub backends: Vec<(&'static str, Server)>,
+    pub bucket: Server,
     pub nodes: Vec<Node>,
     pub cluster: Cluster,
     ports: [Ports; 2],
@@ -27,6 +28,8 @@ pub(super) struct Node {
     _tpm: Swtpm,
 }
 
+pub(super) const STORE: &str = "public";
+
 /// A card has too few slots for keys that rotate this often.
 pub(super) const DEVICES: [&str; 2] = ["pkcs11", "tpm2"];
 
@@ -37,6 +40,7 @@ impl Stage {
             operators: [None, None],
             signers: [None, None],
             backends: Vec::new(),
+            bucket: Server::start("s3")?,
             nodes: Vec::new(),
             ports: [cluster.install()?, Ports { webhook: free_port(), signer: free_port() }],
             cluster,
@@ -52,6 +56,9 @@ impl Stage {
             stage.cluster.apply_provider(backend, &account)?;
             stage.backends.push((backend, server));
         }
+        let mut account = stage.bucket.access.account.clone();
+        account.spec["maxAge"] = json!("1s");
+        stage.cluster.apply_store(STORE, "s3", &account)?;
         for name in ["one", "two"] {
             let (hsm, tpm) =
                 (SoftHsm::create(&folder.join(name), &[TOKEN_LABEL])?, Swtpm::start()?);
@@ -71,6 +78,13 @@ impl Stage {
             })?;
         }
         Ok(stage)
+    }
+
+    /// Reads the store as a verifier does.
+    pub(super) fn public(&self) -> anyhow::Result<Http> {
+        let spec = &self.bucket.access.account.spec;
+        let text = |value: &serde_json::Value| value.as_str().unwrap_or_default().to_owned();
+        Http::trusting(&text(&spec["publicURL"]), &text(&spec["s3"]["caBundle"]))
     }
 
     /// The names of the keys that each provider's backend has. A TPM keeps none.

@@ -1,4 +1,4 @@
-//! A verifier that shares no code with Keywright, and reads a ConfigMap as seldom as it may.
+//! A verifier that shares no code with Keywright, and reads a ConfigMap or a store as seldom as it may.
 
 use std::{
     sync::Arc,
@@ -22,8 +22,8 @@ pub(super) struct Verifier {
 }
 
 impl Verifier {
-    pub(super) fn new(api: Http, config_map_path: String) -> Self {
-        Self { api, path: config_map_path, cached: None.into() }
+    pub(super) fn new(api: Http, path: String) -> Self {
+        Self { api, path, cached: None.into() }
     }
 
     /// By its cache, which is as old as `publishAhead` allows. An error is no verdict.
@@ -35,12 +35,14 @@ impl Verifier {
         }
     }
 
-    /// By the ConfigMap as it is now.
+    /// By the set as it is now.
     pub(super) fn accepts_afresh(&self, token: &str) -> anyhow::Result<bool> {
         let began = Instant::now();
-        let map = self.api.get(&self.path)?.ok()?;
-        let set: Arc<Value> =
-            serde_json::from_str(map["data"]["jwks.json"].as_str().context("no set")?)?;
+        let read = self.api.get(&self.path)?.ok()?;
+        let set: Arc<Value> = match read["keys"].is_array() {
+            true => read.into(),
+            false => serde_json::from_str(read["data"]["jwks.json"].as_str().context("no set")?)?,
+        };
         *self.cached.lock() = Some((began, set.clone()));
         Ok(verifies(&set, token).is_some())
     }

@@ -44,6 +44,7 @@ mod signer;
 mod signer_access;
 mod signer_shares;
 mod soak;
+mod stores;
 mod token_file;
 mod transit;
 mod tunnel;

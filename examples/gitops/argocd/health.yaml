@@ -23,5 +23,6 @@ data:
       end
     end
     return { status = "Progressing", message = "Waiting for the Keywright operator" }
+  resource.customizations.health.keywright.dev_JWKSStore: *check
   resource.customizations.health.keywright.dev_KeyProvider: *check
   resource.customizations.health.keywright.dev_SigningProfile: *check

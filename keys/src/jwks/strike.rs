@@ -24,13 +24,10 @@ pub fn without(files: &Files, revoked: &BTreeMap<String, Revocation>) -> Option<
         return None;
     }
     let jwks: Vec<Value> = struck.values().flat_map(|jwk| serde_json::from_str(jwk)).collect();
-    let is_struck = |key: PublicKey| {
-        let members = key.jwk();
-        jwks.iter().any(|jwk| members.iter().all(|(name, value)| jwk[*name] == **value))
-    };
+    let is_struck = |key: PublicKey| jwks.iter().any(|jwk| is_jwk_of(jwk, &key));
     after.retain(|name, text| !(pem_files::is_one(name) && key_in(text).is_some_and(is_struck)));
     if let Some(pem) = after.get_mut(PEM) {
-        let blocks = pem.split_inclusive("-----END PUBLIC KEY-----\n");
+        let blocks = pem.split_inclusive(END_OF_BLOCK);
         *pem = blocks.filter(|block| !key_in(block).is_some_and(is_struck)).collect();
     }
     if let Some(text) = after.get_mut(REVOCATIONS) {
@@ -45,6 +42,24 @@ pub fn without(files: &Files, revoked: &BTreeMap<String, Revocation>) -> Option<
     }
     Some(after)
 }
+
+/// The keys in the files of a profile's ConfigMap, each with its kid.
+pub fn public_keys(files: &Files) -> Vec<(String, PublicKey)> {
+    let blocks = files.get(PEM).into_iter().flat_map(|pem| pem.split_inclusive(END_OF_BLOCK));
+    let keys: Vec<PublicKey> = blocks.filter_map(key_in).collect();
+    let sets = files.iter().filter(|(name, _)| name.ends_with(JWKS));
+    let with_key = |(kid, jwk): (String, String)| {
+        let jwk = serde_json::from_str(&jwk).ok()?;
+        Some((kid, keys.iter().find(|key| is_jwk_of(&jwk, key))?.clone()))
+    };
+    sets.flat_map(|(_, set)| parse_set(set)).filter_map(with_key).collect()
+}
+
+fn is_jwk_of(jwk: &Value, key: &PublicKey) -> bool {
+    key.jwk().iter().all(|(name, value)| jwk[*name] == **value)
+}
+
+const END_OF_BLOCK: &str = "-----END PUBLIC KEY-----\n";
 
 fn key_in(block: &str) -> Option<PublicKey> {
     let (_, spki) = der::pem::decode_vec(block.as_bytes()).ok()?;

@@ -45,6 +45,11 @@ impl Share {
         Self { tenant: self.tenant.clone(), members: members.cloned().collect() }
     }
 
+    /// Whether it has a key with this kid.
+    pub fn has(&self, kid: &str) -> bool {
+        self.members.iter().any(|member| member.kid == kid)
+    }
+
     /// Whether it has every key of `other`.
     pub fn includes(&self, other: &Self) -> bool {
         other.members.iter().all(|member| self.members.contains(member))

@@ -77,6 +77,34 @@ impl Publication<'_> {
             .max()
     }
 
+    /// The hold of a store that cannot be written, or of a peer that is silent. It stops a rotation,
+    /// even to a version that they have. It does not stop a handover, which keeps the ring signing.
+    pub(super) fn store_hold(
+        &self,
+        ledger: &Ledger,
+        version: &Version,
+        margins: Margins,
+    ) -> Option<Hold> {
+        let holds = self.audiences.iter().filter_map(|profile| {
+            let spec =
+                profile.spec.filter(|it| !it.stores.is_empty() && version.public_key.is_some())?;
+            profile.hold(ledger, version, None, margins)?;
+            let history = profile.history?;
+            let is_well = |name: &String| {
+                profile.observed.contains_key(&ObjectRef::cluster(name))
+                    && history.store(name).is_some_and(|copy| {
+                        copy.remove_at.is_none() && copy.problems().next().is_none()
+                    })
+            };
+            (!spec.stores.iter().all(is_well)).then(|| Hold::Unpublished {
+                obstacle: history.obstacle(),
+                profile: spec.object.clone(),
+                since: version.created_at,
+            })
+        });
+        holds.max()
+    }
+
     /// Until when tokens of this version may live. `None` while a profile may still sign with it.
     pub(super) fn needed_until(&self, id: &str) -> Option<Timestamp> {
         self.entries().filter(|entry| entry.version == id).try_fold(

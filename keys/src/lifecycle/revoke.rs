@@ -26,8 +26,10 @@ impl Planner<'_> {
             }
         }
 
+        let of_peers = input.publication.revoked().filter(|it| it.is_foreign());
         let granted: BTreeSet<&str> = (self.ledger.versions.iter())
             .flat_map(|version| &version.revocation)
+            .chain(of_peers.map(|it| &it.revocation))
             .map(|revocation| revocation.requested_as.as_str())
             .collect();
         let mut unmatched: BTreeSet<String> = (input.requests.revoke.iter())

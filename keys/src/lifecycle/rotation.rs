@@ -203,10 +203,12 @@ impl Planner<'_> {
 
     /// What `version` waits for before it takes over from `outgoing`.
     pub(super) fn hold(&self, version: &Version, outgoing: Option<&Version>) -> Option<Hold> {
-        self.key_hold(version, outgoing).max(self.certificate_hold(version))
+        let of_stores =
+            self.input.publication.store_hold(&self.ledger, version, self.input.margins);
+        self.key_hold(version, outgoing).max(self.certificate_hold(version)).max(of_stores)
     }
 
-    /// The same for one that must take over, with a certificate or without.
+    /// The same for one that must take over, even with no certificate or with a store that is down.
     pub(super) fn key_hold(&self, version: &Version, outgoing: Option<&Version>) -> Option<Hold> {
         self.input
             .publication

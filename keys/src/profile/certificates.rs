@@ -75,10 +75,11 @@ impl Planner<'_> {
     pub(super) fn update_certificates(&mut self) {
         let Desired::Publish(spec, selection) = self.input.wish else { return };
         let Some(usage) = spec.certificates else {
-            return self.history.entries.iter_mut().for_each(|entry| entry.certificate = None);
+            let own = self.history.entries.iter_mut().filter(|entry| entry.peer().is_none());
+            return own.for_each(|entry| entry.certificate = None);
         };
         let mut room = self.history.room();
-        for entry in &mut self.history.entries {
+        for entry in self.history.entries.iter_mut().filter(|entry| entry.peer().is_none()) {
             let candidate =
                 selection.candidates.iter().find(|it| it.version.key.id == entry.version);
             // The tokens of a key that has signed may name its certificate, so that one stays.

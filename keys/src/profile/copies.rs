@@ -6,13 +6,14 @@ use std::{collections::BTreeMap, sync::Arc};
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Entry, History};
+use super::{Entry, History, StoreCopy};
 use crate::{
     Duration, Margins, ObjectRef,
     jwks::{self, Files},
 };
 
-/// The contents of those of a profile's ConfigMaps that exist and are ours.
+/// The contents of those of a profile's ConfigMaps that exist and are ours. It also has the name of
+/// each JWKSStore whose state in the history is known to be current, with no contents.
 pub type Observed = BTreeMap<ObjectRef, Arc<Files>>;
 
 /// A ConfigMap that holds a profile's keys.
@@ -135,7 +136,8 @@ impl History {
         let earlier = self.entries.iter().filter_map(|entry| entry.first_published_at);
         let in_order = (earlier.filter(|at| *at <= now + margins.clock_skew))
             .fold(now, |latest, at| latest.max(at + Duration::millis(1)));
-        for entry in &mut self.entries {
+        let beyond: Vec<_> = self.entries.iter().map(|entry| self.beyond_since(entry)).collect();
+        for (entry, beyond) in self.entries.iter_mut().zip(beyond) {
             let holds = |copy: &Copy| copy.holds(entry, observed);
             let reached_own = self.copies.iter().any(|copy| copy.role == Role::Own && holds(copy));
             let reached_all =
@@ -148,14 +150,20 @@ impl History {
                 entry.first_published_at.get_or_insert(in_order);
             }
             let at_signers = now + margins.signer_lag(entry.publish_ahead.unwrap_or_default());
+            // A key that a store or a peer lacks is not published yet.
+            let Some(beyond) = beyond else { continue };
+            let everywhere = at_signers.max(beyond);
             if reached_all
                 && (entry.published_at.is_none() || caught_up && signing != Some(&entry.kid))
             {
-                entry.published_at = Some(at_signers);
+                entry.published_at = Some(everywhere);
+            }
+            if entry.standby {
+                entry.published_at = entry.published_at.map(|at| at.max(beyond));
             }
             let is_waiting = entry.certificate.as_ref().is_some_and(|it| it.published_at.is_none());
             if is_waiting && reached_own && have_certificate(&self.copies, entry, observed) {
-                entry.certificate.iter_mut().for_each(|it| it.published_at = Some(at_signers));
+                entry.certificate.iter_mut().for_each(|it| it.published_at = Some(everywhere));
             }
         }
         for copy in &mut self.copies {
@@ -174,7 +182,9 @@ impl History {
 
     /// What keeps new keys from being published.
     pub fn obstacle(&self) -> Option<String> {
-        let copy = self.copies.iter().find(|copy| copy.blocks())?;
+        let Some(copy) = self.copies.iter().find(|copy| copy.blocks()) else {
+            return self.stores_in_use().flat_map(StoreCopy::problems).next().map(|it| it.message);
+        };
         Some(format!(
             "the ConfigMap {} cannot be written: {}",
             copy.config_map,
@@ -188,6 +198,10 @@ impl History {
 
     /// Whether some verifier may be reading a copy without this key.
     pub(crate) fn is_missing(&self, entry: &Entry, observed: &Observed) -> bool {
+        // A key that signs already is never held back for a store.
+        if entry.standby && self.beyond_since(entry).is_none() {
+            return true;
+        }
         self.copies.iter().any(|copy| {
             // A new copy elsewhere is born with every key, so nobody has read it without one.
             let is_unborn = copy.role == Role::Other && !observed.contains_key(&copy.config_map);

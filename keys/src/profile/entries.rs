@@ -24,8 +24,8 @@ impl Planner<'_> {
         entries.retain_mut(|entry| {
             let state = self.owned_version(entry).map(|version| version.state);
             // A key that has ended and is imported anew takes its former place.
-            let is_vacant =
-                (!entry.selected || state == Some(State::Expired)) && entry.public_key.is_some();
+            let is_vacant = entry.public_key.is_some()
+                && (!entry.selected || state == Some(State::Expired) || entry.peer().is_some());
             let is_same = |candidate: &&Candidate| {
                 let version = candidate.version;
                 let is_same_key = is_vacant
@@ -38,6 +38,7 @@ impl Planner<'_> {
                 matches!(self.input.wish, Desired::Unknown) || unknown.contains(&entry.key_object);
             match fresh.iter().position(is_same).filter(|_| entry.tenant == self.history.tenant) {
                 Some(at) => self.follow(entry, fresh.remove(at)),
+                None if entry.peer().is_some() => {}
                 None if !is_frozen || state == Some(State::Expired) => self.deselect(entry, state),
                 None if state == Some(State::Retained) => self.set_max_ttl(entry, None),
                 None => {}
@@ -129,7 +130,7 @@ impl Planner<'_> {
     }
 
     /// A signer that is behind goes on under the old limit, so that one is honoured first.
-    fn set_max_ttl(&self, entry: &mut Entry, max_ttl: Option<Duration>) {
+    pub(super) fn set_max_ttl(&self, entry: &mut Entry, max_ttl: Option<Duration>) {
         if let Some(old) = entry.max_ttl.filter(|old| Some(*old) > max_ttl) {
             entry.keep_until =
                 entry.keep_until.max(Some(self.input.now + old + self.input.margins.total()));
@@ -205,7 +206,7 @@ impl History {
         MAX_SET_BYTES.saturating_sub(self.entries.iter().map(|it| self.weight_of(it)).sum())
     }
 
-    fn weight_of(&self, entry: &Entry) -> usize {
+    pub(super) fn weight_of(&self, entry: &Entry) -> usize {
         let spki = entry.public_key.as_ref().map_or(0, |key| key.spki().len());
         let own_file = if self.extras.pem_files { 2 * spki + entry.kid.len() } else { 0 };
         let certificate =

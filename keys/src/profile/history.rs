@@ -4,7 +4,7 @@
 use jiff::Timestamp;
 use serde::{Deserialize, Serialize};
 
-use super::{Copy, Listed};
+use super::{Copy, Listed, StoreCopy};
 use crate::{
     Algorithm, Duration, Header, Identity, Jwk, ObjectRef, Owned, PublicKey, Record, Revocation,
     jwks,
@@ -37,6 +37,9 @@ pub struct History {
     pub revoked: Vec<Revoked>,
     /// The ConfigMaps that hold the set.
     pub copies: Vec<Copy>,
+    /// The JWKSStores that hold it, in order of name.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub stores: Vec<StoreCopy>,
 }
 
 impl History {
@@ -52,6 +55,7 @@ impl History {
             entries: Vec::new(),
             revoked: Vec::new(),
             copies: Vec::new(),
+            stores: Vec::new(),
         }
     }
 
@@ -88,6 +92,11 @@ impl History {
                 }),
             }
         }
+        for theirs in &other.stores {
+            if self.store(&theirs.name).is_none() {
+                self.stores.push(theirs.clone());
+            }
+        }
         self.add_revocations_of(other);
         self.sort();
     }
@@ -106,6 +115,7 @@ impl History {
     /// The later state knows better how long each ConfigMap is needed. One that it has deleted is
     /// back with the restore, so that one stays listed.
     pub fn recall(&mut self, known: &Self) {
+        self.stores.retain(|ours| known.store(&ours.name).is_none());
         self.merge(known);
         self.extras.clone_from(&known.extras);
         for ours in &mut self.copies {
@@ -140,6 +150,7 @@ impl History {
     pub(super) fn sort(&mut self) {
         self.entries.sort_by(|a, b| (&a.kid, &a.tenant).cmp(&(&b.kid, &b.tenant)));
         self.revoked.sort_by(|a, b| a.kid.cmp(&b.kid));
+        self.stores.sort_by(|a, b| a.name.cmp(&b.name));
         self.copies.sort_by(|a, b| (a.role, &a.config_map).cmp(&(b.role, &b.config_map)));
     }
 }
@@ -160,7 +171,7 @@ impl Record for History {
 
     fn format(&self) -> u32 {
         let has_certificates = self.entries.iter().any(|entry| entry.certificate.is_some());
-        if has_certificates || !self.extras.is_empty() { 2 } else { 1 }
+        if has_certificates || !self.extras.is_empty() || !self.stores.is_empty() { 2 } else { 1 }
     }
 }
 
@@ -194,7 +205,7 @@ pub struct Entry {
     /// The tenant whose file of the union has it.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub tenant: Option<String>,
-    /// The KeyObject that it came from.
+    /// The KeyObject that it came from. For a [peer's](Entry::peer) key, it has only the peer's name.
     pub key_object: ObjectRef,
     /// The version's id.
     pub version: String,

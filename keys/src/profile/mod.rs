@@ -9,10 +9,12 @@ mod compliance;
 mod copies;
 mod entries;
 mod history;
+mod peers;
 mod revoke;
 mod selection;
 mod signing;
 mod spec;
+mod stores;
 mod takeover;
 
 use std::collections::BTreeSet;
@@ -27,6 +29,7 @@ pub use revoke::Owner;
 pub use selection::{Candidate, Selection, Source, SourceState};
 pub use signing::SigningKey;
 pub use spec::{Access, ProfileSpec, Sharing};
+pub use stores::{KnownStore, Peer, Standing, StoreCopy, StoreFailure};
 
 /// The former name of [`Desired`].
 pub use self::Desired as Wish;
@@ -93,6 +96,11 @@ pub struct Plan {
 
 /// Decides what a profile's ConfigMaps hold.
 pub fn plan(history: &History, input: Input<'_>) -> Plan {
+    plan_with(history, input, &[])
+}
+
+/// The same, given what is known of the stores that the history lists.
+pub fn plan_with(history: &History, input: Input<'_>, stores: &[KnownStore]) -> Plan {
     let mut planner = Planner::new(history, input);
     let mut signing = None;
     if let Desired::Publish(spec, selection) = input.wish {
@@ -103,8 +111,11 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
         planner.history.audiences.clone_from(&spec.audiences);
         planner.apply_extras(&spec.extras);
     }
-    let unmatched = planner.revoke();
+    let unmatched = planner.revoke(stores);
     planner.update_entries();
+    planner.place_stores();
+    planner.follow_peers(stores);
+    planner.take_in_stores(stores);
     planner.place_copies();
     planner.update_certificates();
 
@@ -135,15 +146,15 @@ pub fn plan(history: &History, input: Input<'_>) -> Plan {
 /// A history with the revocations that its next plan will record, for those who cannot wait for it.
 pub fn with_revocations(history: &History, input: Input<'_>) -> History {
     let mut planner = Planner::new(history, input);
-    planner.revoke();
+    planner.revoke(&[]);
     planner.history.sort();
     planner.history
 }
 
 /// The plan for one who does not know the time. It revokes, and does nothing else.
-pub fn plan_revocations(history: &History, input: Input<'_>) -> Plan {
+pub fn plan_revocations(history: &History, input: Input<'_>, stores: &[KnownStore]) -> Plan {
     let mut planner = Planner::new(history, input);
-    let unmatched = planner.revoke();
+    let unmatched = planner.revoke(stores);
     let Planner { mut history, problems, fence, withdrawn, .. } = planner;
     history.sort();
     let (store_first, signing, wake_at) = (false, None, None);
@@ -190,8 +201,17 @@ impl<'a> Planner<'a> {
         }
     }
 
+    /// Until when the tokens that were signed so far may live.
+    fn owed_until(&self) -> Timestamp {
+        let Input { margins, now, .. } = self.input;
+        let last_token = |entry: &Entry| {
+            entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()))
+        };
+        self.history.entries.iter().filter_map(last_token).max().unwrap_or(now)
+    }
+
     fn place_copies(&mut self) {
-        let Input { copy_to, at_home, observed, margins, now, .. } = self.input;
+        let Input { copy_to, at_home, observed, .. } = self.input;
         let home = self.history.header.owner.namespace.clone();
         let mut earlier = std::mem::take(&mut self.history.copies);
         earlier.retain(|copy| match copy.config_map.namespace == home {
@@ -239,10 +259,7 @@ impl<'a> Planner<'a> {
             });
         }
         // Verifiers of a ConfigMap's former name are owed the tokens signed so far.
-        let last_token = |entry: &Entry| {
-            entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()))
-        };
-        let owed_until = self.history.entries.iter().filter_map(last_token).max().unwrap_or(now);
+        let owed_until = self.owed_until();
         // A crash may have come between making a ConfigMap and noting its UID.
         let exists = |copy: &Copy| copy.uid.is_some() || observed.contains_key(&copy.config_map);
         for copy in earlier.into_iter().filter(exists) {

@@ -2,7 +2,7 @@
 
 use std::collections::BTreeSet;
 
-use super::{Desired, Entry, Planner, Revoked};
+use super::{Desired, Entry, KnownStore, Planner, Revoked};
 use crate::{
     Identity, ObjectRef, Revocation, RevokeRequest,
     ledger::{Ledger, State, Version},
@@ -25,11 +25,12 @@ pub struct Owner<'a> {
 
 impl<'a> Planner<'a> {
     /// Moves revoked keys to the revocation list, and returns the profile's unmatched requests.
-    pub(super) fn revoke(&mut self) -> Vec<String> {
+    pub(super) fn revoke(&mut self, stores: &[KnownStore]) -> Vec<String> {
         let mut unmatched: BTreeSet<&str> =
             self.input.revoke.iter().map(RevokeRequest::target).collect();
         let known: BTreeSet<String> =
             self.history.revoked.iter().map(|it| it.kid.clone()).collect();
+        self.hear_revocations(stores);
         let entries = self.history.entries.clone();
         let mut keys: Vec<_> =
             entries.iter().map(|entry| (&entry.key_object, entry.identity(), &entry.kid)).collect();
@@ -40,6 +41,7 @@ impl<'a> Planner<'a> {
             }));
         }
         for (object, identity, kid) in keys {
+            self.adopt(object, identity, kid);
             if let Some((revocation, by_owner)) =
                 self.revocation_of(object, identity, kid, &mut unmatched)
             {
@@ -62,6 +64,20 @@ impl<'a> Planner<'a> {
         self.shorten_list();
         self.fence |= self.history.revoked.iter().any(|item| !known.contains(&item.kid));
         unmatched.into_iter().map(str::to_owned).collect()
+    }
+
+    /// Ties a peer's revocation of one of this cluster's keys to its version. A KeyObject of the
+    /// profile's namespace then revokes that. One that has only lent the key does not.
+    fn adopt(&mut self, object: &ObjectRef, identity: Identity<'_>, kid: &str) {
+        let Some(key) = identity.public_key.filter(|_| !object.namespace.is_empty()) else {
+            return;
+        };
+        let is_it =
+            |item: &&mut Revoked| item.is_foreign() && item.kid == kid && item.could_be(key);
+        if let Some(item) = self.history.revoked.iter_mut().find(is_it) {
+            item.by_owner = object.namespace == self.history.header.owner.namespace;
+            (item.key_object, item.version) = (object.clone(), identity.id.to_owned());
+        }
     }
 
     /// Drops the oldest revocations that do not fit. Their keys are in no set, so their tokens stay
@@ -104,8 +120,13 @@ impl<'a> Planner<'a> {
     ) -> Option<(Revocation, bool)> {
         let owner = self.input.owners.iter().find(|owner| owner.object == object);
         let by_owner = owner.map_or(&[][..], |owner| owner.revoke);
+        // One commit to a KeyObject's `spec.revoke` ends a key of any cluster of the issuer.
+        let home = &self.history.header.owner.namespace;
+        let local = self.input.owners.iter().filter(|it| it.object.namespace == *home);
+        let local = local.filter(|_| object.namespace.is_empty()).flat_map(|it| it.revoke);
+        let here: Vec<RevokeRequest> = self.input.revoke.iter().chain(local).cloned().collect();
         // Hashing every key is slow, so it is done only when there is a request to match.
-        let names = (!by_owner.is_empty() || !self.input.revoke.is_empty()).then(|| {
+        let names = (!by_owner.is_empty() || !here.is_empty()).then(|| {
             Names::derived(identity, owner.map_or(&[][..], |owner| owner.profile_ids)).and([kid])
         });
         names.iter().flat_map(Names::iter).for_each(|name| _ = unmatched.remove(name));
@@ -122,7 +143,7 @@ impl<'a> Planner<'a> {
         };
         (grant(by_owner).map(|revocation| (revocation, true)))
             .or_else(|| listed.map(|item| (item.revocation.clone(), item.by_owner)))
-            .or_else(|| grant(self.input.revoke).map(|revocation| (revocation, false)))
+            .or_else(|| grant(&here).map(|revocation| (revocation, false)))
     }
 
     fn list(&mut self, item: Revoked) {

@@ -123,7 +123,18 @@ impl SigningKey<'_> {
     /// without it.
     pub fn warning(&self, history: &History, margins: Margins, now: Timestamp) -> Option<Problem> {
         let entry = history.entry(&self.candidate.kid, history.tenant.as_deref())?;
-        let ready_at = self.candidate.ready_at(entry, history, margins).filter(|at| *at > now)?;
+        let ready_at = self.candidate.ready_at(entry, history, margins);
+        let mut peers = history.stores_in_use().flat_map(|copy| &copy.peers);
+        if peers.any(|peer| !peer.is_absent) && ready_at.is_none_or(|at| at > now) {
+            let until = ready_at.map_or("they have published it".into(), |at| format!("{at:.0}"));
+            let message = format!(
+                "{} signs because the profile has no other key, and the verifiers of its peers \
+                 may lack it until {until}; send them no tokens of this cluster before then",
+                entry.key_id
+            );
+            return Some(Problem::new(Reason::SignsEarly, message));
+        }
+        let ready_at = ready_at.filter(|at| *at > now)?;
         let has_signed_before = |other: &Entry| {
             other.keep_until.is_some() && other.first_published_at < entry.first_published_at
         };

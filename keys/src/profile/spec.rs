@@ -33,6 +33,8 @@ pub struct ProfileSpec {
     pub extras: Extras,
     /// What it does with its keys' certificates.
     pub certificates: Option<CertificateUse>,
+    /// The JWKSStores that it publishes to.
+    pub stores: Vec<String>,
 }
 
 impl ProfileSpec {

@@ -69,6 +69,7 @@ pub fn profile(object: &ObjectRef) -> ProfileSpec {
         config_map: format!("{}-jwks", object.name),
         extras: Default::default(),
         certificates: None,
+        stores: Vec::new(),
     }
 }
 

@@ -8,6 +8,7 @@ use keywright_keys::{
     ledger::{Ledger, Material, Segment, State},
     profile::History,
     sealing::Keyring,
+    stores::{Identity, Part, Roster, Signed},
 };
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -22,6 +23,10 @@ const HISTORY: &str = include_str!("../fixtures/history-1.json");
 const STANDBY: &str = include_str!("../fixtures/history-1-standby.json");
 const KEY_ID: &str = include_str!("../fixtures/history-1-key-id.json");
 const HISTORY_2: &str = include_str!("../fixtures/history-2.json");
+const WITH_STORE: &str = include_str!("../fixtures/history-2-stores.json");
+const IDENTITY: &str = include_str!("../fixtures/identity-1.json");
+const PART: &str = include_str!("../fixtures/part-1.json");
+const ROSTER: &str = include_str!("../fixtures/roster-1.json");
 const CERTIFICATE: &str = include_str!("../fixtures/certificate-1.json");
 const NOT_STRUCTS: [&str; 6] =
     ["/retainFor", "/numbers", "/imports", "/exportNames", "/material", "/source"];
@@ -62,6 +67,23 @@ fn a_history_has_format_2_only_while_its_profile_asks_for_what_format_1_lacks() 
     assert_eq!(history.format(), 2);
     history.entries.iter_mut().for_each(|entry| entry.certificate = None);
     assert!(history.encode().starts_with(br#"{"format":1,"#));
+}
+
+#[test]
+fn what_stores_and_peers_keep_opens_whole() {
+    let history: History = reopened(WITH_STORE);
+    assert_eq!((history.format(), history.store("public").unwrap().peers.len()), (2, 1));
+    assert_eq!(reopened::<Identity>(IDENTITY).seed.expose().len(), 32);
+
+    let part = Signed::<Part>::decode(PART.as_bytes()).unwrap();
+    assert_eq!(Signed::encode(&part.record, |_| part.signatures.clone()), PART);
+    assert_eq!((&*part.record.cluster, part.record.revoked.len()), ("eu", 1));
+    let roster = Signed::<Roster>::decode(ROSTER.as_bytes()).unwrap();
+    assert_eq!(Signed::encode(&roster.record, |_| roster.signatures.clone()), ROSTER);
+    assert_eq!(roster.record.parts["team/api"], part.record.number);
+
+    let later = PART.replacen(r#""format":1"#, r#""format":2"#, 1);
+    assert!(Signed::<Part>::decode(later.as_bytes()).unwrap_err().contains("later release"));
 }
 
 #[test]

@@ -17,69 +17,85 @@ use aws_smithy_runtime_api::client::{
     result::ConnectorError,
 };
 use aws_smithy_types::body::SdkBody;
-use keywright_crds::AwsKmsSettings;
+use keywright_crds::{AwsAuth, AwsKmsSettings};
 use keywright_keys::Problem;
+use reqwest::Url;
 
 use crate::{
     Settings,
     remote::{Carried, Fault, Http, identity, no_auth, url},
+    settings::Secret,
 };
 
 pub(super) fn connect(
     block: &AwsKmsSettings,
     settings: &Settings,
 ) -> Result<(aws_sdk_kms::Client, aws_sdk_sts::Client), Problem> {
-    let transport = Transport(Http::new(block.ca_bundle.as_deref())?);
-    let http = http_client_fn(move |_, _| SharedHttpConnector::new(transport.clone()));
-    let endpoint = |text: &Option<String>, field| {
-        text.as_ref().map(|text| url(text, field).map(String::from)).transpose()
-    };
+    let endpoint =
+        |text: &Option<String>, field| text.as_ref().map(|text| url(text, field)).transpose();
+    let sts = endpoint(&block.sts_endpoint, "spec.awskms.stsEndpoint")?;
+    let login = Login::new(&Http::new(block.ca_bundle.as_deref())?, &block.region, sts);
     // The SDK would repeat CreateKey after a lost reply, and so make a second key.
-    let mut sts = aws_sdk_sts::Config::builder()
-        .behavior_version(BehaviorVersion::latest())
-        .region(Region::new(block.region.clone()))
-        .retry_config(RetryConfig::disabled())
-        .http_client(http.clone());
-    sts.set_endpoint_url(endpoint(&block.sts_endpoint, "spec.awskms.stsEndpoint")?);
     let mut kms = aws_sdk_kms::Config::builder()
         .behavior_version(BehaviorVersion::latest())
         .region(Region::new(block.region.clone()))
         .retry_config(RetryConfig::disabled())
-        .http_client(http.clone());
-    kms.set_endpoint_url(endpoint(&block.endpoint, "spec.awskms.endpoint")?);
+        .http_client(login.http.clone());
+    kms.set_endpoint_url(endpoint(&block.endpoint, "spec.awskms.endpoint")?.map(String::from));
 
-    let anonymous = aws_sdk_sts::Client::from_conf(sts.clone().build());
-    let credentials = credentials(block, settings, anonymous, http)?;
+    let credentials = login.credentials(&block.auth, &Secret::of(settings))?;
     let logins = IdentityCache::lazy().build();
     let kms = kms.credentials_provider(credentials.clone()).identity_cache(logins.clone());
-    let sts = sts.credentials_provider(credentials).identity_cache(logins);
+    let sts = login.sts.credentials_provider(credentials).identity_cache(logins);
     Ok((aws_sdk_kms::Client::from_conf(kms.build()), aws_sdk_sts::Client::from_conf(sts.build())))
 }
 
-fn credentials(
-    block: &AwsKmsSettings,
-    settings: &Settings,
-    sts: aws_sdk_sts::Client,
+/// The way to credentials, for KMS and S3 alike.
+pub(crate) struct Login {
     http: SharedHttpClient,
-) -> Result<SharedCredentialsProvider, Problem> {
-    if block.auth.secret_ref.is_some() {
-        return Ok(SharedCredentialsProvider::new(Credentials::new(
-            settings.credential("AWS_ACCESS_KEY_ID")?,
-            settings.credential("AWS_SECRET_ACCESS_KEY")?,
-            settings.credential("AWS_SESSION_TOKEN").ok().map(str::to_owned),
-            None,
-            "Secret",
-        )));
+    sts: aws_sdk_sts::config::Builder,
+}
+
+impl Login {
+    pub(crate) fn new(http: &Http, region: &str, sts_endpoint: Option<Url>) -> Self {
+        let transport = Transport(http.clone());
+        let http = http_client_fn(move |_, _| SharedHttpConnector::new(transport.clone()));
+        let mut sts = aws_sdk_sts::Config::builder()
+            .behavior_version(BehaviorVersion::latest())
+            .region(Region::new(region.to_owned()))
+            .retry_config(RetryConfig::disabled())
+            .http_client(http.clone());
+        sts.set_endpoint_url(sts_endpoint.map(String::from));
+        Self { http, sts }
     }
-    if let Some(web) = &block.auth.web_identity {
-        let role = identity::setting(&web.role_arn, "roleARN", "AWS_ROLE_ARN")?;
-        let file = identity::setting(&web.token_file, "tokenFile", "AWS_WEB_IDENTITY_TOKEN_FILE")?;
-        return Ok(SharedCredentialsProvider::new(WebIdentity { sts, role, file }));
+
+    pub(crate) fn credentials(
+        &self,
+        auth: &AwsAuth,
+        secret: &Secret,
+    ) -> Result<SharedCredentialsProvider, Problem> {
+        if auth.secret_ref.is_some() {
+            return Ok(SharedCredentialsProvider::new(Credentials::new(
+                secret.credential("AWS_ACCESS_KEY_ID")?,
+                secret.credential("AWS_SECRET_ACCESS_KEY")?,
+                secret.credential("AWS_SESSION_TOKEN").ok().map(str::to_owned),
+                None,
+                "Secret",
+            )));
+        }
+        if let Some(web) = &auth.web_identity {
+            let role = identity::setting(&web.role_arn, "roleARN", "AWS_ROLE_ARN")?;
+            let file =
+                identity::setting(&web.token_file, "tokenFile", "AWS_WEB_IDENTITY_TOKEN_FILE")?;
+            let sts = aws_sdk_sts::Client::from_conf(self.sts.clone().build());
+            return Ok(SharedCredentialsProvider::new(WebIdentity { sts, role, file }));
+        }
+        auth.pod_identity.as_ref().ok_or_else(no_auth)?;
+        identity::setting(&None, "another auth", "AWS_CONTAINER_CREDENTIALS_FULL_URI")?;
+        let config = ProviderConfig::without_region().with_http_client(self.http.clone());
+        let agent = EcsCredentialsProvider::builder().configure(&config).build();
+        Ok(SharedCredentialsProvider::new(agent))
     }
-    block.auth.pod_identity.as_ref().ok_or_else(no_auth)?;
-    identity::setting(&None, "another auth", "AWS_CONTAINER_CREDENTIALS_FULL_URI")?;
-    let config = ProviderConfig::without_region().with_http_client(http);
-    Ok(SharedCredentialsProvider::new(EcsCredentialsProvider::builder().configure(&config).build()))
 }
 
 /// aws-config has such a provider too, but it takes no STS endpoint.

@@ -1,6 +1,6 @@
 //! `awskms`: AWS KMS. A reference is a key's ARN.
 
-mod client;
+pub(crate) mod client;
 mod creation;
 
 use async_trait::async_trait;

@@ -18,30 +18,21 @@ use azure_identity::{
     ClientSecretCredential, ClientSecretCredentialOptions,
 };
 use azure_security_keyvault_keys::{KeyClient, KeyClientOptions};
-use keywright_crds::AzureKvSettings;
+use keywright_crds::{AzureAuth, AzureKvSettings};
 use keywright_keys::{Problem, Reason};
 use serde_json::Value;
 
 use crate::{
     Settings,
     remote::{Carried, Fault, Http, identity, is_loopback, no_auth, url},
+    settings::Secret,
 };
 
 pub(super) fn connect(block: &AzureKvSettings, settings: &Settings) -> Result<KeyClient, Problem> {
     let vault = url(&block.vault_url, "spec.azurekv.vaultURL")?;
-    let authority = block.authority_host.clone().map(|host| {
-        let mut cloud = CustomConfiguration::default();
-        cloud.authority_host = host;
-        Arc::new(cloud.into())
-    });
-    let client_options = ClientOptions {
-        // The SDK would repeat a create after a lost reply, and so add a version.
-        retry: RetryOptions::none(),
-        transport: Some(Transport::new(Arc::new(Sender(Http::new(block.ca_bundle.as_deref())?)))),
-        cloud: authority,
-        ..ClientOptions::default()
-    };
-    let credential = credential(block, settings, client_options.clone())?;
+    let http = Http::new(block.ca_bundle.as_deref())?;
+    let client_options = client_options(&http, block.authority_host.clone());
+    let credential = credential(&block.auth, &Secret::of(settings), client_options.clone())?;
     let options = KeyClientOptions {
         client_options,
         // The check keeps a host from asking for another service's token. No domain has loopback.
@@ -51,19 +42,35 @@ pub(super) fn connect(block: &AzureKvSettings, settings: &Settings) -> Result<Ke
     KeyClient::new(vault.as_str(), credential, Some(options)).map_err(invalid)
 }
 
-fn credential(
-    block: &AzureKvSettings,
-    settings: &Settings,
+pub(crate) fn client_options(http: &Http, authority_host: Option<String>) -> ClientOptions {
+    let authority = authority_host.map(|host| {
+        let mut cloud = CustomConfiguration::default();
+        cloud.authority_host = host;
+        Arc::new(cloud.into())
+    });
+    ClientOptions {
+        // The SDK would repeat a create after a lost reply, and so add a version.
+        retry: RetryOptions::none(),
+        transport: Some(Transport::new(Arc::new(Sender(http.clone())))),
+        cloud: authority,
+        ..ClientOptions::default()
+    }
+}
+
+/// The way to a token, for Key Vault and Blob Storage alike.
+pub(crate) fn credential(
+    auth: &AzureAuth,
+    secret: &Secret,
     client_options: ClientOptions,
 ) -> Result<Arc<dyn TokenCredential>, Problem> {
-    if let Some(app) = &block.auth.client_secret {
-        let secret = settings.credential(&app.secret_ref.key)?.to_owned().into();
+    if let Some(app) = &auth.client_secret {
+        let secret = secret.credential(&app.secret_ref.key)?.to_owned().into();
         let options = Some(ClientSecretCredentialOptions { client_options });
         let credential =
             ClientSecretCredential::new(&app.tenant_id, app.client_id.clone(), secret, options);
         return Ok(credential.map_err(invalid)?);
     }
-    let pod = block.auth.workload_identity.as_ref().ok_or_else(no_auth)?;
+    let pod = auth.workload_identity.as_ref().ok_or_else(no_auth)?;
     let credential = ClientAssertionCredential::new(
         identity::setting(&pod.tenant_id, "tenantID", "AZURE_TENANT_ID")?,
         identity::setting(&pod.client_id, "clientID", "AZURE_CLIENT_ID")?,
@@ -74,7 +81,7 @@ fn credential(
 }
 
 fn invalid(error: azure_core::Error) -> Problem {
-    Problem::new(Reason::InvalidSpec, error.to_string()).at("spec.azurekv")
+    Problem::new(Reason::InvalidSpec, error.to_string()).at("auth")
 }
 
 #[derive(Debug)]

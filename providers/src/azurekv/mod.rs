@@ -1,6 +1,6 @@
 //! `azurekv`: Azure Key Vault and Managed HSM. A reference is `<name>/<version>`.
 
-mod client;
+pub(crate) mod client;
 
 use async_trait::async_trait;
 use azure_core::time::OffsetDateTime;

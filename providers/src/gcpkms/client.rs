@@ -19,15 +19,13 @@ use serde_json::Value;
 use crate::{
     Settings,
     remote::{Carried, Fault, Http, Reply, identity, no_auth, url},
+    settings::Secret,
 };
 
 pub(super) struct Client {
     http: Http,
     endpoint: String,
-    auth: GcpAuth,
-    settings: Settings,
-    /// It renews its token by itself.
-    login: Mutex<Option<Credentials>>,
+    login: Login,
 }
 
 impl Client {
@@ -36,9 +34,7 @@ impl Client {
         Ok(Self {
             http: Http::new(block.ca_bundle.as_deref())?,
             endpoint: url(endpoint, "spec.gcpkms.endpoint")?.as_str().trim_end_matches('/').into(),
-            auth: block.auth.clone(),
-            settings: settings.clone(),
-            login: Mutex::default(),
+            login: Login::new(&block.auth, &Secret::of(settings), SCOPE),
         })
     }
 
@@ -50,18 +46,38 @@ impl Client {
         body: Option<&Value>,
     ) -> Result<Value, Fault> {
         let request = self.http.request(method, &format!("{}/v1/{path}", self.endpoint));
-        let mut request = request.headers(self.authorization().await?);
+        let mut request = request.headers(self.login.headers().await?);
         if let Some(body) = body {
             request = request.json(body);
         }
         let reply = self.http.send(request).await?;
+        self.login.note(&reply);
+        if reply.is_success() { reply.json() } else { Err(fault(&reply)) }
+    }
+}
+
+/// The way to a token, for KMS and Cloud Storage alike.
+pub(crate) struct Login {
+    auth: GcpAuth,
+    secret: Secret,
+    scope: &'static str,
+    /// It renews its token by itself.
+    login: Mutex<Option<Credentials>>,
+}
+
+impl Login {
+    pub(crate) fn new(auth: &GcpAuth, secret: &Secret, scope: &'static str) -> Self {
+        Self { auth: auth.clone(), secret: secret.clone(), scope, login: Mutex::default() }
+    }
+
+    /// Forgets a token that the service has refused.
+    pub(crate) fn note(&self, reply: &Reply) {
         if reply.status == 401 {
             *self.login.lock() = None;
         }
-        if reply.is_success() { reply.json() } else { Err(fault(&reply)) }
     }
 
-    async fn authorization(&self) -> Result<HeaderMap, Fault> {
+    pub(crate) async fn headers(&self) -> Result<HeaderMap, Fault> {
         let login = match &mut *self.login.lock() {
             Some(login) => login.clone(),
             empty => empty.insert(self.log_in()?).clone(),
@@ -87,11 +103,11 @@ impl Client {
             Problem::new(Reason::CredentialsNotFound, message)
         };
         let built = if let Some(key) = &self.auth.key_secret_ref {
-            let key = serde_json::from_str(self.settings.credential(&key.key)?)
-                .map_err(|_| unusable())?;
+            let key =
+                serde_json::from_str(self.secret.credential(&key.key)?).map_err(|_| unusable())?;
             // Only this kind is read: other credential files can name programs to run.
             service_account::Builder::new(key)
-                .with_access_specifier(AccessSpecifier::from_scopes([SCOPE]))
+                .with_access_specifier(AccessSpecifier::from_scopes([self.scope]))
                 .build()
         } else if let Some(federation) = &self.auth.federation {
             let token_file = Arc::new(TokenFile(federation.token_file.clone()));
@@ -99,7 +115,7 @@ impl Client {
                 .with_audience(&federation.audience)
                 .with_subject_token_type("urn:ietf:params:oauth:token-type:jwt")
                 .with_token_url(federation.token_url.as_deref().unwrap_or(TOKEN_URL))
-                .with_scopes([SCOPE])
+                .with_scopes([self.scope])
                 .build()
         } else {
             self.auth.gke.as_ref().ok_or_else(no_auth)?;

@@ -3,7 +3,7 @@
 //! This speaks REST itself, because google-cloud-kms-v1 takes neither a certificate authority nor
 //! an HTTP client. Logins are google-cloud-auth's.
 
-mod client;
+pub(crate) mod client;
 
 use async_trait::async_trait;
 use der::{

@@ -113,7 +113,7 @@ impl From<Fault> for Error {
 }
 
 /// A service's words, fit for a condition or a log.
-fn line(words: &str) -> String {
+pub(crate) fn line(words: &str) -> String {
     let parts = words.split(|c: char| c.is_whitespace() || c.is_control());
     shortened(&parts.filter(|part| !part.is_empty()).collect::<Vec<_>>().join(" "), 500)
 }

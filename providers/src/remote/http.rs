@@ -59,12 +59,27 @@ impl Http {
     }
 
     pub(crate) async fn send(&self, request: RequestBuilder) -> Result<Reply, Fault> {
-        let unsendable =
-            |_| Fault::Refused("a credential or a setting does not fit a header".into());
-        self.execute(request.build().map_err(unsendable)?).await
+        self.execute(built(request)?).await
+    }
+
+    /// The same, with no more of the body than `limit`. A longer one is cut short.
+    pub(crate) async fn send_up_to(
+        &self,
+        request: RequestBuilder,
+        limit: usize,
+    ) -> Result<Reply, Fault> {
+        self.execute_up_to(built(request)?, limit).await
     }
 
     pub(crate) async fn execute(&self, request: Request) -> Result<Reply, Fault> {
+        let reply = self.execute_up_to(request, MAX_REPLY + 1).await?;
+        match reply.body.len() > MAX_REPLY {
+            true => Err(Fault::Down(format!("its reply is over {} MiB", MAX_REPLY >> 20))),
+            false => Ok(reply),
+        }
+    }
+
+    async fn execute_up_to(&self, request: Request, limit: usize) -> Result<Reply, Fault> {
         // A proxy has other loopback and link-local addresses than this pod.
         let is_near = match address(request.url()) {
             Some(IpAddr::V4(address)) => address.is_link_local(),
@@ -79,13 +94,13 @@ impl Http {
         };
         let mut response = client.execute(request).await.map_err(down)?;
         // Sized beforehand, because a growing buffer leaves copies of plaintext behind.
-        let expected = response.content_length().unwrap_or(4096).min(MAX_REPLY as u64);
+        let expected = response.content_length().unwrap_or(4096).min(limit as u64);
         let mut body = Zeroizing::new(Vec::with_capacity(expected as usize));
-        while let Some(chunk) = response.chunk().await.map_err(down)? {
-            if body.len() + chunk.len() > MAX_REPLY {
-                return Err(Fault::Down(format!("its reply is over {} MiB", MAX_REPLY >> 20)));
-            }
-            body.extend_from_slice(&chunk);
+        while body.len() < limit
+            && let Some(chunk) = response.chunk().await.map_err(down)?
+        {
+            let room = limit - body.len();
+            body.extend_from_slice(&chunk[..chunk.len().min(room)]);
         }
         Ok(Reply { status: response.status().as_u16(), headers: response.headers().clone(), body })
     }
@@ -100,6 +115,11 @@ impl Reply {
     pub(crate) fn json<T: DeserializeOwned>(&self) -> Result<T, Fault> {
         serde_json::from_slice(&self.body).map_err(|_| Fault::garbled("JSON"))
     }
+}
+
+fn built(request: RequestBuilder) -> Result<Request, Fault> {
+    let unsendable = |_| Fault::Refused("a credential or a setting does not fit a header".into());
+    request.build().map_err(unsendable)
 }
 
 /// Reads a URL from the settings.

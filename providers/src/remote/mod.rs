@@ -28,7 +28,7 @@ use self::{
     service::Pin,
 };
 pub(crate) use self::{
-    fault::{Carried, Fault},
+    fault::{Carried, Fault, line},
     http::{Http, Reply, is_loopback, url},
     service::{
         Description, KeyRef, MANAGED_BY, Plaintext, Service, Signable, name_and_version, tags,

@@ -102,6 +102,17 @@ impl ApiServer {
         self.log.clear();
     }
 
+    /// So that two clusters have no UID in common.
+    pub(crate) fn count_uids_from(&mut self, first: u64) {
+        self.uids = first;
+    }
+
+    /// Gives an object other data under the same resource version, as a restore of etcd can.
+    #[cfg(test)]
+    pub(crate) fn alter_unseen(&mut self, place: &Place, data: Value) {
+        Arc::make_mut(self.objects.get_mut(place).unwrap())["data"] = data;
+    }
+
     /// Goes back to an earlier copy of itself, as when etcd is restored.
     pub(crate) fn restore(&mut self, earlier: &Self) {
         *self = Self { uids: self.uids, ..earlier.clone() };

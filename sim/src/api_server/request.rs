@@ -31,6 +31,7 @@ pub(crate) enum Resource {
     KeyProvider,
     KeyObject,
     SigningProfile,
+    JWKSStore,
 }
 
 /// Where an object is. With an empty name, it stands for a collection.
@@ -116,7 +117,7 @@ impl fmt::Display for Request {
 }
 
 impl Resource {
-    const ALL: [Self; 7] = [
+    const ALL: [Self; 8] = [
         Self::Namespace,
         Self::Secret,
         Self::ConfigMap,
@@ -124,6 +125,7 @@ impl Resource {
         Self::KeyProvider,
         Self::KeyObject,
         Self::SigningProfile,
+        Self::JWKSStore,
     ];
 
     pub(crate) fn at(self, namespace: &str, name: &str) -> Place {
@@ -158,6 +160,7 @@ impl Resource {
             Self::KeyProvider => "keyproviders",
             Self::KeyObject => "keyobjects",
             Self::SigningProfile => "signingprofiles",
+            Self::JWKSStore => "jwksstores",
         }
     }
 }

@@ -84,6 +84,9 @@ impl Sim {
                 *owed = (owed.0.max(expires_at), name.clone());
             }
         }
+        if profile == 0 {
+            self.note_issuers_debt(kid, &name, expires_at);
+        }
         self.oracle.tokens.push(token);
     }
 
@@ -196,12 +199,15 @@ impl Sim {
     }
 
     /// Why a verifier that is `publishAhead` behind may lack this key.
-    fn objection(&self, profile: usize, (kid, name): (&str, &str)) -> Option<String> {
-        let key = &self.oracle.keys[name];
+    fn objection(&mut self, profile: usize, (kid, name): (&str, &str)) -> Option<String> {
+        let key = &self.oracle.keys[name].clone();
         if key.blueprint.spec.algorithm.is_symmetric() || key.is_hurried || key.is_doomed {
             return None;
         }
         let lag = self.oracle.least(key, |ring| ring.publish_ahead);
+        if let Some(why) = (profile == 0).then(|| self.issuers_objection(kid, key, lag)).flatten() {
+            return Some(why);
+        }
         let is_lacking = |place: &Place| {
             let Some(set) = self.oracle.published.get(place) else { return false };
             let since = set.since.get(kid).copied().unwrap_or(self.now);
@@ -219,7 +225,7 @@ impl Sim {
     }
 
     /// The ConfigMaps that a profile tells verifiers to read. One under a former name is not.
-    fn offered_sets(&self, profile: usize) -> Vec<Place> {
+    pub(super) fn offered_sets(&self, profile: usize) -> Vec<Place> {
         let copies = self.oracle.offered.get(&profile).into_iter().flatten();
         copies.map(|it| Resource::ConfigMap.at(&it.namespace, &it.name)).collect()
     }
@@ -241,8 +247,9 @@ impl Sim {
         }
         let has_expired = token.expires_at <= self.now + self.margins.clock_skew.as_millis();
         // A signer that is behind is a verifier like any other to a key that signs early, as P1 allows.
-        let is_early =
-            body["reason"] == "UnknownKid" && answer.asked_at < token.listed_at + self.staleness();
+        // It may not have heard of the key's profile either.
+        let is_unknown = body["reason"] == "UnknownKid" || answer.status == 404;
+        let is_early = is_unknown && answer.asked_at < token.listed_at + self.staleness();
         if !key.is_doomed && !has_expired && !is_early && !self.may_refuse(answer) {
             self.breach(Promise::P2, what);
         }

@@ -66,6 +66,12 @@ impl Sim {
             let is_known = ledgers.iter().any(|ledger| ledger.version(id).is_some_and(is_held));
             require(is_known, Promise::P5, format!("the backend holds {id}, and no ledger does"))?;
         }
+        for peer in &self.peers {
+            peer.ledgers()
+                .iter()
+                .try_for_each(|it| peer.find_shortage(0, &peer.manifests.rings[0], it))?;
+        }
+        self.find_issuers_disorder()?;
         let own = self.manifests.profiles[0].config_map();
         let [own, copy] = [&own, &Resource::ConfigMap.at(MIRROR, &own.name)]
             .map(|place| self.server.get(place).map(|map| &map["data"]));

@@ -3,6 +3,7 @@
 
 mod answers;
 mod convergence;
+mod issuer;
 mod published;
 mod records;
 
@@ -13,8 +14,11 @@ use keywright_keys::{
     ledger::{Blueprint, Ledger, State},
 };
 
-pub(crate) use self::answers::{Ciphertext, Token};
 use self::{answers::Answers, published::Published};
+pub(crate) use self::{
+    answers::{Ciphertext, Token},
+    issuer::Issuer,
+};
 use crate::{
     Sim,
     api_server::{Place, Resource},
@@ -100,6 +104,17 @@ impl Oracle {
         valid.filter(|key| key.activated_at.is_some()).max_by_key(|key| key.activated_at)
     }
 
+    #[cfg(test)]
+    pub(crate) fn active_name(&self, ring: usize) -> String {
+        self.name_of(&self.active(ring).unwrap().blueprint.id).unwrap().clone()
+    }
+
+    /// Each kid that a ConfigMap has now, with its key.
+    pub(crate) fn kids_in(&self, place: &Place) -> Vec<(String, String)> {
+        let jwks = self.published.get(place).into_iter().flat_map(|set| &set.jwks);
+        jwks.map(|(kid, jwk)| (kid.clone(), published::name(jwk).to_owned())).collect()
+    }
+
     /// The kids under which ConfigMaps have a key now.
     pub(crate) fn published_kids(&self, name: &str) -> impl Iterator<Item = &String> {
         let maps = self.published.iter().filter(|(place, _)| place.resource == Resource::ConfigMap);
@@ -166,6 +181,7 @@ impl Sim {
             self.oracle.keys.entry(revocation.key.clone()).and_modify(|key| key.is_doomed = true);
         }
         self.oracle.commits.push((self.now, self.manifests.clone()));
+        self.note_membership(false);
     }
 
     pub(crate) fn note_fault(&mut self, fault: &Fault, end: Millis) {
@@ -176,6 +192,9 @@ impl Sim {
             | Fault::Denied(_)
             | Fault::Mutated(_) => {
                 self.oracle.rest_calm_from = self.oracle.rest_calm_from.max(end + RECOVERY);
+            }
+            Fault::StoreCut | Fault::StoreFlaky => {
+                self.membership().issuer.borrow_mut().note_trouble(end)
             }
             _ => self.note_trouble(end),
         }
@@ -220,6 +239,7 @@ impl Sim {
         self.oracle.restored_at = Some(self.now);
         self.note_trouble(self.now);
         self.note_restored_sets();
+        self.note_membership(true);
     }
 
     /// Whether all is well, and has been for long enough that nothing has an excuse to be late.
@@ -228,7 +248,7 @@ impl Sim {
     }
 
     pub(crate) fn run_until_calm(&mut self) {
-        while !self.is_calm(self.now) && self.report.broken.is_none() {
+        while !self.is_issuer_calm(self.now) && self.report.broken.is_none() {
             self.run_for(SECOND);
         }
     }

@@ -42,6 +42,8 @@ impl Sim {
             return;
         }
         let (now, jwks) = (self.now, jwks_of(new.as_deref()));
+        let is_thawed = old.as_ref().is_some_and(|old| old["immutable"] == true);
+        self.check_peers_keys(place, &jwks, who.is_some() && !is_thawed);
         let set = self.oracle.published.entry(place.clone()).or_default();
         let before = std::mem::replace(&mut set.jwks, jwks.clone());
         let Some(who) = who else { return };
@@ -64,7 +66,6 @@ impl Sim {
             self.breach(Promise::P6, format!("{place} is not canonical: {text}"));
         }
         // To make a frozen one anew, an operator must delete it first.
-        let is_thawed = old.as_ref().is_some_and(|old| old["immutable"] == true);
         if new.is_none() && (is_thawed || self.is_given_up(place)) {
             let set = self.oracle.published.entry(place.clone()).or_default();
             set.damaged_at = Some(now);

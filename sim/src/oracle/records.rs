@@ -135,6 +135,7 @@ impl Sim {
         }
         let present = history.copies.iter().filter(|copy| copy.remove_at.is_none());
         self.oracle.offered.insert(profile, present.map(|copy| copy.config_map.clone()).collect());
+        self.note_offered();
         entries.sort();
         let owner = &history.header.owner;
         self.note(format_args!("{writer}: the history of {owner} has {}", entries.join(", ")));
@@ -170,16 +171,19 @@ impl Sim {
         if request.body.is_null() || request.path().contains("/secrets") {
             return;
         }
-        let text = request.body.to_string();
+        if self.has_a_secret(&request.body.to_string()) {
+            self.breach(Promise::P7, format!("{who} sends a private key in {request}"));
+        }
+    }
+
+    pub(super) fn has_a_secret(&self, text: &str) -> bool {
         let is_there = |secret: &[u8; 32]| {
             // In PKCS#8 the key may begin at any of the three places of a base64 group.
             let in_base64 = (0..3).map(|skip| STANDARD.encode(&secret[skip..skip + 27]));
             let mut spellings = in_base64.chain([URL_SAFE_NO_PAD.encode(secret), hex(secret)]);
             spellings.any(|spelling| text.contains(&spelling))
         };
-        if self.backend.lock().secrets.iter().any(is_there) {
-            self.breach(Promise::P7, format!("{who} sends a private key in {request}"));
-        }
+        self.backend.lock().secrets.iter().any(is_there)
     }
 
     pub(crate) fn ledgers(&self) -> Vec<Ledger> {

@@ -8,16 +8,18 @@ use std::time::Duration;
 
 use parking_lot::Mutex;
 use tokio::{
-    sync::{Notify, watch},
+    sync::Notify,
     time::{Instant, sleep, timeout_at},
 };
+
+use super::Signal;
 
 #[derive(Default)]
 pub(crate) struct Group {
     /// When one of them last found that the store had gone back.
     pub(super) went_back_at: Mutex<Option<std::time::Instant>>,
     /// How many have lost their watch, and have not listed since.
-    behind: watch::Sender<usize>,
+    behind: Signal<usize>,
     /// When an outage last ended.
     returned_at: Mutex<Option<Instant>>,
     returned: Notify,
@@ -28,7 +30,7 @@ pub(crate) struct Behind<'a>(&'a Group);
 
 impl Group {
     pub(crate) fn fall_behind(&self) -> Behind<'_> {
-        self.behind.send_modify(|count| *count += 1);
+        self.behind.change(|count| *count += 1);
         Behind(self)
     }
 
@@ -51,14 +53,13 @@ impl Group {
     /// ends soon after the outage did.
     pub(crate) async fn settled(&self) {
         let Some(returned_at) = *self.returned_at.lock() else { return };
-        let mut behind = self.behind.subscribe();
-        let _ = timeout_at(returned_at + PATIENCE, behind.wait_for(|count| *count == 0)).await;
+        let _ = timeout_at(returned_at + PATIENCE, self.behind.wait_for(|count| count == 0)).await;
     }
 }
 
 impl Drop for Behind<'_> {
     fn drop(&mut self) {
-        self.0.behind.send_modify(|count| *count -= 1);
+        self.0.behind.change(|count| *count -= 1);
     }
 }
 

@@ -2,6 +2,7 @@
 //! process's own writes, so a controller never reads something older than what it has just written.
 
 mod group;
+mod signal;
 
 use std::{
     collections::{BTreeMap, BTreeSet},
@@ -16,9 +17,10 @@ use keywright_keys::ObjectRef;
 use kube::{Resource, api::ObjectMeta};
 use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
-use tokio::sync::{Notify, watch};
+use tokio::sync::Notify;
 
 pub(crate) use self::group::Group;
+use self::signal::Signal;
 use crate::Link;
 
 /// What is kept of a Kubernetes object.
@@ -61,7 +63,7 @@ pub struct Cache<T> {
     pub(crate) recalled: Notify,
     /// Asks for proof that it is current, ahead of the usual time.
     pub(crate) doubted: Notify,
-    current_at: watch::Sender<Option<Instant>>,
+    current_at: Signal<Option<Instant>>,
     group: RwLock<Arc<Group>>,
     hasher: RandomState,
 }
@@ -243,26 +245,25 @@ impl<T: Cached> Cache<T> {
 
     /// Waits until it has been listed.
     pub async fn synced(&self) {
-        // The sender is a field, so the channel cannot close.
-        let _ = self.current_at.subscribe().wait_for(Option::is_some).await;
+        self.current_at.wait_for(|at| at.is_some()).await;
     }
 
     /// When the watch was last known to be current.
     pub fn current_at(&self) -> Option<Instant> {
-        *self.current_at.borrow()
+        self.current_at.get()
     }
 
     pub(crate) fn note_current(&self, at: tokio::time::Instant) {
-        self.current_at.send_modify(|known| *known = (*known).max(Some(at.into_std())));
+        self.current_at.change(|known| *known = (*known).max(Some(at.into_std())));
     }
 
     /// Waits until it has every change that was made before `moment`.
     pub(crate) async fn catch_up(&self, moment: tokio::time::Instant) {
-        let has_caught_up = |at: &Option<Instant>| *at >= Some(moment.into_std());
+        let has_caught_up = |at: Option<Instant>| at >= Some(moment.into_std());
         self.synced().await;
-        if !has_caught_up(&self.current_at()) {
+        if !has_caught_up(self.current_at()) {
             self.doubted.notify_one();
-            let _ = self.current_at.subscribe().wait_for(has_caught_up).await;
+            self.current_at.wait_for(has_caught_up).await;
         }
     }
 
@@ -423,7 +424,7 @@ impl<T> Default for Cache<T> {
             trim: RwLock::new(None),
             recalled: Notify::new(),
             doubted: Notify::new(),
-            current_at: watch::Sender::new(None),
+            current_at: Signal::default(),
             group: RwLock::default(),
             hasher: RandomState::new(),
         }

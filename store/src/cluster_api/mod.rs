@@ -5,7 +5,7 @@ pub(crate) mod claim;
 mod writes;
 
 use k8s_openapi::api::core::v1::Secret;
-use keywright_crds::{KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
+use keywright_crds::{JwksStoreSpec, KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{ObjectRef, ledger::Ledger, profile::History, sealing::Keyring};
 use kube::{Api, api::ListParams};
 
@@ -14,7 +14,7 @@ use crate::{Cache, Cached, Custom, Error, Kept, Spec, Stored, Watch, World, api}
 /// The calls to the API server.
 #[derive(Clone, Copy)]
 pub struct ClusterApi<'a> {
-    world: &'a World,
+    pub(crate) world: &'a World,
 }
 
 impl World {
@@ -45,6 +45,15 @@ impl ClusterApi<'_> {
         catalog.providers.load(&KeyProviderSpec::api(client, ""), &all).await?;
         catalog.key_objects.load(&KeyObjectSpec::api(client, ""), &all).await?;
         catalog.profiles.load(&SigningProfileSpec::api(client, ""), &all).await.map(drop)
+    }
+
+    /// Reads the JWKSStores once. A cluster that lacks their definition has none.
+    pub async fn load_stores(self) -> Result<(), Error> {
+        let all = JwksStoreSpec::api(&self.world.client, "");
+        match self.world.catalog.stores.load(&all, &Watch::default()).await {
+            Err(error) if !error.is_not_found() => Err(error),
+            _ => Ok(()),
+        }
     }
 
     /// Reads the ledgers under a name directly, for when the cache may be behind.

@@ -119,7 +119,13 @@ fn settings(
     if spec.backend != backend {
         return Err(missing());
     }
-    let secret = spec.secret().map(|name| ObjectRef::new(&world.namespace, name));
-    let secret = secret.and_then(|secret| world.backends.secrets.get(&secret));
-    Ok(Settings { spec, secret: secret.map(|secret| secret.data.clone()) })
+    Ok(Settings { secret: spec.secret().and_then(|name| world.credentials(name)), spec })
+}
+
+impl World {
+    /// The entries of a Secret of the operator's namespace that may hold credentials.
+    pub fn credentials(&self, name: &str) -> Option<Arc<SecretData>> {
+        let secret = self.backends.secrets.get(&ObjectRef::new(&self.namespace, name))?;
+        Some(secret.data.clone())
+    }
 }

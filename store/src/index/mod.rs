@@ -12,7 +12,7 @@ use std::{collections::BTreeMap, sync::Arc};
 
 use keywright_crds::ExportEncoding;
 use keywright_keys::{
-    ObjectRef, Problem, Reason, RevokeRequest, Site,
+    ObjectRef, Problem, PublicKey, Reason, Revocation, RevokeRequest, Site,
     certificate::Certificate,
     import,
     ledger::{Ledger, State},
@@ -27,7 +27,7 @@ use crate::{Kept, KeyObjectView, Link, Lookup, NamespaceView, Stored, World};
 /// What the caches know. It does no I/O.
 #[derive(Clone, Copy)]
 pub struct Index<'a> {
-    world: &'a World,
+    pub(crate) world: &'a World,
 }
 
 impl World {
@@ -111,6 +111,16 @@ impl Index<'_> {
         requests.collect()
     }
 
+    /// The revocation that some ledger has of this key. One that had only the public part does not
+    /// count, since anyone can import that.
+    pub fn revocation_of(self, key: &PublicKey) -> Option<Revocation> {
+        let stored = self.world.ledgers.linked(Link::Revokes(key.spki()));
+        let versions = stored.iter().flat_map(|it| &it.record).flat_map(|it| &it.versions);
+        let mut same =
+            versions.filter(|it| it.public_key.as_ref() == Some(key) && !it.is_public_only());
+        same.find_map(|version| version.revocation.clone())
+    }
+
     /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.
     pub fn provider_in_use(self, name: &str) -> Option<Problem> {
         let (mut count, mut owners) = (0, Vec::new());
@@ -139,5 +149,6 @@ impl Index<'_> {
             + self.world.histories.ahead_of_store().len()
             + self.world.keyrings.ahead_of_store().len()
             + self.world.certificates.ahead_of_store().len()
+            + self.world.identities.ahead_of_store().len()
     }
 }

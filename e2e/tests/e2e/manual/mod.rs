@@ -3,6 +3,7 @@
 mod leave_vault;
 mod links;
 mod reader;
+mod stores;
 
 use std::fs;
 

@@ -1,5 +1,7 @@
 //! Faults that need a seed's luck, each set up by hand.
 
+mod stores;
+
 use keywright_crds::names;
 use keywright_keys::{Algorithm, ledger::State};
 use serde_json::{Value, json};
@@ -309,6 +311,67 @@ fn a_restored_history_gets_its_keys_back_into_the_union_before_another_profile_w
             sim.report.trace[before..].iter().filter(|it| it.contains("team/keywright-jwks has"));
         let first = unions.into_iter().next().unwrap();
         assert!(first.contains("b/main v1"), "seed {seed}: {first}");
+    }
+}
+
+#[test]
+fn a_union_that_comes_back_from_a_restore_under_the_same_version_is_repaired() {
+    let (mut sim, union) = (begin(|_| {}), Resource::ConfigMap.at(TEAM, "keywright-jwks"));
+    let mut altered = sim.server.clone();
+    altered.alter_unseen(&union, json!({"jwks.json": r#"{"keys":[]}"#}));
+    let whole = sim.server.get(&union).unwrap()["data"].clone();
+    sim.restore_to(&altered, sim.now);
+    assert_eq!(sim.server.get(&union).unwrap()["data"], whole);
+}
+
+#[test]
+fn a_union_that_loses_its_labels_before_its_uid_is_on_record_is_still_kept_up() {
+    let mut sim = Sim::new(0, None);
+    let union = Resource::ConfigMap.at("gateway", "keywright-jwks");
+    sim.install(false);
+    let history = Resource::Secret.at(names::DEFAULT_NAMESPACE, "history-guest-uid-4");
+    sim.begin(Fault::Denied(history.clone()), 10 * SECOND);
+    change(&mut sim, |_| {});
+    assert!(sim.server.get(&history).is_none());
+    OPERATORS.into_iter().for_each(|who| sim.begin(Fault::Down(who), 20 * SECOND));
+    sim.note_damage(&union);
+    sim.send(None, &Request::new("PATCH", &union.path(), json!({"metadata": {"labels": null}})));
+    sim.run_for(MINUTE);
+    assert_eq!(sim.server.get(&union).unwrap()["metadata"]["labels"][names::KIND], "union");
+}
+
+#[test]
+fn a_revocation_reaches_a_config_map_whose_profile_went_before_it_had_a_history() {
+    let mut sim = Sim::new(0, None);
+    sim.install(false);
+    let history = Resource::Secret.at(names::DEFAULT_NAMESPACE, "history-guest-uid-4");
+    sim.begin(Fault::Denied(history.clone()), 10 * SECOND);
+    change(&mut sim, |_| {});
+    change(&mut sim, |it| it.profiles[2].is_deleted = true);
+    sim.run_for(MINUTE);
+    let (key, set) = (sim.oracle.active_name(1), sim.manifests.profiles[2].config_map());
+    let has_it = |sim: &Sim| sim.oracle.kids_in(&set).into_iter().any(|(_, it)| it == key);
+    assert!(sim.server.get(&history).is_none() && has_it(&sim));
+
+    let target = sim.oracle.keys[&key].blueprint.id.clone();
+    change(&mut sim, |it| it.rings[1].revoke.push(Revocation { target, key: key.clone() }));
+    assert_eq!((has_it(&sim), &sim.report.broken), (false, &None));
+}
+
+#[test]
+fn a_pass_that_was_planned_before_a_revocation_does_not_put_the_key_back_into_the_union() {
+    // The seed decides which of the leader's calls land late.
+    for seed in 0..12 {
+        let mut sim = begin_with(seed, |it| it.rings[0].has_standby = false);
+        sim.begin(Fault::Flaky(sim.leader.as_ref().unwrap().who), MINUTE);
+        change(&mut sim, |it| it.rings[0].has_standby = true);
+        let standby =
+            sim.oracle.keys.iter().find(|(_, it)| it.blueprint.key_id == "software:a-main-v2");
+        let revocation = standby
+            .map(|(key, it)| Revocation { target: it.blueprint.id.clone(), key: key.clone() });
+        change(&mut sim, |it| it.rings[0].revoke.extend(revocation));
+        sim.run_for(30 * SECOND);
+        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
     }
 }
 

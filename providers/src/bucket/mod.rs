@@ -1,0 +1,113 @@
+//! Buckets of the three clouds. Each speaks its REST API through the backends' HTTP client, and
+//! logs in as that cloud's KeyProvider does.
+
+#[cfg(feature = "azurekv")]
+mod azure;
+#[cfg(feature = "gcpkms")]
+mod gcs;
+#[cfg(feature = "remote")]
+#[cfg_attr(not(feature = "default"), allow(dead_code))]
+mod rest;
+#[cfg(feature = "awskms")]
+mod s3;
+
+use std::sync::Arc;
+
+use async_trait::async_trait;
+use keywright_crds::JwksStoreSpec;
+use keywright_keys::{Problem, Reason};
+
+#[cfg(feature = "remote")]
+pub use self::rest::fetch_public;
+use crate::{Destination, SecretData};
+
+/// A bucket. Each call has a deadline, and an error's words are the same at each try.
+#[async_trait]
+pub trait Bucket: Destination<Content = Object, Error = Problem> {
+    /// One page of the objects whose names start with `prefix`. `page` is from the page before.
+    async fn list(&self, prefix: &str, page: Option<&str>) -> Result<Listing, Problem>;
+
+    /// An object's version, without its contents.
+    async fn version(&self, name: &str) -> Result<Option<String>, Problem>;
+}
+
+/// An object of a bucket.
+#[derive(Clone, Debug, Default, PartialEq, Eq)]
+#[non_exhaustive]
+pub struct Object {
+    /// Its contents. Of one that is over [`keywright_keys::stores::MAX_BYTES`], one byte more.
+    pub bytes: Vec<u8>,
+    /// Its `Content-Type`.
+    pub content_type: String,
+    /// Its `Cache-Control`.
+    pub cache_control: String,
+}
+
+impl Object {
+    /// A JSON file that caches may keep for so many seconds.
+    pub fn json(text: impl Into<Vec<u8>>, max_age: u64) -> Self {
+        let cache_control = format!("public, max-age={max_age}");
+        Self { bytes: text.into(), content_type: "application/json".into(), cache_control }
+    }
+
+    /// For how many seconds caches keep it. Where it does not say, Google's keep it for an hour.
+    pub fn max_age(&self) -> u64 {
+        let directives = || self.cache_control.split(',').map(str::trim);
+        let ages = directives().filter_map(|it| {
+            it.strip_prefix("max-age=").or(it.strip_prefix("s-maxage="))?.parse().ok()
+        });
+        let is_uncached = directives().any(|it| ["no-cache", "no-store"].contains(&it));
+        ages.max().unwrap_or(if is_uncached { 0 } else { 3600 })
+    }
+}
+
+/// A page of names.
+#[derive(Clone, Debug, Default)]
+#[non_exhaustive]
+pub struct Listing {
+    /// Each name, with a text that changes whenever the object or its headers do.
+    pub objects: Vec<(String, String)>,
+    /// What to ask for the next page, if there is one.
+    pub next: Option<String>,
+}
+
+/// The bucket of a JWKSStore. `secret` is the Secret that its `auth` names, if that exists.
+#[cfg_attr(not(feature = "default"), allow(unused_variables))]
+pub fn connect(
+    spec: &JwksStoreSpec,
+    secret: Option<Arc<SecretData>>,
+) -> Result<Arc<dyn Bucket>, Problem> {
+    let secret = crate::settings::Secret::new(spec.secret(), secret);
+    #[cfg(feature = "awskms")]
+    if let Some(block) = &spec.s3 {
+        return Ok(Arc::new(rest::Rest(s3::S3::new(block, &secret)?)));
+    }
+    #[cfg(feature = "gcpkms")]
+    if let Some(block) = &spec.gcs {
+        return Ok(Arc::new(rest::Rest(gcs::Gcs::new(block, &secret)?)));
+    }
+    #[cfg(feature = "azurekv")]
+    if let Some(block) = &spec.azure_blob {
+        return Ok(Arc::new(rest::Rest(azure::AzureBlob::new(block, &secret)?)));
+    }
+    let message = "this build has no client for that cloud; use the usual image";
+    Err(Problem::new(Reason::UnsupportedBackend, message))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_cache_life_is_the_longest_that_the_header_allows() {
+        for (header, seconds) in [
+            ("public, max-age=300", 300),
+            ("max-age=5,s-maxage=60", 60),
+            ("no-store", 0),
+            ("", 3600),
+        ] {
+            let object = Object { cache_control: header.into(), ..Object::default() };
+            assert_eq!(object.max_age(), seconds, "{header}");
+        }
+    }
+}
