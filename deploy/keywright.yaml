@@ -297,7 +297,7 @@ webhooks:
       - apiGroups: [keywright.dev]
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
-        resources: [jwksstores, keyobjects, keyproviders, signingprofiles]
+        resources: [jwksstores, keyobjects, keypolicies, keyproviders, signingprofiles]
         scope: "*"
       # Only to warn that the provider still holds keys.
       - apiGroups: [keywright.dev]
@@ -339,7 +339,7 @@ spec:
     # The managers of each request's annotation, before and after this write.
     - name: requests
       expression: >-
-        ['rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
+        ['approve', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
           [[name]] + [oldObject, object].map(version,
             dyn(version).metadata.managedFields.filter(entry,
               entry.fieldsV1[?'f:metadata'][?'f:annotations'][?('f:keywright.dev/' + name)].hasValue()
@@ -378,7 +378,7 @@ spec:
   variables:
     - name: changed
       expression: >-
-        ['rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
+        ['approve', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
           object.metadata.?annotations[?key].hasValue()
           && object.metadata.?annotations[?key] != oldObject.metadata.?annotations[?key])
     - name: inGit

@@ -26,7 +26,10 @@ rules:
     resources: [keyobjects, signingprofiles, jwksstores]
     verbs: [get, list, watch, patch]
   - apiGroups: [keywright.dev]
-    resources: [keyproviders/status, keyobjects/status, signingprofiles/status, jwksstores/status]
+    resources: [keypolicies]
+    verbs: [list, watch]
+  - apiGroups: [keywright.dev]
+    resources: [keyproviders/status, keyobjects/status, signingprofiles/status, jwksstores/status, keypolicies/status]
     verbs: [patch]
   - apiGroups: [""]
     resources: [namespaces]
@@ -355,7 +358,7 @@ metadata:
     rbac.authorization.k8s.io/aggregate-to-view: "true"
 rules:
   - apiGroups: [keywright.dev]
-    resources: [keyproviders, keyobjects, signingprofiles, jwksstores]
+    resources: [keyproviders, keyobjects, signingprofiles, jwksstores, keypolicies]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -396,3 +399,16 @@ rules:
       - keywright-encrypt-only
       - keywright-attest
     verbs: [bind]
+---
+# These are cluster-scoped, so a role in a team's namespace does not show them.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+metadata:
+  name: keywright-view-platform
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyproviders, keypolicies, jwksstores]
+    verbs: [get, list, watch]

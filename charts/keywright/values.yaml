@@ -57,6 +57,8 @@ rbac:
   # Who else may reach the signer with the CLI, by a port-forward to this namespace's pods. They still
   # need a ServiceAccount that may sign. Such as: [{kind: Group, name: developers}]
   cliUsers: []
+  # Who may list the KeyProviders, KeyPolicies and JWKSStores, beside cliUsers. They hold no secret.
+  platformViewers: []
 
 operator:
   replicas: 2

@@ -125,7 +125,12 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         .into_iter()
         .filter_map(|(entry, bytes)| Some((entry.into(), ByteString(bytes?.to_vec()))));
     let mut secret = Secret {
-        metadata: ObjectMeta { name: Some(secret_name.clone()), labels, ..Default::default() },
+        metadata: ObjectMeta {
+            name: Some(secret_name.clone()),
+            labels,
+            annotations: Some([(names::MADE_FOR.into(), name.clone())].into()),
+            ..Default::default()
+        },
         data: Some(data.collect()),
         ..Default::default()
     };

@@ -65,6 +65,17 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         }
         _ => Vec::new(),
     };
+    // Of several that take the token, the one that signs with its key is named.
+    let mut profiles = profiles;
+    profiles.sort_by_key(|view| {
+        let own = |key: &ProfileKey| header["kid"] == key.kid && !key.key_object.contains('/');
+        let signs = view.status.signing_key.as_ref();
+        (
+            signs.is_none_or(|key| header["kid"] != key.kid),
+            signs.is_none(),
+            !view.status.keys.iter().any(own),
+        )
+    });
     let living = profiles.iter().map(|view| Candidate {
         profile: view.object.clone(),
         config_map: view.status.config_map.clone(),

@@ -10,6 +10,7 @@ mod data;
 mod dkek;
 mod doctor;
 mod file;
+mod fleet;
 mod gc;
 mod import;
 mod input;
@@ -36,6 +37,7 @@ use clap::Subcommand;
 
 pub use connection::{Connection, connect};
 pub use data::DataVerb;
+pub use fleet::FleetVerb;
 
 /// A command that does one thing and exits.
 #[derive(Subcommand)]
@@ -135,7 +137,7 @@ pub enum Exit {
 
 impl Exit {
     /// For `--help`. clap itself exits with 2.
-    pub const HELP: &str = "Exit codes: 0 yes; 1 no (an invalid token, findings, a wait that ran out); 2 wrong usage; 3 failure.";
+    pub const HELP: &str = "Exit codes: 0 yes; 1 no (an invalid token, findings, a wait that ran out); 2 wrong usage; 3 failure; 4 a plan that loses something for good.";
 
     /// Reports an error. A reader that has stopped listening is none.
     pub fn of(result: anyhow::Result<Self>) -> Self {

@@ -10,6 +10,7 @@ use serde_json::{Value, json};
 
 use crate::{
     Connection, Exit, connection,
+    fleet::Plan,
     objects::{self, Scope, Wait},
     output::{Output, note, relative},
     read_back::{Reader, Rotation},
@@ -25,6 +26,9 @@ pub struct Options {
     /// Do not wait for publishAhead. Verifiers that have not fetched the next key yet will reject its tokens
     #[arg(long)]
     now: bool,
+    /// Say what would happen and when, and change nothing
+    #[arg(long, conflicts_with = "wait")]
+    dry_run: bool,
     #[command(flatten)]
     scope: Scope,
     #[command(flatten)]
@@ -48,8 +52,14 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         .map(|view| active_id(view).with_context(|| format!("{} cannot rotate", view.object)));
     let outgoing = outgoing.collect::<anyhow::Result<Vec<&str>>>()?;
     let (mut exit, mut reports, mut texts) = (Exit::Yes, Vec::new(), Vec::new());
+    let annotation = if options.now { names::ROTATE_NOW } else { names::ROTATE };
+    if options.dry_run {
+        let requests =
+            views.iter().zip(outgoing).map(|(it, id)| (&it.object, annotation, id.into()));
+        let plan = Plan::of_requests(connection, &options.reach, requests.collect()).await?;
+        return plan.print(options.output).map(|()| Exit::Yes);
+    }
     for (view, id) in views.iter().zip(&outgoing) {
-        let annotation = if options.now { names::ROTATE_NOW } else { names::ROTATE };
         objects::annotate::<KeyObjectSpec>(&client, &view.object, annotation, |_| (*id).to_owned())
             .await?;
     }

@@ -13,6 +13,7 @@ mod config_maps;
 mod conflicts;
 mod events;
 mod key_object;
+mod key_policy;
 mod key_provider;
 mod metrics;
 mod namespace;
@@ -89,6 +90,7 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
         key_objects: Queue::default(),
         profiles: Queue::of_width(profile::UNDER_WAY),
         stores: Queue::default(),
+        policies: Queue::default(),
         workers: Workers::default(),
         permits: WorkPermits::default(),
         right_of_way: RightOfWay::default(),
@@ -103,7 +105,8 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
 
 async fn work(context: &Arc<Context>) {
     // A replica that was cut off may lack what the last leader wrote, such as a revocation.
-    tokio::join!(context.world.catch_up(), context.config_maps.synced());
+    let world = &context.world;
+    tokio::join!(world.catch_up(), world.catch_up_on_policies(), context.config_maps.synced());
     if context.uses_secrets {
         tokio::join!(context.offered.synced(), context.exported.synced());
     }
@@ -112,6 +115,9 @@ async fn work(context: &Arc<Context>) {
     tokio::join!(
         clock::watch(context),
         stores::run(context),
+        context
+            .policies
+            .run("KeyPolicy", context, |object, _| key_policy::reconcile(context.clone(), object)),
         namespace::wake_on_new_files(context),
         key_provider::wake_on_devices(context),
         context
@@ -155,6 +161,7 @@ struct Context {
     key_objects: Queue,
     profiles: Queue,
     stores: Queue,
+    policies: Queue,
     workers: Workers,
     permits: WorkPermits,
     right_of_way: RightOfWay,

@@ -7,8 +7,8 @@ use keywright_keys::{
     ObjectRef, RevokeRequest, jwks::UNION_CONFIG_MAP, ledger::Ledger, profile::History,
 };
 use keywright_store::{
-    Credentials, Kept, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, Published,
-    StoreView, Stored,
+    Credentials, Kept, KeyObjectView, Link, NamespaceView, PolicyView, ProfileView, ProviderView,
+    Published, StoreView, Stored,
 };
 use tokio::time::Instant;
 
@@ -26,6 +26,10 @@ pub(crate) fn install(context: &Arc<Context>) {
     catalog.key_objects.listen_for(context, Context::key_object_changed);
     catalog.profiles.listen_for(context, Context::profile_changed);
     catalog.stores.listen_for(context, Context::store_changed);
+    catalog.policies.listen_for(context, Context::policy_changed);
+    world.allowances.records.listen_for(context, |context, old, new| {
+        new.or(old).iter().for_each(|stored| context.key_objects.push(&stored.owner, Routine))
+    });
     world.identities.listen_for(context, |context, old, new| {
         new.or(old).iter().for_each(|stored| context.stores.push(&stored.owner, Routine))
     });
@@ -47,6 +51,10 @@ pub(crate) fn install(context: &Arc<Context>) {
     context.exported.listen_for(context, Context::exported_secret_changed);
 
     catalog.providers.all().iter().for_each(|view| context.providers.push(&view.object, Routine));
+    context.count_violations();
+    for stored in world.allowances.records.all() {
+        context.key_objects.push(&stored.owner, Routine);
+    }
     for view in catalog.key_objects.all() {
         context.key_object_changed(None, Some(&view));
     }
@@ -94,6 +102,34 @@ impl Context {
         }
     }
 
+    fn policy_changed(&self, old: Option<&PolicyView>, new: Option<&PolicyView>) {
+        self.count_violations();
+        if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+            let catalog = &self.world.catalog;
+            catalog
+                .key_objects
+                .all()
+                .iter()
+                .for_each(|it| self.key_objects.push(&it.object, Routine));
+            catalog.profiles.all().iter().for_each(|it| self.profiles.push(&it.object, Routine));
+        }
+    }
+
+    fn count_violations(&self) {
+        let policies = self.world.catalog.policies.all();
+        policies.iter().for_each(|view| self.policies.push(&view.object, Routine));
+    }
+
+    /// A place under `maxKeyObjects` may have come free.
+    fn wake_refused_in(&self, namespace: &str) {
+        let catalog = &self.world.catalog;
+        if catalog.policies_of(namespace).iter().any(|policy| policy.max_key_objects.is_some()) {
+            let views = catalog.key_objects.within(namespace).into_iter();
+            let refused = views.filter(|it| it.status.health.get("PolicyViolation").is_some());
+            refused.for_each(|view| self.key_objects.push(&view.object, Routine));
+        }
+    }
+
     fn store_changed(&self, old: Option<&StoreView>, new: Option<&StoreView>) {
         let Some(view) = new.or(old) else { return };
         self.stores.push(&view.object, Routine);
@@ -114,6 +150,7 @@ impl Context {
     fn namespace_changed(&self, old: Option<&NamespaceView>, new: Option<&NamespaceView>) {
         let Some(namespace) = new.or(old).filter(|_| old != new) else { return };
         self.namespaces.push(&ObjectRef::cluster(&namespace.name), Routine);
+        self.count_violations();
         if new.is_none() {
             self.unions.forget(&namespace.name);
         }
@@ -180,8 +217,12 @@ impl Context {
         if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
             // Profiles follow once the ledger has, so that they see both changes as one.
             self.rings.queue_profiles_after_pass(&view.object);
+            self.count_violations();
             self.wake_sealers();
             if let Some(old) = old {
+                if new.is_none_or(|new| new.deleting || new.spec.is_err() && old.spec.is_ok()) {
+                    self.wake_refused_in(&old.object.namespace);
+                }
                 self.world
                     .catalog
                     .rivals(old)
@@ -199,7 +240,11 @@ impl Context {
         let Some(view) = new.or(old) else { return };
         let urgency = self.urgency(old.map(|old| &*old.revoke), new.map(|new| &*new.revoke));
         self.profiles.push(&view.object, urgency);
-        if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
+        let is_the_same = |(old, new): (&ProfileView, &ProfileView)| {
+            old.asks_the_same_as(new) && old.breaks_a_policy() == new.breaks_a_policy()
+        };
+        if !old.zip(new).is_some_and(is_the_same) {
+            self.count_violations();
             for spec in old.into_iter().chain(new).flat_map(|view| &view.spec) {
                 let referenced = self.world.catalog.referenced(&view.object.namespace, spec);
                 referenced.iter().for_each(|(object, _)| self.key_objects.push(object, Routine));
@@ -261,7 +306,7 @@ impl Context {
                 None => !self.world.histories.is_as_put(&place),
             };
             if is_back {
-                self.unions.resume(&self.world, &new.owner);
+                self.unions.resume(self, &new.owner);
             }
         }
         // A peer's revocation reaches the key's ring by way of the history.

@@ -231,6 +231,43 @@ pub struct RotationSpec {
     /// Any change rotates once.
     #[schemars(length(max = 256))]
     pub trigger: String,
+    /// A scheduled rotation waits until this is open.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub window: Option<Box<WindowSpec>>,
+    /// Rotates once at this time, such as 2027-03-01T00:00:00Z, even outside the window.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 64))]
+    pub at: Option<String>,
+    /// Manual: a scheduled rotation waits for keywright approve. Default: Automatic.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<String>", extend("enum" = ["Automatic", "Manual"]))]
+    pub approval: Option<Approval>,
+}
+
+/// A time that recurs.
+#[derive(Clone, Debug, PartialEq, Serialize, Deserialize, JsonSchema)]
+#[serde(rename_all = "camelCase")]
+#[non_exhaustive]
+pub struct WindowSpec {
+    /// When it opens: minute, hour, day of the month, month and weekday, such as 0 2 * * SAT.
+    #[schemars(length(max = 256))]
+    pub cron: String,
+    /// How long it stays open.
+    #[schemars(schema_with = "schema::duration")]
+    pub duration: String,
+    /// The zone whose clock cron goes by, such as Europe/Berlin. Default: UTC.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 64))]
+    pub time_zone: Option<String>,
+}
+
+/// Who lets a scheduled rotation go ahead.
+#[derive(Clone, Copy, Debug, PartialEq, Eq, Serialize, Deserialize)]
+#[allow(missing_docs)]
+#[non_exhaustive]
+pub enum Approval {
+    Automatic,
+    Manual,
 }
 
 impl Default for RotationSpec {
@@ -241,6 +278,9 @@ impl Default for RotationSpec {
             retain_for: "7d".into(),
             standby: true,
             trigger: String::new(),
+            window: None,
+            at: None,
+            approval: None,
         }
     }
 }
@@ -289,6 +329,10 @@ pub struct KeyObjectStatus {
     /// Every valid version, the 100 newest retained ones and the 8 that ended last.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub versions: Vec<VersionStatus>,
+    /// While a KeyPolicy denies here: the last spec that was allowed, as JSON. It is the one that
+    /// is acted on. null if none has been.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allowed_spec: Option<String>,
 }
 
 /// How far the keys have come on their way to another provider.

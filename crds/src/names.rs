@@ -12,6 +12,8 @@ pub const CA: &str = "keywright-ca";
 pub const WEBHOOK: &str = "keywright";
 /// The audience of the ServiceAccount tokens that the signer takes.
 pub const AUDIENCE: &str = "keywright";
+/// Starts a further audience of such a token. The rest is who its holder says that they are.
+pub const CLAIMED_USER: &str = "keywright.dev/claimed-user:";
 /// The ServiceAccount, in the operator's namespace, as which an administrator's CLI calls the signer.
 pub const CLI_ACCOUNT: &str = "keywright-cli";
 /// Before an account's name, it makes the user name that RBAC sees.
@@ -35,6 +37,11 @@ pub const HISTORY_ID: &str = "keywright.dev/history-id";
 pub const ROTATE: &str = "keywright.dev/rotate";
 /// On a KeyObject: the id of a version to replace without waiting for `publishAhead`.
 pub const ROTATE_NOW: &str = "keywright.dev/rotate-now";
+/// On a KeyObject: the ids of the standbys that may become active, separated by commas.
+pub const APPROVE: &str = "keywright.dev/approve";
+/// On a Secret that `keywright import` has made: the KeyObject's name. The operator deletes such a
+/// Secret once its key is revoked or destroyed.
+pub const MADE_FOR: &str = "keywright.dev/made-for";
 /// On a KeyObject or SigningProfile: the JSON of `spec.revoke`.
 pub const REVOKE: &str = "keywright.dev/revoke";
 /// On a KeyObject: the id of a version whose certificate request is to be shown in status.

@@ -1,4 +1,4 @@
-"""Does one job with PyJWT, jwcrypto or Authlib. The job is JSON on standard input."""
+"""Does one job with other people's libraries. The job is JSON on standard input."""
 
 import json
 import sys
@@ -6,6 +6,8 @@ from typing import Any
 
 import jwt
 from authlib.integrations.requests_client import OAuth2Session
+from cyclonedx.schema import SchemaVersion
+from cyclonedx.validation.json import JsonStrictValidator
 from jwcrypto import jwe, jwk, jws
 
 
@@ -46,6 +48,11 @@ def authlib_token(job: dict[str, Any]) -> Any:
     return session.fetch_token(job["url"], verify=job["ca"], **job["form"])
 
 
+def cyclonedx_errors(job: str) -> Any:
+    error = JsonStrictValidator(SchemaVersion.V1_6).validate_str(job)
+    return error and str(error)
+
+
 JOBS = [
     pyjwt_verify,
     pyjwt_sign,
@@ -53,6 +60,7 @@ JOBS = [
     jwcrypto_decrypt,
     jwcrypto_encrypt,
     authlib_token,
+    cyclonedx_errors,
 ]
 
 if __name__ == "__main__":

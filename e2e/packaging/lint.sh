@@ -148,7 +148,7 @@ step "promtool"
 "$promtool" check rules --lint-fatal "$chart/files/alerts.yaml"
 "$promtool" test rules e2e/packaging/alerts-test.yaml
 # As recording rules, the dashboard's queries go through Prometheus's parser.
-jq '{groups: [{name: "dashboard", rules: [.panels[] | {record: "panel_\(.id)", expr: .targets[].expr}]}]}' \
+jq '{groups: [{name: "dashboard", rules: [.panels[] | .id as $id | .targets[] | {record: "panel_\($id)_\(.refId)", expr}]}]}' \
   "$chart/files/dashboard.json" | sed 's/[$]__rate_interval/5m/g' >"$scratch/dashboard.yaml"
 "$promtool" check rules "$scratch/dashboard.yaml"
 

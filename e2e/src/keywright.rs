@@ -16,6 +16,8 @@ pub struct Operator {
     pub process: Process,
     /// Its health endpoints.
     pub health: Http,
+    /// Their host and port.
+    pub health_address: String,
 }
 
 impl Operator {
@@ -45,6 +47,8 @@ pub struct Signer {
     pub api: Http,
     /// Its health endpoints.
     pub health: Http,
+    /// Their host and port.
+    pub health_address: String,
 }
 
 /// Where the API server and the CLI look for Keywright.
@@ -137,10 +141,11 @@ impl Cluster {
             .envs(MARGINS)
             .env("KEYWRIGHT_LEASE_DURATION", "4s")
             .args(flags);
-        let health = Http::new(&format!("http://{health}"), None)?;
+        let (health_address, health) =
+            (health.clone(), Http::new(&format!("http://{health}"), None)?);
         let mut process = Process::start(&mut command, &self.folder, name)?;
         process.wait_until(|| health.get("/readyz")?.ok().map(drop))?;
-        Ok(Operator { process, health })
+        Ok(Operator { process, health, health_address })
     }
 
     /// Starts a signer with the same margins, and waits until it is ready.
@@ -166,7 +171,8 @@ impl Cluster {
             .args(["--listen", &listen, "--public-listen", &public, "--health-listen", &health])
             .envs(MARGINS)
             .args(flags);
-        let health = Http::new(&format!("http://{health}"), None)?;
+        let (health_address, health) =
+            (health.clone(), Http::new(&format!("http://{health}"), None)?);
         let mut process = Process::start(&mut command, &self.folder, name)?;
         process.wait_until(|| health.get("/healthz")?.ok().map(drop))?;
 
@@ -186,6 +192,7 @@ impl Cluster {
             public_url: format!("http://{public}"),
             ca,
             health,
+            health_address,
         })
     }
 

@@ -39,6 +39,7 @@ impl Cluster {
         let resources = [
             "signingprofiles/sign",
             "signingprofiles/verify",
+            "signingprofiles/token",
             "keyobjects/sign",
             "keyobjects/encrypt",
             "keyobjects/decrypt",

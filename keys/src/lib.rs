@@ -8,7 +8,7 @@
 //! ProfileSpec + History + Ledgers     + now --profile::plan----> History --jwks--> files
 //! ```
 //!
-//! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`sealing`],
+//! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`policy`], [`sealing`],
 //! [`certificate`], [`stores`] and [`token`]. `docs/glossary.md` explains the words.
 
 pub mod certificate;
@@ -18,6 +18,7 @@ pub mod ledger;
 pub mod lifecycle;
 pub mod names;
 pub mod ownership;
+pub mod policy;
 pub mod profile;
 pub mod sealing;
 pub mod stores;
@@ -25,6 +26,7 @@ pub mod token;
 pub mod usage;
 
 mod algorithm;
+mod allowance;
 mod duration;
 mod key_id;
 mod kid;
@@ -35,6 +37,7 @@ mod record;
 mod revocation;
 
 pub use algorithm::{Algorithm, Family, KeySpec, Usage};
+pub use allowance::Allowance;
 pub use duration::{Duration, Margins, Period, Wake};
 pub use jiff::Timestamp;
 pub use key_id::{Backend, KeyId};

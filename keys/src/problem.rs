@@ -125,6 +125,9 @@ pub enum Reason {
     StoreInUse,
     PeerSilent,
     IdentityUnreadable,
+    PolicyViolation,
+    KeyStillInSecret,
+    AlgorithmChanges,
 }
 
 impl fmt::Display for Reason {

@@ -12,7 +12,7 @@ mod tasks;
 use std::{ffi::OsStr, io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
-use keywright_cli::{Connection, DataVerb, Exit, Verb};
+use keywright_cli::{Connection, DataVerb, Exit, FleetVerb, Verb};
 
 /// Creates, rotates and publishes cryptographic keys in Kubernetes.
 #[derive(Parser)]
@@ -32,6 +32,8 @@ enum Command {
     Verb(Verb),
     #[command(flatten)]
     Data(DataVerb),
+    #[command(flatten)]
+    Fleet(FleetVerb),
     /// Run the controllers and the admission webhook
     Operator(operator::Options),
     /// Run the API that signs, verifies and encrypts for workloads
@@ -67,6 +69,7 @@ async fn main() -> ExitCode {
     let result = match command {
         Command::Verb(verb) => verb.run(&connection).await,
         Command::Data(verb) => verb.run(&connection).await,
+        Command::Fleet(verb) => return verb.run(&connection).await,
         Command::Operator(options) => operator::run(&connection, options).await.map(done),
         Command::Signer(options) => signer::run(&connection, options).await.map(done),
         Command::Agent(options) => agent::run(options).await.map(done),

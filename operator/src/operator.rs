@@ -92,6 +92,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     tasks.spawn("follows the agents", keywright_agent::follow_agents(&world, &authority)?);
     tasks.spawn("follows the cluster", world.clone().follow(Watch::RENEWAL));
     tasks.spawn("follows the JWKSStores", world.clone().follow_stores());
+    tasks.spawn("follows the KeyPolicies", world.clone().follow_policies());
     tasks.spawn("writes back what the store loses", world.clone().mend());
     tasks.spawn("follows the authority", authority.clone().follow());
     tasks.spawn("provides the authority", authority.clone().provide());

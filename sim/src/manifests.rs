@@ -11,7 +11,10 @@ use keywright_crds::names;
 use keywright_keys::Algorithm;
 use serde_json::{Value, json};
 
-use crate::api_server::{Place, Resource};
+use crate::{
+    api_server::{Place, Resource},
+    time::{Millis, timestamp},
+};
 
 pub(crate) const TEAM: &str = "team";
 pub(crate) const MIRROR: &str = "mirror";
@@ -48,6 +51,11 @@ pub(crate) struct Ring {
     pub revoke: Vec<Revocation>,
     pub rotate: Option<String>,
     pub rotate_now: Option<String>,
+    /// Whether it rotates only in the first 30 seconds of each even minute.
+    pub has_window: bool,
+    pub rotates_at: Option<Millis>,
+    pub needs_approval: bool,
+    pub approve: Option<String>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -164,6 +172,15 @@ impl Ring {
         if self.name != "data" {
             spec["rotation"]["retainFor"] = format!("{}s", self.retain_for).into();
         }
+        if self.has_window {
+            spec["rotation"]["window"] = json!({"cron": "*/2 * * * *", "duration": "30s"});
+        }
+        if let Some(at) = self.rotates_at {
+            spec["rotation"]["at"] = json!(timestamp(at));
+        }
+        if self.needs_approval {
+            spec["rotation"]["approval"] = json!("Manual");
+        }
         if self.is_exported {
             spec["export"] = json!({"secretName": EXPORTED});
         }
@@ -172,7 +189,7 @@ impl Ring {
         }
         let metadata = json!({
             "labels": {"use": if self.is_labelled { "tokens" } else { "nothing" }},
-            "annotations": {names::ROTATE: self.rotate, names::ROTATE_NOW: self.rotate_now},
+            "annotations": {names::ROTATE: self.rotate, names::ROTATE_NOW: self.rotate_now, names::APPROVE: self.approve},
         });
         json!({"metadata": metadata, "spec": spec})
     }

@@ -12,7 +12,9 @@ use crate::{
     Sim,
     api_server::Resource,
     manifests::{DATA, Manifests, Profile, Revocation, Ring, TEAM, TENANT},
+    oracle::Key,
     peers::STORE,
+    time::MINUTE,
 };
 
 const PROVIDERS: [&str; 3] = ["software", "vault", "pkcs11"];
@@ -24,6 +26,7 @@ impl Sim {
             ring.provider = self.pick(&PROVIDERS);
             ring.every = self.pick(&[180, 300, 420]);
             ring.has_standby = self.rng.u8(..3) > 0;
+            (ring.has_window, ring.needs_approval) = (self.rng.u8(..5) == 0, self.rng.u8(..6) == 0);
         }
         let first = &mut manifests.rings[0];
         first.is_exported = first.provider == "software" && self.rng.bool();
@@ -73,7 +76,15 @@ impl Sim {
     fn edit_ring(&mut self, index: usize, ring: &mut Ring) -> &'static str {
         ring.is_suspended = false;
         match self.rng.u8(..if index == DATA { 7 } else { 16 }) {
-            0 => ring.every = self.pick(&[180, 300, 420]),
+            0 => match self.rng.u8(..4) {
+                0 => ring.every = self.pick(&[180, 300, 420]),
+                1 => ring.has_window ^= true,
+                2 => ring.needs_approval ^= true,
+                _ => {
+                    ring.rotates_at =
+                        Some(self.now.saturating_sub(MINUTE) + self.rng.u64(..4 * MINUTE))
+                }
+            },
             1 => ring.has_standby ^= true,
             2 => ring.is_suspended = true,
             3..6 => {
@@ -132,6 +143,13 @@ impl Sim {
     fn request(&mut self, index: usize, ring: &mut Ring) -> &'static str {
         let active = self.oracle.active(index).map(|key| key.blueprint.id.clone());
         match self.rng.u8(..8) {
+            0..3 if ring.needs_approval => {
+                let is_next = |it: &&Key| it.ring == Some(index) && it.is_standby();
+                let standbys = self.oracle.keys.values().filter(is_next);
+                ring.approve =
+                    Some(standbys.map(|it| &*it.blueprint.id).collect::<Vec<_>>().join(","));
+                return "approvals";
+            }
             0 => ring.trigger += 1,
             1 | 2 => ring.rotate = active,
             3 => ring.rotate_now = active,
@@ -235,6 +253,7 @@ impl Sim {
         for (index, ring) in next.rings.iter_mut().enumerate() {
             (ring.is_deleted, ring.is_suspended, ring.import) = (false, false, None);
             (ring.is_labelled, ring.is_shared) = (index != DATA, index == 1);
+            (ring.has_window, ring.needs_approval, ring.rotates_at) = (false, false, None);
             ring.retain_for = ring.retain_for.max(120);
             // A profile that has dropped a standby holds its ring up until that is revoked too.
             let dropped = self.oracle.keys.iter().filter(|(_, key)| {

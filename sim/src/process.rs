@@ -184,6 +184,7 @@ async fn operator(machine: Arc<Machine>, margins: Margins, identity: String) {
     let world = Machine::connect(&machine).await;
     tokio::spawn(world.clone().follow(Watch::RENEWAL));
     tokio::spawn(world.clone().follow_stores());
+    tokio::spawn(world.clone().follow_policies());
     tokio::spawn(world.clone().mend());
     let (_no_authority, signer_files) = watch::channel(Default::default());
     let settings = keywright_controllers::Settings {

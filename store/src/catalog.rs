@@ -5,7 +5,9 @@ use std::sync::Arc;
 
 use keywright_keys::ObjectRef;
 
-use crate::{Cache, KeyObjectView, Link, NamespaceView, ProfileView, ProviderView, StoreView};
+use crate::{
+    Cache, KeyObjectView, Link, NamespaceView, PolicyView, ProfileView, ProviderView, StoreView,
+};
 
 /// What people have applied. The rules across objects need no more than this.
 #[derive(Default)]
@@ -20,6 +22,8 @@ pub struct Catalog {
     pub profiles: Cache<ProfileView>,
     /// Every JWKSStore. Only the operator [follows](crate::World::follow_stores) them.
     pub stores: Cache<StoreView>,
+    /// Every KeyPolicy. [Likewise](crate::World::follow_policies).
+    pub policies: Cache<PolicyView>,
 }
 
 impl Catalog {

@@ -9,6 +9,7 @@
 //! | [`Custody`] | reaches private parts, through backends and data keys |
 
 pub mod api;
+pub mod forecast;
 
 mod account;
 mod cache;
@@ -17,6 +18,7 @@ mod clock;
 mod cluster_api;
 mod config_map;
 mod custody;
+mod edits;
 mod follow;
 mod forwarders;
 mod host;
@@ -24,6 +26,7 @@ mod identity;
 mod index;
 mod keyring;
 mod link;
+mod policies;
 mod proof;
 mod recall;
 mod record;
@@ -50,6 +53,7 @@ pub use host::Host;
 pub use identity::{Signatory, is_signed_by};
 pub use index::{Index, lookup::Lookup, profile_uses::ProfileUses, sources::Sources};
 pub use link::Link;
+pub use policies::{Allowances, PolicyView};
 pub use record::{Kept, Stored, own_metadata, owner_of};
 pub use resource::{
     Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec, StoreView,

@@ -23,6 +23,8 @@ impl World {
         self.read_together(&self.catalog.key_objects);
         self.read_together(&self.catalog.profiles);
         self.read_together(&self.catalog.stores);
+        self.read_together(&self.catalog.policies);
+        self.read_together(&self.allowances.records);
         self.ledgers.recall_with(|known, now| with(known, now?, Ledger::recall_uses));
         self.histories.recall_with(|known, now| with(known, now?, History::recall_revocations));
         self.keyrings.recall_with(|known, now| with(known, now?, recall_incidents));

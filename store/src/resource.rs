@@ -68,8 +68,12 @@ pub struct Custom<S: Spec> {
     pub certificates: Option<Box<CertificateRequests>>,
     /// A JWKSStore's `keywright.dev/claim` annotation.
     pub claim: Option<Box<str>>,
-    /// Its spec.
+    /// A KeyObject's `keywright.dev/approve` annotation.
+    pub approve: Option<Box<str>>,
+    /// The spec that is acted on. Under a KeyPolicy, that is the last one that was allowed.
     pub spec: Result<S, Problem>,
+    /// The spec as it stands in the object, if that is another.
+    pub not_in_force: Option<Box<S>>,
     /// Its status, or an empty one.
     pub status: S::Status,
 }
@@ -104,6 +108,17 @@ pub trait Spec: DeserializeOwned + PartialEq + Send + Sync + 'static {
 }
 
 impl<S: Spec> Custom<S> {
+    /// The spec as it stands in the object.
+    pub fn stated(&self) -> Result<&S, &Problem> {
+        self.not_in_force.as_deref().map_or(self.spec.as_ref(), Ok)
+    }
+
+    /// The standbys that it approves.
+    pub fn approved(&self) -> Vec<String> {
+        let names = self.approve.iter().flat_map(|text| text.split([',', ' ', '\n']));
+        names.filter(|name| !name.is_empty()).map(str::to_owned).collect()
+    }
+
     /// Whether it says the same as `other` to the objects that depend on it.
     pub fn asks_the_same_as(&self, other: &Self) -> bool {
         (&self.uid, self.generation, self.deleting, &self.labels, &self.stamp, &self.revoke)
@@ -115,6 +130,7 @@ impl<S: Spec> Custom<S> {
                 &other.stamp,
                 &other.revoke,
             )
+            && self.not_in_force.is_some() == other.not_in_force.is_some()
     }
 }
 
@@ -133,6 +149,19 @@ impl<S: Spec> Cached for Custom<S> {
         let stamp = S::STAMP.and_then(annotation);
         let spec = S::deserialize(&data["spec"])
             .or_else(|_| S::deserialize(rules::without_nulls(&data["spec"])));
+        let spec = spec.map_err(|error| {
+            let message = format!(
+                "the spec cannot be read ({}); correct it or upgrade Keywright",
+                shortened(&error.to_string(), 300)
+            );
+            Problem::new(Reason::InvalidSpec, message)
+        });
+        let (spec, not_in_force) = match (spec, allowed_spec(&data)) {
+            (Ok(stated), Some(allowed)) if allowed.as_ref() != Ok(&stated) => {
+                (allowed, Some(Box::new(stated)))
+            }
+            (spec, _) => (spec, None),
+        };
         Self {
             object: name_of(&meta),
             last_stamp: stamp
@@ -147,13 +176,9 @@ impl<S: Spec> Cached for Custom<S> {
             claim: rules::annotation(&meta, names::CLAIM).map(Box::from),
             sealing: SealingRequests::read(&meta),
             certificates: CertificateRequests::read(&meta),
-            spec: spec.map_err(|error| {
-                let message = format!(
-                    "the spec cannot be read ({}); correct it or upgrade Keywright",
-                    shortened(&error.to_string(), 300)
-                );
-                Problem::new(Reason::InvalidSpec, message)
-            }),
+            approve: rules::annotation(&meta, names::APPROVE).map(Box::from),
+            spec,
+            not_in_force,
             status: serde::Deserialize::deserialize(&data["status"]).unwrap_or_default(),
             resource_version: meta.resource_version.unwrap_or_default(),
             generation: meta.generation.unwrap_or_default(),
@@ -168,6 +193,15 @@ impl<S: Spec> Cached for Custom<S> {
         let labels = self.labels.iter().map(|label| Link::label(&self.object.namespace, label));
         self.spec.iter().flat_map(|spec| spec.links(&self.object)).chain(labels).collect()
     }
+}
+
+/// Only the operator writes status. So by going by that, no process acts on an edit before the
+/// operator has judged it, and a signer needs to know no policy.
+fn allowed_spec<S: Spec>(object: &serde_json::Value) -> Option<Result<S, Problem>> {
+    let allowed = serde_json::from_str(object["status"]["allowedSpec"].as_str()?).ok()?;
+    let in_force = S::deserialize(rules::spec_in_force(allowed, &object["spec"]));
+    let none = |_| Problem::new(Reason::PolicyViolation, "no KeyPolicy has allowed its spec yet");
+    Some(in_force.map_err(none))
 }
 
 impl Spec for KeyObjectSpec {

@@ -162,6 +162,12 @@ impl Catalog {
         {
             review.refusal.get_or_insert(rules::duplicate_key_id(&key_id, &holder.object.name));
         }
+        review.warnings.extend(self.ring_effects(view, old));
+        // It may go back to what it last was allowed, or keep what it states now.
+        let earlier = old.into_iter().flat_map(|old| old.spec.iter().chain(old.stated()));
+        let earlier: Vec<_> = earlier.flat_map(|spec| self.ring_violations(view, spec)).collect();
+        let violations = view.spec.iter().flat_map(|spec| self.ring_violations(view, spec));
+        review.add_violations(violations.collect(), &earlier);
         review
     }
 
@@ -177,14 +183,23 @@ impl Catalog {
         check().err()
     }
 
-    /// Judges a SigningProfile that is being created or changed.
+    /// Judges a SigningProfile that is being created.
     pub fn review_profile(&self, view: &ProfileView) -> Review {
+        self.review_profile_edit(view, None)
+    }
+
+    /// The same, or one that is being changed from `old`.
+    pub fn review_profile_edit(&self, view: &ProfileView, old: Option<&ProfileView>) -> Review {
         let mut warnings: Vec<Problem> = view.revoke_fault.iter().cloned().collect();
         warnings.extend(view.spec.iter().flat_map(SigningProfileSpec::warnings));
         let spec = view.spec.as_ref().map_err(Clone::clone);
         let refusal =
             spec.and_then(|spec| self.check_profile(&view.object, spec, &mut warnings)).err();
-        Review { refusal, warnings }
+        warnings.extend(self.profile_effects(view, old));
+        let mut review = Review { refusal, warnings };
+        let earlier = old.map(|old| self.profile_violations(old)).unwrap_or_default();
+        review.add_violations(self.profile_violations(view), &earlier);
+        review
     }
 
     /// Judges a KeyProvider that is being created or changed.

@@ -13,8 +13,8 @@ use keywright_keys::{
 use kube::{Api, Client};
 
 use crate::{
-    Backends, Cache, Catalog, DataKeys, Error, Host, Kept, Passphrases, Spec, Stored, Watch, api,
-    host::System,
+    Allowances, Backends, Cache, Catalog, DataKeys, Error, Host, Kept, Passphrases, Spec, Stored,
+    Watch, api, host::System,
 };
 
 /// A process's caches, and its way to the API server and the backends.
@@ -45,6 +45,8 @@ pub struct World {
     pub certificates: Cache<Stored<Certificate>>,
     /// The identities of the JWKSStores.
     pub identities: Cache<Stored<Identity>>,
+    /// What policies last allowed each KeyObject.
+    pub allowances: Allowances,
 }
 
 impl World {
@@ -60,10 +62,19 @@ impl World {
         host: Arc<dyn Host>,
     ) -> Result<Arc<Self>, Error> {
         let system = api::call(Api::<Namespace>::all(client.clone()).get("kube-system")).await?;
+        Ok(Self::in_cluster(client, namespace, system.metadata.uid.unwrap_or_default(), host))
+    }
+
+    pub(crate) fn in_cluster(
+        client: Client,
+        namespace: &str,
+        cluster: String,
+        host: Arc<dyn Host>,
+    ) -> Arc<Self> {
         let world = Arc::new_cyclic(|world| Self {
             client,
             namespace: namespace.to_owned(),
-            cluster: system.metadata.uid.unwrap_or_default(),
+            cluster,
             catalog: Catalog::default(),
             backends: Backends::new(world.clone(), host.clone()),
             keyrings: Cache::default(),
@@ -73,9 +84,10 @@ impl World {
             histories: Cache::default(),
             certificates: Cache::default(),
             identities: Cache::default(),
+            allowances: Allowances::default(),
         });
         world.recall_revocations();
-        Ok(world)
+        world
     }
 
     /// Keeps the caches current for as long as it is polled. Each is proved to be so after

@@ -10,10 +10,10 @@ use axum::{
     extract::{DefaultBodyLimit, State},
     routing::post,
 };
-use keywright_keys::Problem;
+use keywright_keys::{ObjectRef, Problem, Reason};
 use keywright_store::{
-    Cached, Catalog, Custom, KeyObjectView, ProfileView, ProviderView, Review, Spec, StoreView,
-    World,
+    Cached, Catalog, Custom, KeyObjectView, Link, PolicyView, ProfileView, ProviderView, Review,
+    Spec, StoreView, World,
 };
 use kube::{
     ResourceExt,
@@ -54,8 +54,11 @@ async fn validate(
             // Of deletions, only a KeyProvider's come here.
             let in_use =
                 request.object.is_none().then(|| world.index().provider_in_use(&request.name));
-            let Review { refusal, mut warnings } =
+            let comes_back = request.old_object.is_none() && has_record(&world, &request);
+            let Review { mut refusal, mut warnings } =
                 judge_with(&world.catalog, request, &gitops_managers);
+            warnings
+                .extend(refusal.take_if(|it| comes_back && it.reason == Reason::PolicyViolation));
             warnings.extend(in_use.flatten());
             response.warnings = Some(warnings.iter().map(ToString::to_string).collect());
             match refusal {
@@ -66,6 +69,16 @@ async fn validate(
         Err(error) => AdmissionResponse::invalid(error),
     };
     Json(response.into_review())
+}
+
+/// Whether keys were there before this object, as in a restore. Only the controllers know what a
+/// policy has excused for those.
+fn has_record(world: &World, request: &AdmissionRequest<DynamicObject>) -> bool {
+    let object = ObjectRef::new(request.namespace.as_deref().unwrap_or_default(), &request.name);
+    match request.kind.kind.as_str() {
+        "KeyObject" => !world.ledgers.linked(Link::owner(&object)).is_empty(),
+        _ => !world.histories.linked(Link::owner(&object)).is_empty(),
+    }
 }
 
 /// The verdict on a new or changed object.
@@ -80,7 +93,9 @@ fn judge_with(
 ) -> Review {
     let is_commit = field_manager(&request)
         .is_some_and(|manager| gitops_managers.split(',').any(|known| known.trim() == manager));
-    let Some(object) = request.object else { return Review::default() };
+    let Some(mut object) = request.object else { return Review::default() };
+    // Its status would put the last allowed spec in the place of the one to be judged.
+    object.data.as_object_mut().map(|fields| fields.remove("status"));
     match request.kind.kind.as_str() {
         "KeyObject" => {
             let (new, old) = (
@@ -98,13 +113,16 @@ fn judge_with(
                 ProfileView::read(object, None),
                 request.old_object.map(|old| ProfileView::read(old, None)),
             );
-            let mut review = catalog.review_profile(&new);
+            let mut review = catalog.review_profile_edit(&new, old.as_ref());
             if is_commit {
                 refuse_only(&mut review, Catalog::default().review_profile(&new).refusal);
             }
             excuse(review, &new, old.as_ref())
         }
         "KeyProvider" => Catalog::review_provider(&ProviderView::read(object, None)),
+        "KeyPolicy" => {
+            Review { refusal: PolicyView::read(object, None).policy().err(), warnings: Vec::new() }
+        }
         "JWKSStore" => {
             let old = request.old_object.map(|old| StoreView::read(old, None));
             Catalog::review_store(&StoreView::read(object, None), old.as_ref())

@@ -37,6 +37,7 @@ pub fn configuration(url: &str) -> ValidatingWebhookConfiguration {
                 resources: strings(&[
                     "jwksstores",
                     "keyobjects",
+                    "keypolicies",
                     "keyproviders",
                     "signingprofiles",
                 ]),

@@ -108,6 +108,7 @@ where
     }
 }
 
-const REQUESTS: [&str; 4] = [names::REVOKE, names::REVOKE_KEKS, names::ROTATE_NOW, names::ROTATE];
+const REQUESTS: [&str; 5] =
+    [names::REVOKE, names::REVOKE_KEKS, names::ROTATE_NOW, names::ROTATE, names::APPROVE];
 /// Flux puts this label on all that it applies.
 const FLUX_LABEL: &str = "kustomize.toolkit.fluxcd.io/name";

@@ -133,7 +133,7 @@ impl Object {
         self.annotation(match self.kind {
             Kind::KeyObject => names::LEDGER_ID,
             Kind::SigningProfile => names::HISTORY_ID,
-            Kind::KeyProvider | Kind::JwksStore => return None,
+            Kind::KeyProvider | Kind::JwksStore | Kind::KeyPolicy => return None,
         })
     }
 
@@ -151,6 +151,7 @@ pub enum Kind {
     KeyObject,
     #[serde(rename = "JWKSStore")]
     JwksStore,
+    KeyPolicy,
 }
 
 impl Kind {

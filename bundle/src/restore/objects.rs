@@ -23,7 +23,7 @@ impl<'a> Planner<'a> {
 
         for saved in &self.input.backup.objects {
             let stage = match saved.kind {
-                Kind::KeyProvider | Kind::JwksStore => Stage::Providers,
+                Kind::KeyProvider | Kind::JwksStore | Kind::KeyPolicy => Stage::Providers,
                 _ if !self.is_wanted(&saved.namespace) => continue,
                 Kind::SigningProfile => Stage::Profiles,
                 Kind::KeyObject => Stage::KeyObjects,

@@ -1397,6 +1397,20 @@ spec:
                   trigger: ""
                 description: When versions are replaced, and how long they overlap.
                 properties:
+                  approval:
+                    description: "Manual: a scheduled rotation waits for keywright approve. Default: Automatic."
+                    enum:
+                    - Automatic
+                    - Manual
+                    nullable: true
+                    type: string
+                  at:
+                    description: >-
+                      Rotates once at this time, such as 2027-03-01T00:00:00Z, even outside the
+                      window.
+                    maxLength: 64
+                    nullable: true
+                    type: string
                   every:
                     default: 90d
                     description: How long a version is active, at least 1s; or never.
@@ -1444,6 +1458,32 @@ spec:
                     description: Any change rotates once.
                     maxLength: 256
                     type: string
+                  window:
+                    description: A scheduled rotation waits until this is open.
+                    nullable: true
+                    properties:
+                      cron:
+                        description: "When it opens: minute, hour, day of the month, month and weekday, such as 0 2 * * SAT."
+                        maxLength: 256
+                        type: string
+                      duration:
+                        description: How long it stays open.
+                        maxLength: 64
+                        x-kubernetes-int-or-string: true
+                        x-kubernetes-validations:
+                        - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                          rule: >-
+                            type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                            *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                      timeZone:
+                        description: "The zone whose clock cron goes by, such as Europe/Berlin. Default: UTC."
+                        maxLength: 64
+                        nullable: true
+                        type: string
+                    required:
+                    - cron
+                    - duration
+                    type: object
                 type: object
               shareSigningWith:
                 description: Other namespaces whose profiles may sign with these keys too; "*" for all.
@@ -1488,6 +1528,12 @@ spec:
             properties:
               active:
                 description: The versions that sign or encrypt now.
+                nullable: true
+                type: string
+              allowedSpec:
+                description: |-
+                  While a KeyPolicy denies here: the last spec that was allowed, as JSON. It is the one that
+                  is acted on. null if none has been.
                 nullable: true
                 type: string
               conditions:
@@ -2787,6 +2833,277 @@ spec:
         required:
         - spec
         title: JwksStore
+        type: object
+    served: true
+    storage: true
+    subresources:
+      status: {}
+---
+apiVersion: apiextensions.k8s.io/v1
+kind: CustomResourceDefinition
+metadata:
+  annotations:
+    helm.sh/resource-policy: keep
+    argocd.argoproj.io/sync-options: Prune=false,Delete=false
+    kustomize.toolkit.fluxcd.io/prune: disabled
+  name: keypolicies.keywright.dev
+spec:
+  group: keywright.dev
+  names:
+    categories:
+    - keywright
+    kind: KeyPolicy
+    plural: keypolicies
+    shortNames:
+    - kwpol
+    singular: keypolicy
+  scope: Cluster
+  versions:
+  - additionalPrinterColumns:
+    - jsonPath: .status.conditions[?(@.type=='Ready')].status
+      name: Ready
+      type: string
+    - jsonPath: .spec.action
+      name: Action
+      type: string
+    - jsonPath: .status.violations
+      name: Violations
+      type: integer
+    - jsonPath: .metadata.creationTimestamp
+      name: Age
+      type: date
+    name: v1
+    schema:
+      openAPIV3Schema:
+        description: >-
+          A KeyPolicy forbids weak settings. Every policy that selects a namespace
+          applies.
+        properties:
+          spec:
+            description: Limits on the KeyObjects and SigningProfiles of some namespaces.
+            properties:
+              action:
+                default: Deny
+                description: Deny refuses a new violation. Warn only reports it.
+                enum:
+                - Deny
+                - Warn
+                type: string
+              algorithms:
+                description: >-
+                  The algorithms that keys may have, those that encrypt included. Empty allows
+                  any.
+                items:
+                  enum:
+                  - ES256
+                  - ES384
+                  - ES512
+                  - RS256
+                  - RS384
+                  - RS512
+                  - PS256
+                  - PS384
+                  - PS512
+                  - EdDSA
+                  - ES256K
+                  - ML-DSA-44
+                  - ML-DSA-65
+                  - ML-DSA-87
+                  - SM2
+                  - GOST256
+                  - GOST512
+                  - HS256
+                  - HS384
+                  - HS512
+                  - A128GCM
+                  - A256GCM
+                  - A128CBC-HS256
+                  - A256CBC-HS512
+                  - RSA-OAEP-256
+                  - oct
+                  - Ed25519
+                  maxLength: 16
+                  type: string
+                maxItems: 32
+                type: array
+              allowExport:
+                default: true
+                description: false forbids export.
+                type: boolean
+              allowImport:
+                default: true
+                description: false forbids importing and adopting keys.
+                type: boolean
+              allowSharing:
+                default: true
+                description: false forbids shareWith and shareSigningWith.
+                type: boolean
+              maxKeyObjects:
+                description: The most KeyObjects in each namespace.
+                format: int32
+                minimum: 0.0
+                nullable: true
+                type: integer
+              maxRotationPeriod:
+                description: |-
+                  The longest that a version may stay active. It also forbids whatever can delay a rotation
+                  for longer, such as suspend.
+                maxLength: 64
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                  rule: >-
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                    *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+              maxTTL:
+                description: The most that a profile's token.maxTTL may be.
+                maxLength: 64
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                  rule: >-
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                    *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+              minRSABits:
+                description: The least size of an RSA key.
+                format: int32
+                maximum: 4096.0
+                minimum: 2048.0
+                nullable: true
+                type: integer
+              namespaceSelector:
+                description: The namespaces that it applies to. Empty means every namespace.
+                nullable: true
+                properties:
+                  matchExpressions:
+                    description: >-
+                      matchExpressions is a list of label selector requirements. The requirements are
+                      ANDed.
+                    items:
+                      description: >-
+                        A label selector requirement is a selector that contains values, a key, and an
+                        operator that relates the key and values.
+                      properties:
+                        key:
+                          description: key is the label key that the selector applies to.
+                          type: string
+                        operator:
+                          description: >-
+                            operator represents a key's relationship to a set of values. Valid operators
+                            are In, NotIn, Exists and DoesNotExist.
+                          type: string
+                        values:
+                          description: >-
+                            values is an array of string values. If the operator is In or NotIn, the values
+                            array must be non-empty. If the operator is Exists or DoesNotExist, the values
+                            array must be empty. This array is replaced during a strategic merge patch.
+                          items:
+                            type: string
+                          type: array
+                      required:
+                      - key
+                      - operator
+                      type: object
+                    type: array
+                  matchLabels:
+                    additionalProperties:
+                      type: string
+                    description: >-
+                      matchLabels is a map of {key,value} pairs. A single {key,value} in the
+                      matchLabels map is equivalent to an element of matchExpressions, whose key field is
+                      "key", the operator is "In", and the values array contains only "value". The
+                      requirements are ANDed.
+                    type: object
+                type: object
+              providers:
+                description: The KeyProviders that may make keys. Empty allows any.
+                items:
+                  maxLength: 253
+                  pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                  type: string
+                maxItems: 64
+                type: array
+            type: object
+          status:
+            default:
+              observedGeneration: -1
+            description: Who breaks it.
+            nullable: true
+            properties:
+              conditions:
+                description: >-
+                  Ready; Reconciling or Stalled while it is not; and one condition for each
+                  warning.
+                items:
+                  description: >-
+                    Condition contains details for one aspect of the current state of this API
+                    Resource.
+                  properties:
+                    lastTransitionTime:
+                      description: >-
+                        lastTransitionTime is the last time the condition transitioned from one status
+                        to another. This should be when the underlying condition changed.  If that is not
+                        known, then using the time when the API field changed is acceptable.
+                      format: date-time
+                      type: string
+                    message:
+                      description: >-
+                        message is a human readable message indicating details about the transition.
+                        This may be an empty string.
+                      type: string
+                    observedGeneration:
+                      description: >-
+                        observedGeneration represents the .metadata.generation that the condition was
+                        set based upon. For instance, if .metadata.generation is currently 12, but the
+                        .status.conditions[x].observedGeneration is 9, the condition is out of date with
+                        respect to the current state of the instance.
+                      format: int64
+                      type: integer
+                    reason:
+                      description: >-
+                        reason contains a programmatic identifier indicating the reason for the
+                        condition's last transition. Producers of specific condition types may define expected
+                        values and meanings for this field, and whether the values are considered a
+                        guaranteed API. The value should be a CamelCase string. This field may not be empty.
+                      type: string
+                    status:
+                      description: status of the condition, one of True, False, Unknown.
+                      type: string
+                    type:
+                      description: type of condition in CamelCase or in foo.example.com/CamelCase.
+                      type: string
+                  required:
+                  - lastTransitionTime
+                  - message
+                  - reason
+                  - status
+                  - type
+                  type: object
+                type: array
+                x-kubernetes-list-map-keys:
+                - type
+                x-kubernetes-list-type: map
+              observedGeneration:
+                default: 0
+                description: The generation that this status describes.
+                format: int64
+                type: integer
+              violations:
+                default: 0
+                description: How many KeyObjects and SigningProfiles break it.
+                format: int64
+                type: integer
+              violators:
+                description: The first 20 of them.
+                items:
+                  type: string
+                type: array
+            type: object
+        required:
+        - spec
+        title: KeyPolicy
         type: object
     served: true
     storage: true

@@ -5,7 +5,7 @@ kind: ClusterRole
 {{ include "keywright.metadata" (dict "root" . "name" "keywright-view" "cluster" true "labels" (dict (print $into "view") "true")) }}
 rules:
   - apiGroups: [keywright.dev]
-    resources: [keyproviders, keyobjects, signingprofiles, jwksstores]
+    resources: [keyproviders, keyobjects, signingprofiles, jwksstores, keypolicies]
     verbs: [get, list, watch]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
@@ -36,4 +36,21 @@ rules:
       - keywright-encrypt-only
       - keywright-attest
     verbs: [bind]
+{{- end }}
+---
+# These are cluster-scoped, so a role in a team's namespace does not show them.
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRole
+{{ include "keywright.metadata" (dict "root" . "name" "keywright-view-platform" "cluster" true) }}
+rules:
+  - apiGroups: [keywright.dev]
+    resources: [keyproviders, keypolicies, jwksstores]
+    verbs: [get, list, watch]
+{{- with concat .Values.rbac.platformViewers .Values.rbac.cliUsers }}
+---
+apiVersion: rbac.authorization.k8s.io/v1
+kind: ClusterRoleBinding
+{{ include "keywright.metadata" (dict "root" $ "name" "keywright-view-platform" "cluster" true) }}
+roleRef: {apiGroup: rbac.authorization.k8s.io, kind: ClusterRole, name: keywright-view-platform}
+subjects: {{ toJson . }}
 {{- end }}

@@ -20,7 +20,7 @@ webhooks:
       - apiGroups: [keywright.dev]
         apiVersions: [v1]
         operations: [CREATE, UPDATE]
-        resources: [jwksstores, keyobjects, keyproviders, signingprofiles]
+        resources: [jwksstores, keyobjects, keypolicies, keyproviders, signingprofiles]
         scope: "*"
       # Only to warn that the provider still holds keys.
       - apiGroups: [keywright.dev]

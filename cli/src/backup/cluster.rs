@@ -6,7 +6,9 @@ use keywright_bundle::{
     backup::{Backup, Bytes, Kind, Namespace, Object, Secret},
     restore::Write,
 };
-use keywright_crds::{JwksStoreSpec, KeyObjectSpec, KeyProviderSpec, SigningProfileSpec, names};
+use keywright_crds::{
+    JwksStoreSpec, KeyObjectSpec, KeyPolicySpec, KeyProviderSpec, SigningProfileSpec, names,
+};
 use keywright_keys::{ObjectRef, Timestamp};
 use keywright_store::{Error, Spec, World, api};
 use kube::{
@@ -25,12 +27,14 @@ use crate::objects::pages;
 /// the API server takes at one moment.
 pub(super) async fn read(world: &World) -> anyhow::Result<Backup> {
     let mut objects = Vec::new();
-    for kind in [Kind::KeyProvider, Kind::SigningProfile, Kind::KeyObject, Kind::JwksStore] {
+    let later = [Kind::JwksStore, Kind::KeyPolicy];
+    for kind in [Kind::KeyProvider, Kind::SigningProfile, Kind::KeyObject].into_iter().chain(later)
+    {
         let all: Api<DynamicObject> = Api::all_with(world.client.clone(), &resource(kind));
         let listed = match pages(ListParams::default(), async |params| all.list(params).await).await
         {
             // An earlier release has no such resource.
-            Err(error) if error.is_not_found() && kind == Kind::JwksStore => Vec::new(),
+            Err(error) if error.is_not_found() && later.contains(&kind) => Vec::new(),
             Err(error) if error.is_not_found() => anyhow::bail!(NOT_INSTALLED),
             other => other?,
         };
@@ -171,6 +175,7 @@ fn resource(kind: Kind) -> ApiResource {
         Kind::SigningProfile => SigningProfileSpec::resource(),
         Kind::KeyObject => KeyObjectSpec::resource(),
         Kind::JwksStore => JwksStoreSpec::resource(),
+        Kind::KeyPolicy => KeyPolicySpec::resource(),
     }
 }
 

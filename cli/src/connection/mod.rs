@@ -20,7 +20,7 @@ pub(crate) use self::{
 };
 
 /// Which cluster and namespace, chosen as with kubectl.
-#[derive(Args)]
+#[derive(Args, Clone)]
 #[command(next_help_heading = "Cluster")]
 pub struct Connection {
     /// The kubeconfig file [default: $KUBECONFIG, ~/.kube/config, or the pod's ServiceAccount]
@@ -57,6 +57,11 @@ impl Connection {
         // Each call is retried by its caller, who knows whether that is safe.
         config.default_retry = false;
         Ok(config)
+    }
+
+    /// The same, as if `-n` had this namespace.
+    pub(crate) fn in_namespace(&self, namespace: &str) -> Self {
+        Self { namespace: Some(namespace.to_owned()), ..self.clone() }
     }
 
     /// Whether the command line names a cluster.

@@ -152,6 +152,8 @@ const OPERATOR: &[Right] = &[
     (Place::Everywhere, "signingprofiles.keywright.dev", "get patch"),
     (Place::Everywhere, "jwksstores.keywright.dev", "list watch patch"),
     (Place::Everywhere, "jwksstores/status.keywright.dev", "patch"),
+    (Place::Everywhere, "keypolicies.keywright.dev", "list watch"),
+    (Place::Everywhere, "keypolicies/status.keywright.dev", "patch"),
     (Place::Everywhere, "keyproviders/status.keywright.dev", "patch"),
     (Place::Everywhere, "keyobjects/status.keywright.dev", "patch"),
     (Place::Everywhere, "signingprofiles/status.keywright.dev", "patch"),

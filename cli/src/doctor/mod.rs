@@ -67,6 +67,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             checks.push(Check::of("objects", Ok(publication::objects(&world))));
             let sets = Check::of("JWKS", lasting_differences(&world).await);
             checks.push(Check { notes: publication::leftovers(&world), ..sets });
+            checks.extend(Some(left_in_secrets(&world)).filter(|it| !it.findings.is_empty()));
             checks.extend(stores::check(&world, &options.cloud).await);
         }
         Err(error) => checks.push(Check::of("objects", Err(error.into()))),
@@ -99,6 +100,16 @@ impl Check {
         };
         Self { name, findings: findings.unwrap_or_else(unchecked), notes: Vec::new() }
     }
+}
+
+fn left_in_secrets(world: &World) -> Check {
+    let views = world.catalog.key_objects.all();
+    let findings = views.iter().filter_map(|view| {
+        let warning = view.status.health.get("KeyStillInSecret")?;
+        let problem = format!("a key of {} has ended, and a Secret still holds it", view.object);
+        Some(Finding::new(problem, &warning.message))
+    });
+    Check::of("imports", Ok(findings.collect()))
 }
 
 /// A rotation may be under way, so only what is wrong twice counts.

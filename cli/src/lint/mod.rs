@@ -6,10 +6,11 @@ mod schema;
 
 use std::{collections::BTreeSet, path::PathBuf};
 
+use anyhow::{anyhow, bail, ensure};
 use clap::Args;
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{KeyProvider, KeyProviderSpec, names, rules};
-use keywright_keys::{Backend, ObjectRef, Problem, Reason};
+use keywright_keys::{Backend, ObjectRef, Problem, Reason, is_name, quoted};
 use keywright_store::{Catalog, Review};
 use kube::api::DynamicObject;
 use serde::Serialize;
@@ -78,6 +79,40 @@ pub(crate) fn run(connection: &Connection, options: &Options) -> anyhow::Result<
     Ok(Exit::from_answer(errors == 0 && (findings.is_empty() || !options.strict)))
 }
 
+/// The Namespaces and Keywright's objects in these files, as the API server would take them. It
+/// fails at the first that the schema refuses.
+pub(crate) fn manifests(paths: &[PathBuf], default_namespace: &str) -> anyhow::Result<Vec<Value>> {
+    let (schemas, mut all) = (Schemas::new(), Vec::new());
+    let is_wanted =
+        |version: &str, kind: &str| (version, kind) == NAMESPACE || schemas.concerns(version, kind);
+    for (file, parsed) in documents::read(paths, &is_wanted)? {
+        for Document { kind, json, .. } in parsed.map_err(|why| anyhow!("{file}: {why}"))? {
+            ensure!(
+                json.get().len() <= MAX_OBJECT_BYTES,
+                "{file}: a {kind} is more than etcd takes"
+            );
+            let value: Value = serde_json::from_str(json.get())?;
+            let name = value["metadata"]["name"].as_str().unwrap_or_default();
+            if let Some(fault) = schemas.check(&value).first().filter(|_| kind != "Namespace") {
+                bail!("{file}: {kind} {}: {fault}", quoted(name));
+            }
+            let namespace = namespace_of(&value, &kind, default_namespace);
+            ensure!(
+                namespace.into_iter().chain([name]).all(is_name),
+                "{file}: {kind} {}: its name or namespace is not a Kubernetes name",
+                quoted(name)
+            );
+            all.push(placed(&value, namespace, 1));
+        }
+    }
+    Ok(all)
+}
+
+fn namespace_of<'a>(value: &'a Value, kind: &str, usual: &'a str) -> Option<&'a str> {
+    let is_namespaced = ["KeyObject", "SigningProfile"].contains(&kind);
+    is_namespaced.then(|| value["metadata"]["namespace"].as_str().unwrap_or(usual))
+}
+
 /// Judges each object as if all the others had been applied before it.
 fn check(
     documents: &[(&str, &Document)],
@@ -108,9 +143,7 @@ fn check(
             ));
             continue;
         };
-        let namespace = value["metadata"]["namespace"].as_str().unwrap_or(default_namespace);
-        let namespace =
-            Some(namespace).filter(|_| !["Namespace", "KeyProvider", "JWKSStore"].contains(&kind));
+        let namespace = namespace_of(value, kind, default_namespace);
         if (document.api_version.as_str(), kind) == NAMESPACE {
             serde_json::from_value::<Namespace>(placed(value, None, index + 2))
                 .into_iter()
@@ -136,6 +169,7 @@ fn check(
                 (Ok(raw), "KeyObject") => drop(catalog.key_objects.put(raw)),
                 (Ok(raw), "SigningProfile") => drop(catalog.profiles.put(raw)),
                 (Ok(raw), "JWKSStore") => drop(catalog.stores.put(raw)),
+                (Ok(raw), "KeyPolicy") => drop(catalog.policies.put(raw)),
                 (Ok(raw), _) => drop(catalog.providers.put(raw)),
                 (Err(error), _) => {
                     faults.push(Problem::new(Reason::InvalidSpec, error.to_string()).at("metadata"))
@@ -156,6 +190,8 @@ fn check(
                 catalog.profiles.get(&object).map(|view| catalog.review_profile(&view))
             }
             "JWKSStore" => catalog.stores.get(&object).map(|it| Catalog::review_store(&it, None)),
+            "KeyPolicy" => (catalog.policies.get(&object))
+                .map(|view| Review { refusal: view.policy().err(), warnings: Vec::new() }),
             _ => catalog.providers.get(&object).map(|view| Catalog::review_provider(&view)),
         };
         let Review { refusal, warnings } = review.unwrap_or_default();

@@ -44,7 +44,7 @@ impl Schemas {
             return vec![fault(
                 "apiVersion and kind",
                 format!(
-                    "write {}/v1, and KeyProvider, KeyObject, SigningProfile or JWKSStore",
+                    "write {}/v1, and KeyProvider, KeyObject, SigningProfile, JWKSStore or KeyPolicy",
                     names::GROUP
                 ),
             )];

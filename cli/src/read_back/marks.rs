@@ -32,7 +32,7 @@ impl Marks {
     }
 
     /// The kids under which a set has these keys.
-    pub(super) fn kids_in(&self, set: &[u8]) -> impl Iterator<Item = String> {
+    pub(crate) fn kids_in(&self, set: &[u8]) -> impl Iterator<Item = String> {
         let is_ours = |(kid, thumbprint): &(String, String)| {
             self.kids.contains(kid) || self.thumbprints.contains(thumbprint)
         };
@@ -40,7 +40,7 @@ impl Marks {
     }
 
     /// The same for every set of a ConfigMap.
-    pub(super) fn kids_among(&self, files: &Files) -> BTreeSet<String> {
+    pub(crate) fn kids_among(&self, files: &Files) -> BTreeSet<String> {
         files.values().flat_map(|set| self.kids_in(set.as_bytes())).collect()
     }
 }

@@ -14,11 +14,11 @@ use keywright_store::{Error, api, owner_of};
 use kube::{Api, Client};
 use zeroize::Zeroizing;
 
-use self::signers::Signers;
 pub(crate) use self::{
     marks::{Marks, keys_in},
     revocation::Revocation,
     rotation::Rotation,
+    signers::{Question, Signers},
 };
 use crate::{Connection, signer::Reach};
 
@@ -29,6 +29,8 @@ pub(crate) struct Reading {
     pub holdouts: Vec<String>,
     /// Where the user cannot look, and why.
     pub unchecked: BTreeSet<String>,
+    /// Of one signer: it is cut off, and so neither uses keys nor says which it has.
+    pub is_stale: bool,
 }
 
 impl Reading {

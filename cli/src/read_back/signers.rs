@@ -17,7 +17,7 @@ use crate::{
 };
 
 /// Something that no signer should do any more.
-pub(super) enum Question<'a> {
+pub(crate) enum Question<'a> {
     /// Does the profile's set have one of these keys?
     Publishes(&'a ObjectRef, &'a Marks),
     /// Would it check a token of the profile against this kid?
@@ -30,14 +30,14 @@ pub(super) enum Question<'a> {
     Encrypts(&'a ObjectRef, &'a str, &'a str),
 }
 
-pub(super) struct Signers<'a> {
+pub(crate) struct Signers<'a> {
     connection: &'a Connection,
     client: &'a Client,
     reach: &'a Reach,
 }
 
 impl<'a> Signers<'a> {
-    pub(super) fn new(connection: &'a Connection, client: &'a Client, reach: &'a Reach) -> Self {
+    pub(crate) fn new(connection: &'a Connection, client: &'a Client, reach: &'a Reach) -> Self {
         Self { connection, client, reach }
     }
 
@@ -46,18 +46,25 @@ impl<'a> Signers<'a> {
         if questions.is_empty() || !reading.holdouts.is_empty() {
             return;
         }
-        let replicas = match self.reach.replicas(self.connection, self.client).await {
-            Ok(replicas) => replicas,
-            Err(error) => {
-                reading.unchecked.insert(format!("the signers: {error:#}"));
-                return;
-            }
-        };
-        let asking = replicas.iter().map(|(name, signer)| interview(name, signer, questions));
-        for own in join_all(asking).await {
-            reading.holdouts.extend(own.holdouts);
-            reading.unchecked.extend(own.unchecked);
+        match self.ask_each(questions).await {
+            Ok(answers) => answers.into_iter().for_each(|(_, own)| {
+                reading.holdouts.extend(own.holdouts);
+                reading.unchecked.extend(own.unchecked);
+            }),
+            Err(error) => drop(reading.unchecked.insert(format!("the signers: {error:#}"))),
         }
+    }
+
+    /// The name of each replica, and its answers.
+    pub(crate) async fn ask_each(
+        &self,
+        questions: &[Question<'_>],
+    ) -> anyhow::Result<Vec<(String, Reading)>> {
+        let replicas = self.reach.replicas(self.connection, self.client).await?;
+        let ask = async |(name, signer): &(String, Signer)| {
+            (name.clone(), interview(name, signer, questions).await)
+        };
+        Ok(join_all(replicas.iter().map(ask)).await)
     }
 }
 
@@ -68,7 +75,9 @@ async fn interview(name: &str, signer: &Signer, questions: &[Question<'_>]) -> R
     if let Err(error) = greeting {
         match error.downcast_ref::<Refused>() {
             // It signs nothing until it has caught up.
-            Some(refused) if refused.reason == "SignerStale" => return reading,
+            Some(refused) if refused.reason == "SignerStale" => {
+                return Reading { is_stale: true, ..reading };
+            }
             Some(_) => {}
             None => {
                 reading.unchecked.insert(format!("the signer {name}: {error:#}"));

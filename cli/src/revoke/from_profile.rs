@@ -49,8 +49,8 @@ impl Run<'_> {
             false => "Other profiles keep it",
         };
         note(format!("This drops {kid} from the sets of {profile} at once. {elsewhere}."));
-        if !self.is_confirmed()? {
-            return Ok(Exit::No);
+        if let Some(exit) = self.stops_here()? {
+            return Ok(exit);
         }
 
         let requests = [self.options.request(given)];

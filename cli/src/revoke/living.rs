@@ -14,6 +14,7 @@ use super::{
 };
 use crate::{
     Exit,
+    fleet::Plan,
     objects::{self, Scope},
     output::note,
 };
@@ -28,10 +29,17 @@ impl Run<'_> {
         let kids = target.kids(profiles);
         ensure!(!kids.is_empty(), "{object} has no valid or retained version");
         note(target.consequences());
-        if !self.is_confirmed()? {
-            return Ok(Exit::No);
-        }
+        self.tell_of_twins(&target).await;
         let mut requests: Vec<_> = kids.iter().map(|kid| self.options.request(kid)).collect();
+        if self.options.dry_run {
+            let all = json!(merged(view.revoke.clone(), &requests)).to_string();
+            let request = vec![(object, names::REVOKE, all)];
+            let plan = Plan::of_requests(self.connection, &self.options.reach, request).await?;
+            plan.print(self.options.output)?;
+        }
+        if let Some(exit) = self.stops_here()? {
+            return Ok(exit);
+        }
         record::<KeyObjectSpec>(self.client, object, &requests).await?;
 
         let is_confirmed = match target.kid {
@@ -55,6 +63,39 @@ impl Run<'_> {
         let stated = stated.map(|it| RevokeRequest { kid: it.kid.clone(), reason: it.reason });
         let advice = format!("Commit this under the spec of {object}");
         self.report(object, &merged(stated.collect(), &requests), waited, &advice)
+    }
+
+    /// A revocation follows the key into each KeyObject that has imported it.
+    async fn tell_of_twins(&self, target: &Target<'_>) {
+        let view = target.view;
+        let is_exported = view.spec.iter().any(|spec| spec.export.is_some());
+        if !is_exported && target.versions.iter().all(|version| !version.imported) {
+            return;
+        }
+        let everywhere = Scope { all_namespaces: true, selector: None };
+        let Ok(all) = everywhere.list::<KeyObjectSpec>(self.client).await else {
+            return note("The same key is revoked in any other KeyObject that has imported it.");
+        };
+        let is_twin = |it: &VersionStatus| {
+            it.imported
+                && it.state != "Revoked"
+                && target
+                    .versions
+                    .iter()
+                    .any(|ours| it.thumbprint.is_some() && ours.thumbprint == it.thumbprint)
+        };
+        let twins = all
+            .iter()
+            .filter(|it| it.object != view.object && it.status.versions.iter().any(is_twin));
+        let twins: Vec<String> = twins.map(|it| it.object.to_string()).collect();
+        if !twins.is_empty() {
+            note(format!(
+                "The same key is revoked where it was imported too: {}.",
+                twins.join(", ")
+            ));
+        } else if target.versions.iter().any(|version| version.thumbprint.is_none()) {
+            note("The same secret is revoked in any other KeyObject that has imported it.");
+        }
     }
 
     /// Status shows only so many retained versions, and more as those are revoked. `false` if the

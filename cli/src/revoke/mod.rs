@@ -20,7 +20,7 @@ use self::{
     target::Target,
 };
 use crate::{
-    Connection, Exit, connection,
+    Connection, Exit, connection, fleet,
     objects::{self, Scope, Wait},
     output::{Output, confirm, note},
     published::{self, if_permitted},
@@ -48,6 +48,12 @@ pub struct Options {
     /// Only drop the key from this profile's sets, for when its KeyObject is someone else's
     #[arg(long, value_parser = connection::name, conflicts_with = "all")]
     profile: Option<String>,
+    /// Look for the kid in every namespace
+    #[arg(long, short = 'A', conflicts_with_all = ["second", "all", "profile"])]
+    all_namespaces: bool,
+    /// Say what would happen, and change nothing
+    #[arg(long, conflicts_with = "wait")]
+    dry_run: bool,
     /// Do not ask first
     #[arg(long, short)]
     yes: bool,
@@ -67,6 +73,10 @@ enum Reason {
 }
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
+    let connection = &match options.all_namespaces {
+        true => connection.in_namespace(&fleet::home_of(connection, options.first.trim()).await?),
+        false => connection.clone(),
+    };
     let client = connection.client().await?;
     let run = Run { connection, client: &client, options: &options };
     if let Some(profile) = &options.profile {
@@ -155,8 +165,8 @@ impl Run<'_> {
              as each verifier fetches the JWKS anew, and what it has encrypted stays unreadable.",
             key_ids.join(", ")
         ));
-        if !self.is_confirmed()? {
-            return Ok(Exit::No);
+        if let Some(exit) = self.stops_here()? {
+            return Ok(exit);
         }
         let mut revocation = Revocation { key_object: Some(object.clone()), ..Default::default() };
         let mut requests = Vec::new();
@@ -175,12 +185,14 @@ impl Run<'_> {
         )
     }
 
-    fn is_confirmed(&self) -> anyhow::Result<bool> {
-        let is_confirmed = confirm("Revoking cannot be undone. Go on?", self.options.yes)?;
-        if !is_confirmed {
-            note("Nothing was revoked.");
+    /// How the command ends, if it is a dry run or the user says no.
+    fn stops_here(&self) -> anyhow::Result<Option<Exit>> {
+        if !self.options.dry_run && confirm("Revoking cannot be undone. Go on?", self.options.yes)?
+        {
+            return Ok(None);
         }
-        Ok(is_confirmed)
+        note("Nothing was revoked.");
+        Ok(Some(Exit::from_answer(self.options.dry_run)))
     }
 
     /// Until the operator has recorded it, and the key is nowhere to be found.

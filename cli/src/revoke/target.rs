@@ -188,11 +188,10 @@ impl<'a> Target<'a> {
             None if names.is_empty() => "every published version".to_owned(),
             _ => names,
         };
-        let mut lines = vec![format!(
-            "This revokes {names} of {} at once. Its tokens stop verifying as each verifier fetches \
-         the JWKS anew.",
-            view.object
-        )];
+        let signs = versions.is_empty() || versions.iter().any(|version| version.usage == "sig");
+        let tokens = " Its tokens stop verifying as each verifier fetches the JWKS anew.";
+        let tokens = if signs { tokens } else { "" };
+        let mut lines = vec![format!("This revokes {names} of {} at once.{tokens}", view.object)];
         let is_spared = |version: &&VersionStatus| {
             version.state == "Valid" && !version.active && !versions.contains(version)
         };
@@ -203,6 +202,8 @@ impl<'a> Target<'a> {
                 .flat_map(|spec| &spec.keys)
                 .any(|key| key.rotate && key.name() == active.name);
             lines.push(match view.status.versions.iter().filter(is_spared).find(|standby| standby.name == active.name) {
+            Some(heir) if active.usage == "enc" => format!("The standby {} v{} encrypts from now on.", heir.name, heir.version),
+            None if rotates && active.usage == "enc" => format!("A new {} key encrypts from now on.", active.name),
             Some(heir) if heir.device.is_some() => format!("{} v{}, which is published already, takes over if its device answers. Otherwise a new key does, and verifiers reject its tokens until they have fetched it.", heir.name, heir.version),
             Some(heir) => format!("The standby {} v{}, which is published already, takes over.", heir.name, heir.version),
             None if rotates => format!("A new {} key takes over. Verifiers reject its tokens until they have fetched it.", active.name),

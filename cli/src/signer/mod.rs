@@ -9,14 +9,14 @@ use anyhow::{Context, ensure};
 use clap::Args;
 use http::Uri;
 use k8s_openapi::api::{
-    authentication::v1::{TokenRequest, TokenRequestSpec},
+    authentication::v1::{SelfSubjectReview, TokenRequest, TokenRequestSpec},
     core::v1::ServiceAccount,
 };
 pub(crate) use keywright_client::Refusal as Refused;
 use keywright_client::{Credential, Key};
 use keywright_crds::names;
 use keywright_keys::{Duration, ObjectRef, token::Jws};
-use keywright_store::api;
+use keywright_store::{api, forecast::PublicRecords};
 use kube::{Api, Client, Config, api::PostParams};
 use serde::Serialize;
 use serde_json::Value;
@@ -273,6 +273,27 @@ impl Signer {
         self.exchange(&format!("/{profile}/{name}"), None).await
     }
 
+    /// The public part of a KeyObject's records. `None` if it has no ledger.
+    pub(crate) async fn records(
+        &self,
+        object: &ObjectRef,
+    ) -> anyhow::Result<Option<PublicRecords>> {
+        let ObjectRef { namespace, name } = object;
+        let path = format!("/v1/namespaces/{namespace}/keyobjects/{name}/ledger");
+        match self.exchange(&path, None).await {
+            Ok(text) => Ok(Some(serde_json::from_str(&text).context("upgrade this program")?)),
+            // An older signer has no such route, and says so with another reason.
+            Err(error)
+                if error.downcast_ref().is_some_and(|it: &Refused| it.reason == "KeyNotFound") =>
+            {
+                Ok(None)
+            }
+            Err(error) => {
+                Err(error.context(format!("the signer does not give the ledger of {object}")))
+            }
+        }
+    }
+
     /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
     pub(crate) async fn post(
         &self,
@@ -324,8 +345,13 @@ async fn mint(
     account: &ObjectRef,
     lifetime: Duration,
 ) -> anyhow::Result<Zeroizing<String>> {
+    // For the signer's audit line. Without it, the API server's own log still tells.
+    let (reviews, review) = (Api::all(client.clone()), SelfSubjectReview::default());
+    let me = api::call(reviews.create(&PostParams::default(), &review)).await.ok();
+    let me = me.and_then(|review| review.status?.user_info?.username);
+    let claim = me.map(|name| format!("{}{name}", names::CLAIMED_USER));
     let spec = TokenRequestSpec {
-        audiences: vec![names::AUDIENCE.into()],
+        audiences: [names::AUDIENCE.into()].into_iter().chain(claim).collect(),
         expiration_seconds: std::time::Duration::from(lifetime).as_secs().try_into().ok(),
         ..Default::default()
     };

@@ -19,7 +19,7 @@ use keywright_providers::Error;
 use keywright_store::World;
 use parking_lot::Mutex;
 
-use super::{Pass, import::source, key_fetch::KeyFetch};
+use super::{Pass, key_fetch::KeyFetch};
 use crate::Context;
 
 /// The adoptions that no stored ledger has yet, by KeyObject and entry.
@@ -76,7 +76,7 @@ impl Pass<'_> {
         let newest = found.last().and_then(|(number, _)| *number);
         let as_import = |(number, made): Numbered<Made>| {
             let import = Import {
-                source: source(spec, key.spec.algorithm),
+                source: spec.source(key.spec.algorithm),
                 spec: key.spec,
                 public_key: made.public_key,
                 private: Some(made.handle),

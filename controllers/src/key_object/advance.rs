@@ -29,6 +29,7 @@ impl Pass<'_> {
                 .concat(),
             rotate: view.rotate.clone(),
             rotate_now: view.rotate_now.clone(),
+            approved: view.approved(),
             keks_in_use: context.world.index().keks_in_use(&ledger),
             reach: BTreeMap::new(),
             certificates: context.world.index().certificates_of(&ledger),

@@ -1,8 +1,7 @@
 //! Adds the keys that a ring imports or adopts to its ledger.
 
-use keywright_crds::{ImportSecretRef, ImportSpec};
 use keywright_keys::{
-    Algorithm, Problem, Reason,
+    Problem, Reason,
     import::{Consequence, id_on_device, revoked},
     ledger::Ledger,
     lifecycle::{Import, RingKey, RingSpec},
@@ -27,7 +26,7 @@ impl Pass<'_> {
         // A backend's key is looked up once, and a Secret for as long as it is there.
         imports.retain(|(_, spec, key)| {
             spec.secret_ref.is_some()
-                || !ledger.has_imported(&key.name, &source(spec, key.spec.algorithm))
+                || !ledger.has_imported(&key.name, &spec.source(key.spec.algorithm))
         });
         let names: Vec<&str> = imports.iter().map(|(_, _, key)| key.name.as_str()).collect();
         self.context.rings.adoptions.keep_only(&self.view.object, &names);
@@ -36,7 +35,7 @@ impl Pass<'_> {
         }
         for (index, spec, key) in imports {
             let field = format!("spec.keys[{index}].import");
-            let mut doubt = None;
+            let (mut doubt, mut read) = (None, None);
             let mut add_one = |import: &Import, ledger: &mut Ledger| {
                 self.add_import(ring, key, import, ledger, &mut transfers)?;
                 warnings.extend(ledger.superseded_import(&key.name, import));
@@ -45,6 +44,7 @@ impl Pass<'_> {
             let result = match &spec.secret_ref {
                 Some(secret) => self.read(spec, secret, key).await.and_then(|offered| {
                     doubt.clone_from(&offered.warning);
+                    read = Some(offered.clone());
                     match offered.has_outer_kid
                         && ledger.took_without_kid(&key.name, &offered.import)
                     {
@@ -58,9 +58,13 @@ impl Pass<'_> {
                 }),
             };
             warnings.extend(doubt.map(|doubt| doubt.at(&field)));
+            if let Some((secret, offered)) = spec.secret_ref.as_ref().zip(read) {
+                let left = self.dispose_of(&secret.name, &offered.import, ledger).await;
+                warnings.extend(left.map(|problem| problem.at(&field)));
+            }
             let Err(problem) = result else { continue };
-            let problem = problem.at(field);
-            match Consequence::of(&problem, ledger, &key.name, &source(spec, key.spec.algorithm)) {
+            let problem = explained(problem, key, ledger).at(field);
+            match Consequence::of(&problem, ledger, &key.name, &spec.source(key.spec.algorithm)) {
                 Consequence::Wait => waiting.push((key.name.clone(), problem)),
                 Consequence::Warn => warnings.push(problem),
                 _ => {}
@@ -129,6 +133,7 @@ impl Pass<'_> {
                 self.may_add(&ring.provider, ledger)?;
             }
             self.has_room()?;
+            self.check_import(&key.name, import)?;
             imported.make_way(ring, &key.name, import, &self.profile_uses().publication());
         }
         imported.import(ring, key, import, id.clone(), self.context.margins, world.now())?;
@@ -147,14 +152,20 @@ impl Pass<'_> {
     }
 }
 
-pub(super) fn source(spec: &ImportSpec, algorithm: Algorithm) -> String {
-    // It names no provider, so that a migration does not adopt again.
-    let Some(ImportSecretRef { name, key, password_key }) = &spec.secret_ref else {
-        let [key, kid] =
-            [&spec.backend_key, &spec.kid].map(|part| part.as_deref().unwrap_or_default());
-        return format!("backend/{key}/{algorithm}/{kid}");
-    };
-    let [key, password_key, kid] =
-        [key, password_key, &spec.kid].map(|part| part.as_deref().unwrap_or_default());
-    format!("secret/{name}/{key}/{password_key}/{algorithm}/{kid}")
+/// A changed algorithm makes the import a new one, which fails for a reason that seems unrelated.
+fn explained(problem: Problem, key: &RingKey, ledger: &Ledger) -> Problem {
+    let mut imported =
+        ledger.versions.iter().filter(|it| it.key.name == key.name && it.key.imported);
+    let former = imported.next_back().map(|version| version.algorithm());
+    match former.filter(|former| *former != key.spec.algorithm) {
+        Some(former) if matches!(problem.reason, Reason::ImportNotFound | Reason::KeyMismatch) => {
+            let message = format!(
+                "the imported key is for {former}. To rotate to a new {} key, remove this import. \
+                 To import one: {}",
+                key.spec.algorithm, problem.message
+            );
+            Problem::new(problem.reason, message)
+        }
+        _ => problem,
+    }
 }

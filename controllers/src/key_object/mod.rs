@@ -12,6 +12,7 @@ mod key_fetch;
 mod late_keys;
 mod offered;
 mod open;
+mod policy;
 mod report;
 mod sealing;
 mod self_signing;
@@ -82,10 +83,19 @@ pub(crate) async fn reconcile(
     let view = catalog.key_objects.get(&object);
     let result = match view.clone().zip(catalog.namespace(&object.namespace)) {
         Some((view, namespace)) => {
-            let (held_back, troubles, brought) = Default::default();
-            Pass { context: &context, view, namespace, doubt, held_back, troubles, brought }
-                .run()
-                .await
+            let (judgement, held_back, troubles, brought) = Default::default();
+            Pass {
+                context: &context,
+                view,
+                namespace,
+                doubt,
+                judgement,
+                held_back,
+                troubles,
+                brought,
+            }
+            .run()
+            .await
         }
         None => {
             context.rings.jobs.forget(&object);
@@ -95,7 +105,7 @@ pub(crate) async fn reconcile(
             context.rings.adoptions.keep_only(&object, &[]);
             context.rings.transfers.keep_only(&object, &[]);
             context.rings.self_signings.keep_only(&object, &[]);
-            Ok(Next::default())
+            policy::forget(&context, &object).await.map(|()| Next::default())
         }
     };
     if has_changed {
@@ -114,6 +124,7 @@ struct Pass<'a> {
     namespace: Arc<NamespaceView>,
     /// While the time is in doubt, the pass only revokes.
     doubt: Option<Doubt>,
+    judgement: policy::Judgement,
     /// Why a new key waits.
     held_back: OnceLock<Problem>,
     /// What has failed without ending the pass.
@@ -139,6 +150,9 @@ impl Pass<'_> {
             }
             Err(error) => (Report::only(Verdict::Reconciling(error.clone().into())), Some(error)),
         };
+        let policy::Judgement { allowed_spec, refusal, warning } =
+            std::mem::take(&mut self.judgement);
+        let report = report.with_policies(refusal, warning);
         let mut report = report.with_troubles(std::mem::take(&mut self.troubles.lock()));
         report.next.retry |= self.doubt.is_some();
         let (world, view) = (&self.context.world, &self.view);
@@ -149,6 +163,7 @@ impl Pass<'_> {
             .map(|it| world.index().whole(it))
             .next();
         let mut status = report.status(view, whole.as_deref(), world.now());
+        status.allowed_spec = allowed_spec;
         self.show_certificates(&mut status, report.certificate_request.take());
         if self.awaits_stores(&status) {
             return failure.map_or(Ok(report.next), Err);
@@ -179,6 +194,7 @@ impl Pass<'_> {
 
     /// Does what is due. `None` if the object has been let go.
     async fn settle(&mut self) -> Result<Option<Report>, Error> {
+        self.apply_policies().await?;
         if self.view.deleting && !self.destroys() {
             // A finalizer may hold it for long, and revocations must go on meanwhile.
             match self.mark(None, false).await {

@@ -12,23 +12,26 @@ use keywright_crds::{ImportSecretRef, ImportSpec, names};
 use keywright_keyfile::{Examined, Request, certificate::Certificates};
 use keywright_keys::{
     Algorithm, ObjectRef, Problem, Reason,
+    ledger::{Ledger, State},
     lifecycle::{Import, RingKey},
     shortened,
 };
 use keywright_providers::Shares;
-use keywright_store::{Cached, Host, api};
-use kube::{Api, ResourceExt, core::PartialObjectMeta};
+use keywright_store::{Cached, Host, Link, api};
+use kube::{Api, ResourceExt, api::Preconditions, core::PartialObjectMeta};
 use parking_lot::Mutex;
 use tokio::{sync::watch, task::JoinSet};
 use zeroize::Zeroizing;
 
-use super::{Pass, disabled, import::source};
+use super::{Pass, disabled};
 use crate::queue::{Urgency, backoff};
 
 /// A Secret that is labelled for import, without its data. No other is ever read.
 pub(crate) struct OfferedSecret {
     pub object: ObjectRef,
     resource_version: String,
+    /// The KeyObject for which `keywright import` has made it.
+    made_for: Option<String>,
 }
 
 impl Cached for OfferedSecret {
@@ -38,6 +41,7 @@ impl Cached for OfferedSecret {
         Self {
             object: ObjectRef::new(secret.namespace().unwrap_or_default(), secret.name_any()),
             resource_version: secret.resource_version().unwrap_or_default(),
+            made_for: secret.annotations().get(names::MADE_FOR).cloned(),
         }
     }
 }
@@ -88,7 +92,7 @@ impl Pass<'_> {
             return Err(not_offered(&place));
         };
         let algorithm = key.spec.algorithm;
-        let of = (source(spec, algorithm), secret.resource_version.clone());
+        let of = (spec.source(algorithm), secret.resource_version.clone());
         let (mut result, is_worth_a_wait) = {
             let mut all = readings.lock();
             let keys = all.entry(owner.clone()).or_default();
@@ -109,6 +113,54 @@ impl Pass<'_> {
             self.brought.lock().insert(key.name.clone(), result.clone().and_then(Result::ok));
         }
         result.unwrap_or_else(|| Err(Problem::new(Reason::Creating, reading())))
+    }
+
+    /// Deals with a Secret whose key the ledger has revoked or destroyed. One that `keywright
+    /// import` has made is deleted. Another is its owner's, and gets a warning.
+    pub(super) async fn dispose_of(
+        &self,
+        name: &str,
+        import: &Import,
+        ledger: &Ledger,
+    ) -> Option<Problem> {
+        let (owner, fingerprint) = (&self.view.object, import.fingerprint());
+        let has_come_in = ledger.imports.values().any(|it| it.fingerprints.contains(&fingerprint));
+        let mut holders = ledger.versions.iter().filter(|it| {
+            it.material.handle().is_some() && it.state != State::Revoked && it.key.imported
+        });
+        if import.private.is_none()
+            || !has_come_in
+            || holders.any(|it| it.fingerprint().as_ref() == Some(&fingerprint))
+        {
+            return None;
+        }
+        let secret = self.context.offered.get(&ObjectRef::new(&owner.namespace, name))?;
+        let catalog = &self.context.world.catalog;
+        let mut users = catalog.key_objects.linked(Link::Imports(&owner.namespace, name));
+        users.retain(|view| view.object != *owner);
+        let entries = self.view.spec.iter().flat_map(|spec| &spec.keys);
+        let references = entries.filter_map(|entry| entry.import.as_ref()?.secret_ref.as_ref());
+        let is_spare = users.is_empty() && references.filter(|it| it.name == name).count() == 1;
+        if is_spare && secret.made_for.as_deref() == Some(&owner.name) {
+            let unchanged = Preconditions {
+                resource_version: Some(secret.resource_version.clone()),
+                uid: None,
+            };
+            match api::remove(&self.secrets(), name, unchanged).await {
+                Ok(()) => {
+                    let note = format!("the Secret {name} is deleted, since its key has ended");
+                    self.context.events.normal(&self.view, "ImportDeleted", &note);
+                    return None;
+                }
+                Err(error) => self.warn(error.into()),
+            }
+        }
+        let message = format!(
+            "the Secret {name} still holds a key that is revoked or destroyed here; remove it \
+             wherever it comes from, or run: kubectl delete secret {name} -n {}",
+            owner.namespace
+        );
+        Some(Problem::new(Reason::KeyStillInSecret, message))
     }
 
     fn begin_reading(&self, of: (String, String), task: Task) -> Reading {
@@ -183,7 +235,7 @@ impl Task {
             Certificates::read(file).map(|found| certificates.extend(found.into_der())).err()
         });
         let import = Import {
-            source: source(spec, self.algorithm),
+            source: spec.source(self.algorithm),
             spec: read.spec,
             public_key: read.public_key,
             private: read.private,

@@ -4,8 +4,8 @@ use std::cmp::Reverse;
 
 use keywright_crds::{KeyObjectStatus, MigrationStatus, Verdict, VersionStatus, names};
 use keywright_keys::{
-    Problem, PublicKey, Reason, RevokeRequest, Timestamp,
-    ledger::{Ledger, Material, State, Version},
+    ObjectRef, Problem, Reason, RevokeRequest, Timestamp,
+    ledger::{Ledger, State, Version},
     lifecycle::{Hold, Plan, RingSpec, Rotation},
 };
 use keywright_store::KeyObjectView;
@@ -54,7 +54,9 @@ impl Report {
             (Ok(ring), None) => running(ring, plan, backend, &mut warnings),
         };
         let next_rotation = match plan.rotation {
-            Rotation::Scheduled(at) | Rotation::Held(_, Hold::Until { at, .. }) => Some(at),
+            Rotation::Scheduled(at)
+            | Rotation::AwaitsWindow(at)
+            | Rotation::Held(_, Hold::Until { at, .. }) => Some(at),
             _ => None,
         };
         Self {
@@ -91,6 +93,19 @@ impl Report {
         self
     }
 
+    /// A spec that is refused needs a person, although the keys go on working.
+    pub(super) fn with_policies(
+        mut self,
+        refusal: Option<Problem>,
+        warning: Option<Problem>,
+    ) -> Self {
+        if let Some(problem) = refusal {
+            self.verdict = Verdict::Stalled(problem);
+        }
+        self.warnings.splice(..0, warning);
+        self
+    }
+
     /// Adds what has failed and is to be tried again.
     pub(super) fn with_troubles(mut self, troubles: Vec<Problem>) -> Self {
         self.next.retry |= !troubles.is_empty();
@@ -117,6 +132,7 @@ impl Report {
             next_rotation: self.next_rotation.map(|at| format!("{at:.0}")),
             migration: ledger.and_then(|ledger| migration(view, ledger, now)),
             versions,
+            allowed_spec: None,
         }
     }
 }
@@ -191,7 +207,22 @@ fn running(
         _ if live.is_empty() => Verdict::ready("VerifyOnly", "it has only public keys"),
         Rotation::None | Rotation::Done(_) => Verdict::ready("Active", "no rotation is planned"),
         Rotation::Scheduled(at) => {
-            Verdict::ready("Active", format!("the next rotation is at {at:.0}"))
+            let condition = if ring.timing.needs_approval { ", if it is approved" } else { "" };
+            Verdict::ready("Active", format!("the next rotation is at {at:.0}{condition}"))
+        }
+        Rotation::AwaitsWindow(at) => Verdict::ready(
+            "AwaitingWindow",
+            format!("rotation.every has passed; it waits for rotation.window, until {at:.0}"),
+        ),
+        Rotation::AwaitsApproval(cause, ids) => {
+            let versions = ids.iter().filter_map(|id| ledger.version(id));
+            let names: Vec<String> = versions.map(|version| version.key.to_string()).collect();
+            let ObjectRef { namespace, name } = &ledger.header.owner;
+            let message = format!(
+                "{cause}; {} waits for: keywright approve {name} -n {namespace}",
+                names.join(" with ")
+            );
+            Verdict::ready("AwaitingApproval", message)
         }
         Rotation::Suspended => Verdict::ready("Suspended", "spec.suspend pauses rotation"),
         Rotation::Preparing(cause) => {
@@ -250,45 +281,8 @@ fn shown(ledger: &Ledger, now: Timestamp) -> Vec<VersionStatus> {
     versions.sort_by_key(|version| (&version.key.name, version.key.number, &version.key.id));
     versions
         .into_iter()
-        .map(|version| version_status(version, ledger.is_active(version, now)))
+        .map(|version| VersionStatus::of(version, ledger.is_active(version, now)))
         .collect()
-}
-
-fn version_status(version: &Version, active: bool) -> VersionStatus {
-    let text = |at: Option<Timestamp>| at.map(|at| format!("{at:.3}"));
-    VersionStatus {
-        name: version.key.name.clone(),
-        version: i64::try_from(version.key.number).unwrap_or(i64::MAX),
-        id: version.key.id.clone(),
-        key_id: version.key.key_id.clone(),
-        algorithm: version.algorithm().to_string(),
-        usage: version.algorithm().usage().name().into(),
-        provider: version.key.provider.clone(),
-        device: version.device.clone(),
-        state: format!("{:?}", version.state),
-        active,
-        private_part: match version.material {
-            Material::Live(_) => "Kept",
-            Material::Disabled(_) => "Disabled",
-            Material::Destroyed => "Destroyed",
-        }
-        .into(),
-        lost: version.lost.map(|loss| format!("{loss:?}")),
-        imported: version.key.imported,
-        thumbprint: version.public_key.as_ref().map(PublicKey::thumbprint),
-        valid_from: text(version.valid_from),
-        retained_at: text(version.retained_at),
-        expires_at: text(
-            version.expires_at().or(version.ended_at.filter(|_| version.state == State::Expired)),
-        ),
-        revoked_at: text(version.revocation.as_ref().map(|revocation| revocation.at)),
-        revocation_reason: version
-            .revocation
-            .as_ref()
-            .map(|revocation| revocation.reason.to_string()),
-        certificate: None,
-        certificate_request: None,
-    }
 }
 
 #[cfg(test)]

@@ -4,6 +4,7 @@
 mod fallback;
 mod open;
 mod permit;
+mod policy;
 mod publish;
 mod report;
 mod takeover;
@@ -194,8 +195,9 @@ impl Pass<'_> {
             spec.as_ref().ok().filter(|_| tenant.is_ok()).map(|(spec, _)| *spec),
             known,
         );
-        let selection: Selection<'_> =
+        let mut selection: Selection<'_> =
             spec.as_ref().map(|(_, profile)| sources.select(profile)).unwrap_or_default();
+        let allowed_ttl = self.apply_policies(&applied, &mut selection, known);
         let built = spec.iter().try_for_each(|(_, profile)| check_build(&profile.algorithms));
         let broken = spec.as_ref().err().or(tenant.as_ref().err()).cloned().or(built.err());
 
@@ -230,6 +232,7 @@ impl Pass<'_> {
                 }));
             }
         };
+        history.allowed_ttl = allowed_ttl;
         let mut latest = stored.clone();
         if let Some((_, profile)) =
             spec.as_ref().ok().filter(|_| broken.is_none() && self.doubt.is_none())

@@ -155,11 +155,12 @@ impl Unions {
 
     /// Takes a profile's share from its stored history again, after the store has gone back in time.
     /// Signers follow that history, and another profile's write must not take their key out.
-    pub(crate) fn resume(&self, world: &World, profile: &ObjectRef) {
+    pub(crate) fn resume(&self, context: &Context, profile: &ObjectRef) {
+        let world = &context.world;
         let (slot, home) =
             (self.existing(&profile.namespace), world.catalog.namespace(&profile.namespace));
         let Some((slot, home)) = slot.zip(home) else { return };
-        for history in &stored_histories(world, &home, Link::owner(profile)) {
+        for history in &stored_histories(context, &home, Link::owner(profile)) {
             slot.state.lock().set(&profile.name, Share::of_history(history).map(Arc::new));
         }
     }
@@ -208,7 +209,7 @@ impl Unions {
         for profile in context.awaiting_history(&namespace.name) {
             state.set(&profile.name, Some(Arc::new(Share::Unseen)));
         }
-        for history in stored_histories(&context.world, namespace, Link::Home(&namespace.name)) {
+        for history in stored_histories(context, namespace, Link::Home(&namespace.name)) {
             state.set(&history.header.owner.name, Share::of_history(&history).map(Arc::new));
         }
         let slot = NamespaceUnion {
@@ -344,7 +345,8 @@ fn state_of(map: &Published) -> (String, Arc<Files>) {
 
 /// One history for each of these profiles of a namespace. A restore may have put an old copy beside it, or
 /// merged one in, so the copies are merged here too and keys that are revoked by now are left out.
-fn stored_histories(world: &World, namespace: &NamespaceView, which: Link<'_>) -> Vec<History> {
+fn stored_histories(context: &Context, namespace: &NamespaceView, which: Link<'_>) -> Vec<History> {
+    let world = &context.world;
     let mut merged: BTreeMap<&ObjectRef, History> = BTreeMap::new();
     let stored = world.histories.linked(which);
     for history in stored.iter().flat_map(|stored| &stored.record) {
@@ -353,7 +355,21 @@ fn stored_histories(world: &World, namespace: &NamespaceView, which: Link<'_>) -
             known.or_insert_with(|| history.clone());
         }
     }
-    merged.into_values().map(|history| without_revoked(world, history)).collect()
+    let honoured = merged.into_values().map(|history| without_requested(context, history));
+    honoured.map(|history| without_revoked(world, history)).collect()
+}
+
+/// The last leader may have struck a key by a request, and stopped before it stored that anywhere.
+fn without_requested(context: &Context, mut history: History) -> History {
+    let (catalog, profile) = (&context.world.catalog, &history.header.owner);
+    let mut rings = history.entries.iter().filter_map(|it| catalog.key_objects.get(&it.key_object));
+    if rings.any(|view| !view.revoke.is_empty())
+        || catalog.profiles.get(profile).is_some_and(|view| !view.revoke.is_empty())
+    {
+        let revoked = context.revoked_kids(profile);
+        history.entries.retain(|entry| !revoked.contains_key(&entry.kid));
+    }
+    history
 }
 
 fn without_revoked(world: &World, mut history: History) -> History {

@@ -1,11 +1,12 @@
 use keywright_keys::{
     Algorithm, Backend, KeyId, KeySpec, Period, Problem, Reason,
-    lifecycle::{Import, RingKey, RingSpec},
+    lifecycle::{Import, RingKey, RingSpec, Timing, Window},
     profile::Sharing,
+    quoted,
 };
 
 use super::{at_least_a_second, duration, period};
-use crate::{KeyEntry, KeyObjectSpec, RotationSpec, names};
+use crate::{Approval, ImportSecretRef, ImportSpec, KeyEntry, KeyObjectSpec, RotationSpec, names};
 
 impl KeyObjectSpec {
     /// The name of its provider.
@@ -106,6 +107,7 @@ impl KeyObjectSpec {
             suspend: self.suspend,
             export: self.exported_secret().map(str::to_owned),
             exports_by_api: self.exports_by_api(),
+            timing: self.rotation.timing()?,
         })
     }
 
@@ -167,6 +169,45 @@ impl KeyObjectSpec {
             .map(str::parse)
             .transpose()
             .map_err(|problem: Problem| problem.at("spec.keyID"))
+    }
+}
+
+impl RotationSpec {
+    fn timing(&self) -> Result<Timing, Problem> {
+        let mut timing = Timing::default();
+        timing.needs_approval = self.approval == Some(Approval::Manual);
+        if let Some(window) = &self.window {
+            let length = duration(&window.duration, "spec.rotation.window.duration")?;
+            let made =
+                Window::new(&window.cron, length, window.time_zone.as_deref().unwrap_or("UTC"));
+            let in_spec = |it: Problem| {
+                Problem::new(it.reason, format!("spec.rotation.window.{}", it.message))
+            };
+            timing.window = Some(made.map_err(in_spec)?.into());
+        }
+        if let Some(at) = &self.at {
+            timing.at = Some(at.trim().parse().map_err(|_| {
+                let advice = "give a date, a time and an offset, such as 2027-03-01T00:00:00Z";
+                let message = format!("{} cannot be read; {advice}", quoted(at));
+                Problem::new(Reason::InvalidSpec, message).at("spec.rotation.at")
+            })?);
+        }
+        Ok(timing)
+    }
+}
+
+impl ImportSpec {
+    /// How a ledger knows that it has imported this already.
+    pub fn source(&self, algorithm: Algorithm) -> String {
+        // It names no provider, so that a migration does not adopt again.
+        let Some(ImportSecretRef { name, key, password_key }) = &self.secret_ref else {
+            let [key, kid] =
+                [&self.backend_key, &self.kid].map(|part| part.as_deref().unwrap_or_default());
+            return format!("backend/{key}/{algorithm}/{kid}");
+        };
+        let [key, password_key, kid] =
+            [key, password_key, &self.kid].map(|part| part.as_deref().unwrap_or_default());
+        format!("secret/{name}/{key}/{password_key}/{algorithm}/{kid}")
     }
 }
 

@@ -4,6 +4,7 @@
 mod certificate;
 mod jwks_store;
 mod key_object;
+mod key_policy;
 mod key_provider;
 mod signing_profile;
 mod token;
@@ -18,6 +19,7 @@ use serde_json::Value;
 
 pub use certificate::distinguished_name;
 pub use key_object::duplicate_key_id;
+pub use key_policy::spec_in_force;
 pub use signing_profile::accepts_copies;
 pub use white_space::stray_white_space;
 

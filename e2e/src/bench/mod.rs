@@ -1,6 +1,7 @@
 //! `make bench`: the figures of `docs/performance.md`. Each part has a cluster of its own.
 
 mod cert_manager;
+mod cli;
 mod growth;
 mod latency;
 mod neighbours;
@@ -25,13 +26,15 @@ use crate::{Cluster, Operator, Ports, Signer, free_port};
 
 type Part = (&'static str, fn() -> anyhow::Result<()>);
 
-const PARTS: [Part; 10] = [
+const PARTS: [Part; 12] = [
     ("signing", signing::beside_open_bao),
     ("transit", transit::beside_native_and_open_bao),
     ("overhead", signing::over_a_backend),
     ("reconciling", reconciling::beside_cert_manager),
     ("growth", growth::run),
     ("bystanders", growth::bystanders),
+    ("inventory", cli::inventory),
+    ("sidecar", cli::sidecar),
     ("publishing", latency::publishing),
     ("revoking", latency::revoking),
     ("age", latency::age),

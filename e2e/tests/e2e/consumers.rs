@@ -178,21 +178,8 @@ fn prometheus_scrapes_a_protected_target_and_follows_its_projected_token() {
         "tls_config": {"ca_file": lab.signer().ca},
     });
     let job = json!({"job_name": "shop", "scrape_interval": "1s", "oauth2": oauth, "static_configs": [{"targets": [gate.address]}]});
-    fs::write(folder.join("prometheus.yml"), json!({"scrape_configs": [job]}).to_string()).unwrap();
-    let address = format!("127.0.0.1:{}", free_port());
-    let mut command = Command::new(PROGRAMS.join("prometheus"));
-    command.args([
-        "--config.file=prometheus.yml",
-        "--storage.tsdb.path=data",
-        "--web.listen-address",
-        &address,
-    ]);
-    let _prometheus = Process::start(command.current_dir(folder), folder, "prometheus").unwrap();
-    let api = Http::new(&format!("http://{address}"), None).unwrap();
-    let value = |query: &str| {
-        let reply = api.get(&format!("/api/v1/query?query={query}"));
-        reply.map_or(Value::Null, |it| it.json()["data"]["result"][0]["value"][1].clone())
-    };
+    let prometheus = Prometheus::start(folder, &job);
+    let value = |query: &str| prometheus.query(query)[0]["value"][1].clone();
     eventually_eq!(value("orders"), "7");
 
     let subject = || text(&part(seen.lock().unwrap().last().unwrap(), 1)["sub"]);
@@ -201,6 +188,73 @@ fn prometheus_scrapes_a_protected_target_and_follows_its_projected_token() {
     fs::rename(folder.join("next"), folder.join("token")).unwrap();
     eventually_eq!(subject(), "system:serviceaccount:team:second");
     assert_eq!(value("up"), "1");
+}
+
+#[test]
+#[ignore = "needs Prometheus"]
+fn each_query_of_the_dashboard_has_an_answer_in_prometheus() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    team.pair("api", "keys: [{algorithm: ES256}], rotation: {every: 20d, publishAhead: 0s}");
+    team.pair(
+        "held",
+        &format!("{ES256}, rotation: {{every: 1s, publishAhead: 0s, approval: Manual}}"),
+    );
+    let policy = json!({"apiVersion": "keywright.dev/v1", "kind": "KeyPolicy", "metadata": {"name": "company"}, "spec": {"action": "Warn", "algorithms": ["EdDSA"]}});
+    team.apply(&policy.to_string());
+    let targets = [&lab.operator.as_ref().unwrap().health_address, &lab.signer().health_address];
+    let job = json!({"job_name": "keywright", "scrape_interval": "1s", "static_configs": [{"targets": targets}]});
+    let (prometheus, app) = (Prometheus::start(lab.folder.path(), &job), team.workload());
+    eventually!(prometheus.query("keywright_leader")[0].is_object());
+    team.rotate("api");
+
+    let dashboard = fs::read(repository().join("charts/keywright/files/dashboard.json")).unwrap();
+    let dashboard: Value = serde_json::from_slice(&dashboard).unwrap();
+    let panel = |panel: &Value| -> Vec<String> {
+        app.sign("api");
+        let ask = |target: &Value| {
+            let answer = prometheus.query(&text(&target["expr"]).replace("$__rate_interval", "1m"));
+            let values = answer.as_array().into_iter().flatten();
+            let values: Vec<_> = values.map(|series| text(&series["value"][1])).collect();
+            values.join(" ")
+        };
+        items(&panel["targets"]).iter().map(ask).collect()
+    };
+    let panels = items(&dashboard["panels"]);
+    for it in panels {
+        eventually!(panel(it).iter().all(|values| !values.is_empty()));
+    }
+    let shows = |title| panel(panels.iter().find(|it| it["title"] == title).unwrap()).join(" ");
+    eventually_eq!(shows("Keys by age"), "2 0 0 0 0 0");
+    eventually_eq!(shows("Policy violations"), "2");
+    assert!(shows("Next rotation within").contains("0 1 0 0 0"));
+    let held = prometheus.query("keywright_rings_held > 0");
+    assert_eq!(held[0]["metric"]["reason"], "AwaitingApproval");
+}
+
+struct Prometheus {
+    _process: Process,
+    api: Http,
+}
+
+impl Prometheus {
+    fn start(folder: &Path, job: &Value) -> Self {
+        fs::write(folder.join("prometheus.yml"), json!({"scrape_configs": [job]}).to_string())
+            .unwrap();
+        let address = format!("127.0.0.1:{}", free_port());
+        let mut command = Command::new(PROGRAMS.join("prometheus"));
+        command.args(["--config.file=prometheus.yml", "--storage.tsdb.path=data"]);
+        command.args(["--web.listen-address", &address]).current_dir(folder);
+        let process = Process::start(&mut command, folder, "prometheus").unwrap();
+        Self { _process: process, api: Http::new(&format!("http://{address}"), None).unwrap() }
+    }
+
+    /// The series that answer a query.
+    fn query(&self, query: &str) -> Value {
+        let encoded: String = query.bytes().map(|byte| format!("%{byte:02X}")).collect();
+        let reply = self.api.get(&format!("/api/v1/query?query={encoded}"));
+        reply.map_or(Value::Null, |it| it.json()["data"]["result"].clone())
+    }
 }
 
 #[test]

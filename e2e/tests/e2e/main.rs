@@ -24,6 +24,7 @@ mod examples;
 mod export_route;
 mod faults;
 mod files;
+mod fleet;
 mod floods;
 mod flux;
 mod gitops;

@@ -24,5 +24,6 @@ data:
     end
     return { status = "Progressing", message = "Waiting for the Keywright operator" }
   resource.customizations.health.keywright.dev_JWKSStore: *check
+  resource.customizations.health.keywright.dev_KeyPolicy: *check
   resource.customizations.health.keywright.dev_KeyProvider: *check
   resource.customizations.health.keywright.dev_SigningProfile: *check

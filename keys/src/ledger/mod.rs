@@ -171,6 +171,19 @@ impl Ledger {
         valid.map(|version| version.key.name.clone()).collect()
     }
 
+    /// The same with no private part, and nothing by which a secret could be guessed.
+    pub fn public_part(&self) -> Self {
+        let mut public = Self { seals: Vec::new(), ..self.clone() };
+        public.imports.values_mut().for_each(|imports| imports.fingerprints.clear());
+        for version in &mut public.versions {
+            version.secret_digest = None;
+            if let Material::Live(handle) | Material::Disabled(handle) = &mut version.material {
+                *handle = Handle::new(Vec::new());
+            }
+        }
+        public
+    }
+
     /// Whether no private part is left, here or in a backend.
     pub fn is_emptied(&self) -> bool {
         self.intents.is_empty()

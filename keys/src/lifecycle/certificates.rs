@@ -58,9 +58,12 @@ impl Plan {
         let next_rotation = match &self.rotation {
             _ if !spec.key(&version.key.name)?.rotate => None,
             Rotation::None | Rotation::Suspended => None,
-            Rotation::Scheduled(at) | Rotation::Held(_, Hold::Until { at, .. }) => Some(*at),
-            // Nobody knows when the CA will answer.
-            Rotation::Held(_, Hold::Uncertified { is_external: true, .. }) => {
+            Rotation::Scheduled(at)
+            | Rotation::AwaitsWindow(at)
+            | Rotation::Held(_, Hold::Until { at, .. }) => Some(*at),
+            // Nobody knows when the CA or the person will answer.
+            Rotation::Held(_, Hold::Uncertified { is_external: true, .. })
+            | Rotation::AwaitsApproval(..) => {
                 Some(now + every.map_or(CA_PATIENCE, |every| every.min(CA_PATIENCE)))
             }
             Rotation::Done(_) | Rotation::Preparing(_) | Rotation::Held(..) => Some(now),

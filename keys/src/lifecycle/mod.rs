@@ -16,6 +16,7 @@ mod revoke;
 mod rotation;
 mod spec;
 mod supply;
+mod timing;
 
 use jiff::Timestamp;
 
@@ -26,6 +27,7 @@ pub use outcome::{Action, Outcome};
 pub use publication::{Hold, ProfileUse, Publication};
 pub use rotation::{Cause, Rotation};
 pub use spec::{Requests, RingKey, RingSpec};
+pub use timing::{Timing, Window};
 
 /// The former name of [`Desired`].
 pub use self::Desired as Wish;

@@ -22,6 +22,10 @@ pub enum Rotation {
     Preparing(Cause),
     /// It is due, and a successor has not been published for long enough.
     Held(Cause, Hold),
+    /// It is due, and waits for the window that opens then.
+    AwaitsWindow(Timestamp),
+    /// It is due, and nobody has approved the standbys with these ids.
+    AwaitsApproval(Cause, Vec<String>),
 }
 
 /// Why a rotation is due.
@@ -43,6 +47,8 @@ pub enum Cause {
     Schedule,
     /// The active version's device is out of reach.
     DeviceAway,
+    /// `rotation.at` has come.
+    Date,
 }
 
 impl fmt::Display for Cause {
@@ -55,6 +61,7 @@ impl fmt::Display for Cause {
             Self::Exposed => "a KEK that sealed it was revoked",
             Self::Imported => "the import changed",
             Self::Schedule => "rotation.every has passed",
+            Self::Date => "rotation.at has come",
             Self::DeviceAway => "the device of the version before it cannot be used",
         })
     }
@@ -120,7 +127,7 @@ impl Planner<'_> {
                 _ => Rotation::None,
             };
         };
-        let mut handovers = Vec::new();
+        let (mut handovers, mut unapproved) = (Vec::new(), Vec::new());
         let mut longest: Option<Hold> = None;
         let mut stored_at = Timestamp::MIN;
         for key in spec.keys.iter().filter(|key| key.rotate) {
@@ -134,10 +141,31 @@ impl Planner<'_> {
                 stored_at = stored_at.max(surely_stored_at(spec, successor));
             }
             longest = longest.max(hold);
+            if self.needs_approval(spec, cause, successor) {
+                unapproved.push(successor.key.id.clone());
+            }
             handovers.push((active.key.id.clone(), successor.key.id.clone()));
         }
         let hurried = cause == Cause::RequestedNow;
-        if let Some(hold) = longest.filter(|hold| !hurried && !hold.is_over(&mut self.wake)) {
+        let hold = longest.filter(|hold| !hurried && !hold.is_over(&mut self.wake));
+        let earliest = match hold {
+            Some(Hold::Until { at, .. }) => at,
+            Some(hold) => return Rotation::Held(cause, hold),
+            None => self.input.now,
+        };
+        if !unapproved.is_empty() {
+            return Rotation::AwaitsApproval(cause, unapproved);
+        }
+        if cause == Cause::Schedule
+            && let Some(opens) = self.in_window(spec, earliest).filter(|opens| *opens > earliest)
+        {
+            self.wake.reached(opens);
+            let date = spec.date_owed(&self.ledger, self.input.now);
+            return date
+                .filter(|at| *at < opens)
+                .map_or(Rotation::AwaitsWindow(opens), |at| Rotation::Scheduled(at.max(earliest)));
+        }
+        if let Some(hold) = hold {
             return Rotation::Held(cause, hold);
         }
         if !hurried && !self.wake.reached(stored_at) {
@@ -171,17 +199,37 @@ impl Planner<'_> {
             Some(Cause::SpecChanged)
         } else if self.rotating(spec).any(|active| active.exposed) {
             Some(Cause::Exposed)
+        } else if spec
+            .date_owed(&self.ledger, self.input.now)
+            .is_some_and(|at| self.wake.reached(at))
+        {
+            Some(Cause::Date)
         } else {
-            self.due_at(spec).is_some_and(|due| self.wake.reached(due)).then_some(Cause::Schedule)
+            let due = spec.period_ends_at(&self.ledger, self.input.now);
+            due.is_some_and(|due| self.wake.reached(due)).then_some(Cause::Schedule)
         }
     }
 
-    /// When the oldest active version has had its time.
+    /// When the schedule next asks for a rotation, and allows one.
     pub(super) fn due_at(&self, spec: &RingSpec) -> Option<Timestamp> {
-        Some(
-            self.rotating(spec).filter_map(|active| active.valid_from).min()?
-                + spec.every.finite()?,
-        )
+        let scheduled = spec.period_ends_at(&self.ledger, self.input.now);
+        let scheduled = scheduled.and_then(|due| self.in_window(spec, due));
+        scheduled.into_iter().chain(spec.date_owed(&self.ledger, self.input.now)).min()
+    }
+
+    /// The first moment from `from` on at which a scheduled rotation may happen.
+    fn in_window(&self, spec: &RingSpec, from: Timestamp) -> Option<Timestamp> {
+        spec.timing.window.as_ref().map_or(Some(from), |window| Some(window.next_open(from)?.0))
+    }
+
+    /// To ask for a rotation is to approve it. One who changes the spec has not seen the new key.
+    fn needs_approval(&self, spec: &RingSpec, cause: Cause, standby: &Version) -> bool {
+        let is_its = |name: &String| {
+            *name == standby.key.id || standby.public_key.iter().any(|it| it.thumbprint() == *name)
+        };
+        spec.timing.needs_approval
+            && matches!(cause, Cause::Schedule | Cause::Date | Cause::SpecChanged)
+            && !self.input.requests.approved.iter().any(is_its)
     }
 
     /// The standby that the next rotation activates.

@@ -3,7 +3,7 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::Reach;
+use super::{Reach, Timing};
 use crate::{
     Algorithm, Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest,
     Timestamp,
@@ -38,6 +38,8 @@ pub struct RingSpec {
     pub export: Option<String>,
     /// Whether signers give its keys out.
     pub exports_by_api: bool,
+    /// What else decides when it rotates.
+    pub timing: Timing,
 }
 
 impl RingSpec {
@@ -74,16 +76,29 @@ impl RingSpec {
     pub fn is_overdue(&self, ledger: &Ledger, margins: Margins, now: Timestamp) -> bool {
         let waits = margins.lead(self.publish_ahead.max(margins.mount_lag))
             + margins.signer_lag(self.publish_ahead);
-        let mut since = self
-            .keys
-            .iter()
-            .filter(|key| key.rotate)
-            .filter_map(|key| ledger.active(&key.name, now)?.valid_from);
-        !self.suspend
-            && self
-                .every
-                .finite()
-                .is_some_and(|every| since.any(|since| since + every + waits < now))
+        let scheduled = self.period_ends_at(ledger, now).map(|at| at + waits);
+        // It may take until the first window after that has closed.
+        let scheduled = match &self.timing.window {
+            Some(window) => scheduled.and_then(|at| Some(window.next_open(at)?.1)),
+            None => scheduled,
+        };
+        let dated = self.date_owed(ledger, now).map(|at| at + waits);
+        !self.suspend && scheduled.into_iter().chain(dated).any(|at| at < now)
+    }
+
+    /// When the oldest active version has had `rotation.every`.
+    pub(super) fn period_ends_at(&self, ledger: &Ledger, now: Timestamp) -> Option<Timestamp> {
+        Some(self.active_since(ledger, now)? + self.every.finite()?)
+    }
+
+    /// `rotation.at`, unless each active version is newer.
+    pub(super) fn date_owed(&self, ledger: &Ledger, now: Timestamp) -> Option<Timestamp> {
+        self.timing.at.filter(|at| self.active_since(ledger, now).is_some_and(|since| since < *at))
+    }
+
+    fn active_since(&self, ledger: &Ledger, now: Timestamp) -> Option<Timestamp> {
+        let rotating = self.keys.iter().filter(|key| key.rotate);
+        rotating.filter_map(|key| ledger.active(&key.name, now)?.valid_from).min()
     }
 
     /// Whether a key that should have a standby has none.
@@ -195,6 +210,8 @@ pub struct Requests {
     pub rotate: Option<String>,
     /// The id of a version to replace without waiting.
     pub rotate_now: Option<String>,
+    /// The ids or thumbprints of the standbys that a person has approved.
+    pub approved: Vec<String>,
     /// The ids of the versions that seal other keys. They are neither disabled nor destroyed.
     pub keks_in_use: BTreeSet<String>,
     /// The devices of versions, by version id. One that is in doubt has no entry.

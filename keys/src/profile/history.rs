@@ -40,6 +40,9 @@ pub struct History {
     /// The JWKSStores that hold it, in order of name.
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     pub stores: Vec<StoreCopy>,
+    /// The `maxTTL` that the profile had before a KeyPolicy asked for less, and may keep.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub allowed_ttl: Option<Duration>,
 }
 
 impl History {
@@ -56,6 +59,7 @@ impl History {
             revoked: Vec::new(),
             copies: Vec::new(),
             stores: Vec::new(),
+            allowed_ttl: None,
         }
     }
 
@@ -73,6 +77,7 @@ impl History {
     pub fn merge(&mut self, other: &Self) {
         self.header.absorb(&other.header);
         self.publishes |= other.publishes;
+        self.allowed_ttl = self.allowed_ttl.max(other.allowed_ttl);
         for theirs in &other.entries {
             match self
                 .entries
@@ -171,7 +176,8 @@ impl Record for History {
 
     fn format(&self) -> u32 {
         let has_certificates = self.entries.iter().any(|entry| entry.certificate.is_some());
-        if has_certificates || !self.extras.is_empty() || !self.stores.is_empty() { 2 } else { 1 }
+        let has_more = !self.stores.is_empty() || self.allowed_ttl.is_some();
+        if has_certificates || !self.extras.is_empty() || has_more { 2 } else { 1 }
     }
 }
 

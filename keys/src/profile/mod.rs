@@ -76,7 +76,8 @@ pub struct Plan {
     /// The history to publish and then store.
     pub history: History,
     /// A key has gone missing from a copy. The history is stored before the repair too, so that
-    /// a crash cannot hide that the key must wait again.
+    /// a crash cannot hide that the key must wait again. Likewise for a peer's new key, which a
+    /// new leader would take out again until it has read the store.
     pub store_first: bool,
     /// Write the ConfigMaps even if their contents are right, so that a second writer's stale
     /// write of them fails.
@@ -119,6 +120,8 @@ pub fn plan_with(history: &History, input: Input<'_>, stores: &[KnownStore]) -> 
     planner.place_copies();
     planner.update_certificates();
 
+    let is_new = |entry: &&Entry| history.entry(&entry.kid, entry.tenant.as_deref()).is_none();
+    let adds_a_peers = planner.history.entries.iter().filter(is_new).any(|it| it.peer().is_some());
     let Planner { mut history, wake, problems, fence, withdrawn, .. } = planner;
     history.sort();
     let missing: Vec<bool> = (history.entries.iter())
@@ -133,7 +136,7 @@ pub fn plan_with(history: &History, input: Input<'_>, stores: &[KnownStore]) -> 
     }
     Plan {
         history,
-        store_first: missing.contains(&true),
+        store_first: missing.contains(&true) || adds_a_peers,
         fence,
         withdrawn,
         signing,

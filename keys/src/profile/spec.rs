@@ -38,6 +38,9 @@ pub struct ProfileSpec {
 }
 
 impl ProfileSpec {
+    /// The longest life of a token without `maxTTL`.
+    pub const USUAL_TTL: Duration = Duration::hours(1);
+
     /// The kid that it gives a version.
     pub fn kid_of(&self, version: &Version) -> String {
         version.identity().kid(self.kid, &self.profile_id)
@@ -47,7 +50,7 @@ impl ProfileSpec {
     pub fn max_ttl_for(&self, retain_for: Period) -> Option<Duration> {
         match self.max_ttl {
             Some(ttl) => (Period::Finite(ttl) <= retain_for).then_some(ttl),
-            None => retain_for.min(Period::Finite(Duration::hours(1))).finite(),
+            None => retain_for.min(Period::Finite(Self::USUAL_TTL)).finite(),
         }
     }
 

@@ -161,8 +161,15 @@ impl<'a> Planner<'a> {
     /// With the ids of the histories whose time in the store is over.
     fn new(writer: &'a Writer, input: &'a Input, found: &'a Found) -> (Self, BTreeSet<String>) {
         let copies = input.histories.iter().filter_map(|it| Some((it, it.store(&writer.store)?)));
-        let (staying, due): (Vec<_>, Vec<_>) =
-            copies.partition(|(_, copy)| copy.remove_at.is_none_or(|at| input.now < at));
+        // A peer that has not heard of a revocation would keep that key for its tokens.
+        let is_owed = |history: &History, copy| {
+            let mut keys = found.peers.iter().filter_map(Heard::part).flat_map(|part| &part.keys);
+            history.revoked_in(copy).any(|(_, peer)| peer.is_some())
+                || keys.any(|key| history.revoked.iter().any(|it| it.kid == key.kid))
+        };
+        let (staying, due): (Vec<_>, Vec<_>) = copies.partition(|(history, copy)| {
+            copy.remove_at.is_none_or(|at| input.now < at) || is_owed(history, copy)
+        });
         let known = staying.iter().chain(&due).map(|(_, copy)| copy.number).max().unwrap_or(0);
         let released = due.iter().map(|(history, _)| history.header.id.clone()).collect();
         (Self { writer, input, found, staying, known }, released)

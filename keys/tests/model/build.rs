@@ -51,6 +51,7 @@ pub fn ring(name: &str) -> RingSpec {
         suspend: false,
         export: None,
         exports_by_api: false,
+        timing: Default::default(),
     }
 }
 

@@ -87,6 +87,13 @@ fn what_stores_and_peers_keep_opens_whole() {
 }
 
 #[test]
+fn an_allowance_opens_whole() {
+    let allowance: keywright_keys::Allowance =
+        reopened(include_str!("../fixtures/allowance-1.json"));
+    assert_eq!(allowance.spec, r#"{"keys":[{"algorithm":"ES256"}]}"#);
+}
+
+#[test]
 fn a_newer_format_is_refused_whatever_it_holds() {
     let newer = br#"{"format":2,"record":["something else"]}"#;
     let refusal = FormatError::Newer { found: 2, known: 1 };

@@ -21,7 +21,7 @@ use k8s_openapi::api::{
 };
 use keywright_crds::names;
 use keywright_keys::{
-    ObjectRef,
+    ObjectRef, shortened,
     token::{self, Jws},
 };
 use keywright_store::{World, api};
@@ -61,10 +61,19 @@ type TokenDigest = [u8; 32];
 
 pub(crate) struct Caller {
     pub name: String,
+    pub person: Option<Person>,
     user: UserInfo,
     token: TokenDigest,
     terms: Terms,
     allowance: Arc<Allowance>,
+}
+
+/// Who is behind a ServiceAccount's token that a person has asked for.
+pub(crate) struct Person {
+    /// Whoever asked for the token has put this name into it. Nobody vouches for it.
+    pub claimed_user: Option<String>,
+    /// The API server vouches for this, and its own audit log says to whom it gave that token.
+    pub credential_id: Option<String>,
 }
 
 /// What a token says of itself.
@@ -116,7 +125,7 @@ impl Access {
             let [expires_at, issued_at] = [expiry, expiry - self.accounts.token_lifetime]
                 .map(|at| Some(at.as_second() as f64));
             let terms = Terms { expires_at, issued_at, is_for_url: false };
-            return Ok(self.caller(user, key, terms).await);
+            return Ok(self.caller(user, key, terms, None).await);
         }
         let review = |known| {
             let (access, token) = (self.clone(), token.to_owned());
@@ -191,17 +200,31 @@ impl Access {
         let issued_at = token::object::<Issued>(&jws.payload).map(|it| it.iat);
         let terms =
             Terms { expires_at: claims.exp, issued_at, is_for_url: audience != names::AUDIENCE };
-        Ok(self.caller(user, key, terms).await)
+        let claimed = claims.audiences().find_map(|it| it.strip_prefix(names::CLAIMED_USER));
+        Ok(self.caller(user, key, terms, claimed).await)
     }
 
-    async fn caller(&self, user: UserInfo, token: TokenDigest, terms: Terms) -> Arc<Caller> {
+    async fn caller(
+        &self,
+        user: UserInfo,
+        token: TokenDigest,
+        terms: Terms,
+        claimed_user: Option<&str>,
+    ) -> Arc<Caller> {
         let name = user.username.clone().unwrap_or_default();
+        let is_cli = name.rsplit(':').next() == Some(names::CLI_ACCOUNT);
+        let person = (is_cli || claimed_user.is_some()).then(|| Person {
+            claimed_user: claimed_user.map(|it| shortened(it, 256)),
+            credential_id: (user.extra.as_ref())
+                .and_then(|extra| extra.get("authentication.kubernetes.io/credential-id"))
+                .and_then(|values| values.first().cloned()),
+        });
         let fresh = || Allowance {
             limiter: self.rate_limit.map(RateLimit::per_second),
             share: self.shares.of(&name),
         };
         let allowance = self.allowances.get_or_insert(&name, fresh).await;
-        Arc::new(Caller { name, user, token, terms, allowance })
+        Arc::new(Caller { name, person, user, token, terms, allowance })
     }
 
     /// Keeps a flood of made-up tokens from the API server, and says whose share pays for a review.

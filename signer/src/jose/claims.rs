@@ -44,6 +44,7 @@ pub(crate) struct Issue<'a> {
 #[derive(Debug)]
 pub(crate) struct Complete {
     pub json: String,
+    pub jti: Option<String>,
     pub lifetime: Duration,
     pub expires_at: Timestamp,
 }
@@ -100,6 +101,7 @@ impl Issue<'_> {
         }
         Ok(Complete {
             json: serde_json::to_string(&claims).unwrap_or_default(),
+            jti: claims.get("jti").and_then(|jti| serde_json::from_str(jti.get()).ok()),
             lifetime: Duration::seconds(exp.abs_diff(now)),
             expires_at: Timestamp::from_second(exp).unwrap_or(Timestamp::MAX),
         })

@@ -20,7 +20,9 @@ use std::{
 
 use futures::future::try_join_all;
 use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
-use keywright_store::{Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World};
+use keywright_store::{
+    Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World, forecast::PublicRecords,
+};
 use parking_lot::RwLock;
 use tokio::time::{Instant, timeout};
 
@@ -120,6 +122,10 @@ impl Keys {
                     None => Refusal::not_found(format!("there is no KeyObject {object}")),
                 }
             })
+    }
+
+    pub(crate) fn public_records(&self, object: &ObjectRef) -> Option<PublicRecords> {
+        self.world.index().public_records(object, self.margins)
     }
 
     /// The KeyObject that has a Key ID, and the version's id if it is a version's own.

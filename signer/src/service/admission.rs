@@ -84,8 +84,9 @@ impl Service {
     ) -> Result<Permit<'_>, Refusal> {
         let Asked { operation, or_else, .. } = asked;
         let refuse = |caller: Option<&Caller>, object: Option<&ObjectRef>, refusal: Refusal| {
+            let person = caller.and_then(|caller| caller.person.as_ref());
             let caller = caller.map(|caller| caller.name.as_str());
-            let line = Line { api, caller, route: operation.name(), object, source: None };
+            let line = Line { api, caller, route: operation.name(), object, source: None, person };
             line.write(&Outcome::Refused(refusal.reason));
             refusal
         };
@@ -123,7 +124,7 @@ impl Service {
 
     /// Audits a request that is turned down before its caller is known.
     pub(crate) fn turn_away(&self, api: Api, route: &'static str, refusal: Refusal) -> Refusal {
-        let line = Line { api, caller: None, route, object: None, source: None };
+        let line = Line { api, caller: None, route, object: None, source: None, person: None };
         line.write(&Outcome::Refused(refusal.reason));
         refusal
     }

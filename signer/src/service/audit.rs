@@ -7,7 +7,7 @@ use keywright_serve::Log;
 use tracing::field::display;
 
 use super::Service;
-use crate::{AUDIT_TARGET, Reason, Refusal};
+use crate::{AUDIT_TARGET, Reason, Refusal, access::Person};
 
 /// The API that a request came through. Its audit lines carry the code that its client saw.
 #[derive(Clone, Copy)]
@@ -25,12 +25,15 @@ pub(super) struct Line<'a> {
     pub object: Option<&'a ObjectRef>,
     /// The client's address, for a login.
     pub source: Option<SocketAddr>,
+    pub person: Option<&'a Person>,
 }
 
 /// What an audit line says of the result.
 pub(crate) enum Outcome {
     /// With the kid of the key that was used, if any.
     Done(Option<Arc<str>>),
+    /// A token was made or found valid: its kid and its `jti`.
+    Token(Option<Arc<str>>, Option<String>),
     /// A token or a signature was checked and is not valid, for this reason.
     Invalid(Option<Arc<str>>, &'static str),
     Refused(Reason),
@@ -44,14 +47,17 @@ impl Outcome {
 
 impl Line<'_> {
     pub(super) fn write(self, outcome: &Outcome) {
-        let Self { api, caller, route, object, source } = self;
+        let Self { api, caller, route, object, source, person } = self;
+        let jti = if let Outcome::Token(_, jti) = outcome { jti.as_deref() } else { None };
+        let claimed_user = person.and_then(|it| it.claimed_user.as_deref());
+        let credential_id = person.and_then(|it| it.credential_id.as_deref());
         let (kid, outcome, status) = match outcome {
-            Outcome::Done(kid) => (kid.as_deref(), "ok", api.success_code),
+            Outcome::Done(kid) | Outcome::Token(kid, _) => (kid.as_deref(), "ok", api.success_code),
             Outcome::Invalid(kid, why) => (kid.as_deref(), *why, api.success_code),
             Outcome::Refused(reason) => (None, &*reason.to_string(), (api.refusal_code)(*reason)),
         };
         let (object, source) = (object.map(display), source.map(display));
-        tracing::info!(target: AUDIT_TARGET, caller, route, object, kid, source, outcome, status, "audit");
+        tracing::info!(target: AUDIT_TARGET, caller, claimed_user, credential_id, route, object, kid, jti, source, outcome, status, "audit");
     }
 }
 

@@ -23,7 +23,8 @@ impl Service {
         let mut caller = None;
         let result = message.and_then(|message| self.accounts.start(&message, &mut caller));
         let caller = caller.as_deref();
-        let line = Line { api, caller, route: Self::START_LOGIN, object: None, source };
+        let line =
+            Line { api, caller, route: Self::START_LOGIN, object: None, source, person: None };
         self.audited(result, line, [Outcome::Done(None)].iter()).await
     }
 
@@ -36,7 +37,8 @@ impl Service {
         let (mut caller, address) = (None, source.map(|source| source.ip()));
         let result = async { self.accounts.finish(answer?, address, &mut caller).await }.await;
         let caller = caller.as_deref();
-        let line = Line { api, caller, route: Self::FINISH_LOGIN, object: None, source };
+        let line =
+            Line { api, caller, route: Self::FINISH_LOGIN, object: None, source, person: None };
         self.audited(result, line, [Outcome::Done(None)].iter()).await
     }
 

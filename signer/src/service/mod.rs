@@ -31,6 +31,7 @@ mod operation;
 mod public;
 mod random;
 mod raw;
+mod records;
 mod session;
 #[cfg(test)]
 mod tests;
@@ -61,6 +62,7 @@ pub(crate) use self::{
     public::GetPublicKey,
     random::Random,
     raw::{Message, Scheme, Sign, Verify, Wanted},
+    records::GetRecords,
     session::Session,
     tokens::{IssueToken, SignPayload, SignToken, VerifyToken},
     versions::{FindVersion, ListKeys, ListVersions, Listing, Shown, Standing},

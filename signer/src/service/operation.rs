@@ -21,6 +21,7 @@ pub(crate) enum Operation {
     Export,
     PublicKey,
     Versions,
+    Ledger,
     List,
     Random,
     Identify,
@@ -47,6 +48,7 @@ impl Operation {
             Self::Attest => "keyobjects/attest",
             Self::PublicKey => "keyobjects",
             Self::Versions => "keyobjects/versions",
+            Self::Ledger => "keyobjects/ledger",
             Self::List => "keyobjects/list",
             Self::Random => "random",
             Self::Identify => "identity",
@@ -56,7 +58,7 @@ impl Operation {
     /// The verb and the resource that RBAC must allow. For most, the resource is the name.
     pub(crate) fn permission(self) -> (&'static str, &'static str) {
         match self {
-            Self::PublicKey | Self::Versions => ("get", "keyobjects"),
+            Self::PublicKey | Self::Versions | Self::Ledger => ("get", "keyobjects"),
             Self::List => ("list", "keyobjects"),
             Self::DataKey => Self::Encrypt.permission(),
             Self::Unwrap => Self::Decrypt.permission(),
@@ -76,7 +78,7 @@ impl Operation {
     /// Room for the largest contents in base64url, and for what comes with them.
     pub(super) fn body_limit(self) -> usize {
         match self {
-            Self::PublicKey | Self::List | Self::Random | Self::IssueToken => 0,
+            Self::PublicKey | Self::Ledger | Self::List | Self::Random | Self::IssueToken => 0,
             Self::Versions | Self::Identify | Self::Export => 4096,
             Self::SignToken | Self::VerifyToken | Self::Attest | Self::DataKey | Self::Unwrap => {
                 2 * MAX_CLAIMS_BYTES

@@ -96,6 +96,7 @@ impl Permit<'_> {
             route: session.operation.name(),
             object: self.operation.uses_keys().then_some(&self.target.object),
             source: None,
+            person: self.caller.person.as_ref(),
         };
         let first = session.first.unwrap_or(Outcome::Done(None));
         self.service.audited(result, line, iter::once(&first).chain(&session.later)).await

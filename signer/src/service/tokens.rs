@@ -3,10 +3,10 @@
 use std::sync::Arc;
 
 use keywright_keys::{
-    Algorithm, Duration, Timestamp, quoted,
-    token::{Invalid, Jws},
+    Algorithm, Duration, Timestamp, quoted, shortened,
+    token::{self, Invalid, Jws},
 };
-
+use serde::Deserialize;
 use serde_json::{json, value::to_raw_value};
 
 use super::{
@@ -37,6 +37,7 @@ pub(crate) struct IssueToken<'a> {
 
 pub(crate) struct SignedToken {
     pub jws: SignedJws,
+    jti: Option<String>,
     pub lifetime: Duration,
     pub expires_at: Timestamp,
 }
@@ -89,12 +90,22 @@ impl Request for SignToken<'_> {
         let claims = issue.complete(self.claims.json(), &context.random_id())?;
         keys.retain(|key| key.max_ttl >= claims.lifetime);
         let jws = sign_with_first(keys, self.typ.or(Some("JWT")), claims.json.as_bytes()).await?;
-        Ok(SignedToken { jws, lifetime: claims.lifetime, expires_at: claims.expires_at })
+        Ok(SignedToken {
+            jws,
+            jti: claims.jti,
+            lifetime: claims.lifetime,
+            expires_at: claims.expires_at,
+        })
     }
 
     fn outcome(token: &SignedToken) -> Outcome {
-        Outcome::done_with(&token.jws.kid)
+        audited(Some(token.jws.kid.clone()), token.jti.as_deref())
     }
+}
+
+/// A caller may choose a `jti` of any length.
+fn audited(kid: Option<Arc<str>>, jti: Option<&str>) -> Outcome {
+    Outcome::Token(kid, jti.map(|jti| shortened(jti, 128)))
 }
 
 impl Request for IssueToken<'_> {
@@ -131,7 +142,7 @@ impl Request for IssueToken<'_> {
     }
 
     fn outcome(token: &SignedToken) -> Outcome {
-        Outcome::done_with(&token.jws.kid)
+        SignToken::outcome(token)
     }
 }
 
@@ -179,8 +190,15 @@ impl Request for VerifyToken<'_> {
     }
 
     fn outcome(checked: &CheckedToken) -> Outcome {
-        match checked.claims {
-            Ok(_) => Outcome::Done(checked.kid.clone()),
+        #[derive(Deserialize)]
+        struct Named {
+            jti: String,
+        }
+        match &checked.claims {
+            Ok(claims) => {
+                let jti = token::object::<Named>(claims).map(|it| it.jti);
+                audited(checked.kid.clone(), jti.as_deref())
+            }
             Err(invalid) => Outcome::Invalid(checked.kid.clone(), invalid.name()),
         }
     }

@@ -32,6 +32,7 @@ pub(crate) enum Resource {
     KeyObject,
     SigningProfile,
     JWKSStore,
+    KeyPolicy,
 }
 
 /// Where an object is. With an empty name, it stands for a collection.
@@ -117,7 +118,7 @@ impl fmt::Display for Request {
 }
 
 impl Resource {
-    const ALL: [Self; 8] = [
+    const ALL: [Self; 9] = [
         Self::Namespace,
         Self::Secret,
         Self::ConfigMap,
@@ -126,6 +127,7 @@ impl Resource {
         Self::KeyObject,
         Self::SigningProfile,
         Self::JWKSStore,
+        Self::KeyPolicy,
     ];
 
     pub(crate) fn at(self, namespace: &str, name: &str) -> Place {
@@ -161,6 +163,7 @@ impl Resource {
             Self::KeyObject => "keyobjects",
             Self::SigningProfile => "signingprofiles",
             Self::JWKSStore => "jwksstores",
+            Self::KeyPolicy => "keypolicies",
         }
     }
 }

@@ -52,6 +52,8 @@ struct Member {
     since: Option<Millis>,
     /// The ConfigMaps that its profile tells verifiers to read.
     offered: Vec<Place>,
+    /// Whether it wrote its part as the run began.
+    is_founder: bool,
 }
 
 impl Issuer {
@@ -84,6 +86,7 @@ impl Issuer {
         &mut self,
         place: Option<(usize, Place)>,
         keys: BTreeMap<String, String>,
+        is_plain: bool,
         now: Millis,
     ) -> Option<(Promise, String)> {
         let (what, set) = (describe(&place), self.sets.entry(place).or_default());
@@ -98,7 +101,9 @@ impl Issuer {
             }
         }
         for (kid, key) in before.iter().filter(|(kid, _)| !set.keys.contains_key(*kid)) {
-            set.struck.extend(self.revoked_since.contains_key(kid).then(|| kid.clone()));
+            // Damage takes keys out too, perhaps before this cluster has heard of the revocation.
+            let is_struck = is_plain && self.revoked_since.contains_key(kid);
+            set.struck.extend(is_struck.then(|| kid.clone()));
             if let Some(until) =
                 set.owed.get(kid).filter(|it| **it > now && !self.doomed.contains(key))
             {
@@ -154,7 +159,7 @@ impl Sim {
             names.filter(|(_, it)| !self.oracle.keys.contains_key(it)).collect();
         let is_forged = foreign.contains_key("forged");
         let place = Some((membership.index, place.clone()));
-        let broken = membership.issuer.borrow_mut().change(place, foreign, self.now);
+        let broken = membership.issuer.borrow_mut().change(place, foreign, is_plain, self.now);
         if let Some((promise, what)) = broken.filter(|_| is_plain) {
             self.breach(promise, what);
         } else if is_forged {
@@ -177,6 +182,9 @@ impl Sim {
             {
                 self.breach(Promise::P7, format!("{who} writes {name}"));
             }
+            if name.contains("/parts/") && self.now < SECOND {
+                issuer.members.entry(self.membership().index).or_default().is_founder = true;
+            }
             let part: Value = serde_json::from_str(&text).unwrap();
             for item in part["record"]["revoked"].as_array().into_iter().flatten() {
                 issuer
@@ -195,7 +203,7 @@ impl Sim {
                 .damaged_at
                 .is_some_and(|at| self.now < at + 2 * MINUTE || self.now < issuer.calm_from);
             if let Some((promise, what)) =
-                issuer.change(None, keys, self.now).filter(|_| !is_damaged)
+                issuer.change(None, keys, true, self.now).filter(|_| !is_damaged)
             {
                 self.breach(promise, what);
             }
@@ -225,7 +233,8 @@ impl Sim {
         let places = issuer.sets_for(membership.index, key.made_at);
         // A cluster that joins is known to the others only once it reaches the store.
         let is_known = |place: &&Option<(usize, Place)>| {
-            place.as_ref().is_none_or(|it| issuer.members[&it.0].since == Some(0))
+            let member = place.as_ref().map(|it| &issuer.members[&it.0]);
+            member.is_none_or(|it| it.since == Some(0) && it.is_founder)
         };
         let lacking = places.iter().filter(is_known).find(|place| {
             let since = issuer.sets.get(place).and_then(|set| set.since.get(kid));
@@ -262,6 +271,10 @@ impl Sim {
         let is_settled = |it: &Member| it.since.is_some_and(|at| at + 10 * SECOND <= since);
         for sim in self.peers.iter().chain([self]) {
             let (index, part) = (sim.membership().index, issuer.part(sim.membership().index));
+            // Anyone who can write the bucket can put back a part that its cluster has removed.
+            if issuer.damaged_at.is_some() && issuer.members[&index].since.is_none() {
+                continue;
+            }
             let kids =
                 part["keys"].as_array().into_iter().flatten().filter(|it| it["owner"].is_null());
             for kid in kids.map(|key| key["kid"].as_str().unwrap().to_owned()) {

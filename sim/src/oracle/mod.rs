@@ -6,6 +6,7 @@ mod convergence;
 mod issuer;
 mod published;
 mod records;
+mod timing;
 
 use std::collections::BTreeMap;
 
@@ -76,7 +77,7 @@ pub(crate) struct Oracle {
     /// When etcd was last restored.
     restored_at: Option<Millis>,
     /// How many writes the operators have made.
-    writes: u64,
+    pub writes: u64,
 }
 
 /// A key that some ledger has had.
@@ -95,6 +96,12 @@ pub(crate) struct Key {
     revoked_at: Option<Millis>,
     /// `rotate-now` made it active.
     is_hurried: bool,
+}
+
+impl Key {
+    pub(crate) fn is_standby(&self) -> bool {
+        self.state == State::Valid && self.activated_at.is_none()
+    }
 }
 
 impl Oracle {

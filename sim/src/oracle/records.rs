@@ -106,6 +106,7 @@ impl Sim {
         key.revoked_at = key.revoked_at.or((key.state == State::Revoked).then_some(now));
         if is_activated {
             self.count("keys activated");
+            self.check_timing(&name(version));
         }
         if version.material.handle().is_some_and(|handle| handle.sealed_by().is_some()) {
             self.count("sealed keys written");

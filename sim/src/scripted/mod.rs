@@ -1,6 +1,9 @@
 //! Faults that need a seed's luck, each set up by hand.
 
+mod plans;
+mod policies;
 mod stores;
+mod timing;
 
 use keywright_crds::names;
 use keywright_keys::{Algorithm, ledger::State};
@@ -359,6 +362,29 @@ fn a_revocation_reaches_a_config_map_whose_profile_went_before_it_had_a_history(
 }
 
 #[test]
+fn a_new_leader_keeps_a_key_out_of_the_union_that_the_last_one_struck_and_stored_nowhere() {
+    for seed in 0..4 {
+        let mut sim = begin_with(seed, |_| {});
+        let (key, union) =
+            (sim.oracle.active_name(0), Resource::ConfigMap.at(TEAM, "keywright-jwks"));
+        for (kind, owner) in
+            [("ledger", "team/a"), ("history", "team/api"), ("history", "team/web")]
+        {
+            sim.begin(Fault::Denied(record(&sim, kind, owner).0), MINUTE);
+        }
+        revoke_active_key(&mut sim);
+        assert!(sim.oracle.kids_in(&union).iter().all(|(_, it)| *it != key));
+        let (before, gone) = (sim.report.trace.len(), "a/main v1");
+        sim.processes.retain(|who, _| !OPERATORS.contains(who));
+        sim.leader = None;
+        sim.run_for(5 * SECOND);
+        let writes =
+            sim.report.trace[before..].iter().filter(|it| it.contains("team/keywright-jwks has"));
+        assert_eq!(writes.into_iter().find(|line| line.contains(gone)), None);
+    }
+}
+
+#[test]
 fn a_pass_that_was_planned_before_a_revocation_does_not_put_the_key_back_into_the_union() {
     // The seed decides which of the leader's calls land late.
     for seed in 0..12 {
@@ -428,4 +454,8 @@ fn finish(mut sim: Sim) {
     sim.run_for(MINUTE);
     sim.converge();
     assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
+}
+
+fn decoded(text: &str) -> Vec<u8> {
+    base64::Engine::decode(&base64::engine::general_purpose::STANDARD, text).unwrap()
 }

@@ -178,6 +178,21 @@ fn a_revocation_by_a_peer_makes_the_owner_hand_over() {
 }
 
 #[test]
+fn a_profile_that_leaves_the_store_waits_until_its_peers_have_heard_its_revocations() {
+    let mut sim = begin(2);
+    sim.run_for(MINUTE);
+    let revoked = active_kid(&sim);
+    sim.cluster(1).begin(Fault::StoreCut, 5 * MINUTE);
+    revoke_active_key(&mut sim);
+    change(&mut sim, |it| it.profiles[0].has_store = false);
+    sim.run_for(4 * MINUTE);
+    assert!(object(&sim, "team/api/parts/eu.json").is_some() && has(sim.cluster(1), &revoked));
+    sim.run_for(90 * SECOND);
+    assert!(!has(sim.cluster(1), &revoked) && !object(&sim, SET).unwrap().contains(&revoked));
+    assert_eq!((object(&sim, "team/api/parts/eu.json"), &sim.report.broken), (None, &None));
+}
+
+#[test]
 fn an_old_a_forged_or_a_huge_part_changes_no_config_map() {
     const PART: &str = "team/api/parts/us.json";
     let mut sim = begin(3);
@@ -270,7 +285,7 @@ fn object(sim: &Sim, name: &str) -> Option<String> {
     sim.membership().issuer.borrow().objects.text(name).map(str::to_owned)
 }
 
-fn active(sim: &Sim) -> u64 {
+pub(super) fn active(sim: &Sim) -> u64 {
     sim.oracle.active(0).unwrap().blueprint.number
 }
 
@@ -289,6 +304,6 @@ fn has(sim: &Sim, kid: &str) -> bool {
     set(sim).lines().any(|known| known == kid)
 }
 
-fn status(sim: &Sim, resource: Resource, name: &str) -> String {
+pub(super) fn status(sim: &Sim, resource: Resource, name: &str) -> String {
     sim.server.get(&resource.at(TEAM, name)).unwrap()["status"].to_string()
 }

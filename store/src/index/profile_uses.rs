@@ -41,6 +41,9 @@ impl ProfileUses {
                 access => access == Access::Sign,
             };
             let history = world.index().history_of(&profile.object);
+            if history.is_none() && profile.breaks_a_policy() {
+                continue;
+            }
             history.iter().for_each(|stored| drop(former.remove(&stored.secret)));
             let record = history.as_ref().and_then(|stored| stored.record.as_ref().ok());
             let observed = record.map(&observe).unwrap_or_default();

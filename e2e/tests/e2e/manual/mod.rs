@@ -1,5 +1,6 @@
 //! The tutorial and the how-to pages. Their commands are read from `docs/` when a test runs.
 
+mod fleet;
 mod leave_vault;
 mod links;
 mod reader;
@@ -85,7 +86,8 @@ fn a_leaked_key_stays_revoked_through_a_rotation_and_a_restart() {
 
     let mut reader = Reader::open(&lab, "leaked-key.md");
     reader.run(&format!("TOKEN={}", leaked[0]));
-    reader.follow_through("2. Check");
+    reader.skip_to("In your own namespace");
+    reader.follow_through("In your own namespace");
     leaked.push(app.sign("api"));
     assert!(known.contains(&kid(&leaked[1])), "verifiers did not have the key that took over");
 

@@ -49,6 +49,16 @@ impl Reader {
         }
     }
 
+    /// Passes over the blocks before this heading.
+    pub fn skip_to(&mut self, heading: &str) {
+        self.next = self.blocks.iter().position(|block| block.heading == heading).unwrap();
+    }
+
+    /// For a page whose other blocks another test runs.
+    pub fn skip_rest(&mut self) {
+        self.next = self.blocks.len();
+    }
+
     /// Runs the blocks under a heading once more.
     #[track_caller]
     pub fn repeat(&self, heading: &str) {

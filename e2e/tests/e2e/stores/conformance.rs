@@ -25,7 +25,8 @@ async fn conforms<D: Destination<Error: Debug> + ?Sized>(
     text_of: fn(&D::Content) -> String,
 ) {
     let write = async |text: &str, version: Option<&str>| {
-        place.write_if_unchanged(name, &make(text), version).await.unwrap().map(|it| it.version)
+        let written = place.write_if_unchanged(name, &make(text), version).await;
+        written.expect(text).map(|it| it.version)
     };
     let read =
         async || place.read(name).await.unwrap().map(|it| (text_of(&it.content), it.version));
@@ -99,6 +100,8 @@ fn connect(account: &Account) -> Arc<dyn Bucket> {
 
 fn bucket_conforms(kind: &'static str) {
     let Store { server, .. } = &Store::start(kind);
+    // SeaweedFS makes its volumes at the first write, which takes longer than a call may.
+    server.ask("put", json!(["huge", "x"])).unwrap();
     Runtime::new().unwrap().block_on(async {
         let (bucket, name) = (connect(&server.access.account), "a.b/c/.well-known/d");
         let text_of = |object: &Object| {

@@ -35,6 +35,7 @@ pub(super) fn router() -> Router<Arc<Signer>> {
         .route("/v1/namespaces/{namespace}/{resource}/{name}/{verb}", routing::post(post))
         .route("/v1/namespaces/{namespace}/keyobjects/{name}", get(Operation::PublicKey))
         .route("/v1/namespaces/{namespace}/keyobjects/{name}/versions", get(Operation::Versions))
+        .route("/v1/namespaces/{namespace}/keyobjects/{name}/ledger", get(Operation::Ledger))
         .route("/v1/random", routing::get(random))
 }
 
@@ -115,6 +116,7 @@ async fn translate(
         Operation::Export => Box::pin(export::entries(session, input)).await,
         Operation::PublicKey => raw::public_key(session, input).await,
         Operation::Versions => Box::pin(versions::list(session, input)).await,
+        Operation::Ledger => Box::pin(versions::ledger(session)).await,
         Operation::Random => raw::random(session, input).await,
         Operation::List | Operation::Identify | Operation::IssueToken => {
             Err(Refusal::invalid("another API has this route"))

@@ -1,11 +1,11 @@
-//! The JSON of `versions`.
+//! The JSON of `versions` and `ledger`.
 
 use serde_json::{Value, json};
 
 use super::fields::{Input, missing_object_or, to_json};
 use crate::{
     Refusal,
-    service::{FindVersion, ListVersions, Session, Shown},
+    service::{FindVersion, GetRecords, ListVersions, Session, Shown},
 };
 
 pub(super) async fn list(session: &mut Session<'_>, input: Input<'_>) -> Result<String, Refusal> {
@@ -33,4 +33,9 @@ fn version(shown: &Shown) -> Value {
         version["publicKey"] = key.pem().into();
     }
     version
+}
+
+pub(super) async fn ledger(session: &mut Session<'_>) -> Result<String, Refusal> {
+    let reply = to_json(&session.perform(GetRecords).await?);
+    session.hold(reply.len()).map(|()| reply)
 }

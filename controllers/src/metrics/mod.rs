@@ -1,5 +1,7 @@
 //! The operator's metrics. No label names a namespaced object, so their number is bounded.
 
+mod fleet;
+
 use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
 
 use keywright_crds::Conditions;
@@ -132,7 +134,10 @@ impl Collector for Census {
         objects.extend(by_state("SigningProfile", profiles.iter().map(|view| &view.status.health)));
         let stores = catalog.stores.all();
         objects.extend(by_state("JWKSStore", stores.iter().map(|view| &view.status.health)));
+        let policies = catalog.policies.all();
+        objects.extend(by_state("KeyPolicy", policies.iter().map(|view| &view.status.health)));
         gauges(&mut encoder, "keywright_objects", "Resources by state", objects)?;
+        fleet::encode(&mut encoder, catalog, self.world.now())?;
 
         let by_store = |holds: fn(&Conditions) -> bool| {
             stores.iter().map(move |view| {
