@@ -105,7 +105,7 @@ programs: tools
 
 test-tools:
 	@bash e2e/needs.sh faketime:faketime openssl:openssl ssh-keygen:openssh-client \
-	  age:age softhsm2-util:softhsm2 swtpm:swtpm tpm2:tpm2-tools \
+	  age:age sqlite3:sqlite3 softhsm2-util:softhsm2 swtpm:swtpm tpm2:tpm2-tools \
 	  tinyproxy:tinyproxy-bin microsocks:microsocks strace:strace \
 	  '/usr/lib/*/libtss2-tcti-swtpm.so.0:libtss2-tcti-swtpm0' \
 	  '/usr/lib/*/engines-3/gost.so:libengine-gost-openssl'

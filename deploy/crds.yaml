@@ -1104,6 +1104,51 @@ spec:
                 - Retain
                 - Destroy
                 type: string
+              destroy:
+                description: |-
+                  Keys for data to destroy for good, once each has been disabled for destroyWait and nobody
+                  has asked for it.
+                items:
+                  description: A version to destroy.
+                  properties:
+                    force:
+                      description: "true: at once, with no evidence that it is unused. kid must then be its id."
+                      type: boolean
+                    kid:
+                      description: The version's id, its Key ID or its kid.
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                  required:
+                  - kid
+                  type: object
+                maxItems: 1024
+                type: array
+              destroyWait:
+                description: "How long a version must have been disabled before it may be destroyed. Default: 7d."
+                maxLength: 64
+                nullable: true
+                x-kubernetes-int-or-string: true
+                x-kubernetes-validations:
+                - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                  rule: >-
+                    type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                    *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+              disable:
+                description: Retained keys for data that refuse to decrypt, until their item is removed.
+                items:
+                  description: One version of a key for data.
+                  properties:
+                    kid:
+                      description: The version's id, its Key ID or its kid.
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                  required:
+                  - kid
+                  type: object
+                maxItems: 1024
+                type: array
               expireAfter:
                 description: >-
                   The whole ring stops signing this long after it was first made, and is not
@@ -1333,6 +1378,14 @@ spec:
                       default: true
                       description: "false: this key is replaced only by a changed import, not even after a revocation."
                       type: boolean
+                    rotateAfterMessages:
+                      description: |-
+                        Rotates early, once a version has encrypted this many messages. Default for AES-GCM:
+                        2147483648, half of what random nonces allow.
+                      format: int64
+                      minimum: 1.0
+                      nullable: true
+                      type: integer
                   required:
                   - algorithm
                   type: object
@@ -1365,6 +1418,34 @@ spec:
                 required:
                 - name
                 type: object
+              recover:
+                description: >-
+                  Expired keys for data that are to decrypt again. Removing an item does not undo
+                  it.
+                items:
+                  description: One version of a key for data.
+                  properties:
+                    kid:
+                      description: The version's id, its Key ID or its kid.
+                      maxLength: 512
+                      minLength: 1
+                      type: string
+                  required:
+                  - kid
+                  type: object
+                maxItems: 1024
+                type: array
+              renamedFrom:
+                description: |-
+                  Takes the keys of this KeyObject of the same namespace once it is deleted, and makes none
+                  meanwhile.
+                maxLength: 253
+                nullable: true
+                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                type: string
+              requireAAD:
+                description: "true: encrypt, decrypt, rewrap and datakey refuse a request with no aad."
+                type: boolean
               revoke:
                 description: Versions that must no longer be trusted. Removing an item does not undo it.
                 items:
@@ -1602,6 +1683,10 @@ spec:
                     items:
                       type: string
                     type: array
+                  nextStep:
+                    description: What a person must do next, if anything.
+                    nullable: true
+                    type: string
                   phase:
                     description: |-
                       Preparing: new versions are being made. Publishing: they wait to become active. Draining:
@@ -1677,6 +1762,10 @@ spec:
                       description: The id of the device that it was put on.
                       nullable: true
                       type: string
+                    disabledAt:
+                      description: Since when it refuses to decrypt, because it is disabled.
+                      nullable: true
+                      type: string
                     expiresAt:
                       description: When a retained version is due to expire, or when it did.
                       nullable: true
@@ -1704,6 +1793,10 @@ spec:
                       type: string
                     provider:
                       description: The KeyProvider that holds it.
+                      type: string
+                    recoveredAt:
+                      description: Since when it decrypts again, although it has expired.
+                      nullable: true
                       type: string
                     retainedAt:
                       description: When it stopped signing.

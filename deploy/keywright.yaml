@@ -339,7 +339,7 @@ spec:
     # The managers of each request's annotation, before and after this write.
     - name: requests
       expression: >-
-        ['approve', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
+        ['approve', 'destroy', 'disable', 'recover', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
           [[name]] + [oldObject, object].map(version,
             dyn(version).metadata.managedFields.filter(entry,
               entry.fieldsV1[?'f:metadata'][?'f:annotations'][?('f:keywright.dev/' + name)].hasValue()
@@ -378,7 +378,7 @@ spec:
   variables:
     - name: changed
       expression: >-
-        ['approve', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
+        ['approve', 'destroy', 'disable', 'recover', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
           object.metadata.?annotations[?key].hasValue()
           && object.metadata.?annotations[?key] != oldObject.metadata.?annotations[?key])
     - name: inGit
@@ -419,7 +419,6 @@ metadata:
 spec:
   policyName: keywright-warn-of-flux
   validationActions: [Warn]
-
 ---
 apiVersion: v1
 kind: Service

@@ -74,7 +74,7 @@ rules:
     verbs: [get, list, watch, create, update, delete]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
-    verbs: [get, list, watch, create, patch]
+    verbs: [get, list, watch, create, patch, update, delete]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -151,6 +151,14 @@ rules:
     resources: [leases]
     resourceNames: [keywright-logins]
     verbs: [get, create, update]
+  # Reports of usage, which it can add and not change; and for which time they are complete.
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    verbs: [create]
+  - apiGroups: [coordination.k8s.io]
+    resources: [leases]
+    resourceNames: [keywright-usage]
+    verbs: [get]
 ---
 apiVersion: rbac.authorization.k8s.io/v1
 kind: RoleBinding
@@ -163,6 +171,37 @@ metadata:
 roleRef: {apiGroup: rbac.authorization.k8s.io, kind: Role, name: keywright-signer}
 subjects:
   - {kind: ServiceAccount, name: keywright-signer, namespace: "keywright-system"}
+---
+# RBAC cannot limit a creation by name. Without this, a signer could make the operator's Lease.
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicy
+metadata:
+  name: keywright-signer-leases
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+spec:
+  matchConstraints:
+    resourceRules:
+      - {apiGroups: [coordination.k8s.io], apiVersions: [v1], operations: [CREATE], resources: [leases]}
+  matchConditions:
+    - name: by-a-signer
+      expression: request.userInfo.username == 'system:serviceaccount:keywright-system:keywright-signer'
+  validations:
+    - expression: object.metadata.name == 'keywright-logins' || object.metadata.name.startsWith('keywright-usage-')
+      message: a signer may make only its reports of usage, and the Lease keywright-logins
+---
+apiVersion: admissionregistration.k8s.io/v1
+kind: ValidatingAdmissionPolicyBinding
+metadata:
+  name: keywright-signer-leases
+  labels:
+    app.kubernetes.io/name: keywright
+    app.kubernetes.io/version: 0.1.0
+spec:
+  policyName: keywright-signer-leases
+  validationActions: [Deny]
+
 ---
 apiVersion: v1
 kind: ServiceAccount

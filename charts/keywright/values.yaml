@@ -165,6 +165,35 @@ agent:
   tolerations: []
   affinity: {}
 
+# A CronJob that writes an encrypted backup of every key. See docs/scheduled-backups.md.
+backup:
+  # Such as "0 * * * *". Empty: no backups.
+  schedule: ""
+  # age public keys. Keep the private ones outside the cluster.
+  recipients: []
+  keep: 48
+  # With no newer backup, an alert fires and doctor fails.
+  maxAge: 3h
+  # Give one of these two. A pod's volume, such as {persistentVolumeClaim: {claimName: backups}}.
+  volume: {}
+  # A JWKSStore's s3, gcs or azureBlob, such as {s3: {bucket: …}}. It must be a private bucket.
+  bucket: {}
+  # The folder in that bucket.
+  prefix: ""
+  resources:
+    requests: {cpu: 50m, memory: 128Mi}
+    limits: {memory: 1Gi}
+  # For workload identity.
+  serviceAccountAnnotations: {}
+  podLabels: {}
+  extraEnv: []
+  podSecurityContext:
+    runAsNonRoot: true
+    runAsUser: 65532
+    runAsGroup: 65532
+    fsGroup: 65532
+    seccompProfile: {type: RuntimeDefault}
+
 # Ingress and httpRoute both lead to the signer's public listener, which serves only
 # /<namespace>/<profile>/jwks.json and its neighbours.
 ingress:

@@ -145,7 +145,11 @@ pub(crate) async fn annotate<S: Spec>(
     let api = S::api(client, &object.namespace);
     for _ in 0..10 {
         let meta = api::call(api.get_metadata(&object.name)).await?.metadata;
-        let annotations = json!({name: value(rules::annotation(&meta, name))});
+        let new = Some(value(rules::annotation(&meta, name))).filter(|text| !text.is_empty());
+        if new.is_none() && rules::annotation(&meta, name).is_none() {
+            return Ok(());
+        }
+        let annotations = json!({name: new});
         let patch = Patch::Merge(
             json!({"metadata": {"resourceVersion": meta.resource_version, "annotations": annotations}}),
         );

@@ -193,7 +193,7 @@ pub(crate) async fn decrypt(connection: &Connection, options: Cipher) -> anyhow:
 
 /// Whether a refusal is the answer no, and not a failure.
 pub(crate) fn is_about_ciphertext(kind: Kind) -> bool {
-    matches!(kind, Kind::Undecryptable | Kind::Revoked | Kind::Expired)
+    matches!(kind, Kind::Undecryptable | Kind::Disabled | Kind::Revoked | Kind::Expired)
 }
 
 #[derive(Args)]

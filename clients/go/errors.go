@@ -21,6 +21,8 @@ var (
 	ErrNotFound = errors.New("keywright: not found")
 	// ErrNotActive means that a Signer's version has been replaced. Get a new Signer.
 	ErrNotActive = errors.New("keywright: the version is not active")
+	// ErrDisabled means that the version is disabled, and can be enabled again.
+	ErrDisabled = errors.New("keywright: the version is disabled")
 	// ErrRevoked means that the version is revoked.
 	ErrRevoked = errors.New("keywright: the version is revoked")
 	// ErrExpired means that the version has expired.
@@ -66,6 +68,8 @@ func (e *Error) Unwrap() error {
 		return ErrNotFound
 	case "NotActive":
 		return ErrNotActive
+	case "Disabled":
+		return ErrDisabled
 	case "Revoked":
 		return ErrRevoked
 	case "Expired":

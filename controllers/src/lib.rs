@@ -22,13 +22,14 @@ mod profile;
 mod queue;
 mod right_of_way;
 mod stores;
+mod tallies;
 mod terms;
 mod triggers;
 
 use std::{collections::BTreeSet, sync::Arc};
 
 use keywright_crds::names;
-use keywright_keys::{Margins, ObjectRef, jwks::Files};
+use keywright_keys::{Margins, ObjectRef, jwks::Files, tally::Coverage};
 use keywright_store::{Cache, Clock, Published, Watch, World};
 use kube::Api;
 use parking_lot::Mutex;
@@ -91,6 +92,8 @@ pub async fn run_within(world: Arc<World>, settings: Settings, limits: Limits) {
         profiles: Queue::of_width(profile::UNDER_WAY),
         stores: Queue::default(),
         policies: Queue::default(),
+        tallies: Queue::default(),
+        coverage: Mutex::default(),
         workers: Workers::default(),
         permits: WorkPermits::default(),
         right_of_way: RightOfWay::default(),
@@ -115,6 +118,7 @@ async fn work(context: &Arc<Context>) {
     tokio::join!(
         clock::watch(context),
         stores::run(context),
+        tallies::run(context),
         context
             .policies
             .run("KeyPolicy", context, |object, _| key_policy::reconcile(context.clone(), object)),
@@ -162,6 +166,9 @@ struct Context {
     profiles: Queue,
     stores: Queue,
     policies: Queue,
+    tallies: Queue,
+    /// As this term has last stored it. Until then it covers nothing.
+    coverage: Mutex<Coverage>,
     workers: Workers,
     permits: WorkPermits,
     right_of_way: RightOfWay,

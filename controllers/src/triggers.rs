@@ -217,6 +217,7 @@ impl Context {
         if old.zip(new).is_none_or(|(old, new)| !old.asks_the_same_as(new)) {
             // Profiles follow once the ledger has, so that they see both changes as one.
             self.rings.queue_profiles_after_pass(&view.object);
+            old.into_iter().chain(new).for_each(|view| self.wake_other_end_of_rename(view));
             self.count_violations();
             self.wake_sealers();
             if let Some(old) = old {
@@ -234,6 +235,15 @@ impl Context {
             }
         }
         self.key_objects.push(&view.object, urgency);
+    }
+
+    fn wake_other_end_of_rename(&self, view: &KeyObjectView) {
+        let (index, source) = (self.world.index(), self.world.index().source_of(view));
+        for heir in source.iter().chain([&view.object]).flat_map(|it| index.heirs_of(it)) {
+            self.rings.queue_profiles_after_pass(&heir.object);
+            self.key_objects.push(&heir.object, Routine);
+        }
+        source.iter().for_each(|source| self.key_objects.push(source, Routine));
     }
 
     fn profile_changed(&self, old: Option<&ProfileView>, new: Option<&ProfileView>) {
@@ -268,6 +278,9 @@ impl Context {
         let urgency = if revoked(new) > revoked(old) { Urgent } else { Routine };
         self.key_objects.push(&stored.owner, Routine);
         self.wake_sealers();
+        for former in old.into_iter().chain(new).filter(|_| self.is_renaming(old, new)) {
+            self.wake_after_rename(former);
+        }
         // Another object may have been warned that this one has left keys under its Key ID.
         let key_ids =
             stored.record.iter().flat_map(|ledger| &ledger.key_id).flat_map(|it| it.parse());
@@ -296,6 +309,26 @@ impl Context {
             self.world.catalog.key_objects.get(&stored.owner).as_deref(),
             urgency,
         );
+    }
+
+    /// Whether a ledger has come, gone or changed its names.
+    fn is_renaming(&self, old: Option<&Stored<Ledger>>, new: Option<&Stored<Ledger>>) -> bool {
+        let names = |it: &Stored<Ledger>| {
+            (it.owner.clone(), it.record.as_ref().ok().and_then(|it| it.renamed_from.clone()))
+        };
+        old.map(names) != new.map(names)
+    }
+
+    fn wake_after_rename(&self, stored: &Stored<Ledger>) {
+        let (catalog, owner) = (&self.world.catalog, &stored.owner);
+        let former = stored.record.iter().flat_map(|ledger| &ledger.renamed_from);
+        let former = former.map(|name| ObjectRef::new(&owner.namespace, name));
+        let heirs = catalog.renamed_from(owner).into_iter().map(|heir| heir.object.clone());
+        former
+            .chain(heirs)
+            .chain([owner.clone()])
+            .for_each(|it| self.key_objects.push(&it, Routine));
+        self.wake_profiles_of(owner, None, Routine);
     }
 
     fn history_changed(&self, old: Option<&Stored<History>>, new: Option<&Stored<History>>) {

@@ -3,7 +3,7 @@ use kube::{CustomResource, KubeSchema};
 use schemars::JsonSchema;
 use serde::{Deserialize, Serialize};
 
-use crate::{CertificateSpec, CertificateStatus, Conditions, schema};
+use crate::{CertificateSpec, CertificateStatus, Conditions, DestroyEntry, VersionRef, schema};
 
 /// The keys of the ring, and how they rotate.
 #[derive(CustomResource, Clone, Debug, PartialEq, Serialize, Deserialize, KubeSchema)]
@@ -55,6 +55,31 @@ pub struct KeyObjectSpec {
     #[serde(default, skip_serializing_if = "Vec::is_empty")]
     #[schemars(length(max = 1024))]
     pub revoke: Vec<RevokeEntry>,
+    /// Retained keys for data that refuse to decrypt, until their item is removed.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub disable: Vec<VersionRef>,
+    /// Expired keys for data that are to decrypt again. Removing an item does not undo it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub recover: Vec<VersionRef>,
+    /// Keys for data to destroy for good, once each has been disabled for destroyWait and nobody
+    /// has asked for it.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    #[schemars(length(max = 1024))]
+    pub destroy: Vec<DestroyEntry>,
+    /// How long a version must have been disabled before it may be destroyed. Default: 7d.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "schema::duration")]
+    pub destroy_wait: Option<String>,
+    /// true: encrypt, decrypt, rewrap and datakey refuse a request with no aad.
+    #[serde(rename = "requireAAD", default, skip_serializing_if = "std::ops::Not::not")]
+    pub require_aad: bool,
+    /// Takes the keys of this KeyObject of the same namespace once it is deleted, and makes none
+    /// meanwhile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(max = 253), pattern(schema::NAME))]
+    pub renamed_from: Option<Box<str>>,
     /// The whole ring stops signing this long after it was first made, and is not replaced.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(schema_with = "schema::duration")]
@@ -136,6 +161,11 @@ pub struct KeyEntry {
     /// Gives each version an X.509 certificate. An imported key keeps the one that it came with.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub certificate: Option<Box<CertificateSpec>>,
+    /// Rotates early, once a version has encrypted this many messages. Default for AES-GCM:
+    /// 2147483648, half of what random nonces allow.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(with = "Option<i64>", range(min = 1))]
+    pub rotate_after_messages: Option<u64>,
 }
 
 /// A key that exists already.
@@ -347,6 +377,9 @@ pub struct MigrationStatus {
     pub to: String,
     /// How many versions the old providers still hold.
     pub remaining: i64,
+    /// What a person must do next, if anything.
+    #[serde(rename = "nextStep", default, skip_serializing_if = "Option::is_none")]
+    pub next_step: Option<String>,
 }
 
 /// One version of one key.
@@ -395,6 +428,12 @@ pub struct VersionStatus {
     /// When a retained version is due to expire, or when it did.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub expires_at: Option<String>,
+    /// Since when it refuses to decrypt, because it is disabled.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disabled_at: Option<String>,
+    /// Since when it decrypts again, although it has expired.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovered_at: Option<String>,
     /// When it was revoked.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revoked_at: Option<String>,

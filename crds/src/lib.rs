@@ -10,6 +10,7 @@ mod jwks_store;
 mod key_object;
 mod key_policy;
 mod key_provider;
+mod retirement;
 mod schema;
 mod signing_profile;
 mod version_status;
@@ -23,6 +24,7 @@ pub use jwks_store::*;
 pub use key_object::*;
 pub use key_policy::*;
 pub use key_provider::*;
+pub use retirement::{DataRequests, DestroyEntry, VersionRef};
 pub use signing_profile::*;
 
 /// The CustomResourceDefinitions.

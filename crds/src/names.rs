@@ -44,6 +44,12 @@ pub const APPROVE: &str = "keywright.dev/approve";
 pub const MADE_FOR: &str = "keywright.dev/made-for";
 /// On a KeyObject or SigningProfile: the JSON of `spec.revoke`.
 pub const REVOKE: &str = "keywright.dev/revoke";
+/// On a KeyObject: the JSON of `spec.disable`.
+pub const DISABLE: &str = "keywright.dev/disable";
+/// On a KeyObject: the JSON of `spec.recover`.
+pub const RECOVER: &str = "keywright.dev/recover";
+/// On a KeyObject: the JSON of `spec.destroy`.
+pub const DESTROY: &str = "keywright.dev/destroy";
 /// On a KeyObject: the id of a version whose certificate request is to be shown in status.
 pub const REQUEST_CERTIFICATE: &str = "keywright.dev/request-certificate";
 /// On a KeyObject: a chain as PEM, to be stored for the version whose key it has.

@@ -38,6 +38,8 @@ impl VersionStatus {
                     .expires_at()
                     .or(version.ended_at.filter(|_| version.state == State::Expired)),
             ),
+            disabled_at: text(version.disabled_at),
+            recovered_at: text(version.recovered_at.filter(|_| version.is_recovered())),
             revoked_at: text(version.revocation.as_ref().map(|revocation| revocation.at)),
             revocation_reason: version
                 .revocation

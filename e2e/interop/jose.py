@@ -48,8 +48,8 @@ def authlib_token(job: dict[str, Any]) -> Any:
     return session.fetch_token(job["url"], verify=job["ca"], **job["form"])
 
 
-def cyclonedx_errors(job: str) -> Any:
-    error = JsonStrictValidator(SchemaVersion.V1_6).validate_str(job)
+def cyclonedx_errors(job: dict[str, Any]) -> Any:
+    error = JsonStrictValidator(SchemaVersion.V1_6).validate_str(job["bom"])
     return error and str(error)
 
 

@@ -12,7 +12,7 @@ source "$(dirname "${BASH_SOURCE[0]}")/../packaging/common.sh"
   die "The node test needs root on x86-64 Linux, for its network namespace and the node's disk."
 [[ ${FAMILIES:-6,4} =~ ^(4|6|4,6|6,4)$ ]] || die "FAMILIES is '$FAMILIES'. Set it to 4, 6, 4,6 or 6,4."
 command -v go >/dev/null || die "Go is missing. Install Go 1.26 or later (https://go.dev/dl)."
-need_packages qemu-system-x86_64:qemu-system-x86 ip:iproute2 mkfs.ext4:e2fsprogs openssl:openssl jq:jq curl:curl swtpm:swtpm
+need_packages qemu-system-x86_64:qemu-system-x86 ip:iproute2 mkfs.ext4:e2fsprogs openssl:openssl jq:jq curl:curl swtpm:swtpm age:age
 KEYWRIGHT_BIN=$(keywright_binary)
 RELOADER=$(bash e2e/node/reloader.sh)
 export KEYWRIGHT_BIN RELOADER

@@ -180,7 +180,8 @@ for pod in $(pods); do
   kubectl get --raw "/api/v1/namespaces/keywright-system/pods/${pod#pod/}:8081/proxy/metrics"
 done >metrics.log
 grep -oh 'keywright_[a-z_]*' "$repository"/charts/keywright/files/* | while read -r metric; do
-  grep -q "^${metric}[ {]" metrics.log || die "no pod serves $metric"
+  # One about stores, policies or backups has no series until there are some.
+  grep -q -e "^${metric}[ {]" -e "^# TYPE $metric " metrics.log || die "no pod serves $metric"
 done
 
 step "Through a helm upgrade that replaces every pod, and takes away access to Secrets"
@@ -245,5 +246,14 @@ echo "$kid signs before and after"
 patiently 300 has_pods 5
 expect_open_ports
 keywright doctor
+
+step "The CronJob writes backups to a volume, keeps the last, and doctor knows of it"
+system apply -f "$repository/e2e/node/backups.yaml"
+age-keygen -o backup.key
+chart upgrade --set "backup.schedule=* * * * *,backup.keep=1,backup.recipients={$(age-keygen -y backup.key)}" \
+  --set backup.volume.persistentVolumeClaim.claimName=backups
+has_pruned() { system logs --selector app.kubernetes.io/component=backup | grep '^Deleted keywright-'; }
+patiently 400 has_pruned
+keywright doctor | grep 'the last is keywright-'
 
 step "Passed"

@@ -210,3 +210,45 @@ tests:
               summary: a cannot write its log, and has dropped lines.
               runbook: docs/monitoring.md#keywrightloglinesdropped
       - {alertname: KeywrightLogLinesDropped, eval_time: 30m, exp_alerts: []}
+
+  - name: KeywrightKeyWornOut waits and then fires
+    interval: 1m
+    input_series:
+      - {series: 'keywright_rings_worn_out', values: 0+0x9 1+0x120}
+    alert_rule_test:
+      - {alertname: KeywrightKeyWornOut, eval_time: 14m, exp_alerts: []}
+      - alertname: KeywrightKeyWornOut
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: critical}
+            exp_annotations:
+              summary: A key has encrypted more than rotateAfterMessages, and is not replaced.
+              runbook: docs/monitoring.md#keywrightkeywornout
+
+  - name: KeywrightBackupOverdue waits and then fires
+    interval: 1m
+    input_series:
+      - {series: 'keywright_backup_overdue', values: 0+0x9 1+0x120}
+    alert_rule_test:
+      - {alertname: KeywrightBackupOverdue, eval_time: 14m, exp_alerts: []}
+      - alertname: KeywrightBackupOverdue
+        eval_time: 15m
+        exp_alerts:
+          - exp_labels: {severity: warning}
+            exp_annotations:
+              summary: The last backup is too old.
+              runbook: docs/monitoring.md#keywrightbackupoverdue
+
+  - name: KeywrightBackupBehind waits and then fires
+    interval: 1m
+    input_series:
+      - {series: 'keywright_backup_lacks{what="key"}', values: 0+0x9 1+0x120}
+    alert_rule_test:
+      - {alertname: KeywrightBackupBehind, eval_time: 99m, exp_alerts: []}
+      - alertname: KeywrightBackupBehind
+        eval_time: 100m
+        exp_alerts:
+          - exp_labels: {severity: warning, what: key}
+            exp_annotations:
+              summary: The last backup lacks a key.
+              runbook: docs/monitoring.md#keywrightbackupbehind

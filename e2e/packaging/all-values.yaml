@@ -37,3 +37,7 @@ monitoring:
   prometheusRule: {enabled: true}
   dashboard: {enabled: true}
 rbac: {cliUsers: [{kind: Group, name: developers}]}
+backup:
+  schedule: 0 * * * *
+  recipients: [age1ql3z7hjy54pw3hyww5ayyfg7zqgvc7w3j2elw8zmrj2kg5sfn9aqmcac8p]
+  volume: {persistentVolumeClaim: {claimName: backups}}

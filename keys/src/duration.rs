@@ -207,6 +207,12 @@ impl Margins {
         self.clock_skew + self.signer_staleness
     }
 
+    /// How long a deleted object's keys are not destroyed. Some tools prune the old name of a
+    /// rename before they apply the new one.
+    pub fn rename_grace(self) -> Duration {
+        self.total().min(Duration::seconds(30))
+    }
+
     /// How long a key waits after publication. The write and the wait may be timed by different
     /// clocks, so the skew is added.
     pub fn lead(self, publish_ahead: Duration) -> Duration {

@@ -9,7 +9,7 @@
 //! ```
 //!
 //! The smaller rules are in [`names`], [`usage`], [`import`], [`ownership`], [`policy`], [`sealing`],
-//! [`certificate`], [`stores`] and [`token`]. `docs/glossary.md` explains the words.
+//! [`certificate`], [`stores`], [`tally`] and [`token`]. `docs/glossary.md` explains the words.
 
 pub mod certificate;
 pub mod import;
@@ -22,6 +22,7 @@ pub mod policy;
 pub mod profile;
 pub mod sealing;
 pub mod stores;
+pub mod tally;
 pub mod token;
 pub mod usage;
 
@@ -33,6 +34,7 @@ mod kid;
 mod object;
 mod problem;
 mod public_key;
+mod receipt;
 mod record;
 mod revocation;
 
@@ -45,6 +47,7 @@ pub use kid::{Identity, KidRule};
 pub use object::{ObjectRef, is_name};
 pub use problem::{Problem, Reason, quoted};
 pub use public_key::{InvalidPublicKey, Jwk, PublicKey};
+pub use receipt::Receipt;
 pub use record::{FormatError, Header, Owned, Record, Site, read_versioned};
 pub use revocation::{Revocation, RevocationReason, RevokeRequest};
 

@@ -128,6 +128,11 @@ pub enum Reason {
     PolicyViolation,
     KeyStillInSecret,
     AlgorithmChanges,
+    DestroyHeld,
+    KeyWornOut,
+    AwaitingRename,
+    RenameConflict,
+    RenameSourceNotFound,
 }
 
 impl fmt::Display for Reason {

@@ -93,6 +93,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     tasks.spawn("follows the cluster", world.clone().follow(Watch::RENEWAL));
     tasks.spawn("follows the JWKSStores", world.clone().follow_stores());
     tasks.spawn("follows the KeyPolicies", world.clone().follow_policies());
+    tasks.spawn("follows the tallies", world.clone().follow_tallies());
+    tasks.spawn("follows the backups", world.clone().follow_backups());
     tasks.spawn("writes back what the store loses", world.clone().mend());
     tasks.spawn("follows the authority", authority.clone().follow());
     tasks.spawn("provides the authority", authority.clone().provide());

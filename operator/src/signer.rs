@@ -60,6 +60,9 @@ pub(crate) struct Options {
     /// How long a provider whose sealed keys cannot be opened keeps a new signer from being ready; 0s is not at all
     #[arg(long, env = "KEYWRIGHT_UNSEAL_WAIT", default_value = "15m", value_name = "DURATION")]
     unseal_wait: Duration,
+    /// How often it reports the use of keys for data; 1s to 1h
+    #[arg(long, env = "KEYWRIGHT_USAGE_INTERVAL", default_value = "1m", value_name = "DURATION", value_parser = usage_interval)]
+    usage_interval: Duration,
     #[command(flatten)]
     process: process::Options,
 }
@@ -106,6 +109,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     tasks.spawn("follows the cluster", world.follow(renewal));
     tasks.spawn("follows the authority", authority.clone().follow());
     tasks.spawn("follows the clock", signer.clone().follow_clock());
+    tasks.spawn("reports usage", signer.clone().report_usage(options.usage_interval));
     tasks.spawn("follows the accounts", accounts.clone().follow());
 
     // This is asked only at the start. Later, all replicas would leave the Service at once.
@@ -121,7 +125,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     let (root, stopping, current) = (authority.root(), stop.clone(), signer.clone());
     let readiness = move || match () {
         () if stopping.has_come() => Err("stopping"),
-        () if !current.is_current() || !accounts.is_current() => {
+        () if !current.is_current() || !accounts.is_current() || !current.has_reported() => {
             Err("not in touch with the API server, or far from its clock")
         }
         () if root.borrow().is_none() => {
@@ -140,7 +144,10 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             health.serve(Health::new(readiness, registry).router(), None, stop.clone().comes()),
         )
     };
-    tasks.during(serving).await.map(drop)
+    tasks
+        .during(async { anyhow::Ok((serving.await, signer.finish_reporting().await).0?) })
+        .await
+        .map(drop)
 }
 
 fn urls_of(hosts: &[String], port: u16) -> Vec<String> {
@@ -159,4 +166,10 @@ fn login_lifetime(text: &str) -> Result<Duration, String> {
     let lifetime = text.parse::<Duration>().map_err(|problem| problem.message)?;
     let is_allowed = (Duration::seconds(1)..=Duration::hours(24)).contains(&lifetime);
     is_allowed.then_some(lifetime).ok_or_else(|| "give 1s to 24h".into())
+}
+
+fn usage_interval(text: &str) -> Result<Duration, String> {
+    let interval = text.parse::<Duration>().map_err(|problem| problem.message)?;
+    let is_allowed = (Duration::seconds(1)..=Duration::hours(1)).contains(&interval);
+    is_allowed.then_some(interval).ok_or_else(|| "give 1s to 1h".into())
 }

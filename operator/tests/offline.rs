@@ -291,7 +291,7 @@ fn every_field_of_every_resource_has_a_description() {
             .collect()
     }
     let definitions: Vec<Value> = serde_saphyr::from_multiple(&keywright(&["crds"]).1).unwrap();
-    assert_eq!(definitions.len(), 3);
+    assert_eq!(definitions.len(), 5);
     for definition in definitions {
         assert_eq!(
             undescribed(&definition["spec"]["versions"][0]["schema"]["openAPIV3Schema"], ""),

@@ -88,6 +88,11 @@ pub trait Provider: Send + Sync {
     /// Puts a key out of use and keeps it.
     async fn disable(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error>;
 
+    /// Undoes [`Provider::disable`].
+    async fn enable(&self, _key: &Blueprint, _handle: &Handle) -> Result<(), Error> {
+        Ok(())
+    }
+
     /// Destroys a key. One that is gone already counts as destroyed.
     async fn destroy(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error>;
 

@@ -15,6 +15,7 @@ pub mod fuzzing;
 mod access;
 mod accounts;
 mod jose;
+mod meter;
 mod metrics;
 mod prepared;
 mod refusal;
@@ -84,6 +85,23 @@ impl Signer {
     /// Compares its clock with the API server's, for as long as it is polled.
     pub async fn follow_clock(self: Arc<Self>) {
         self.service.follow_clock().await;
+    }
+
+    /// Tells the operator this often how much each key for data was used, while it is polled.
+    pub async fn report_usage(self: Arc<Self>, interval: keywright_keys::Duration) {
+        self.service.report_usage(interval).await;
+    }
+
+    /// Whether the first of those reports is done with. It should not serve before.
+    pub fn has_reported(&self) -> bool {
+        self.service.meter().is_announced()
+    }
+
+    /// Sends the last, once it has stopped serving.
+    pub async fn finish_reporting(&self) {
+        if let Err(error) = self.service.meter().report_last().await {
+            tracing::warn!(%error, "the last minute's usage is lost");
+        }
     }
 
     /// Opens the seal of every key in use. It gives up on a provider that has been locked for

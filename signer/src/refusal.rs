@@ -1,6 +1,6 @@
 //! Why the signer turns a request down. Each API decides how to show a [`Refusal`] to its clients.
 
-use std::{fmt, time::Duration};
+use std::{fmt, sync::Arc, time::Duration};
 
 use keywright_keys::{Problem, shortened, usage::Unusable};
 
@@ -9,6 +9,8 @@ pub(crate) struct Refusal {
     pub reason: Reason,
     /// For people: what is wrong, and how to fix it.
     pub detail: String,
+    /// The version that has refused.
+    pub key_id: Option<Arc<str>>,
 }
 
 /// What programs match on. A variant's name appears in replies and audit lines, so it must stay.
@@ -34,6 +36,7 @@ pub(crate) enum Reason {
     UnsupportedGrant,
     Malformed,
     Undecryptable,
+    AadRequired,
 
     // The key.
     KeyNotFound,
@@ -43,6 +46,7 @@ pub(crate) enum Reason {
     NotActive,
     NotExported,
     NotYetValid,
+    Disabled,
     Expired,
     Revoked,
 
@@ -56,7 +60,12 @@ pub(crate) enum Reason {
 
 impl Refusal {
     pub(crate) fn new(reason: Reason, detail: impl Into<String>) -> Self {
-        Self { reason, detail: detail.into() }
+        Self { reason, detail: detail.into(), key_id: None }
+    }
+
+    /// Names the version, in the words too, since Vault's clients see only those.
+    pub(crate) fn by(self, key_id: &Arc<str>) -> Self {
+        Self { detail: format!("{} ({key_id})", self.detail), key_id: Some(key_id.clone()), ..self }
     }
 
     pub(crate) fn invalid(detail: impl Into<String>) -> Self {

@@ -56,6 +56,16 @@ pub(crate) struct Ring {
     pub rotates_at: Option<Millis>,
     pub needs_approval: bool,
     pub approve: Option<String>,
+    /// Whether its object has a second name, and is renamed from the first.
+    pub is_renamed: bool,
+    /// The ids of versions of a key for data.
+    pub disable: Vec<String>,
+    pub recover: Vec<String>,
+    /// Each with whether it is forced.
+    pub destroy: Vec<(String, bool)>,
+    /// Whether a key for data has a `retainFor`, which admission warns of.
+    pub lets_data_expire: bool,
+    pub max_messages: Option<u64>,
 }
 
 #[derive(Clone, Debug, Default, PartialEq)]
@@ -140,7 +150,12 @@ impl Manifests {
 
     /// Each object, or `None` for one that is not to be there.
     pub(crate) fn objects(&self) -> Vec<(Place, Option<Value>)> {
-        let rings = self.rings.iter().map(|it| (it.place(), (!it.is_deleted).then(|| it.json())));
+        let rings = self.rings.iter().flat_map(|ring| {
+            [false, true].map(|is_renamed| {
+                let is_there = is_renamed == ring.is_renamed && !ring.is_deleted;
+                (Ring { is_renamed, ..ring.clone() }.place(), is_there.then(|| ring.json()))
+            })
+        });
         let profiles =
             self.profiles.iter().map(|it| (it.place(), (!it.is_deleted).then(|| it.json(self))));
         rings.chain(profiles).collect()
@@ -149,7 +164,11 @@ impl Manifests {
 
 impl Ring {
     pub(crate) fn place(&self) -> Place {
-        Resource::KeyObject.at(TEAM, self.name)
+        Resource::KeyObject.at(TEAM, &self.object_name())
+    }
+
+    pub(crate) fn object_name(&self) -> String {
+        format!("{}{}", self.name, if self.is_renamed { "2" } else { "" })
     }
 
     fn json(&self) -> Value {
@@ -171,6 +190,18 @@ impl Ring {
         });
         if self.name != "data" {
             spec["rotation"]["retainFor"] = format!("{}s", self.retain_for).into();
+        }
+        if self.name == "data" {
+            let entries =
+                |ids: &[String]| Value::from_iter(ids.iter().map(|id| json!({"kid": id})));
+            (spec["disable"], spec["recover"]) = (entries(&self.disable), entries(&self.recover));
+            let destroy = self.destroy.iter().map(|(id, force)| json!({"kid": id, "force": force}));
+            (spec["destroy"], spec["destroyWait"]) = (destroy.collect(), "60s".into());
+            spec["keys"][0]["retainFor"] = json!(self.lets_data_expire.then_some("45s"));
+            spec["keys"][0]["rotateAfterMessages"] = json!(self.max_messages);
+        }
+        if self.is_renamed {
+            spec["renamedFrom"] = self.name.into();
         }
         if self.has_window {
             spec["rotation"]["window"] = json!({"cron": "*/2 * * * *", "duration": "30s"});
@@ -206,8 +237,11 @@ impl Profile {
     }
 
     fn json(&self, all: &Manifests) -> Value {
-        let mut rings: Vec<Value> =
-            self.rings.iter().map(|index| json!({"name": all.rings[*index].name})).collect();
+        let mut rings: Vec<Value> = self
+            .rings
+            .iter()
+            .map(|index| json!({"name": all.rings[*index].object_name()}))
+            .collect();
         rings.extend(
             rings.is_empty().then(|| json!({"selector": {"matchLabels": {"use": "tokens"}}})),
         );

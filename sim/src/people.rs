@@ -60,6 +60,8 @@ impl Sim {
             _ if std::mem::take(&mut ring.is_deleted) => "KeyObjects applied again",
             _ if std::mem::take(&mut profile.is_deleted) => "profiles applied again",
             0..3 => self.edit_profile(index, profile),
+            3..6 if index == DATA => self.retire(ring),
+            3 if self.may_rename(index) && self.rng.bool() => rename(ring),
             3..7 => self.edit_ring(index, ring),
             _ => self.request(index, ring),
         };
@@ -110,9 +112,36 @@ impl Sim {
             12 if index == 1 => ring.is_shared ^= true,
             12 | 13 if index == 0 => ring.is_exported ^= ring.provider == "software",
             14 => return self.import(index, ring),
-            _ => ring.destroys ^= true,
+            // With its keys destroyed, a renamed one would wait for a person to remove `renamedFrom`.
+            _ => ring.destroys ^= !ring.is_renamed,
         }
         "KeyObjects edited"
+    }
+
+    fn may_rename(&self, index: usize) -> bool {
+        let ring = &self.manifests.rings[index];
+        !ring.is_renamed && self.oracle.active(index).is_some() && !self.oracle.may_destroy(index)
+    }
+
+    /// Takes a step towards the end of a key for data, or back.
+    fn retire(&mut self, ring: &mut Ring) -> &'static str {
+        let is_old = |it: &&Key| it.ring == Some(DATA) && it.state > State::Valid;
+        let old: Vec<_> = self.oracle.keys.values().filter(is_old).collect();
+        let id = self.rng.choice(old).map(|key| key.blueprint.id.clone());
+        match (self.rng.u8(..9), id) {
+            (0, _) if self.may_rename(DATA) => return rename(ring),
+            (0 | 1, _) => ring.lets_data_expire ^= true,
+            (2, _) | (_, None) => ring.max_messages = Some(self.pick(&[2, 5])),
+            (3, _) => ring.disable.clear(),
+            (4, Some(id)) => ring.recover.push(id),
+            (5, Some(id)) => ring.destroy.push((id, self.rng.bool())),
+            (6, Some(id)) => ring.disable.push(id),
+            (_, Some(id)) => {
+                ring.disable.push(id.clone());
+                ring.destroy.push((id, false));
+            }
+        }
+        "keys for data retired"
     }
 
     fn edit_profile(&mut self, index: usize, profile: &mut Profile) -> &'static str {
@@ -255,6 +284,11 @@ impl Sim {
             (ring.is_labelled, ring.is_shared) = (index != DATA, index == 1);
             (ring.has_window, ring.needs_approval, ring.rotates_at) = (false, false, None);
             ring.retain_for = ring.retain_for.max(120);
+            (ring.lets_data_expire, ring.max_messages) = (false, None);
+            (ring.disable, ring.destroy) = Default::default();
+            let kept =
+                self.oracle.keys.values().filter(|it| it.ring == Some(index) && !it.is_doomed);
+            ring.recover = kept.map(|key| key.blueprint.id.clone()).collect();
             // A profile that has dropped a standby holds its ring up until that is revoked too.
             let dropped = self.oracle.keys.iter().filter(|(_, key)| {
                 key.ring == Some(index) && key.is_doomed && key.state == State::Valid
@@ -271,6 +305,11 @@ impl Sim {
         next.profiles[0].has_store = self.membership.is_some();
         self.commit("manifests mended", next);
     }
+}
+
+fn rename(ring: &mut Ring) -> &'static str {
+    (ring.is_renamed, ring.destroys) = (true, false);
+    "renames"
 }
 
 /// The fields of `new` that differ from `old`.

@@ -185,6 +185,7 @@ async fn operator(machine: Arc<Machine>, margins: Margins, identity: String) {
     tokio::spawn(world.clone().follow(Watch::RENEWAL));
     tokio::spawn(world.clone().follow_stores());
     tokio::spawn(world.clone().follow_policies());
+    tokio::spawn(world.clone().follow_tallies());
     tokio::spawn(world.clone().mend());
     let (_no_authority, signer_files) = watch::channel(Default::default());
     let settings = keywright_controllers::Settings {
@@ -208,6 +209,7 @@ async fn signer(machine: Arc<Machine>, margins: Margins) {
     let signer = Signer::new(world.clone(), accounts, settings, &mut Registry::default());
     tokio::spawn(world.follow(Duration::from(margins.signer_staleness) / 3));
     *machine.router.lock() = Some(signer.router());
+    tokio::spawn(signer.clone().report_usage(keywright_keys::Duration::seconds(20)));
     signer.follow_clock().await;
 }
 

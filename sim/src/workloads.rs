@@ -12,7 +12,7 @@ use crate::{
     Sim,
     cluster::SIGNERS,
     faults::Fault,
-    manifests::TEAM,
+    manifests::{DATA, TEAM},
     oracle::{Ciphertext, Token},
     process::Who,
     time::Millis,
@@ -75,7 +75,8 @@ impl Sim {
             let profile = &self.manifests.profiles[profile];
             format!("/v1/namespaces/{}/signingprofiles/{}/{verb}", profile.namespace, profile.name)
         };
-        let data = |verb| format!("/v1/namespaces/{TEAM}/keyobjects/data/{verb}");
+        let name = self.manifests.rings[DATA].object_name();
+        let data = |verb| format!("/v1/namespaces/{TEAM}/keyobjects/{name}/{verb}");
         let (path, body) = match &question {
             Question::Sign(profile) => (route(*profile, "sign"), json!({"claims": {"sub": "a"}})),
             Question::Verify(it) => (route(it.profile, "verify"), json!({"token": it.text})),

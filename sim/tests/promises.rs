@@ -6,13 +6,14 @@ use std::{collections::BTreeSet, process::Command};
 use keywright_sim::{Promise, Sabotage, run};
 
 /// Between them, they do each thing in `MUST_HAPPEN`.
-const SEEDS: [u64; 7] = [0, 1, 3, 6, 7, 9, 13];
+const SEEDS: [u64; 5] = [1, 3, 4, 9, 19];
 const MUST_HAPPEN: &[&str] = &[
     "ConfigMap writes refused",
     "ConfigMaps damaged",
     "backend keys destroyed",
     "calls that land late",
     "ciphertexts opened",
+    "ciphertexts that a named version refuses",
     "conflicts",
     "crashes",
     "devices away",
@@ -23,11 +24,14 @@ const MUST_HAPPEN: &[&str] = &[
     "handovers to a key that every peer has",
     "handovers to a key that every verifier has",
     "imports",
+    "keys for data destroyed by name",
     "migrations",
     "old records restored",
+    "renames",
     "replies lost",
     "restores of etcd",
     "revocations",
+    "rotations in a window",
     "sealed keys written",
     "tokens verified by a signer",
     "watches held back",
@@ -58,13 +62,13 @@ fn each_promise_that_is_broken_on_purpose_is_seen_to_be() {
     // the next ones are tried too. To find a quicker one: make simulate SABOTAGE=no-wait
     let cases = [
         (Sabotage::NoWait, 0, Promise::P1),
-        (Sabotage::ShortSets, 1, Promise::P2),
-        (Sabotage::NoRevocations, 6, Promise::P3),
-        (Sabotage::NoRotation, 4, Promise::P4),
-        (Sabotage::NothingDestroyed, 4, Promise::P5),
+        (Sabotage::ShortSets, 0, Promise::P2),
+        (Sabotage::NoRevocations, 1, Promise::P3),
+        (Sabotage::NoRotation, 0, Promise::P4),
+        (Sabotage::NothingDestroyed, 0, Promise::P5),
         (Sabotage::ReversedSets, 0, Promise::P6),
         (Sabotage::PrivateKeyPublished, 0, Promise::P7),
-        (Sabotage::SignersNeverStop, 30, Promise::P8),
+        (Sabotage::SignersNeverStop, 18, Promise::P8),
     ];
     for (sabotage, seed, promise) in cases {
         let is_caught = |seed| run(seed, Some(sabotage)).broken.is_some_and(|it| it.0 == promise);

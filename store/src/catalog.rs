@@ -36,6 +36,9 @@ impl Catalog {
     pub fn profiles_of(&self, key_object: &KeyObjectView) -> Vec<Arc<ProfileView>> {
         let mut profiles = self.profiles.linked(Link::key_object(&key_object.object));
         let KeyObjectView { object, labels, .. } = key_object;
+        for heir in self.stated_heirs(object).iter().filter(|_| !key_object.deleting) {
+            profiles.extend(self.profiles.linked(Link::key_object(&heir.object)));
+        }
         // A selector is found by the labels that it needs, which are a subset of these.
         let subset = |bits: u32| {
             let chosen = labels.iter().enumerate().filter(move |(at, _)| bits & (1 << at) != 0);

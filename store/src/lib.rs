@@ -12,6 +12,7 @@ pub mod api;
 pub mod forecast;
 
 mod account;
+mod backups;
 mod cache;
 mod catalog;
 mod clock;
@@ -32,10 +33,12 @@ mod recall;
 mod record;
 mod resource;
 mod rules;
+mod tallies;
 mod world;
 
 pub use account::{Account, StoredAccount, mac};
 pub use api::Error;
+pub use backups::{Backups, Lacks};
 pub use cache::{Cache, Cached, hash_secret};
 pub use catalog::Catalog;
 pub use clock::{Clock, Doubt};
@@ -59,6 +62,7 @@ pub use resource::{
     Custom, KeyObjectView, NamespaceView, ProfileView, ProviderView, Spec, StoreView,
 };
 pub use rules::Review;
+pub use tallies::{SentReport, Tallies};
 pub use world::World;
 
 /// The former name of [`ProfileUses`].

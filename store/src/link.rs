@@ -44,12 +44,18 @@ enum Name<'a> {
     Key(&'a str),
     ConfigMap(&'a str),
     Store(&'a str),
+    RenamedFrom(&'a str),
     Label(&'a str, &'a str),
     /// A digest of some labels. Those that collide only cost a comparison.
     Selector(u64),
 }
 
 impl<'a> Link<'a> {
+    /// The KeyObjects and the ledgers that are renamed from this one.
+    pub(crate) fn renamed_from(namespace: &'a str, name: &'a str) -> Self {
+        Self::KeyName(namespace, KeyName(Name::RenamedFrom(name)))
+    }
+
     /// [`Link::Owner`] of an object.
     pub fn owner(object: &'a ObjectRef) -> Self {
         Self::Owner(&object.namespace, &object.name)

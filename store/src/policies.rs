@@ -161,7 +161,7 @@ impl World {
                         api::call(all.list_metadata(&ListParams::default().limit(1))).await;
                     let is_undefined =
                         matches!(listed, Err(Error::Refused { code: 403 | 404, .. }));
-                    if self.allowances.is_undefined.swap(is_undefined, Relaxed) < is_undefined {
+                    if !self.allowances.is_undefined.swap(is_undefined, Relaxed) && is_undefined {
                         tracing::warn!(
                             "KeyPolicies cannot be read; apply this release's CRDs and roles"
                         );

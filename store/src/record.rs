@@ -144,7 +144,9 @@ impl Kept for Ledger {
             seal.keks().map(|kek| Link::Kek(&kek.id)).chain([Link::Seal(&seal.id)])
         });
         let key_id = self.key_id.iter().map(|id| Link::key_name(&self.header.owner.namespace, id));
-        links.chain(seals).chain(key_id).collect()
+        let former = self.renamed_from.iter();
+        let former = former.map(|name| Link::renamed_from(&self.header.owner.namespace, name));
+        links.chain(seals).chain(key_id).chain(former).collect()
     }
 
     fn cache(world: &World) -> &Cache<Stored<Self>> {

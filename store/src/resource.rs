@@ -8,12 +8,14 @@ use std::{
 
 use k8s_openapi::api::core::v1::Namespace;
 use keywright_crds::{
-    CertificateRequests, JwksStore, JwksStoreSpec, JwksStoreStatus, KeyObject, KeyObjectRef,
-    KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec, KeyProviderStatus,
+    CertificateRequests, DataRequests, JwksStore, JwksStoreSpec, JwksStoreStatus, KeyObject,
+    KeyObjectRef, KeyObjectSpec, KeyObjectStatus, KeyProvider, KeyProviderSpec, KeyProviderStatus,
     SealingRequests, SigningProfile, SigningProfileSpec, SigningProfileStatus, names,
     rules::{self, Labels},
 };
-use keywright_keys::{ObjectRef, Problem, Reason, RevokeRequest, Timestamp, shortened};
+use keywright_keys::{
+    ObjectRef, Problem, Reason, RevokeRequest, Timestamp, lifecycle::Retirement, shortened,
+};
 use kube::{
     Api, Client,
     api::{ApiResource, DynamicObject, ObjectMeta},
@@ -46,6 +48,8 @@ pub struct Custom<S: Spec> {
     pub created_at: Timestamp,
     /// Whether it is being deleted.
     pub deleting: bool,
+    /// Since when.
+    pub deleted_at: Option<Timestamp>,
     /// Its labels.
     pub labels: Labels,
     /// Its finalizers.
@@ -70,6 +74,8 @@ pub struct Custom<S: Spec> {
     pub claim: Option<Box<str>>,
     /// A KeyObject's `keywright.dev/approve` annotation.
     pub approve: Option<Box<str>>,
+    /// What a KeyObject asks about its keys for data.
+    pub data: Option<Box<DataRequests>>,
     /// The spec that is acted on. Under a KeyPolicy, that is the last one that was allowed.
     pub spec: Result<S, Problem>,
     /// The spec as it stands in the object, if that is another.
@@ -111,6 +117,11 @@ impl<S: Spec> Custom<S> {
     /// The spec as it stands in the object.
     pub fn stated(&self) -> Result<&S, &Problem> {
         self.not_in_force.as_deref().map_or(self.spec.as_ref(), Ok)
+    }
+
+    /// The versions that it disables, recovers and destroys.
+    pub fn retirement(&self) -> Retirement {
+        self.data.as_ref().map(|data| data.retirement.clone()).unwrap_or_default()
     }
 
     /// The standbys that it approves.
@@ -177,6 +188,7 @@ impl<S: Spec> Cached for Custom<S> {
             sealing: SealingRequests::read(&meta),
             certificates: CertificateRequests::read(&meta),
             approve: rules::annotation(&meta, names::APPROVE).map(Box::from),
+            data: DataRequests::read(&meta, &data["spec"]),
             spec,
             not_in_force,
             status: serde::Deserialize::deserialize(&data["status"]).unwrap_or_default(),
@@ -184,6 +196,7 @@ impl<S: Spec> Cached for Custom<S> {
             generation: meta.generation.unwrap_or_default(),
             created_at: meta.creation_timestamp.map_or(Timestamp::MAX, |time| time.0),
             deleting: meta.deletion_timestamp.is_some(),
+            deleted_at: meta.deletion_timestamp.map(|time| time.0),
             labels: meta.labels.unwrap_or_default(),
             finalizers: meta.finalizers.unwrap_or_default(),
         }
@@ -219,7 +232,9 @@ impl Spec for KeyObjectSpec {
             .iter()
             .filter_map(|key| key.import.as_ref()?.secret_ref.as_ref())
             .map(|secret| Link::Imports(&object.namespace, &secret.name));
+        let source = self.renamed_from.iter().map(|it| Link::renamed_from(&object.namespace, it));
         imports
+            .chain(source)
             .chain([Link::key_name(&object.namespace, keyname.unwrap_or(&object.name))])
             .collect()
     }

@@ -98,7 +98,13 @@ impl Catalog {
     pub fn rivals(&self, view: &KeyObjectView) -> Vec<Arc<KeyObjectView>> {
         let claimants =
             self.key_id(view).map(|key_id| self.claimants(&view.object.namespace, &key_id));
-        claimants.into_iter().flatten().filter(|other| other.object != view.object).collect()
+        // The two ends of a rename may share it, since only one has keys.
+        let is_rival = |other: &Arc<KeyObjectView>| {
+            other.object != view.object
+                && view.renamed_from().as_ref() != Some(&other.object)
+                && other.renamed_from().as_ref() != Some(&view.object)
+        };
+        claimants.into_iter().flatten().filter(is_rival).collect()
     }
 
     /// Judges a KeyObject that is being created, or changed from `old`.
@@ -154,6 +160,12 @@ impl Catalog {
             }
         }
         review.warnings.extend(view.spec.iter().flat_map(rules::stray_white_space));
+        review.warnings.extend(view.data.iter().flat_map(|data| data.fault.clone()));
+        if view.spec.as_ref().is_ok_and(|it| it.renamed_from.as_deref() == Some(&*view.object.name))
+        {
+            let message = "spec.renamedFrom: give the former name, not this object's own";
+            review.refusal.get_or_insert(Problem::new(Reason::InvalidSpec, message));
+        }
         let key_id = self
             .key_id(view)
             .filter(|key_id| old.is_none_or(|old| self.key_id(old).as_ref() != Some(key_id)));

@@ -13,8 +13,8 @@ use keywright_keys::{
 use kube::{Api, Client};
 
 use crate::{
-    Allowances, Backends, Cache, Catalog, DataKeys, Error, Host, Kept, Passphrases, Spec, Stored,
-    Watch, api, host::System,
+    Allowances, Backends, Backups, Cache, Catalog, DataKeys, Error, Host, Kept, Passphrases, Spec,
+    Stored, Tallies, Watch, api, host::System,
 };
 
 /// A process's caches, and its way to the API server and the backends.
@@ -47,6 +47,10 @@ pub struct World {
     pub identities: Cache<Stored<Identity>>,
     /// What policies last allowed each KeyObject.
     pub allowances: Allowances,
+    /// How much the keys for data have been used.
+    pub tallies: Tallies,
+    /// The note of the backups, if they are set up. Only the operator follows it.
+    pub backups: Cache<Backups>,
 }
 
 impl World {
@@ -85,6 +89,8 @@ impl World {
             certificates: Cache::default(),
             identities: Cache::default(),
             allowances: Allowances::default(),
+            tallies: Tallies::default(),
+            backups: Cache::default(),
         });
         world.recall_revocations();
         world

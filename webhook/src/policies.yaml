@@ -21,7 +21,7 @@ spec:
     # The managers of each request's annotation, before and after this write.
     - name: requests
       expression: >-
-        ['approve', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
+        ['approve', 'destroy', 'disable', 'recover', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name,
           [[name]] + [oldObject, object].map(version,
             dyn(version).metadata.managedFields.filter(entry,
               entry.fieldsV1[?'f:metadata'][?'f:annotations'][?('f:keywright.dev/' + name)].hasValue()
@@ -68,7 +68,7 @@ spec:
   variables:
     - name: changed
       expression: >-
-        ['approve', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
+        ['approve', 'destroy', 'disable', 'recover', 'rotate', 'rotate-now', 'revoke', 'revoke-keks'].map(name, 'keywright.dev/' + name).filter(key,
           object.metadata.?annotations[?key].hasValue()
           && object.metadata.?annotations[?key] != oldObject.metadata.?annotations[?key])
     - name: inGit

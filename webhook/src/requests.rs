@@ -108,7 +108,15 @@ where
     }
 }
 
-const REQUESTS: [&str; 5] =
-    [names::REVOKE, names::REVOKE_KEKS, names::ROTATE_NOW, names::ROTATE, names::APPROVE];
+const REQUESTS: [&str; 8] = [
+    names::REVOKE,
+    names::REVOKE_KEKS,
+    names::ROTATE_NOW,
+    names::ROTATE,
+    names::APPROVE,
+    names::DISABLE,
+    names::RECOVER,
+    names::DESTROY,
+];
 /// Flux puts this label on all that it applies.
 const FLUX_LABEL: &str = "kustomize.toolkit.fluxcd.io/name";

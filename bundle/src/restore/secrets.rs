@@ -1,6 +1,6 @@
 use std::collections::{BTreeMap, BTreeSet};
 
-use keywright_keys::{certificate::Certificate, sealing::Keyring, sha256_hex};
+use keywright_keys::{certificate::Certificate, sealing::Keyring, sha256_hex, tally::Tally};
 use keywright_store::{Account, Kept};
 
 use super::{Planner, Stage, Write};
@@ -34,7 +34,7 @@ impl Planner<'_> {
                 continue;
             }
             match present.get(&secret.name) {
-                Some(live) if live.data == secret.data => {}
+                Some(live) if live.data == secret.data || secret.kind() == Tally::KIND => {}
                 Some(live)
                     if live
                         .password_set_at()

@@ -101,6 +101,27 @@ groups:
         annotations:
           summary: "Objects of the kind {{ $labels.kind }} that wait for a person: {{ $value }}."
           runbook: docs/monitoring.md#keywrightobjectsstalled
+      - alert: KeywrightKeyWornOut
+        expr: max(keywright_rings_worn_out) > 0
+        for: 5m
+        labels: {severity: critical}
+        annotations:
+          summary: A key has encrypted more than rotateAfterMessages, and is not replaced.
+          runbook: docs/monitoring.md#keywrightkeywornout
+      - alert: KeywrightBackupOverdue
+        expr: max(keywright_backup_overdue) > 0
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The last backup is too old.
+          runbook: docs/monitoring.md#keywrightbackupoverdue
+      - alert: KeywrightBackupBehind
+        expr: max by (what) (keywright_backup_lacks) > 0
+        for: 90m
+        labels: {severity: warning}
+        annotations:
+          summary: The last backup lacks a {{ $labels.what }}.
+          runbook: docs/monitoring.md#keywrightbackupbehind
       - alert: KeywrightSigningErrors
         # By route, so that many JWKS fetches cannot hide a few failing signatures.
         expr: >-

@@ -52,6 +52,6 @@ rules:
     verbs: [get, list, watch, create, update, delete]
   - apiGroups: [coordination.k8s.io]
     resources: [leases]
-    verbs: [get, list, watch, create, patch]
+    verbs: [get, list, watch, create, patch, update, delete]
 ---
 {{ include "keywright.binding" (dict "root" . "kind" "Role" "role" $name "account" $name) }}

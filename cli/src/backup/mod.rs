@@ -1,7 +1,9 @@
 //! `keywright backup` and `keywright restore`.
 
+mod check;
 mod cluster;
 pub(crate) mod restore;
+mod shelf;
 
 use std::{
     collections::BTreeSet,
@@ -15,9 +17,10 @@ use keywright_bundle::{
     backup::{Backup, Kind, Lock, Opener},
     restore::Records,
 };
-use keywright_keys::Header;
+use keywright_keys::{Header, Receipt};
 
 pub(crate) use self::cluster::note_deletion;
+use self::shelf::{Series, Shelf};
 use crate::{
     Connection, Exit,
     file::Target,
@@ -27,7 +30,7 @@ use crate::{
 #[derive(Args)]
 #[command(group = ArgGroup::new("lock").required(true))]
 pub struct Options {
-    /// The file to write, or - for standard output
+    /// The file to write, or - for standard output. With --keep, a folder
     file: PathBuf,
     /// An age public key that opens it; may be repeated
     #[arg(long, short, group = "lock", value_name = "age1…")]
@@ -41,6 +44,12 @@ pub struct Options {
     /// Replace the file if it exists
     #[arg(long)]
     force: bool,
+    /// Add a file to the folder, read it back, and keep only this cluster's last N
+    #[arg(long, value_name = "N", conflicts_with = "force", value_parser = clap::value_parser!(u16).range(1..))]
+    keep: Option<u16>,
+    /// The folder is in this bucket: the JSON of a JWKSStore's s3, gcs or azureBlob, as in {"s3": {…}}
+    #[arg(long, requires = "keep", value_name = "JSON")]
+    bucket: Option<String>,
 }
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
@@ -52,9 +61,10 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         None => Lock::recipients(&options.recipient).context("--recipient")?,
     };
     let name = options.file.display();
-    let target =
-        (options.file.as_os_str() != "-").then(|| Target::new(&options.file)).transpose()?;
+    let is_file = options.file.as_os_str() != "-" && options.keep.is_none();
+    let target = is_file.then(|| Target::new(&options.file)).transpose()?;
     match &target {
+        _ if options.keep.is_some() => {}
         Some(target) => ensure!(
             !target.exists || options.force,
             "{name} exists, and may hold keys that the cluster has lost; choose another name, or pass --force"
@@ -76,6 +86,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         "the namespace {} has no ledger, so no key would be saved; if Keywright is in another, set KEYWRIGHT_NAMESPACE",
         world.namespace
     );
+    let saved = records.ledgers.iter().map(|(_, ledger)| ledger);
+    let mut receipt = Receipt::new(backup.taken_at, String::new(), saved);
     let served: BTreeSet<String> =
         headers(&records).map(|header| header.site.namespace_uid.clone()).collect();
     let homes: BTreeSet<&String> = backup.objects.iter().map(|object| &object.namespace).collect();
@@ -84,10 +96,24 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         .retain(|namespace| homes.contains(&namespace.name) || served.contains(&namespace.uid));
 
     let file = backup.encrypt(&lock).context("the backup")?;
-    match &target {
-        Some(target) => target.write(&file)?,
+    // With no ledger, the keys may just have been lost.
+    let series = Series::new(&world.cluster, findings.is_empty() && ledgers > 0);
+    let name = if options.keep.is_some() { series.name(backup.taken_at) } else { name.to_string() };
+    let shelf = match (&options.bucket, options.keep) {
+        (Some(bucket), _) => Some(
+            Shelf::bucket(&world, bucket, &options.file.to_string_lossy())
+                .await
+                .context("--bucket")?,
+        ),
+        (None, keep) => keep.map(|_| Shelf::Folder(options.file.clone())),
+    };
+    match (&shelf, &target) {
+        (Some(shelf), _) => {
+            shelf.add(&name, &file).await.with_context(|| format!("cannot write {name}"))?
+        }
+        (None, Some(target)) => target.write(&file)?,
         // A reader that has gone has not got a backup, so that is no success here.
-        None => io::stdout()
+        (None, None) => io::stdout()
             .write_all(&file)
             .and_then(|()| io::stdout().flush())
             .map_err(|error| anyhow::anyhow!("cannot write the backup: {error}"))?,
@@ -98,6 +124,16 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         backup.objects.len(),
         backup.secrets.len() - ledgers - histories,
     ));
+    if findings.is_empty() {
+        receipt.file.clone_from(&name);
+        let noted = world.cluster_api().leave_receipt(&receipt).await;
+        noted.unwrap_or_else(|error| {
+            note(format!("Warning: the cluster has no note of it: {error}."))
+        });
+    }
+    if let Some((shelf, keep)) = shelf.zip(options.keep) {
+        shelf.prune(&series, &name, keep.into()).await.context("the older backups stay")?;
+    }
     Ok(Exit::from_answer(findings.is_empty()))
 }
 

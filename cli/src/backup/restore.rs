@@ -30,6 +30,9 @@ pub struct Options {
     /// Say what would be written, and change nothing
     #[arg(long)]
     dry_run: bool,
+    /// Say which keys it has and what else they take, with no cluster
+    #[arg(long, conflicts_with_all = ["dry_run", "accounts"])]
+    check: bool,
     /// Also bring back the accounts that were deleted since, with their old passwords
     #[arg(long)]
     accounts: bool,
@@ -61,6 +64,9 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             is_there,
             "the backup has nothing of the namespace {only}; leave -n out to restore all"
         );
+    }
+    if options.check {
+        return super::check::run(&backup, only, options.output);
     }
     let world = connection.world().await?;
     note(format!(

@@ -3,7 +3,9 @@
 mod data_key;
 mod env;
 mod files;
+mod retire;
 mod rewrap;
+mod usage;
 
 use clap::{Args, Subcommand};
 use keywright_client::Key;
@@ -24,6 +26,16 @@ pub enum DataVerb {
     Datakey(data_key::Options),
     /// Move ciphertexts, one on each line, to a KeyObject's active version
     Rewrap(rewrap::Options),
+    /// Show how much each version of a key for data is used
+    Usage(usage::Options),
+    /// Stop retained versions from decrypting, until they are enabled
+    Disable(retire::Options),
+    /// Let disabled versions decrypt again
+    Enable(retire::Options),
+    /// Let expired versions decrypt again
+    Recover(retire::Options),
+    /// Destroy versions of a key for data that nobody has missed, for good
+    Destroy(retire::Destroy),
     /// Print the VAULT_* variables for programs that speak Vault's transit API
     Env(env::Options),
     /// Write a token of a profile to a file, and with --watch keep it fresh
@@ -42,6 +54,11 @@ impl DataVerb {
             Self::PublicKey(options) => files::show_key(connection, options).await,
             Self::Datakey(options) => data_key::run(connection, options).await,
             Self::Rewrap(options) => rewrap::run(connection, options).await,
+            Self::Usage(options) => usage::run(connection, options).await,
+            Self::Disable(options) => retire::disable(connection, options).await,
+            Self::Enable(options) => retire::enable(connection, options).await,
+            Self::Recover(options) => retire::recover(connection, options).await,
+            Self::Destroy(options) => retire::destroy(connection, options).await,
             Self::Env(options) => env::run(connection, options).await,
             Self::Token(options) => token_file::run(connection, options).await,
             Self::Certificate(verb) => certificate::run(connection, verb).await,

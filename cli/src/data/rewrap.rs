@@ -27,9 +27,12 @@ pub struct Options {
     /// Replace each file, whole or not at all, and print nothing
     #[arg(long, requires = "files")]
     in_place: bool,
-    /// The text that the ciphertexts are bound to. Only those that start with vault: need it
+    /// The text that the ciphertexts are bound to. It is needed under requireAAD, and for those that start with vault:
     #[arg(long)]
     aad: Option<String>,
+    /// Move them to this KeyObject of the same namespace
+    #[arg(long, value_name = "NAME", value_parser = crate::connection::name)]
+    to: Option<String>,
     #[command(flatten)]
     which: Which,
     /// Files with a ciphertext on each line [default: standard input]
@@ -104,7 +107,9 @@ impl Work<'_> {
                 self.opened_at = Instant::now();
             }
             let (key, aad) = (&self.key, self.options.aad.as_ref().map(String::as_bytes));
-            let results = stream::iter(&lines).map(|line| rewrap(key, line, aad)).buffered(AT_ONCE);
+            let to = self.options.to.as_deref();
+            let results =
+                stream::iter(&lines).map(|line| rewrap(key, line, aad, to)).buffered(AT_ONCE);
             let (mut results, mut text) = (results.zip(stream::iter(&lines)), Vec::new());
             while let Some((result, line)) = results.next().await {
                 number += 1;
@@ -143,14 +148,22 @@ fn lines_at_hand(source: &mut BufReader<impl Read>) -> anyhow::Result<Vec<Vec<u8
 }
 
 /// Keeps the white space, quotes and byte-order mark around the ciphertext. `None` for a blank line.
-async fn rewrap(key: &Key, line: &[u8], aad: Option<&[u8]>) -> Result<Option<Encrypted>, Error> {
+async fn rewrap(
+    key: &Key,
+    line: &[u8],
+    aad: Option<&[u8]>,
+    to: Option<&str>,
+) -> Result<Option<Encrypted>, Error> {
     let line = String::from_utf8_lossy(line);
     let is_margin = |c: char| c.is_whitespace() || c == '\u{FEFF}' || c == '"';
     let ciphertext = line.trim_matches(is_margin);
     if ciphertext.is_empty() {
         return Ok(None);
     }
-    let mut new = key.rewrap(ciphertext, aad).await?;
+    let mut new = match to {
+        Some(other) => key.rewrap_to(other, ciphertext, aad).await?,
+        None => key.rewrap(ciphertext, aad).await?,
+    };
     new.ciphertext = line.replacen(ciphertext, &new.ciphertext, 1);
     Ok(Some(new))
 }

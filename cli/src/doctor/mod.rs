@@ -1,5 +1,6 @@
 //! `keywright doctor`.
 
+mod backups;
 mod installation;
 mod publication;
 mod stores;
@@ -69,6 +70,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
             checks.push(Check { notes: publication::leftovers(&world), ..sets });
             checks.extend(Some(left_in_secrets(&world)).filter(|it| !it.findings.is_empty()));
             checks.extend(stores::check(&world, &options.cloud).await);
+            checks.push(backups::check(&world).await);
         }
         Err(error) => checks.push(Check::of("objects", Err(error.into()))),
     }

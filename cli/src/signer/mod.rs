@@ -294,6 +294,10 @@ impl Signer {
         }
     }
 
+    pub(crate) async fn get(&self, path: &str) -> anyhow::Result<String> {
+        self.exchange(path, None).await
+    }
+
     /// The text of the reply to a POST, such as of `signingprofiles`, an object and `sign`.
     pub(crate) async fn post(
         &self,

@@ -50,6 +50,8 @@ pub enum Kind {
     NotFound,
     /// The version has been replaced. Pin the key again.
     NotActive,
+    /// The version is disabled, and can be enabled again.
+    Disabled,
     /// The version is revoked.
     Revoked,
     /// The version has expired.
@@ -92,6 +94,7 @@ impl Refusal {
             (502..=504, _) => Kind::Unavailable,
             (_, "KeyNotFound") | (404, "invalid_request") => Kind::NotFound,
             (_, "NotActive") => Kind::NotActive,
+            (_, "Disabled") => Kind::Disabled,
             (_, "Revoked") => Kind::Revoked,
             (_, "Expired") => Kind::Expired,
             (_, "Malformed" | "Undecryptable" | "UnknownKid") => Kind::Undecryptable,

@@ -103,6 +103,8 @@ struct Request<'a> {
     #[serde(skip_serializing_if = "Option::is_none")]
     ciphertext: Option<&'a str>,
     #[serde(skip_serializing_if = "Option::is_none")]
+    to: Option<&'a str>,
+    #[serde(skip_serializing_if = "Option::is_none")]
     aad: Option<String>,
     #[serde(skip_serializing_if = "Option::is_none")]
     data: Option<String>,
@@ -150,6 +152,17 @@ impl Key {
         let (ciphertext, aad) = (Some(ciphertext), aad.map(encode));
         let request = Request { ciphertext, aad, ..Request::default() };
         self.post("rewrap", request).await
+    }
+
+    /// The same, to the active version of another KeyObject of the namespace.
+    pub async fn rewrap_to(
+        &self,
+        other: &str,
+        ciphertext: &str,
+        aad: Option<&[u8]>,
+    ) -> Result<Encrypted, Error> {
+        let (ciphertext, aad, to) = (Some(ciphertext), aad.map(encode), Some(other));
+        self.post("rewrap", Request { ciphertext, aad, to, ..Request::default() }).await
     }
 
     /// Makes a random key of this length, and encrypts it to the active version.

@@ -1,7 +1,7 @@
 //! Runs the planner until the ledger stops changing, so that the result takes one write. Also sends
 //! the events for what has changed.
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, BTreeSet};
 
 use keywright_keys::{
     ledger::{ChangeKind, Ledger, Version},
@@ -24,6 +24,7 @@ impl Pass<'_> {
         publication: &Publication<'_>,
     ) -> (Plan, Option<Cause>) {
         let (context, view) = (self.context, &self.view);
+        let coverage = context.coverage.lock().clone();
         let mut requests = Requests {
             revoke: [view.revoke.clone(), context.world.index().revoked_elsewhere(&ledger)]
                 .concat(),
@@ -33,6 +34,8 @@ impl Pass<'_> {
             keks_in_use: context.world.index().keks_in_use(&ledger),
             reach: BTreeMap::new(),
             certificates: context.world.index().certificates_of(&ledger),
+            retirement: Some(view.retirement()),
+            uses: context.world.index().uses(&ledger, &coverage),
         };
         let mut archived = Vec::new();
         let mut cause = None;
@@ -143,6 +146,18 @@ impl Pass<'_> {
         let mut changed: BTreeMap<ChangeKind, Vec<&Version>> = BTreeMap::new();
         for change in after.changes_since(before) {
             changed.entry(change.kind).or_default().push(change.version);
+        }
+        let is_named = |it: &&Version| it.disabled_at.or(it.recovered_at).is_some();
+        let named = before.versions.iter().chain(&after.versions).filter(is_named);
+        let ids: BTreeSet<&str> = named.map(|version| version.key.id.as_str()).collect();
+        for (old, new) in ids.iter().filter_map(|id| before.version(id).zip(after.version(id))) {
+            let (reason, what) = match (old.disabled_at, new.disabled_at) {
+                (None, Some(_)) => ("Disabled", "refuses to decrypt until it is enabled"),
+                (Some(_), None) if new.needs_private_part() => ("Enabled", "decrypts again"),
+                _ if new.is_recovered() && !old.is_recovered() => ("Recovered", "decrypts again"),
+                _ => continue,
+            };
+            self.context.events.normal(&self.view, reason, &format!("{} {what}", new.key));
         }
         for (kind, versions) in changed {
             self.context.metrics.count_changes(kind, versions.len());

@@ -66,11 +66,16 @@ pub(super) enum Export {
 
 impl Pass<'_> {
     /// Marks in the planned ledger what is about to be offered.
-    pub(super) fn prepare_export(&self, plan: &mut Plan, publication: &Publication<'_>) -> Export {
+    pub(super) fn prepare_export(
+        &self,
+        plan: &mut Plan,
+        publication: &Publication<'_>,
+        is_spared: bool,
+    ) -> Export {
         let existing = self.context.exported.linked(Link::owner(&self.view.object));
         let name = match &self.view.spec {
             _ if !self.context.uses_secrets || self.doubt.is_some() => return Export::Leave(None),
-            _ if self.view.deleting && self.destroys() => None,
+            _ if self.view.deleting && self.destroys() && !is_spared => None,
             Ok(spec) => spec.export.as_ref().map(|_| spec.exported_secret().map(str::to_owned)),
             // Anyone can make a Secret that claims to be the export, so it only loses revoked keys.
             Err(_) => return Export::Leave(None),
@@ -119,7 +124,7 @@ impl Pass<'_> {
                 let data = data.map(|(file, mut it)| (file, ByteString(std::mem::take(&mut *it))));
                 self.write(name, data.collect(), None).await?;
             }
-            let all = self.context.exported.linked(Link::owner(&self.view.object));
+            let all = self.exported_secrets();
             for former in all.iter().filter(|it| Some(&*it.object.name) != kept.as_deref()) {
                 self.remove(former).await?;
             }
@@ -196,7 +201,10 @@ impl Pass<'_> {
         };
         let params = PostParams::default();
         let written = match (current, watched) {
-            (Some(current), _) if owner_of(&current).as_ref() != owner => {
+            (Some(current), _)
+                if !owner_of(&current)
+                    .is_some_and(|it| Some(&it) == owner || self.has_left(&it)) =>
+            {
                 let message = format!(
                     "the Secret {} was not made for this object; delete it or choose another name",
                     object.name
@@ -219,6 +227,7 @@ impl Pass<'_> {
                 current.annotations.iter_mut().for_each(|all| drop(all.remove(LAST_APPLIED)));
                 let ours = std::mem::replace(&mut secret.metadata, current);
                 secret.labels_mut().extend(ours.labels.into_iter().flatten());
+                secret.annotations_mut().extend(ours.annotations.into_iter().flatten());
                 let replaced =
                     api::find(self.secrets().replace(&object.name, &params, secret)).await;
                 replaced?.ok_or(Error::Conflict)?

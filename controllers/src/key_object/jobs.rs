@@ -21,7 +21,7 @@ use tokio::{task::AbortHandle, time::Instant};
 use super::{
     backend_problem,
     key_fetch::surviving,
-    late_keys::{Order, Stopwatch},
+    late_keys::{Order, Stopwatch, clear_away},
 };
 use crate::{
     Context,
@@ -177,6 +177,9 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
                 Action::Disable(key, handle) => {
                     provider.disable(key, handle).await.map(|()| Outcome::Disabled)
                 }
+                Action::Enable(key, handle) => {
+                    provider.enable(key, handle).await.map(|()| Outcome::Enabled)
+                }
                 Action::Destroy(key, handle) => {
                     provider.destroy(key, handle).await.map(|()| Outcome::Destroyed)
                 }
@@ -190,7 +193,8 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
             }
             Ok(outcome) => {
                 if outcome == Outcome::Destroyed && is_new {
-                    tokio::spawn(sweep_later(context.clone(), action.key().clone(), grace));
+                    // A former leader's request may yet make it anew.
+                    tokio::spawn(clear_away(world.clone(), order.clone()));
                 }
                 (Progress::Done(outcome), None)
             }
@@ -233,18 +237,6 @@ async fn check_still_wanted(
         return Err(Error::Retry("the ledger took too long to read".into()));
     }
     Ok(())
-}
-
-/// A request that comes after the key's destruction may make it anew.
-async fn sweep_later(context: Weak<Context>, key: Blueprint, grace: Duration) {
-    tokio::time::sleep(grace).await;
-    let provider =
-        context.upgrade().and_then(|context| context.world.custody().provider_of(&key).ok());
-    if let Some(provider) = provider
-        && let Err(error) = provider.abandon(&key).await
-    {
-        tracing::debug!(%key, %error, "a destroyed key could not be looked for again");
-    }
 }
 
 /// Longer than any call to a backend may take.

@@ -43,7 +43,8 @@ impl Stopwatch {
 
 impl Drop for Stopwatch {
     fn drop(&mut self) {
-        if self.began.elapsed() > self.order.grace
+        // After a shorter pause the next leader looks again too, but it may crash before that.
+        if self.began.elapsed() > self.order.grace.min(SHORTEST_LEASE)
             && let Ok(runtime) = Handle::try_current()
         {
             runtime.spawn(clear_away(self.world.clone(), self.order.clone()));
@@ -51,7 +52,8 @@ impl Drop for Stopwatch {
     }
 }
 
-async fn clear_away(world: Arc<World>, order: Order) {
+/// It outlasts this term as leader, and an outage of the backend.
+pub(super) async fn clear_away(world: Arc<World>, order: Order) {
     let key = &order.key;
     tokio::time::sleep(order.grace).await;
     for delay in backoff().take(TRIES) {
@@ -73,7 +75,8 @@ async fn clear_away(world: Arc<World>, order: Order) {
 /// In doubt the key stays: a ledger that is missing or unreadable may come back and need it.
 fn is_given_up(world: &World, order: &Order) -> bool {
     let (Header { id, owner, .. }, index) = (&order.ledger, world.index());
-    let stored = world.ledgers.linked(Link::owner(owner));
+    // The ledger may have been renamed meanwhile.
+    let stored = world.ledgers.linked(Link::Home(&owner.namespace));
     let ledgers: Vec<&Ledger> = stored.iter().flat_map(|stored| &stored.record).collect();
     if ledgers.len() < stored.len() || ledgers.iter().any(|it| wants(it, &order.key.id)) {
         return false;
@@ -94,3 +97,4 @@ fn wants(ledger: &Ledger, id: &str) -> bool {
 }
 
 const TRIES: usize = 20;
+const SHORTEST_LEASE: Duration = Duration::from_secs(2);

@@ -13,6 +13,7 @@ mod late_keys;
 mod offered;
 mod open;
 mod policy;
+mod rename;
 mod report;
 mod sealing;
 mod self_signing;
@@ -194,6 +195,10 @@ impl Pass<'_> {
 
     /// Does what is due. `None` if the object has been let go.
     async fn settle(&mut self) -> Result<Option<Report>, Error> {
+        if let Some(verdict) = self.inherit().await? {
+            return Ok(Some(Report::only(verdict)));
+        }
+        self.free_former_name().await.unwrap_or_else(|error| self.warn(error.into()));
         self.apply_policies().await?;
         if self.view.deleting && !self.destroys() {
             // A finalizer may hold it for long, and revocations must go on meanwhile.
@@ -206,7 +211,9 @@ impl Pass<'_> {
                 Err(error) => self.warn(error.into()),
             }
         }
-        let is_destroying = self.view.deleting && self.has_finalizer() && self.destroys();
+        let spared_until = self.spared_until();
+        let is_destroying =
+            self.view.deleting && self.has_finalizer() && self.destroys() && spared_until.is_none();
         let ring = self.doubt.as_ref().map_or_else(|| self.ring(), |it| Err(it.problem.clone()));
         let mut opened = match self.open(ring.is_ok()).await? {
             LedgerState::Ledger(opened) => *opened,
@@ -242,6 +249,7 @@ impl Pass<'_> {
         let uses = self.profile_uses();
         let publication = uses.publication();
         let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await;
+        plan.wake_at = plan.wake_at.into_iter().chain(spared_until).min();
         self.check_clock()?;
         if cause.is_some() {
             self.confirm_rotation(&before, &plan.ledger).await?;
@@ -250,7 +258,7 @@ impl Pass<'_> {
         warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
         self.seal(&mut plan, &before)?;
         let emptied_volumes = self.store_old_versions(&mut plan, &opened.volumes).await?;
-        let export = self.prepare_export(&mut plan, &publication);
+        let export = self.prepare_export(&mut plan, &publication, spared_until.is_some());
         let stored =
             self.context.world.cluster_api().save(opened.stored.as_ref(), &plan.ledger).await?;
         self.announce(&before, &plan.ledger, cause);

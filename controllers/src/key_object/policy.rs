@@ -118,7 +118,9 @@ impl Pass<'_> {
             return Some(spec);
         }
         let ledger = self.ledger_with_keys()?;
-        if self.view.status.health.observed_generation == self.view.generation {
+        // An heir has had a status before it had keys.
+        let was_acted_on = self.view.status.key_id.is_some();
+        if was_acted_on && self.view.status.health.observed_generation == self.view.generation {
             return Some(stated.clone());
         }
         let stored = self.context.world.histories.linked(Link::key_object(&self.view.object));

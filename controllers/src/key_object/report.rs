@@ -5,7 +5,7 @@ use std::cmp::Reverse;
 use keywright_crds::{KeyObjectStatus, MigrationStatus, Verdict, VersionStatus, names};
 use keywright_keys::{
     ObjectRef, Problem, Reason, RevokeRequest, Timestamp,
-    ledger::{Ledger, State, Version},
+    ledger::{Ledger, MigrationPhase, State, Version},
     lifecycle::{Hold, Plan, RingSpec, Rotation},
 };
 use keywright_store::KeyObjectView;
@@ -40,6 +40,7 @@ impl Report {
             matches!(problem.reason, Reason::NoValidVersion | Reason::LedgerFull)
         };
         warnings.extend(plan.problems.iter().filter(|problem| !is_fatal(problem)).cloned());
+        warnings.extend(view.data.iter().flat_map(|data| data.fault.clone()));
         warnings.extend(
             view.revoke_fault.clone().into_iter().chain(RevokeRequest::unmatched(&plan.unmatched)),
         );
@@ -256,12 +257,34 @@ fn running(
 fn migration(view: &KeyObjectView, ledger: &Ledger, now: Timestamp) -> Option<MigrationStatus> {
     let to = view.spec.as_ref().ok()?.provider().ok()?;
     let migration = ledger.migration(&to, now)?;
+    let is_draining = migration.phase == MigrationPhase::Draining;
     Some(MigrationStatus {
+        next_step: is_draining.then(|| next_step(ledger, &to)).flatten(),
         phase: format!("{:?}", migration.phase),
         from: migration.from.into_iter().map(str::to_owned).collect(),
         remaining: i64::try_from(migration.remaining).unwrap_or(i64::MAX),
         to,
     })
+}
+
+/// Keys that sign end by themselves. Keys for data wait for a person.
+fn next_step(ledger: &Ledger, to: &str) -> Option<String> {
+    let is_behind = |it: &&Version| it.key.provider != to && it.material.handle().is_some();
+    let behind = ledger.versions.iter().filter(is_behind).filter(|it| it.algorithm().guards_data());
+    let (open, shut): (Vec<_>, Vec<_>) =
+        behind.partition(|it| it.needs_private_part() && it.disabled_at.is_none());
+    let ObjectRef { namespace, name } = &ledger.header.owner;
+    let command = |verb: &str, versions: &[&Version]| {
+        let ids: Vec<&str> = versions.iter().take(8).map(|it| it.key.key_id.as_str()).collect();
+        format!("keywright {verb} {name} {} -n {namespace}", ids.join(" "))
+    };
+    match (open.is_empty(), shut.is_empty()) {
+        (true, true) => None,
+        (true, false) => {
+            Some(format!("once nobody has missed them: {}", command("destroy", &shut)))
+        }
+        (false, _) => Some(format!("rewrap the data, and then: {}", command("disable", &open))),
+    }
 }
 
 fn shown(ledger: &Ledger, now: Timestamp) -> Vec<VersionStatus> {

@@ -20,7 +20,7 @@ use super::{Pass, export::unwritten};
 impl Pass<'_> {
     /// Returns why a revoked key may still be there.
     pub(super) async fn withdraw(&self) -> Option<Problem> {
-        let secrets = self.context.exported.linked(Link::owner(&self.view.object));
+        let secrets = self.exported_secrets();
         let revoked = if secrets.is_empty() { BTreeSet::new() } else { self.revoked_kids() };
         let mut failure = None;
         for secret in secrets.iter().filter(|_| !revoked.is_empty()) {

@@ -1,5 +1,6 @@
 //! The operator's metrics. No label names a namespaced object, so their number is bounded.
 
+mod data;
 mod fleet;
 
 use std::{collections::BTreeMap, fmt, sync::Arc, time::Duration};
@@ -138,6 +139,7 @@ impl Collector for Census {
         objects.extend(by_state("KeyPolicy", policies.iter().map(|view| &view.status.health)));
         gauges(&mut encoder, "keywright_objects", "Resources by state", objects)?;
         fleet::encode(&mut encoder, catalog, self.world.now())?;
+        data::encode(&mut encoder, &self.world)?;
 
         let by_store = |holds: fn(&Conditions) -> bool| {
             stores.iter().map(move |view| {

@@ -159,6 +159,12 @@ impl Worker {
             // The history may have moved on during the reads.
             input = self.input(context, &profile).ok_or(Stop::Cluster(Error::Conflict))?;
             let digest = input.digest(&self.writer);
+            // A part that was left behind may have keys that only a ledger knows to be revoked.
+            for key in found.signed_part().iter().flat_map(|part| &part.keys) {
+                let revocation = context.world.index().revocation_of(&key.public_key);
+                let revocation = revocation.filter(|_| key.owner.is_none());
+                input.revoked.extend(revocation.map(|it| (key.kid.clone(), it)));
+            }
             let mut plan = stores::plan(&self.writer, &input, &found);
             let mut changes = self.changes(&input, &plan, &objects);
             let mut unprobed = None;
@@ -173,6 +179,9 @@ impl Worker {
             let cached_until = context.world.now() + Duration::seconds(plan.max_age);
             reading.note_set(found.files.get(JWKS).map(String::as_str), cached_until);
             reading.own = found.signed_part().cloned();
+            if let Some(part) = &mut reading.own {
+                part.keys.retain(|key| !input.revoked.contains_key(&key.kid));
+            }
             (reading.peers, reading.failure) = (found.peers, plan.failure);
             reading.released = plan.released;
             if changes.iter().all(Vec::is_empty) {

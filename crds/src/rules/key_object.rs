@@ -72,6 +72,7 @@ impl KeyObjectSpec {
                 },
                 rotate: entry.rotate,
                 imported: entry.import.is_some(),
+                max_messages: entry.max_messages().map_err(|problem| problem.at(&field))?,
                 certificate: (entry.certificate.as_ref())
                     .map(|it| it.wanted(entry.algorithm, &format!("{field}.certificate")))
                     .transpose()?,
@@ -91,6 +92,7 @@ impl KeyObjectSpec {
         let optional = |text: &Option<String>, field| {
             text.as_deref().map(|text| duration(text, field)).transpose()
         };
+        optional(&self.destroy_wait, "spec.destroyWait")?;
         let expire_after = optional(&self.expire_after, "spec.expireAfter")?;
         Ok(RingSpec {
             key_id,
@@ -108,6 +110,7 @@ impl KeyObjectSpec {
             export: self.exported_secret().map(str::to_owned),
             exports_by_api: self.exports_by_api(),
             timing: self.rotation.timing()?,
+            renamed_from: self.renamed_from.as_deref().map(str::to_owned),
         })
     }
 
@@ -212,6 +215,21 @@ impl ImportSpec {
 }
 
 impl KeyEntry {
+    fn max_messages(&self) -> Result<Option<u64>, Problem> {
+        let is_gcm = matches!(self.algorithm, Algorithm::A128Gcm | Algorithm::A256Gcm);
+        let message = match self.rotate_after_messages {
+            None => return Ok(is_gcm.then_some(1 << 31)),
+            Some(_) if !self.algorithm.guards_data() || self.algorithm == Algorithm::Oct => {
+                "rotateAfterMessages is for keys that the signer encrypts with; remove it"
+            }
+            Some(count) if is_gcm && count > 1 << 32 => {
+                "with random nonces AES-GCM is safe for 4294967296 messages; lower rotateAfterMessages"
+            }
+            count => return Ok(count),
+        };
+        Err(Problem::new(Reason::InvalidSpec, message))
+    }
+
     /// Its name in the ring.
     pub fn name(&self) -> String {
         self.name.clone().unwrap_or_else(|| self.algorithm.name().to_ascii_lowercase())

@@ -82,7 +82,8 @@ impl KeyObjectSpec {
 /// revokes, rotates or saves a key is as stated.
 pub fn spec_in_force(mut allowed: Value, stated: &Value) -> Value {
     let Some(fields) = allowed.as_object_mut() else { return allowed };
-    for field in ["revoke", "deletionPolicy"] {
+    let for_data = ["disable", "recover", "destroy", "destroyWait", "requireAAD", "renamedFrom"];
+    for field in ["revoke", "deletionPolicy"].into_iter().chain(for_data) {
         fields.remove(field);
         fields.extend(stated.get(field).map(|value| (field.to_owned(), value.clone())));
     }

@@ -241,11 +241,10 @@ fn a_stranger_learns_no_name_and_locks_nobody_else_out() {
         plain.post("/v1/login/start", &json!({"message": "n,,n=ci,r=x"})).unwrap().status,
         200
     );
-    let may = |lease: &str| {
-        let signer = "--as=system:serviceaccount:keywright-system:keywright-signer";
-        lab.system().kubectl(&["auth", "can-i", "create", lease, signer], "").is_ok()
-    };
-    assert!(may("leases/keywright-logins") && !may("leases/keywright-operator"));
+    let signer = "--as=system:serviceaccount:keywright-system:keywright-signer";
+    let lease = json!({"apiVersion": "coordination.k8s.io/v1", "kind": "Lease", "metadata": {"name": "keywright-operator"}});
+    let made = lab.system().kubectl(&["create", signer, "-f", "-"], &lease.to_string());
+    assert_has(made.unwrap_err().to_string(), "a signer may make only");
 }
 
 fn create(lab: &Lab, account: &str) {

@@ -166,7 +166,7 @@ fn the_verbs_tell_the_truth_about_imported_and_leftover_keys() {
     expect(&team, &["decrypt", "another"], 1, &["Malformed"]);
 
     expect(&team, &["revoke", "leak", "typo", "--reason=compromised"], 3, &["nothing was revoked"]);
-    expect(&team, &["revoke", "leak", "--dry-run", "--reason=compromised"], 3, &["not a flag"]);
+    expect(&team, &["revoke", "leak", "--dryrun", "--reason=compromised"], 3, &["not a flag"]);
     assert_eq!(
         team.get(KEY_OBJECTS, "leak")["metadata"]["annotations"]["keywright.dev/revoke"],
         "[]"
@@ -176,7 +176,7 @@ fn the_verbs_tell_the_truth_about_imported_and_leftover_keys() {
         .unwrap();
     manifest["spec"]["revoke"] = serde_json::from_str::<Value>(&line).unwrap()["revoke"].take();
     ["leak", "another"].iter().for_each(|name| team.delete(KEY_OBJECTS, name));
-    team.delete("secrets", "leak-import");
+    eventually!(team.get("secrets", "leak-import").is_null());
     expect(&team, &import, 3, &["this key is revoked"]);
     expect(&team, &["gc", "another", "--destroy"], 1, &["have not expired yet"]);
 

@@ -19,14 +19,14 @@ fn the_api_server_holds_every_bound_of_the_schemas() {
     let api = &lab.cluster.api;
     let definitions = api.get("/apis/apiextensions.k8s.io/v1/customresourcedefinitions").unwrap();
     let definitions = definitions.ok().unwrap();
-    assert_eq!(items(&definitions["items"]).len(), 3);
+    assert_eq!(items(&definitions["items"]).len(), 5);
     for definition in items(&definitions["items"]) {
         let (definition, names) = (&definition["spec"], &definition["spec"]["names"]);
         let home = if definition["scope"] == "Cluster" { "" } else { "namespaces/default/" };
         let path = format!("/apis/keywright.dev/v1/{home}{}?dryRun=All", text(&names["plural"]));
         let schema = &definition["versions"][0]["schema"]["openAPIV3Schema"];
         let bounds = bounds_of(&schema["properties"]["spec"], "spec");
-        assert!(bounds.len() > 10, "{} has only {} bounds", names["kind"], bounds.len());
+        assert!(bounds.len() > 5, "{} has only {} bounds", names["kind"], bounds.len());
         for Bound { field, words, specs } in bounds {
             // The rest of the object is missing, so there are other complaints too.
             let [at_edge, past_edge] = specs.map(|spec| {

@@ -17,6 +17,7 @@ mod cli;
 mod clients;
 mod compliance;
 mod consumers;
+mod data;
 mod devices;
 mod edits;
 mod environments;

@@ -53,8 +53,9 @@ impl Serialize for Handle {
     fn serialize<S: Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let text = Zeroizing::new(STANDARD.encode(self.expose()));
         match self.sealed_by() {
-            Some(SealedBy { seal, ledger }) => {
-                serializer.serialize_str(&format!("sealed:{seal}:{ledger}:{}", *text))
+            Some(SealedBy { seal, ledger, name }) => {
+                let name = name.as_ref().map(|name| format!("{name}:")).unwrap_or_default();
+                serializer.serialize_str(&format!("sealed:{seal}:{ledger}:{name}{}", *text))
             }
             None => serializer.serialize_str(&text),
         }
@@ -65,8 +66,9 @@ impl<'de> Deserialize<'de> for Handle {
     fn deserialize<D: Deserializer<'de>>(deserializer: D) -> Result<Self, D::Error> {
         let text = Zeroizing::<String>::deserialize(deserializer)?;
         let (by, bytes) = match text.split(':').collect::<Vec<_>>()[..] {
-            ["sealed", seal, ledger, bytes] => {
-                (Some(Box::new(SealedBy { seal: seal.into(), ledger: ledger.into() })), bytes)
+            ["sealed", seal, ledger, ref name @ .., bytes] if name.len() <= 1 => {
+                let name = name.first().map(ToString::to_string);
+                (Some(Box::new(SealedBy { seal: seal.into(), ledger: ledger.into(), name })), bytes)
             }
             _ => (None, text.as_str()),
         };

@@ -36,6 +36,9 @@ pub struct Ledger {
     /// The object's Key ID, as last applied.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub key_id: Option<String>,
+    /// The name that it has been taken from, while `spec.renamedFrom` says so.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub renamed_from: Option<String>,
     /// When the ring began. `expireAfter` counts from here.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub started_at: Option<Timestamp>,
@@ -116,6 +119,7 @@ impl Ledger {
         Self {
             header,
             key_id: None,
+            renamed_from: None,
             started_at: None,
             ends_at: None,
             ended_at: None,
@@ -224,4 +228,13 @@ impl Owned for Ledger {
 
 impl Record for Ledger {
     const FORMAT: u32 = 1;
+    const READS: u32 = 2;
+
+    fn format(&self) -> u32 {
+        let is_new = |it: &Version| {
+            it.disabled_at.or(it.recovered_at).is_some()
+                || it.sealed_by().is_some_and(|by| by.name.is_some())
+        };
+        if self.renamed_from.is_some() || self.versions.iter().any(is_new) { 2 } else { 1 }
+    }
 }

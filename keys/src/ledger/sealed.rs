@@ -4,7 +4,7 @@
 use std::sync::Arc;
 
 use super::{Handle, Ledger, Material, Version, volume::main_id};
-use crate::{Problem, Reason, sealing::Seal};
+use crate::{ObjectRef, Problem, Reason, sealing::Seal};
 
 /// What a sealed handle says of itself.
 #[derive(Clone, Debug, PartialEq, Eq)]
@@ -13,6 +13,8 @@ pub struct SealedBy {
     pub seal: String,
     /// The id of the ledger that it was sealed in, which a merge may have absorbed since.
     pub ledger: String,
+    /// The name that its KeyObject had then, if it has been renamed since.
+    pub name: Option<String>,
 }
 
 /// A sealed private part, with all that opening it takes beside a KEK.
@@ -58,7 +60,7 @@ impl Ledger {
         let seal = self.seal_on(handle).filter(|_| self.header.answers_to(main_id(&by.ledger)));
         let key = seal.map(|seal| SealedKey {
             seal: seal.clone(),
-            binding: self.binding(&by.ledger, version),
+            binding: self.binding(by, version),
             handle: handle.clone(),
         });
         Some(key.ok_or_else(|| SealedKey::misplaced().at(&version.key)))
@@ -74,11 +76,26 @@ impl Ledger {
         let Some(version) = self.version(id) else { return Ok(()) };
         // A volume's id may be forgotten, and release 0.1.0 opens only what is bound to a known id.
         let ledger = main_id(&self.header.id);
-        let ciphertext = encrypt(&self.binding(ledger, version))?;
-        let by = SealedBy { seal: seal.id.clone(), ledger: ledger.to_owned() };
+        let by = SealedBy { seal: seal.id.clone(), ledger: ledger.to_owned(), name: None };
+        let ciphertext = encrypt(&self.binding(&by, version))?;
         self.add_seal(seal);
         self.replace_handle(id, Handle::sealed(ciphertext, by));
         Ok(())
+    }
+
+    /// Gives it to another KeyObject of its namespace. That needs no KEK: each sealed key notes the
+    /// name that it is bound to, until it is sealed anew.
+    pub fn rename(&mut self, name: &str) {
+        let former = std::mem::replace(&mut self.header.owner.name, name.into()).to_string();
+        for version in &mut self.versions {
+            if let Material::Live(handle) | Material::Disabled(handle) = &mut version.material
+                && let Some(by) = handle.sealed_by()
+            {
+                let bound_to = by.name.clone().or(Some(former.clone())).filter(|it| it != name);
+                let by = SealedBy { name: bound_to, ..by.clone() };
+                *handle = Handle::sealed(handle.expose().to_vec(), by);
+            }
+        }
     }
 
     /// Stores the same private part in another form. That is no event in a version's life, so it
@@ -119,8 +136,10 @@ impl Ledger {
     }
 
     /// No part but the last can hold a line break, and no JWE has such authenticated data.
-    fn binding(&self, ledger: &str, version: &Version) -> Vec<u8> {
-        let (owner, key) = (&self.header.owner, &version.key);
+    fn binding(&self, by: &SealedBy, version: &Version) -> Vec<u8> {
+        let ObjectRef { namespace, name } = &self.header.owner;
+        let owner = ObjectRef::new(namespace, by.name.as_deref().unwrap_or(name));
+        let (ledger, key) = (&by.ledger, &version.key);
         let (id, algorithm, name) = (&key.id, key.spec.algorithm, &key.name);
         format!("keywright sealed key 1\n{owner}\n{ledger}\n{id}\n{algorithm}\n{name}").into_bytes()
     }

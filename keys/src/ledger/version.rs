@@ -54,6 +54,12 @@ pub struct Version {
     /// When it stopped verifying, by expiry or revocation.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub ended_at: Option<Timestamp>,
+    /// Since when it refuses to decrypt, because `spec.disable` names it.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disabled_at: Option<Timestamp>,
+    /// Since when it is to decrypt again, although it has expired.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub recovered_at: Option<Timestamp>,
     /// Present in the state `Revoked`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revocation: Option<Revocation>,
@@ -91,6 +97,8 @@ impl Version {
             retain_for: Period::Finite(Duration::ZERO),
             keep_until: None,
             ended_at: None,
+            disabled_at: None,
+            recovered_at: None,
             revocation: None,
             export: None,
             written_at: now,
@@ -158,6 +166,14 @@ impl Version {
             self.algorithm().is_symmetric() || self.algorithm().guards_data();
         matches!(self.material, Material::Live(_))
             && (self.state == State::Valid || self.state == State::Retained && verifies_or_decrypts)
+            || self.is_recovered()
+    }
+
+    /// Whether it has expired, and decrypts again.
+    pub fn is_recovered(&self) -> bool {
+        self.state == State::Expired
+            && self.recovered_at.is_some()
+            && matches!(self.material, Material::Live(_))
     }
 
     /// When a retained version is due to expire.

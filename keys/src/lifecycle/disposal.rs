@@ -15,6 +15,7 @@ impl Planner<'_> {
             let wanted = intents.filter(|intent| !intent.abandoned && !intent.key.imported);
             actions.extend(wanted.map(|intent| Action::Create(intent.key.clone())));
         }
+        actions.extend(self.enable_recovered());
         if self.ledger.header.site.cluster != self.input.cluster {
             let owner = &self.ledger.header.owner;
             let message = format!(
@@ -44,6 +45,28 @@ impl Planner<'_> {
         actions
     }
 
+    /// This destroys nothing, so a restored ledger needs no claim for it.
+    fn enable_recovered(&mut self) -> Vec<Action> {
+        let wanted = self.ledger.versions.iter().filter(|it| self.is_kept_recovered(it));
+        let disabled = wanted.filter_map(|version| match &version.material {
+            Material::Disabled(handle) => Some(Action::Enable(version.key.clone(), handle.clone())),
+            Material::Live(_) | Material::Destroyed => None,
+        });
+        let (here, remote): (Vec<_>, _) =
+            disabled.partition(|action| action.key().backend.keeps_keys_in_ledger());
+        here.iter()
+            .for_each(|it| self.ledger.record(&it.key().id, Outcome::Enabled, self.input.now));
+        remote
+    }
+
+    /// No standing rule ends a version a second time.
+    fn is_kept_recovered(&self, version: &Version) -> bool {
+        version.state == State::Expired
+            && version.recovered_at.is_some()
+            && !self.doomed.contains(&version.key.id)
+            && !matches!(self.input.wish, Desired::Destroy)
+    }
+
     /// Nothing in this ledger says when a KEK's last use ends, so it is looked at again soon.
     fn spare(&mut self, version: &Version) {
         let message = format!(
@@ -59,6 +82,8 @@ impl Planner<'_> {
         let algorithm = version.algorithm();
         match version.state {
             State::Valid => None,
+            _ if self.is_kept_recovered(version) => None,
+            _ if self.doomed.contains(&version.key.id) => Some(Outcome::Destroyed),
             State::Retained if algorithm.is_symmetric() || algorithm.guards_data() => None,
             State::Retained => {
                 let unused_from = version.retained_at? + self.input.margins.total();

@@ -82,7 +82,9 @@ impl Ledger {
     /// What the Secret is to hold.
     pub fn offer(&self, now: Timestamp) -> Offer<'_> {
         let mut offer = Offer::default();
-        for version in self.versions.iter().filter(|version| version.state <= State::Retained) {
+        let is_in_use = |it: &&Version| it.state <= State::Retained || it.is_recovered();
+        for version in self.versions.iter().filter(is_in_use).filter(|it| it.disabled_at.is_none())
+        {
             // What was made in another backend before a migration stays there.
             let is_at_hand = version.key.backend.keeps_keys_in_ledger();
             if !is_at_hand && (version.public_key.is_none() || version.algorithm().guards_data()) {

@@ -12,11 +12,14 @@ mod loss;
 mod outcome;
 mod publication;
 mod retention;
+mod retirement;
 mod revoke;
 mod rotation;
 mod spec;
 mod supply;
 mod timing;
+
+use std::collections::BTreeSet;
 
 use jiff::Timestamp;
 
@@ -25,6 +28,7 @@ pub use handover::Reach;
 pub use import::Import;
 pub use outcome::{Action, Outcome};
 pub use publication::{Hold, ProfileUse, Publication};
+pub use retirement::Retirement;
 pub use rotation::{Cause, Rotation};
 pub use spec::{Requests, RingKey, RingSpec};
 pub use timing::{Timing, Window};
@@ -119,6 +123,9 @@ pub fn plan(ledger: &Ledger, input: Input<'_>, new_id: &mut dyn FnMut() -> Strin
         planner.report_absent();
     }
     planner.expire();
+    // A version that is enabled in this pass must not be destroyed in it.
+    planner.follow_disabling();
+    planner.recover_and_destroy();
     let actions = planner.actions();
     planner.finish(ledger, actions, rotation, unmatched)
 }
@@ -143,10 +150,12 @@ pub fn plan_revocations(ledger: &Ledger, input: Input<'_>, latest: Timestamp) ->
     planner.finish(ledger, Vec::new(), Rotation::None, unmatched)
 }
 
-/// A ledger with the revocations that its next plan will record, for those who cannot wait for it.
+/// A ledger with the revocations and the disabling that its next plan will record, for those who
+/// cannot wait for it.
 pub fn with_revocations(ledger: &Ledger, input: Input<'_>) -> Ledger {
     let mut planner = Planner::new(ledger, input);
     planner.revoke();
+    planner.follow_disabling();
     planner.ledger
 }
 
@@ -156,11 +165,14 @@ struct Planner<'a> {
     input: Input<'a>,
     wake: Wake,
     problems: Vec<Problem>,
+    /// The ids of the versions that a user has named, and that may now be destroyed.
+    doomed: BTreeSet<String>,
 }
 
 impl<'a> Planner<'a> {
     fn new(ledger: &Ledger, input: Input<'a>) -> Self {
-        Self { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems: Vec::new() }
+        let (problems, doomed) = Default::default();
+        Self { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems, doomed }
     }
 
     fn finish(
@@ -170,7 +182,7 @@ impl<'a> Planner<'a> {
         rotation: Rotation,
         unmatched: Vec<String>,
     ) -> Plan {
-        let Self { mut ledger, input, wake, problems } = self;
+        let Self { mut ledger, input, wake, problems, .. } = self;
         let before = before.versions_by_id();
         for version in &mut ledger.versions {
             if before.get(version.key.id.as_str()) != Some(&&*version) {
@@ -196,6 +208,7 @@ impl<'a> Planner<'a> {
         let started_at = *ledger.started_at.get_or_insert(self.input.now);
         ledger.trigger.clone_from(&spec.trigger);
         ledger.key_id = Some(spec.key_id.to_string());
+        ledger.renamed_from.take_if(|name| Some(&*name) != spec.renamed_from.as_ref());
         ledger.publish_ahead = spec.publish_ahead;
         ledger.ends_at = spec.expire_after.map(|life| started_at + life);
         self.apply_retention(spec);

@@ -15,6 +15,8 @@ pub enum Action {
     Disable(Blueprint, Handle),
     /// Destroy the key.
     Destroy(Blueprint, Handle),
+    /// Undo `Disable`.
+    Enable(Blueprint, Handle),
 }
 
 impl Action {
@@ -24,6 +26,7 @@ impl Action {
             Self::Create(key)
             | Self::Abandon(key)
             | Self::Disable(key, _)
+            | Self::Enable(key, _)
             | Self::Destroy(key, _) => key,
         }
     }
@@ -42,6 +45,8 @@ pub enum Outcome {
     Destroyed,
     /// The backend was asked about the key. A key that is lost before it is recorded is given up.
     Inspected(Option<Loss>),
+    /// The key can be used again.
+    Enabled,
 }
 
 impl Ledger {
@@ -68,11 +73,15 @@ impl Ledger {
             Outcome::Abandoned => {
                 self.intents.retain(|intent| intent.key.id != id || !intent.abandoned)
             }
-            Outcome::Disabled | Outcome::Destroyed => {
+            Outcome::Disabled | Outcome::Enabled | Outcome::Destroyed => {
                 let Some(version) = self.version_mut(id) else { return };
                 version.material = match (&version.material, outcome) {
                     (Material::Live(handle), Outcome::Disabled) => {
                         Material::Disabled(handle.clone())
+                    }
+                    (Material::Disabled(handle), Outcome::Enabled) => {
+                        version.lost = None;
+                        Material::Live(handle.clone())
                     }
                     (Material::Live(_) | Material::Disabled(_), Outcome::Destroyed) => {
                         Material::Destroyed

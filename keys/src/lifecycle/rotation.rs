@@ -4,7 +4,7 @@ use std::fmt;
 
 use jiff::Timestamp;
 
-use super::{Hold, Planner, RingSpec};
+use super::{Hold, Planner, RingKey, RingSpec};
 use crate::{Duration, Problem, Reason, ledger::Version};
 
 /// Where a ring's next rotation stands.
@@ -49,6 +49,8 @@ pub enum Cause {
     DeviceAway,
     /// `rotation.at` has come.
     Date,
+    /// An active version has encrypted `rotateAfterMessages`.
+    Worn,
 }
 
 impl fmt::Display for Cause {
@@ -62,6 +64,7 @@ impl fmt::Display for Cause {
             Self::Imported => "the import changed",
             Self::Schedule => "rotation.every has passed",
             Self::Date => "rotation.at has come",
+            Self::Worn => "rotateAfterMessages has been reached",
             Self::DeviceAway => "the device of the version before it cannot be used",
         })
     }
@@ -116,6 +119,7 @@ impl Planner<'_> {
     /// Replaces every rotating key of the ring at once, if that is due and safe.
     pub(super) fn rotate(&mut self, spec: &RingSpec) -> Rotation {
         self.report_pinned_keys(spec);
+        self.report_worn_keys(spec);
         if spec.suspend {
             return Rotation::Suspended;
         }
@@ -199,6 +203,8 @@ impl Planner<'_> {
             Some(Cause::SpecChanged)
         } else if self.rotating(spec).any(|active| active.exposed) {
             Some(Cause::Exposed)
+        } else if spec.keys.iter().any(|key| key.rotate && self.wear(key).is_some()) {
+            Some(Cause::Worn)
         } else if spec
             .date_owed(&self.ledger, self.input.now)
             .is_some_and(|at| self.wake.reached(at))
@@ -271,6 +277,27 @@ impl Planner<'_> {
             version.hurried = hurried;
             let key = version.key.clone();
             self.passed_over(&key).iter().for_each(|other| self.retire(other));
+        }
+    }
+
+    /// The active version, its messages and their limit, if it has reached that.
+    fn wear(&self, key: &RingKey) -> Option<(&Version, u64, u64)> {
+        let active = self.ledger.active(&key.name, self.input.now)?;
+        let count = self.input.requests.uses.of(&active.key.id).encrypted;
+        key.max_messages.filter(|limit| count >= *limit).map(|limit| (active, count, limit))
+    }
+
+    fn report_worn_keys(&mut self, spec: &RingSpec) {
+        for key in &spec.keys {
+            let Some((active, count, limit)) = self.wear(key) else { continue };
+            let fix = match () {
+                () if !key.rotate => "set rotate: true",
+                () if spec.suspend => "remove suspend",
+                () if count - limit > limit / 2 => "see what its rotation waits for",
+                () => continue,
+            };
+            let message = format!("{} has encrypted over {limit} messages; {fix}", active.key);
+            self.problems.push(Problem::new(Reason::KeyWornOut, message));
         }
     }
 

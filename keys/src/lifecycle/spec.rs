@@ -3,12 +3,13 @@
 
 use std::collections::{BTreeMap, BTreeSet};
 
-use super::{Reach, Timing};
+use super::{Reach, Retirement, Timing};
 use crate::{
     Algorithm, Duration, KeyId, KeySpec, Margins, Period, Problem, Reason, RevokeRequest,
     Timestamp,
     certificate::{Certificate, Wanted},
     ledger::{Blueprint, Ledger},
+    tally::Uses,
 };
 
 /// A KeyObject's spec, checked and with its defaults filled in.
@@ -40,6 +41,8 @@ pub struct RingSpec {
     pub exports_by_api: bool,
     /// What else decides when it rotates.
     pub timing: Timing,
+    /// The KeyObject whose keys it takes.
+    pub renamed_from: Option<String>,
 }
 
 impl RingSpec {
@@ -199,6 +202,8 @@ pub struct RingKey {
     pub imported: bool,
     /// The certificate that each version gets.
     pub certificate: Option<Wanted>,
+    /// A version is replaced once it has encrypted this many messages.
+    pub max_messages: Option<u64>,
 }
 
 /// What people and outages ask of particular versions. Asking twice changes nothing.
@@ -218,4 +223,8 @@ pub struct Requests {
     pub reach: BTreeMap<String, Reach>,
     /// The certificates of the valid versions, by version id.
     pub certificates: BTreeMap<String, Certificate>,
+    /// What is asked of keys for data. `None` leaves them as they are.
+    pub retirement: Option<Retirement>,
+    /// How much the versions have been used.
+    pub uses: Uses,
 }

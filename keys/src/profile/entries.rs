@@ -7,6 +7,22 @@ use crate::{
 };
 
 impl Planner<'_> {
+    /// Notes the new name of a KeyObject, so that its planner and its revocations find this history.
+    pub(super) fn follow_renames(&mut self) {
+        let History { entries, revoked, .. } = &mut self.history;
+        for owner in self.input.owners {
+            for ledger in owner.ledgers.iter().filter(|it| it.header.owner != *owner.object) {
+                let listed = entries.iter_mut().map(|it| (&it.version, &mut it.key_object));
+                let barred = revoked.iter_mut().map(|it| (&it.version, &mut it.key_object));
+                for (_, object) in
+                    listed.chain(barred).filter(|(id, _)| ledger.version(id).is_some())
+                {
+                    object.clone_from(&ledger.header.owner);
+                }
+            }
+        }
+    }
+
     /// Brings the entries in line with the selection. A key leaves only after its tokens.
     pub(super) fn update_entries(&mut self) {
         let (candidates, unknown) = match self.input.wish {

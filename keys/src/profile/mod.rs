@@ -119,6 +119,7 @@ pub fn plan_with(history: &History, input: Input<'_>, stores: &[KnownStore]) -> 
     planner.take_in_stores(stores);
     planner.place_copies();
     planner.update_certificates();
+    planner.follow_renames();
 
     let is_new = |entry: &&Entry| history.entry(&entry.kid, entry.tenant.as_deref()).is_none();
     let adds_a_peers = planner.history.entries.iter().filter(is_new).any(|it| it.peer().is_some());

@@ -116,10 +116,12 @@ impl StoreCopy {
         let stale_until = parts.filter_map(|part| part.stale_until).max().unwrap_or(Timestamp::MIN);
         self.number = self.number.max(reading.own.as_ref().map_or(0, |part| part.number));
         let Some(found) = &reading.keys else { return };
-        let standing = found.iter().filter(|(kid, _)| is_ours(kid)).map(|(kid, mark)| {
-            let earlier = self.keys.get(kid).filter(|it| it.mark == *mark);
-            let since = earlier.map_or(reading.cached_until, |it| it.since).max(stale_until);
-            (kid.clone(), Standing { mark: mark.clone(), since })
+        // A time that was read from a wrong clock must not start a wait.
+        let is_timed = reading.failure.as_ref().is_none_or(|it| it.reason != Reason::ClockSkewed);
+        let standing = found.iter().filter(|(kid, _)| is_ours(kid)).filter_map(|(kid, mark)| {
+            let earlier = self.keys.get(kid).filter(|it| it.mark == *mark).map(|it| it.since);
+            let since = earlier.or(is_timed.then_some(reading.cached_until))?.max(stale_until);
+            Some((kid.clone(), Standing { mark: mark.clone(), since }))
         });
         self.keys = standing.collect();
     }

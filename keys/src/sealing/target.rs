@@ -49,7 +49,10 @@ pub fn to_reseal<'a>(
 ) -> impl Iterator<Item = &'a Version> {
     ledger.held_by(provider).filter(move |version| match (ledger.seal_of(version), seal) {
         // A former leader may not know of the newest seal, and must not move a key back.
-        (Some(own), Some(seal)) => own.id != seal.id && !own.follows(seal),
+        (Some(own), Some(seal)) => {
+            let is_renamed = version.sealed_by().is_some_and(|by| by.name.is_some());
+            (own.id != seal.id || is_renamed) && !own.follows(seal)
+        }
         (own, seal) => own.is_some() != seal.is_some(),
     })
 }

@@ -33,12 +33,21 @@ pub fn key(name: &str, algorithm: Algorithm) -> RingKey {
         false => Period::Finite(Duration::days(7)),
     };
     let (name, spec) = (name.into(), algorithm.into());
-    RingKey { name, spec, retain_for, rotate: true, imported: false, certificate: None }
+    RingKey {
+        name,
+        spec,
+        retain_for,
+        rotate: true,
+        imported: false,
+        certificate: None,
+        max_messages: None,
+    }
 }
 
 /// One ES256 key, with the defaults.
 pub fn ring(name: &str) -> RingSpec {
     RingSpec {
+        renamed_from: None,
         key_id: format!("software:{name}").parse().unwrap(),
         provider: "software".into(),
         keys: vec![key("main", Algorithm::Es256)],

@@ -3,12 +3,13 @@
 use std::fmt::Debug;
 
 use keywright_keys::{
-    FormatError, Record,
+    FormatError, Receipt, Record,
     certificate::Certificate,
     ledger::{Ledger, Material, Segment, State},
     profile::History,
     sealing::Keyring,
     stores::{Identity, Part, Roster, Signed},
+    tally::{Coverage, Report, Tally},
 };
 use proptest::prelude::*;
 use serde_json::{Value, json};
@@ -28,8 +29,22 @@ const IDENTITY: &str = include_str!("../fixtures/identity-1.json");
 const PART: &str = include_str!("../fixtures/part-1.json");
 const ROSTER: &str = include_str!("../fixtures/roster-1.json");
 const CERTIFICATE: &str = include_str!("../fixtures/certificate-1.json");
+const LEDGER_2: &str = include_str!("../fixtures/ledger-2.json");
 const NOT_STRUCTS: [&str; 6] =
     ["/retainFor", "/numbers", "/imports", "/exportNames", "/material", "/source"];
+
+#[test]
+fn the_records_of_keys_for_data_open_whole_and_a_ledger_returns_to_format_1() {
+    let mut ledger: Ledger = reopened(LEDGER_2);
+    assert_eq!((ledger.format(), ledger.renamed_from.take().as_deref()), (2, Some("old")));
+    let version = &mut ledger.versions[0];
+    assert!(version.disabled_at.take().and(version.recovered_at.take()).is_some());
+    assert_eq!(ledger.format(), 1);
+    reopened::<Tally>(include_str!("../fixtures/tally-1.json"));
+    reopened::<Report>(include_str!("../fixtures/report-1.json"));
+    reopened::<Coverage>(include_str!("../fixtures/coverage-1.json"));
+    reopened::<Receipt>(include_str!("../fixtures/receipt-1.json"));
+}
 
 #[test]
 fn format_1_opens_whole_and_encodes_to_the_same_bytes() {
@@ -97,12 +112,13 @@ fn an_allowance_opens_whole() {
 fn a_newer_format_is_refused_whatever_it_holds() {
     let newer = br#"{"format":2,"record":["something else"]}"#;
     let refusal = FormatError::Newer { found: 2, known: 1 };
-    assert_eq!(Ledger::decode(newer).unwrap_err(), refusal);
     assert_eq!(Keyring::decode(newer).unwrap_err(), refusal);
     assert_eq!(Segment::decode(newer).unwrap_err(), refusal);
     assert_eq!(Certificate::decode(newer).unwrap_err(), refusal);
     let history = History::decode(br#"{"format":3,"record":["something else"]}"#);
     assert_eq!(history.unwrap_err(), FormatError::Newer { found: 3, known: 2 });
+    let ledger = Ledger::decode(br#"{"format":3,"record":["something else"]}"#);
+    assert_eq!(ledger.unwrap_err(), FormatError::Newer { found: 3, known: 2 });
     assert_eq!(
         refusal.to_string(),
         "a later release wrote it: it has format 2 and this release reads up to 1; upgrade Keywright"

@@ -20,6 +20,7 @@ mod pem_files;
 mod policy;
 mod regressions;
 mod sealing;
+mod tallies;
 mod usage;
 mod volumes;
 mod warnings;

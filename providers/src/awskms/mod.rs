@@ -118,6 +118,11 @@ impl Service for AwsKms {
         Ok(())
     }
 
+    async fn enable(&self, reference: &str) -> Result<(), Fault> {
+        self.kms.enable_key().key_id(reference).send().await?;
+        Ok(())
+    }
+
     /// The alias stays until AWS deletes the key, so that a late `create` makes no new one.
     async fn destroy(&self, reference: &str) -> Result<(), Fault> {
         self.schedule_deletion(reference).await

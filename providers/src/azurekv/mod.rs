@@ -60,6 +60,21 @@ impl KeyVault {
     }
 }
 
+impl KeyVault {
+    async fn set_enabled(&self, reference: &str, is_enabled: bool) -> Result<(), Fault> {
+        let (name, version) = split(reference);
+        let key_attributes =
+            Some(KeyAttributes { enabled: Some(is_enabled), ..Default::default() });
+        let parameters = UpdateKeyPropertiesParameters { key_attributes, ..Default::default() };
+        let options = KeyClientUpdateKeyPropertiesOptions {
+            key_version: Some(version.into()),
+            ..Default::default()
+        };
+        self.client.update_key_properties(name, parameters.try_into()?, Some(options)).await?;
+        Ok(())
+    }
+}
+
 #[async_trait]
 impl Service for KeyVault {
     async fn place(&self) -> Result<String, Fault> {
@@ -140,15 +155,11 @@ impl Service for KeyVault {
     }
 
     async fn disable(&self, reference: &str) -> Result<(), Fault> {
-        let (name, version) = split(reference);
-        let key_attributes = Some(KeyAttributes { enabled: Some(false), ..Default::default() });
-        let parameters = UpdateKeyPropertiesParameters { key_attributes, ..Default::default() };
-        let options = KeyClientUpdateKeyPropertiesOptions {
-            key_version: Some(version.into()),
-            ..Default::default()
-        };
-        self.client.update_key_properties(name, parameters.try_into()?, Some(options)).await?;
-        Ok(())
+        self.set_enabled(reference, false).await
+    }
+
+    async fn enable(&self, reference: &str) -> Result<(), Fault> {
+        self.set_enabled(reference, true).await
     }
 
     /// The key is not purged. Its name stays taken, so that a late `create` makes no new one.

@@ -6,7 +6,7 @@ use async_trait::async_trait;
 use azure_core::credentials::TokenCredential;
 use http::Method;
 use keywright_crds::AzureBlobSettings;
-use keywright_keys::{Problem, stores::MAX_BYTES};
+use keywright_keys::Problem;
 use reqwest::Url;
 
 use super::{
@@ -22,17 +22,23 @@ use crate::{
 
 pub(super) struct AzureBlob {
     http: Http,
+    max_bytes: usize,
     container: Url,
     credential: Arc<dyn TokenCredential>,
 }
 
 impl AzureBlob {
-    pub(super) fn new(block: &AzureBlobSettings, secret: &Secret) -> Result<Self, Problem> {
+    pub(super) fn new(
+        block: &AzureBlobSettings,
+        secret: &Secret,
+        max_bytes: usize,
+    ) -> Result<Self, Problem> {
         let usual = format!("https://{}.blob.core.windows.net", block.account);
         let account = url(block.endpoint.as_ref().unwrap_or(&usual), "spec.azureBlob.endpoint")?;
         let http = Http::new(block.ca_bundle.as_deref())?;
         let options = client_options(&http, block.authority_host.clone());
         Ok(Self {
+            max_bytes,
             container: under(&account, [&*block.container]),
             credential: credential(&block.auth, secret, options)?,
             http,
@@ -52,7 +58,7 @@ impl AzureBlob {
             request = request.header(*name, *value);
         }
         let request = request.bearer_auth(login.token.secret()).header("x-ms-version", API_VERSION);
-        self.http.send_up_to(request, MAX_BYTES + 1).await
+        self.http.send_up_to(request, self.max_bytes + 1).await
     }
 
     fn address(&self, name: &str) -> Url {

@@ -3,7 +3,7 @@
 use async_trait::async_trait;
 use http::Method;
 use keywright_crds::GcsSettings;
-use keywright_keys::{Problem, sha256_hex, stores::MAX_BYTES};
+use keywright_keys::{Problem, sha256_hex};
 use reqwest::{RequestBuilder, Url};
 use serde::Deserialize;
 use serde_json::{Value, json};
@@ -21,6 +21,7 @@ use crate::{
 
 pub(super) struct Gcs {
     http: Http,
+    max_bytes: usize,
     login: Login,
     objects: Url,
     uploads: Url,
@@ -37,11 +38,16 @@ struct Metadata {
 }
 
 impl Gcs {
-    pub(super) fn new(block: &GcsSettings, secret: &Secret) -> Result<Self, Problem> {
+    pub(super) fn new(
+        block: &GcsSettings,
+        secret: &Secret,
+        max_bytes: usize,
+    ) -> Result<Self, Problem> {
         let endpoint = block.endpoint.as_deref().unwrap_or("https://storage.googleapis.com");
         let endpoint = url(endpoint, "spec.gcs.endpoint")?;
         let path = ["storage", "v1", "b", &block.bucket, "o"];
         Ok(Self {
+            max_bytes,
             http: Http::new(block.ca_bundle.as_deref())?,
             login: Login::new(&block.auth, secret, SCOPE),
             objects: under(&endpoint, path),
@@ -58,7 +64,7 @@ impl Gcs {
 
     async fn send(&self, request: RequestBuilder) -> Result<Reply, Fault> {
         let request = request.headers(self.login.headers().await?);
-        let reply = self.http.send_up_to(request, MAX_BYTES + 1).await?;
+        let reply = self.http.send_up_to(request, self.max_bytes + 1).await?;
         self.login.note(&reply);
         Ok(reply)
     }

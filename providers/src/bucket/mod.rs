@@ -11,7 +11,7 @@ mod rest;
 #[cfg(feature = "awskms")]
 mod s3;
 
-use std::sync::Arc;
+use std::{sync::Arc, time::Duration};
 
 use async_trait::async_trait;
 use keywright_crds::JwksStoreSpec;
@@ -35,7 +35,7 @@ pub trait Bucket: Destination<Content = Object, Error = Problem> {
 #[derive(Clone, Debug, Default, PartialEq, Eq)]
 #[non_exhaustive]
 pub struct Object {
-    /// Its contents. Of one that is over [`keywright_keys::stores::MAX_BYTES`], one byte more.
+    /// Its contents. Of one that is over the bucket's limit, one byte more than that.
     pub bytes: Vec<u8>,
     /// Its `Content-Type`.
     pub content_type: String,
@@ -48,6 +48,15 @@ impl Object {
     pub fn json(text: impl Into<Vec<u8>>, max_age: u64) -> Self {
         let cache_control = format!("public, max-age={max_age}");
         Self { bytes: text.into(), content_type: "application/json".into(), cache_control }
+    }
+
+    /// A binary file that no cache should keep.
+    pub fn private(bytes: Vec<u8>) -> Self {
+        Self {
+            bytes,
+            content_type: "application/octet-stream".into(),
+            cache_control: "no-store".into(),
+        }
     }
 
     /// For how many seconds caches keep it. Where it does not say, Google's keep it for an hour.
@@ -72,23 +81,44 @@ pub struct Listing {
 }
 
 /// The bucket of a JWKSStore. `secret` is the Secret that its `auth` names, if that exists.
-#[cfg_attr(not(feature = "default"), allow(unused_variables))]
 pub fn connect(
     spec: &JwksStoreSpec,
     secret: Option<Arc<SecretData>>,
 ) -> Result<Arc<dyn Bucket>, Problem> {
+    open(spec, secret, keywright_keys::stores::MAX_BYTES, Duration::from_secs(5))
+}
+
+/// The same for objects of up to `max_bytes`. Each call may take five minutes.
+pub fn connect_for_files(
+    spec: &JwksStoreSpec,
+    secret: Option<Arc<SecretData>>,
+    max_bytes: usize,
+) -> Result<Arc<dyn Bucket>, Problem> {
+    open(spec, secret, max_bytes, Duration::from_secs(300))
+}
+
+#[cfg_attr(not(feature = "default"), allow(unused_variables))]
+fn open(
+    spec: &JwksStoreSpec,
+    secret: Option<Arc<SecretData>>,
+    max_bytes: usize,
+    deadline: Duration,
+) -> Result<Arc<dyn Bucket>, Problem> {
     let secret = crate::settings::Secret::new(spec.secret(), secret);
     #[cfg(feature = "awskms")]
     if let Some(block) = &spec.s3 {
-        return Ok(Arc::new(rest::Rest(s3::S3::new(block, &secret)?)));
+        return Ok(Arc::new(rest::Rest(s3::S3::new(block, &secret, max_bytes)?, deadline)));
     }
     #[cfg(feature = "gcpkms")]
     if let Some(block) = &spec.gcs {
-        return Ok(Arc::new(rest::Rest(gcs::Gcs::new(block, &secret)?)));
+        return Ok(Arc::new(rest::Rest(gcs::Gcs::new(block, &secret, max_bytes)?, deadline)));
     }
     #[cfg(feature = "azurekv")]
     if let Some(block) = &spec.azure_blob {
-        return Ok(Arc::new(rest::Rest(azure::AzureBlob::new(block, &secret)?)));
+        return Ok(Arc::new(rest::Rest(
+            azure::AzureBlob::new(block, &secret, max_bytes)?,
+            deadline,
+        )));
     }
     let message = "this build has no client for that cloud; use the usual image";
     Err(Problem::new(Reason::UnsupportedBackend, message))

@@ -29,7 +29,7 @@ pub(super) trait Api: Send + Sync {
     async fn version(&self, name: &str) -> Result<Option<String>, Fault>;
 }
 
-pub(super) struct Rest<A>(pub A);
+pub(super) struct Rest<A>(pub A, pub Duration);
 
 #[async_trait]
 impl<A: Api> Destination for Rest<A> {
@@ -37,7 +37,7 @@ impl<A: Api> Destination for Rest<A> {
     type Error = Problem;
 
     async fn read(&self, name: &str) -> Result<Option<Versioned<Object>>, Problem> {
-        within_deadline(self.0.read(name)).await
+        within(self.1, self.0.read(name)).await
     }
 
     async fn write_if_unchanged(
@@ -46,23 +46,23 @@ impl<A: Api> Destination for Rest<A> {
         content: &Object,
         version: Option<&str>,
     ) -> Result<Option<Versioned<Object>>, Problem> {
-        let written = within_deadline(self.0.write(name, content, version)).await?;
+        let written = within(self.1, self.0.write(name, content, version)).await?;
         Ok(written.map(|version| Versioned::new(content.clone(), version)))
     }
 
     async fn delete(&self, name: &str, version: &str) -> Result<(), Problem> {
-        within_deadline(self.0.delete(name, version)).await
+        within(self.1, self.0.delete(name, version)).await
     }
 }
 
 #[async_trait]
 impl<A: Api> Bucket for Rest<A> {
     async fn list(&self, prefix: &str, page: Option<&str>) -> Result<Listing, Problem> {
-        within_deadline(self.0.list(prefix, page)).await
+        within(self.1, self.0.list(prefix, page)).await
     }
 
     async fn version(&self, name: &str) -> Result<Option<String>, Problem> {
-        within_deadline(self.0.version(name)).await
+        within(self.1, self.0.version(name)).await
     }
 }
 
@@ -72,7 +72,7 @@ pub async fn fetch_public(address: &str, ca_bundle: Option<&str>) -> Result<Obje
     let get = async |ca_bundle| {
         let http = Http::new(ca_bundle)?;
         let request = http.request(Method::GET, address.as_str());
-        within_deadline(http.send_up_to(request, MAX_BYTES + 1)).await
+        within(Duration::from_secs(5), http.send_up_to(request, MAX_BYTES + 1)).await
     };
     let reply = match get(None).await {
         Err(_) if ca_bundle.is_some() => get(ca_bundle).await?,
@@ -82,9 +82,12 @@ pub async fn fetch_public(address: &str, ca_bundle: Option<&str>) -> Result<Obje
     (reply.status == 200).then(|| object_in(&reply)).ok_or(refusal)
 }
 
-async fn within_deadline<T>(call: impl Future<Output = Result<T, Fault>>) -> Result<T, Problem> {
-    let late = |_| Fault::Down(format!("no answer in {}s", DEADLINE.as_secs()));
-    let result = tokio::time::timeout(DEADLINE, call).await.map_err(late);
+async fn within<T>(
+    deadline: Duration,
+    call: impl Future<Output = Result<T, Fault>>,
+) -> Result<T, Problem> {
+    let late = |_| Fault::Down(format!("no answer in {}s", deadline.as_secs()));
+    let result = tokio::time::timeout(deadline, call).await.map_err(late);
     result.flatten().map_err(|fault| {
         let (reason, what, words, advice) = match fault {
             Fault::Known(Error::Stall(problem)) => return problem,
@@ -175,5 +178,3 @@ fn text_of(parent: roxmltree::Node<'_, '_>, name: &str) -> String {
     let found = parent.descendants().find(|node| node.tag_name().name() == name);
     found.and_then(|node| node.text()).unwrap_or_default().to_owned()
 }
-
-const DEADLINE: Duration = Duration::from_secs(5);

@@ -16,7 +16,7 @@ use aws_sigv4::{
 };
 use http::Method;
 use keywright_crds::S3Settings;
-use keywright_keys::{Problem, stores::MAX_BYTES};
+use keywright_keys::Problem;
 use reqwest::Url;
 
 use super::{
@@ -32,6 +32,7 @@ use crate::{
 
 pub(super) struct S3 {
     http: Http,
+    max_bytes: usize,
     bucket: Url,
     region: String,
     provider: SharedCredentialsProvider,
@@ -39,7 +40,11 @@ pub(super) struct S3 {
 }
 
 impl S3 {
-    pub(super) fn new(block: &S3Settings, secret: &Secret) -> Result<Self, Problem> {
+    pub(super) fn new(
+        block: &S3Settings,
+        secret: &Secret,
+        max_bytes: usize,
+    ) -> Result<Self, Problem> {
         let S3Settings { bucket, region, .. } = block;
         let http = Http::new(block.ca_bundle.as_deref())?;
         let sts =
@@ -52,6 +57,7 @@ impl S3 {
             None => format!("https://{bucket}.s3.{region}.{domain}"),
         };
         Ok(Self {
+            max_bytes,
             provider: Login::new(&http, region, sts).credentials(&block.auth, secret)?,
             bucket: url(&address, "spec.s3.endpoint")?,
             region: region.clone(),
@@ -96,7 +102,7 @@ impl S3 {
         for (name, value) in headers.iter().copied().chain(signature.headers()) {
             request = request.header(name, value);
         }
-        self.http.send_up_to(request, MAX_BYTES + 1).await
+        self.http.send_up_to(request, self.max_bytes + 1).await
     }
 
     fn address(&self, name: &str) -> Url {

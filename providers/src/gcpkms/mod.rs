@@ -77,6 +77,14 @@ impl CloudKms {
     }
 }
 
+impl CloudKms {
+    async fn set_enabled(&self, reference: &str, is_enabled: bool) -> Result<(), Fault> {
+        let state = if is_enabled { "ENABLED" } else { "DISABLED" };
+        let (path, body) = (format!("{reference}?updateMask=state"), json!({"state": state}));
+        self.client.call(Method::PATCH, &path, Some(&body)).await.map(drop)
+    }
+}
+
 #[async_trait]
 impl Service for CloudKms {
     async fn place(&self) -> Result<String, Fault> {
@@ -170,8 +178,11 @@ impl Service for CloudKms {
     }
 
     async fn disable(&self, reference: &str) -> Result<(), Fault> {
-        let (path, body) = (format!("{reference}?updateMask=state"), json!({"state": "DISABLED"}));
-        self.client.call(Method::PATCH, &path, Some(&body)).await.map(drop)
+        self.set_enabled(reference, false).await
+    }
+
+    async fn enable(&self, reference: &str) -> Result<(), Fault> {
+        self.set_enabled(reference, true).await
     }
 
     async fn destroy(&self, reference: &str) -> Result<(), Fault> {

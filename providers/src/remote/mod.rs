@@ -164,6 +164,22 @@ impl Provider for Remote {
         connection.call(Lane::Change, disable).await
     }
 
+    async fn enable(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error> {
+        let Some(pin) = own(handle)? else { return Ok(()) };
+        let connection = self.connection()?;
+        let enable = || async {
+            match connection.loss(&pin, key.spec).await? {
+                None => Ok(()),
+                Some(Loss::Disabled) => connection.service.enable(&pin.reference).await,
+                Some(loss) => {
+                    let message = format!("it has been {loss} in its backend; bring it back there");
+                    Err(Fault::stall(Reason::BackendRefused, message))
+                }
+            }
+        };
+        connection.call(Lane::Change, enable).await
+    }
+
     async fn destroy(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error> {
         let Some(pin) = own(handle)? else { return Ok(()) };
         let connection = self.connection()?;

@@ -43,6 +43,9 @@ pub(crate) trait Service: Send + Sync {
     /// Disables a key that is usable.
     async fn disable(&self, reference: &str) -> Result<(), Fault>;
 
+    /// Enables a key that is disabled.
+    async fn enable(&self, reference: &str) -> Result<(), Fault>;
+
     /// Destroys a key that is usable or disabled.
     async fn destroy(&self, reference: &str) -> Result<(), Fault>;
 

@@ -191,6 +191,11 @@ impl Service for Transit {
         }
     }
 
+    async fn enable(&self, reference: &str) -> Result<(), Fault> {
+        let path = format!("{}/keys/{}/soft-delete-restore", self.mount, split(reference).0);
+        self.client.call(Method::POST, &path, NO_BODY).await.map(drop)
+    }
+
     async fn disable(&self, reference: &str) -> Result<(), Fault> {
         match self.delete(&format!("keys/{}/soft-delete", split(reference).0)).await {
             // Only OpenBao has this. In Vault, the ledger alone keeps the key out of use.

@@ -122,6 +122,11 @@ impl Subject {
             self.provider.disable(&key, &made.handle).await.expect("disable");
         }
         for _ in 0..2 {
+            self.provider.enable(&key, &made.handle).await.expect("enable");
+        }
+        assert!(self.works(&key, &made).await, "a key that is enabled again does not work");
+        self.provider.disable(&key, &made.handle).await.expect("disable");
+        for _ in 0..2 {
             self.provider.destroy(&key, &made.handle).await.expect("destroy");
         }
         assert!(!holds_state || self.stops_working(&key, &made).await, "a destroyed key works");

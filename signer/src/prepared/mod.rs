@@ -19,7 +19,12 @@ use std::{
 };
 
 use futures::future::try_join_all;
-use keywright_keys::{KeyId, Margins, ObjectRef, ledger::Version, usage::is_standby};
+use keywright_keys::{
+    KeyId, Margins, ObjectRef,
+    ledger::{Ledger, Version},
+    tally::Uses,
+    usage::is_standby,
+};
 use keywright_store::{
     Cache, Cached, Kept, KeyObjectView, Link, ProfileView, World, forecast::PublicRecords,
 };
@@ -199,6 +204,18 @@ impl Keys {
         }
     }
 
+    /// The counts of all signers, which the API server has.
+    pub(crate) async fn uses(&self, ledger: &Ledger, caller: &Caller) -> Result<Uses, Refusal> {
+        let read = async {
+            let _turn = caller.share().archives.turn(1).await;
+            self.world.cluster_api().uses(ledger).await.map_err(|error| error.to_string())
+        };
+        let read = timeout(ARCHIVE_DEADLINE, read).await.unwrap_or(Err("no reply in time".into()));
+        read.map_err(|why| {
+            Refusal::new(Reason::SignerStale, format!("the counts cannot be read: {why}"))
+        })
+    }
+
     /// Whether a version whose work has just been checked may have done that work.
     pub(crate) async fn has_been_active(
         &self,
@@ -221,8 +238,10 @@ impl Keys {
         let is_it = || {
             let ledgers = self.world.ledgers.linked(Link::owner(owner));
             let records = ledgers.iter().flat_map(|stored| &stored.record);
-            (records.filter_map(|ledger| ledger.version(id)))
-                .all(|version| is_standby(version, self.margins, self.world.now()))
+            let now = self.world.now();
+            // The active version has been used, even if this clock has just jumped back.
+            (records.filter_map(|ledger| Some((ledger, ledger.version(id)?))))
+                .all(|(ledger, it)| is_standby(it, self.margins, now) && !ledger.is_active(it, now))
         };
         let rereads = &caller.share().rereads;
         rereads.catch_up(owner, Instant::now(), &is_it, self.read(owner)).await && is_it()

@@ -2,9 +2,10 @@
 
 use std::sync::Arc;
 
+use keywright_crds::DataRequests;
 use keywright_keys::{
-    Margins, ObjectRef,
-    ledger::Version,
+    Duration, Margins, ObjectRef,
+    ledger::{State, Version},
     lifecycle::{self, Desired, Input, Requests},
     profile::Observed,
     usage::{self, Unusable},
@@ -19,6 +20,8 @@ pub(crate) struct Ring {
     pub usage: usage::Ring,
     /// The Key ID and the key of each version, in the ledger's order.
     keys: Vec<(Arc<str>, LazyKey)>,
+    pub destroy_wait: Duration,
+    requires_aad: bool,
 }
 
 /// One version of a ring, with the key that does its work.
@@ -40,7 +43,8 @@ impl Ring {
         let stored = world.index().ledger_of(&view)?;
         let uses = ProfileUses::of(world, &view, |_| Observed::new());
         let publication = uses.publication();
-        let requests = Requests { revoke: view.revoke.clone(), ..Requests::default() };
+        let retirement = Some(view.retirement());
+        let requests = Requests { revoke: view.revoke.clone(), retirement, ..Requests::default() };
         let input = Input {
             wish: Desired::Unknown,
             requests: &requests,
@@ -50,8 +54,11 @@ impl Ring {
             margins,
             now: world.now(),
         };
-        let ledger =
+        let mut ledger =
             lifecycle::with_revocations(&world.index().whole(stored.record.as_ref().ok()?), input);
+        // Here a recovered version is just one that decrypts.
+        let recovered = ledger.versions.iter_mut().filter(|version| version.is_recovered());
+        recovered.for_each(|version| version.state = State::Retained);
         let key = |it: &Version| (it.key.key_id.as_str().into(), LazyKey::new(world, &ledger, it));
         let keys = ledger.versions.iter().map(key).collect();
         let in_spec = view.spec.iter().flat_map(|spec| &spec.keys).map(|entry| entry.name());
@@ -60,7 +67,22 @@ impl Ring {
         Some(Self {
             usage: usage::Ring::new(ledger, in_spec.collect(), profile_ids.collect()),
             keys,
+            destroy_wait: view.data.as_ref().map_or(DataRequests::DESTROY_WAIT, |data| {
+                data.retirement.wait.unwrap_or(DataRequests::DESTROY_WAIT)
+            }),
+            requires_aad: view.data.as_ref().is_some_and(|data| data.requires_aad),
         })
+    }
+
+    pub(crate) fn check_aad(&self, given: &[u8]) -> Result<(), Refusal> {
+        if !self.requires_aad || !given.is_empty() {
+            return Ok(());
+        }
+        let detail = format!(
+            "{} has requireAAD; give aad, or associated_data in the transit API",
+            self.usage.ledger().header.owner
+        );
+        Err(Refusal::new(Reason::AadRequired, detail))
     }
 
     /// `version` is one that [`Ring::usage`] has chosen.

@@ -87,7 +87,7 @@ impl Service {
             let person = caller.and_then(|caller| caller.person.as_ref());
             let caller = caller.map(|caller| caller.name.as_str());
             let line = Line { api, caller, route: operation.name(), object, source: None, person };
-            line.write(&Outcome::Refused(refusal.reason));
+            line.write(&Outcome::refused(&refusal));
             refusal
         };
         let caller = self.access.authenticate(credential.token, credential.takes_urls).await;
@@ -125,7 +125,7 @@ impl Service {
     /// Audits a request that is turned down before its caller is known.
     pub(crate) fn turn_away(&self, api: Api, route: &'static str, refusal: Refusal) -> Refusal {
         let line = Line { api, caller: None, route, object: None, source: None, person: None };
-        line.write(&Outcome::Refused(refusal.reason));
+        line.write(&Outcome::refused(&refusal));
         refusal
     }
 

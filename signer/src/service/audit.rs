@@ -36,10 +36,17 @@ pub(crate) enum Outcome {
     Token(Option<Arc<str>>, Option<String>),
     /// A token or a signature was checked and is not valid, for this reason.
     Invalid(Option<Arc<str>>, &'static str),
-    Refused(Reason),
+    /// With the Key IDs of the old version and of the new one.
+    Rewrapped(Option<Arc<str>>, Arc<str>),
+    /// With the Key ID of the version that has refused, if one has.
+    Refused(Reason, Option<Arc<str>>),
 }
 
 impl Outcome {
+    pub(super) fn refused(refusal: &Refusal) -> Self {
+        Self::Refused(refusal.reason, refusal.key_id.clone())
+    }
+
     pub(super) fn done_with(kid: &Arc<str>) -> Self {
         Self::Done(Some(kid.clone()))
     }
@@ -49,15 +56,19 @@ impl Line<'_> {
     pub(super) fn write(self, outcome: &Outcome) {
         let Self { api, caller, route, object, source, person } = self;
         let jti = if let Outcome::Token(_, jti) = outcome { jti.as_deref() } else { None };
+        let from_kid = if let Outcome::Rewrapped(old, _) = outcome { old.as_deref() } else { None };
         let claimed_user = person.and_then(|it| it.claimed_user.as_deref());
         let credential_id = person.and_then(|it| it.credential_id.as_deref());
         let (kid, outcome, status) = match outcome {
             Outcome::Done(kid) | Outcome::Token(kid, _) => (kid.as_deref(), "ok", api.success_code),
             Outcome::Invalid(kid, why) => (kid.as_deref(), *why, api.success_code),
-            Outcome::Refused(reason) => (None, &*reason.to_string(), (api.refusal_code)(*reason)),
+            Outcome::Rewrapped(_, kid) => (Some(&**kid), "ok", api.success_code),
+            Outcome::Refused(reason, kid) => {
+                (kid.as_deref(), &*reason.to_string(), (api.refusal_code)(*reason))
+            }
         };
         let (object, source) = (object.map(display), source.map(display));
-        tracing::info!(target: AUDIT_TARGET, caller, claimed_user, credential_id, route, object, kid, jti, source, outcome, status, "audit");
+        tracing::info!(target: AUDIT_TARGET, caller, claimed_user, credential_id, route, object, kid, from_kid, jti, source, outcome, status, "audit");
     }
 }
 
@@ -74,7 +85,7 @@ impl Service {
         line: Line<'_>,
         outcomes: impl Iterator<Item = &Outcome>,
     ) -> Result<T, Refusal> {
-        let reply = result.inspect_err(|refusal| line.write(&Outcome::Refused(refusal.reason)))?;
+        let reply = result.inspect_err(|refusal| line.write(&Outcome::refused(refusal)))?;
         let write = || outcomes.for_each(|outcome| line.write(outcome));
         let Some(log) = self.required_log.get() else {
             write();
@@ -84,7 +95,7 @@ impl Service {
             return Ok(reply);
         }
         // The lines above may yet be written, and would say that the caller was served.
-        line.write(&Outcome::Refused(Reason::AuditUnavailable));
+        line.write(&Outcome::Refused(Reason::AuditUnavailable, None));
         Err(Refusal::new(
             Reason::AuditUnavailable,
             "this signer cannot write its audit log, and runs with --require-audit; see to its \

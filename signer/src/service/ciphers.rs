@@ -15,7 +15,11 @@ use super::{
     limits::{Aad, Payload},
     session::{Context, Request},
 };
-use crate::{Refusal, jose::Jwe, prepared::RingVersion};
+use crate::{
+    Refusal,
+    jose::Jwe,
+    prepared::{Ring, RingVersion},
+};
 
 /// Encrypts to the active version.
 pub(crate) struct Encrypt<'a> {
@@ -32,6 +36,8 @@ pub(crate) struct Encrypted {
     pub key_id: Arc<str>,
     /// The version's.
     pub number: u64,
+    /// After a rewrap, the Key ID of the old version.
+    pub from: Option<Arc<str>>,
 }
 
 /// Decrypts with the version that the ciphertext names.
@@ -54,6 +60,8 @@ pub(crate) struct Rewrap<'a> {
     pub ciphertext: Ciphertext,
     /// The key to encrypt to. By default it is the same key, if that still has an active version.
     pub key: Option<&'a str>,
+    /// The name of another KeyObject to encrypt to.
+    pub to: Option<&'a str>,
     /// The number that the active version must have.
     pub number: Option<u64>,
 }
@@ -78,7 +86,8 @@ impl Request for Encrypt<'_> {
     async fn perform(self, context: Context<'_>) -> Result<Encrypted, Refusal> {
         let ring = context.ring()?;
         let active = ring.usage.active(&choice(self.key, context.version()), context.now())?;
-        encrypt(ring.with_key(active)?.if_numbered(self.number)?, &self.plaintext, &self.aad).await
+        let active = ring.with_key(active)?.if_numbered(self.number)?;
+        encrypt(context, &ring, active, &self.plaintext, &self.aad).await
     }
 
     fn outcome(encrypted: &Encrypted) -> Outcome {
@@ -113,19 +122,25 @@ impl Request for Rewrap<'_> {
     }
 
     async fn perform(self, context: Context<'_>) -> Result<Encrypted, Refusal> {
+        let other = match self.to {
+            Some(name) => Some(context.ring_to_move_to(name).await?),
+            None => None,
+        };
         let decrypted = self.ciphertext.decrypt(context, &choice(None, None)).await?;
-        let (ring, now) = (context.ring()?, context.now());
-        let active = |name| ring.usage.active(&choice(name, context.version()), now);
+        let version = context.version().filter(|_| other.is_none());
+        let (ring, now) = (other.map_or_else(|| context.ring(), Ok)?, context.now());
+        let active = |name| ring.usage.active(&choice(name, version), now);
         let new = match self.key {
             Some(name) => active(Some(name))?,
             None => active(Some(&decrypted.key)).or_else(|_| active(None))?,
         };
         let new = ring.with_key(new)?.if_numbered(self.number)?;
-        encrypt(new, &decrypted.plaintext, &decrypted.aad).await
+        let encrypted = encrypt(context, &ring, new, &decrypted.plaintext, &decrypted.aad).await?;
+        Ok(Encrypted { from: Some(decrypted.key_id), ..encrypted })
     }
 
     fn outcome(encrypted: &Encrypted) -> Outcome {
-        Outcome::done_with(&encrypted.key_id)
+        Outcome::Rewrapped(encrypted.from.clone(), encrypted.key_id.clone())
     }
 }
 
@@ -157,7 +172,15 @@ fn choice<'a>(name: Option<&'a str>, version: Option<&'a str>) -> Choice<'a> {
     Choice::new(Purpose::Encrypt, name, version)
 }
 
-async fn encrypt(to: RingVersion<'_>, plaintext: &[u8], aad: &[u8]) -> Result<Encrypted, Refusal> {
+async fn encrypt(
+    context: Context<'_>,
+    ring: &Ring,
+    to: RingVersion<'_>,
+    plaintext: &[u8],
+    aad: &[u8],
+) -> Result<Encrypted, Refusal> {
+    ring.check_aad(aad)?;
+    context.meter().encrypts(ring.usage.ledger(), to.version);
     let kid = to.version.identity().kid(KidRule::Thumbprint, "");
     let jwe = match &to.version.public_key {
         Some(recipient) => {
@@ -175,5 +198,5 @@ async fn encrypt(to: RingVersion<'_>, plaintext: &[u8], aad: &[u8]) -> Result<En
             jwe
         }
     };
-    Ok(Encrypted { jwe, key_id: to.key_id.clone(), number: to.version.key.number })
+    Ok(Encrypted { jwe, key_id: to.key_id.clone(), number: to.version.key.number, from: None })
 }

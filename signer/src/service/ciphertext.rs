@@ -61,10 +61,19 @@ impl Ciphertext {
         let (candidates, mut refusal) = self.candidates(ring, choice)?;
         for (number, (version, is_named)) in candidates.into_iter().enumerate() {
             yield_between_tries(number).await;
-            if version.state > State::Retained {
-                let is_revoked = version.state == State::Revoked;
-                let reason = if is_revoked { Reason::Revoked } else { Reason::Expired };
-                refusal = Refusal::new(reason, format!("{} no longer decrypts", version.key));
+            let recipient = ring.with_key(version)?;
+            let note_use = || context.meter().is_asked(ring.usage.ledger(), version);
+            let ended = why_ended(version).map(|it| it.by(recipient.key_id));
+            if is_named {
+                note_use();
+                self.check_aad(ring).map_err(|it| it.by(recipient.key_id))?;
+            } else {
+                self.check_aad(ring)?;
+            }
+            // A disabled version that is not named is tried, to learn whether it was missed.
+            if let Some(why) = ended.clone().filter(|_| is_named || version.state > State::Retained)
+            {
+                refusal = why;
                 continue;
             }
             // A seal is such a ciphertext too, and `decrypt` must not open one.
@@ -74,24 +83,43 @@ impl Ciphertext {
                     version.key
                 )));
             }
-            let recipient = ring.with_key(version)?;
-            match self.open_with(recipient).await {
-                Ok(plaintext) if keys.has_been_active(object, version, caller).await => {
+            let opened = self.open_with(recipient).await;
+            if opened.is_ok() && !is_named {
+                note_use();
+            }
+            match (opened, ended) {
+                (Ok(_), Some(why)) => return Err(why),
+                (Ok(plaintext), _) if keys.has_been_active(object, version, caller).await => {
                     let (aad, key_id) = (self.aad().to_vec(), recipient.key_id.clone());
                     return Ok(Decrypted { plaintext, aad, key_id, key: version.key.name.clone() });
                 }
-                Ok(_) => {
+                (Ok(_), _) => {
                     let detail = format!("{} is not active yet", version.key);
-                    refusal = Refusal::new(Reason::NotYetValid, detail);
+                    refusal = Refusal::new(Reason::NotYetValid, detail).by(recipient.key_id);
                 }
-                Err(Error::Rejected(_)) if is_named => refusal = undecryptable(),
-                Err(Error::Rejected(_)) => {}
-                Err(error) if is_named => return Err(error.into()),
+                (Err(Error::Rejected(_)), _) if is_named => {
+                    refusal = undecryptable().by(recipient.key_id)
+                }
+                (Err(Error::Rejected(_)), _) => {}
+                (Err(error), _) if is_named => {
+                    return Err(Refusal::from(error).by(recipient.key_id));
+                }
                 // The right version may be on another backend.
-                Err(error) => refusal = error.into(),
+                (Err(error), _) => refusal = error.into(),
             }
         }
         Err(refusal)
+    }
+
+    fn check_aad(&self, ring: &Ring) -> Result<(), Refusal> {
+        match self {
+            Self::Jwe { expected_aad: None, .. } => ring.check_aad(&[]),
+            Self::Jwe { jwe, expected_aad: Some(expected) } => {
+                ring.check_aad(expected)?;
+                if **expected == *jwe.aad { Ok(()) } else { Err(undecryptable()) }
+            }
+            Self::Vault { .. } | Self::Oaep(_) => ring.check_aad(self.aad()),
+        }
     }
 
     /// The versions to try, and the answer if none fits.
@@ -101,10 +129,7 @@ impl Ciphertext {
         choice: &Choice<'_>,
     ) -> Result<(Vec<Candidate<'a>>, Refusal), Refusal> {
         let (mut fitting, number) = match self {
-            Self::Jwe { jwe, expected_aad } => {
-                if expected_aad.as_ref().is_some_and(|expected| **expected != *jwe.aad) {
-                    return Err(undecryptable());
-                }
+            Self::Jwe { jwe, .. } => {
                 let (kid, alg) = (jwe.header.kid.as_deref(), &jwe.header.alg);
                 let (recipients, are_named) = ring.usage.recipients(choice, kid, alg);
                 let unknown = "no version of this KeyObject has the ciphertext's kid; it may have \
@@ -168,6 +193,20 @@ impl Ciphertext {
             Self::Oaep(_) => &[],
         }
     }
+}
+
+fn why_ended(version: &Version) -> Option<Refusal> {
+    let (reason, what) = match version.state {
+        State::Revoked => (Reason::Revoked, "no longer decrypts"),
+        State::Expired if version.material.handle().is_none() => {
+            (Reason::Expired, "no longer decrypts, and is destroyed")
+        }
+        State::Expired => (Reason::Expired, "no longer decrypts; see keywright recover"),
+        _ => {
+            version.disabled_at.map(|_| (Reason::Disabled, "is disabled; see keywright enable"))?
+        }
+    };
+    Some(Refusal::new(reason, format!("{} {what}", version.key)))
 }
 
 fn undecryptable() -> Refusal {

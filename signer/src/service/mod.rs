@@ -36,6 +36,7 @@ mod session;
 #[cfg(test)]
 mod tests;
 mod tokens;
+mod usage;
 mod versions;
 
 use std::{
@@ -65,9 +66,10 @@ pub(crate) use self::{
     records::GetRecords,
     session::Session,
     tokens::{IssueToken, SignPayload, SignToken, VerifyToken},
+    usage::GetUsage,
     versions::{FindVersion, ListKeys, ListVersions, Listing, Shown, Standing},
 };
-use crate::{Accounts, Settings, access::Access, prepared::Keys, seals};
+use crate::{Accounts, Settings, access::Access, meter::Meter, prepared::Keys, seals};
 
 pub(crate) struct Service {
     world: Arc<World>,
@@ -76,6 +78,7 @@ pub(crate) struct Service {
     access: Arc<Access>,
     accounts: Arc<Accounts>,
     keys: Arc<Keys>,
+    meter: Meter,
     /// The log that must have written a request's audit line before it succeeds.
     required_log: OnceLock<&'static Log>,
 }
@@ -92,6 +95,7 @@ impl Service {
             access: Access::new(world.clone(), accounts.clone(), settings).into(),
             accounts,
             keys: Keys::new(world.clone(), settings.margins),
+            meter: Meter::new(world.clone()),
             clock,
             required_log: OnceLock::new(),
             world,
@@ -111,6 +115,14 @@ impl Service {
 
     pub(crate) fn forbid_export(&self) {
         self.keys.forbid_export();
+    }
+
+    pub(crate) fn meter(&self) -> &Meter {
+        &self.meter
+    }
+
+    pub(crate) async fn report_usage(&self, interval: keywright_keys::Duration) {
+        self.meter.report_every(interval, self.margins).await;
     }
 
     pub(crate) async fn follow_clock(&self) {

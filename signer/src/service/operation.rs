@@ -22,6 +22,7 @@ pub(crate) enum Operation {
     PublicKey,
     Versions,
     Ledger,
+    Usage,
     List,
     Random,
     Identify,
@@ -49,6 +50,7 @@ impl Operation {
             Self::PublicKey => "keyobjects",
             Self::Versions => "keyobjects/versions",
             Self::Ledger => "keyobjects/ledger",
+            Self::Usage => "keyobjects/usage",
             Self::List => "keyobjects/list",
             Self::Random => "random",
             Self::Identify => "identity",
@@ -58,7 +60,7 @@ impl Operation {
     /// The verb and the resource that RBAC must allow. For most, the resource is the name.
     pub(crate) fn permission(self) -> (&'static str, &'static str) {
         match self {
-            Self::PublicKey | Self::Versions | Self::Ledger => ("get", "keyobjects"),
+            Self::PublicKey | Self::Versions | Self::Ledger | Self::Usage => ("get", "keyobjects"),
             Self::List => ("list", "keyobjects"),
             Self::DataKey => Self::Encrypt.permission(),
             Self::Unwrap => Self::Decrypt.permission(),
@@ -78,7 +80,12 @@ impl Operation {
     /// Room for the largest contents in base64url, and for what comes with them.
     pub(super) fn body_limit(self) -> usize {
         match self {
-            Self::PublicKey | Self::Ledger | Self::List | Self::Random | Self::IssueToken => 0,
+            Self::PublicKey
+            | Self::Ledger
+            | Self::Usage
+            | Self::List
+            | Self::Random
+            | Self::IssueToken => 0,
             Self::Versions | Self::Identify | Self::Export => 4096,
             Self::SignToken | Self::VerifyToken | Self::Attest | Self::DataKey | Self::Unwrap => {
                 2 * MAX_CLAIMS_BYTES

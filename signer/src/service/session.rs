@@ -5,7 +5,7 @@ use std::{iter, pin::pin, sync::Arc, time::Duration};
 
 use bytes::Bytes;
 use futures::Stream;
-use keywright_keys::{Margins, ObjectRef, Timestamp};
+use keywright_keys::{Margins, ObjectRef, Timestamp, is_name};
 
 use super::{
     Operation, Reply, Upload,
@@ -16,6 +16,7 @@ use super::{
 use crate::{
     Reason, Refusal,
     access::Caller,
+    meter::Meter,
     prepared::{Keys, Profile, Ring},
     shares::{Lease, Turn},
 };
@@ -123,7 +124,7 @@ impl Session<'_> {
             Ok(()) => request.perform(Context(self.permit)).await,
             Err(refusal) => Err(refusal),
         };
-        self.note(result.as_ref().map_or_else(|it| Outcome::Refused(it.reason), R::outcome));
+        self.note(result.as_ref().map_or_else(Outcome::refused, R::outcome));
         result
     }
 
@@ -133,7 +134,7 @@ impl Session<'_> {
             return stopped.clone();
         }
         let refusal = self.check(self.operation).await.err().unwrap_or(refusal);
-        self.note(Outcome::Refused(refusal.reason));
+        self.note(Outcome::refused(&refusal));
         refusal
     }
 
@@ -228,6 +229,27 @@ impl<'a> Context<'a> {
 
     pub(super) fn ring(self) -> Result<Arc<Ring>, Refusal> {
         self.keys().ring(self.object())
+    }
+
+    pub(super) fn meter(self) -> &'a Meter {
+        &self.0.service.meter
+    }
+
+    /// Another KeyObject of the namespace, to move a ciphertext to. Whoever can decrypt with that
+    /// one gets the plaintext, so the caller must be allowed to read it here.
+    pub(super) async fn ring_to_move_to(self, name: &str) -> Result<Arc<Ring>, Refusal> {
+        if !is_name(name) {
+            return Err(Refusal::invalid("to must be the name of a KeyObject of this namespace"));
+        }
+        let other = ObjectRef::new(&self.object().namespace, name);
+        for (operation, object) in
+            [(Operation::Decrypt, self.object()), (Operation::Encrypt, &other)]
+        {
+            if !self.0.service.access.allows(&self.0.caller, operation, object).await? {
+                return Err(forbidden(self.caller(), operation, object));
+            }
+        }
+        self.0.check_view().and_then(|()| self.keys().ring(&other))
     }
 
     /// The ring as the API server has it, if that is not `seen`. Another replica may have used a

@@ -12,6 +12,7 @@ use crate::{
     Sim,
     api_server::{Place, Resource},
     faults::Fault,
+    manifests::Ring,
     manifests::{DATA, MIRROR},
     process::Who,
     time::{Millis, SECOND, millis, show},
@@ -173,7 +174,12 @@ impl Sim {
         self.oracle.restored_at >= Some(key.made_at)
             || self.oracle.line_of(key).any(|key| {
                 let mut states = self.oracle.manifests_since(key.made_at);
-                key.is_doomed || key.is_hurried || states.any(|it| !it.allows(profile, ring, key))
+                key.is_doomed
+                    || key.is_hurried
+                    || states.any(|it| {
+                        !it.allows(profile, ring, key)
+                            || it.rings[ring].is_renamed != self.manifests.rings[ring].is_renamed
+                    })
             })
     }
 
@@ -192,7 +198,8 @@ impl Sim {
                 .map(|((_, kid), (_, at))| latest(kid, *at))
                 .max()
         };
-        let lag = self.oracle.least(&self.oracle.keys[last], |ring| ring.publish_ahead);
+        let lag = |name: &str| self.oracle.least(&self.oracle.keys[name], |it| it.publish_ahead);
+        let lag = lag(last).max(lag(next));
         since(last)
             .zip(since(next))
             .is_some_and(|(last, next)| next <= last && self.now < last + lag)
@@ -270,8 +277,25 @@ impl Sim {
         }
         // The keys of a deleted KeyObject are kept, and cannot be used until it is applied again.
         let since = answer.asked_at.saturating_sub(3 * self.staleness());
-        let is_deleted = self.oracle.manifests_since(since).any(|it| it.rings[DATA].is_deleted);
-        if !self.oracle.keys[&ciphertext.key].is_doomed && !is_deleted && !self.may_refuse(answer) {
+        let is_away =
+            |it: &Ring| it.is_deleted || it.is_renamed != self.manifests.rings[DATA].is_renamed;
+        let is_deleted = self.oracle.manifests_since(since).any(|it| is_away(&it.rings[DATA]));
+        // Whatever was encrypted decrypts or can be made to, unless someone has named its version.
+        let key = &self.oracle.keys[&ciphertext.key];
+        let held_by = |since, holds: &dyn Fn(&Ring) -> bool| {
+            !self.oracle.has_all_back
+                && self.oracle.manifests_since(since).any(|it| holds(&it.rings[DATA]))
+        };
+        let is_held = match answer.body["reason"].as_str() {
+            Some("Disabled") => held_by(since, &|ring| ring.disable.contains(&key.blueprint.id)),
+            Some("Expired") => {
+                self.oracle.is_named_to_destroy(key) || held_by(0, &|it| it.lets_data_expire)
+            }
+            _ => false,
+        };
+        if is_held {
+            self.count("ciphertexts that a named version refuses");
+        } else if !key.is_doomed && !is_deleted && !self.may_refuse(answer) {
             let (signer, key) = (answer.signer, self.oracle.describe(&ciphertext.key));
             self.breach(
                 Promise::P2,

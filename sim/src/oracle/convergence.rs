@@ -10,7 +10,7 @@ use crate::{
     Sim,
     api_server::Resource,
     cluster::{OPERATORS, SIGNERS},
-    manifests::{MIRROR, Ring, TEAM},
+    manifests::{DATA, MIRROR, Ring, TEAM},
     time::{MINUTE, SECOND},
     workloads::Question,
 };
@@ -34,6 +34,7 @@ impl Sim {
             }
             self.run_for(10 * SECOND);
         }
+        self.oracle.has_all_back = self.manifests.rings[DATA].disable.is_empty();
         for ciphertext in self.oracle.ciphertexts.clone() {
             self.ask(SIGNERS[0], Question::Decrypt(ciphertext));
             self.run_for(10);
@@ -43,13 +44,14 @@ impl Sim {
 
     fn find_disorder(&self) -> Finding {
         let ledgers = self.ledgers();
-        for (place, _) in self.manifests.objects() {
+        for (place, _) in self.manifests.objects().into_iter().filter(|(_, it)| it.is_some()) {
             let state = self.server.get(&place).map_or("missing".into(), readiness);
             require(state.starts_with("Ready=True"), Promise::P8, format!("{place} is {state}"))?;
         }
         for (index, ring) in self.manifests.rings.iter().enumerate() {
-            let is_its =
-                |it: &&Ledger| it.header.owner.to_string() == format!("{TEAM}/{}", ring.name);
+            let is_its = |it: &&Ledger| {
+                it.header.owner.to_string() == format!("{TEAM}/{}", ring.object_name())
+            };
             let [ledger] = ledgers.iter().filter(is_its).collect::<Vec<_>>()[..] else {
                 return Err((Promise::P5, format!("{} has not exactly one ledger", ring.name)));
             };

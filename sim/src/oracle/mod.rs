@@ -24,6 +24,7 @@ use crate::{
     Sim,
     api_server::{Place, Resource},
     faults::Fault,
+    manifests::DATA,
     manifests::{Manifests, Ring},
     process::Who,
     time::{Millis, SECOND, show},
@@ -62,6 +63,8 @@ pub(crate) struct Oracle {
     /// Tokens that have yet to expire.
     pub tokens: Vec<Token>,
     pub ciphertexts: Vec<Ciphertext>,
+    /// Whether every key for data has been enabled and recovered.
+    pub has_all_back: bool,
     /// Each state of Git, and when it was committed.
     commits: Vec<(Millis, Manifests)>,
     published: BTreeMap<Place, Published>,
@@ -133,6 +136,16 @@ impl Oracle {
     pub(crate) fn may_destroy(&self, ring: usize) -> bool {
         let states = self.commits.iter().map(|(_, manifests)| &manifests.rings[ring]);
         states.skip_while(|ring| !ring.destroys).any(|ring| ring.is_deleted)
+    }
+
+    /// Whether a commit has named it, and has either forced that or disabled it too.
+    fn is_named_to_destroy(&self, key: &Key) -> bool {
+        let (id, mut states) = (&key.blueprint.id, self.commits.iter().map(|it| &it.1.rings[DATA]));
+        let has_ended = key.is_doomed || states.clone().any(|ring| ring.lets_data_expire);
+        states.any(|ring| {
+            let is_out_of_use = has_ended || ring.disable.contains(id);
+            ring.destroy.iter().any(|(named, force)| named == id && (*force || is_out_of_use))
+        })
     }
 
     /// Each state of Git that has been in force since a moment.

@@ -31,7 +31,8 @@ pub(super) struct Published {
     /// From when an operator has had time to write it, after it was denied.
     pub writable_from: Millis,
     /// The keys that an operator has taken out.
-    removed: BTreeSet<String>,
+    /// The keys that have left it, and when.
+    removed: BTreeMap<String, Millis>,
     made_at: Millis,
 }
 
@@ -76,7 +77,7 @@ impl Sim {
             // In a union, the key may stay under another profile's kid.
             if jwks.values().all(|other| name(other) != name(jwk)) {
                 let set = self.oracle.published.entry(place.clone()).or_default();
-                set.removed.insert(name(jwk).into());
+                set.removed.insert(name(jwk).into(), self.now);
             }
             self.check_debt(place, kid);
         }
@@ -118,11 +119,14 @@ impl Sim {
     fn check_arrival(&mut self, place: &Place, name: &str) {
         let Some(key) = self.oracle.keys.get(name) else { return };
         let what = self.oracle.describe(name);
+        let left_at = self.oracle.published[place].removed.get(name);
+        // A write that adds a key may be under way when that is revoked. It has two seconds to go again.
+        let is_on_its_way =
+            |left_at| key.revoked_at.is_some_and(|at| left_at + SECOND < at && self.now < at + 20);
         let is_shared = key.ring == Some(1) && place.namespace != TENANT;
         if key.ring.is_some() && !is_shared && ![TEAM, MIRROR].contains(&&*place.namespace) {
             self.breach(Promise::P7, format!("{place} has {what}, which was not offered to it"));
-        } else if key.state == State::Revoked && self.oracle.published[place].removed.contains(name)
-        {
+        } else if key.state == State::Revoked && left_at.is_some_and(|at| !is_on_its_way(*at)) {
             self.breach(Promise::P3, format!("{what} is revoked, and has come back to {place}"));
         } else if key.state != State::Revoked {
             // It is back by right, so a later kid of it is no return.

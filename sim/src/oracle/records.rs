@@ -25,7 +25,10 @@ use crate::{
 impl Sim {
     /// People are `None`. They may write what they like.
     pub(crate) fn check_write(&mut self, who: Option<Who>, change: &Change) {
-        self.oracle.writes += u64::from(who.is_some());
+        // Signers report for as long as they run, and workloads never stop using keys.
+        let is_count =
+            change.place.resource == Resource::Lease || change.place.name.starts_with("tally-");
+        self.oracle.writes += u64::from(who.is_some() && !is_count);
         let (old, new) = (change.old.as_deref(), change.new.as_deref());
         let writer = who.map_or("someone".into(), |who| who.to_string());
         if let Some(written) = new.and_then(history).filter(|_| who.is_some()) {
@@ -78,7 +81,11 @@ impl Sim {
 
     fn note_version(&mut self, ledger: &Ledger, version: &Version) {
         let (now, owner) = (self.now, &ledger.header.owner);
-        let ring = self.manifests.rings.iter().position(|ring| ring.name == owner.name);
+        let ring = self
+            .manifests
+            .rings
+            .iter()
+            .position(|ring| ring.name == owner.name.trim_end_matches('2'));
         let fresh = Key {
             blueprint: version.key.clone(),
             ring: ring.filter(|_| owner.namespace == TEAM),
@@ -117,6 +124,9 @@ impl Sim {
     fn check_end(&mut self, name: &str, place: &str) {
         let Some(key) = self.oracle.keys.get(name) else { return };
         let is_needed = key.state == State::Valid || key.blueprint.spec.algorithm.guards_data();
+        if self.oracle.is_named_to_destroy(key) && key.state != State::Valid {
+            return self.count("keys for data destroyed by name");
+        }
         if is_needed && key.ring.is_some_and(|ring| !self.oracle.may_destroy(ring)) {
             let what = self.oracle.describe(name);
             self.breach(Promise::P5, format!("{what} is needed, and has gone from {place}"));

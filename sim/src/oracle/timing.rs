@@ -25,6 +25,7 @@ impl Sim {
             (ring.trigger, &ring.rotate, &ring.rotate_now, &ring.import) == (0, &None, &None, &None)
                 && (&ring.keys, ring.provider) == (&states[0].keys, states[0].provider)
                 && !ring.is_deleted
+                && ring.max_messages.is_none()
         };
         let is_scheduled = states.iter().all(is_plain)
             && last.activated_at.is_some()

@@ -1,5 +1,6 @@
 //! Faults that need a seed's luck, each set up by hand.
 
+mod data;
 mod plans;
 mod policies;
 mod stores;

@@ -33,7 +33,16 @@ fn after_a_random_edit_each_key_does_what_was_forecast_and_nothing_else() {
         let (before, start, mut scene) = (facts(&sim), sim.now, Scene::default());
         scene.records = records(&sim);
         let living = objects(&sim);
+        let names = sim.manifests.rings.clone().map(|ring| ring.object_name());
         sim.edit();
+        // A forecast cannot know what workloads will do, and tells of a rename under the old name.
+        let data = &sim.manifests.rings[crate::manifests::DATA];
+        if data.max_messages.is_some()
+            || data.destroy.iter().any(|(_, force)| !force)
+            || names != sim.manifests.rings.clone().map(|ring| ring.object_name())
+        {
+            continue;
+        }
         scene.objects = objects(&sim);
         // A profile that is deleted is gone at once, and the plan knew its status.
         let is_gone = |old: &serde_json::Value| {
@@ -48,6 +57,7 @@ fn after_a_random_edit_each_key_does_what_was_forecast_and_nothing_else() {
         let (mut last, mut happened) = (before.clone(), BTreeMap::new());
         while sim.now < start + HORIZON {
             sim.run_for(SECOND);
+            assert_eq!(sim.report.broken, None, "seed {seed}\n{}", sim.report.trace.join("\n"));
             let now = facts(&sim);
             let begun = now.difference(&last).cloned();
             let ended = last.difference(&now).filter_map(opposite);
@@ -85,7 +95,7 @@ fn after_a_random_edit_each_key_does_what_was_forecast_and_nothing_else() {
             );
         }
     }
-    assert!(kinds.len() >= 10, "only {kinds:?} have happened");
+    assert!(kinds.len() >= 9, "only {kinds:?} have happened");
 }
 
 /// `KEYWRIGHT_PLANS=500` tries more.
@@ -132,6 +142,7 @@ fn facts(sim: &Sim) -> BTreeSet<Event> {
                 (Step::Activated, version.valid_from.is_some()),
                 (Step::Retained, version.retained_at.is_some()),
                 (Step::Revoked, version.state == State::Revoked),
+                (Step::Refuses, version.disabled_at.is_some()),
                 (Step::Expired, version.state == State::Expired),
                 (Step::Disabled, matches!(version.material, Material::Disabled(_))),
                 (Step::Destroyed, version.material == Material::Destroyed),

@@ -145,6 +145,7 @@ impl ClusterApi<'_> {
                 .await?;
             }
         }
+        self.delete_tallies(ledger).await?;
         self.delete(stored).await
     }
 

@@ -4,6 +4,7 @@
 //! It assumes that every backend, device and CA answers at once, and it leaves JWKSStores out.
 
 mod outlook;
+mod renames;
 mod run;
 
 use keywright_keys::{Duration, Margins, ObjectRef, ledger::Ledger, profile::History};

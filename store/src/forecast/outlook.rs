@@ -74,6 +74,8 @@ pub enum Step {
     StopsSigning,
     /// It is revoked.
     Revoked,
+    /// It refuses to decrypt, until it is enabled.
+    Refuses,
     /// Its retention ends.
     Expired,
     /// It leaves a profile's set.
@@ -109,7 +111,6 @@ impl Outlook {
             let is_sooner = at.is_some_and(|at| otherwise.is_none_or(|later| at < later));
             let is_final = match event.step {
                 Step::Revoked => true,
-                Step::Expired => self.guarding.contains(&name),
                 Step::Destroyed => {
                     self.guarding.contains(&name) || self.destroyed.contains(&event.key_object)
                 }

@@ -13,6 +13,7 @@ use keywright_keys::{
     lifecycle::{self, Action, Import, Outcome, Reach, Requests, RingSpec},
     profile::{self, History, Observed},
     sha256_hex,
+    tally::Uses,
 };
 use kube::{Client, client::Body};
 use serde_json::{Value, json};
@@ -23,7 +24,7 @@ use crate::{Kept, KeyObjectView, Link, ProfileUses, World, host::System, record}
 impl Scene {
     /// What will happen from `now` on, if nobody does anything. Call it within a tokio runtime.
     pub fn forecast(&self, now: Timestamp) -> Outlook {
-        let mut run = Run::new(self, now);
+        let mut run = Run::new(&self.without_renames(), now);
         for _ in 0..PASSES_FOR_EACH * self.objects.len() {
             let Some((at, task)) = run.timers.pop_first() else { break };
             run.now = at;
@@ -171,6 +172,9 @@ impl Run {
         let wish = match (&view.spec, &ring) {
             (Ok(spec), _) if view.deleting && spec.deletion_policy == DeletionPolicy::Destroy => {
                 self.outlook.destroyed.insert(object.clone());
+                if now < self.began_at + margins.rename_grace() {
+                    return Some(self.began_at + margins.rename_grace());
+                }
                 lifecycle::Desired::Destroy
             }
             _ if view.deleting => return None,
@@ -183,6 +187,8 @@ impl Run {
             rotate: view.rotate.clone(),
             rotate_now: view.rotate_now.clone(),
             approved: view.approved(),
+            retirement: Some(view.retirement()),
+            uses: Uses::none(Timestamp::MIN, now),
             reach: ledger.versions.iter().map(|it| (it.key.id.clone(), Reach::Present)).collect(),
             ..Requests::default()
         };
@@ -199,6 +205,10 @@ impl Run {
         let plan = lifecycle::plan(&ledger, input, &mut || self.new_id());
         let (mut ledger, mut wake_at) = (plan.ledger, plan.wake_at);
         plan.actions.iter().for_each(|it| ledger.record(&it.key().id, outcome(it), now));
+        let ends = ledger.versions.iter().filter_map(|it| it.disabled_at.or(it.ended_at));
+        let asked = requests.retirement.as_ref().filter(|it| !it.destroy.is_empty());
+        let due = ends.filter_map(|since| Some(since + asked?.wait?)).filter(|due| *due > now);
+        wake_at = wake_at.into_iter().chain(due).min();
         let is_exported = !view.deleting && view.spec.iter().any(|spec| spec.export.is_some());
         if is_exported {
             wake_at =
@@ -246,6 +256,10 @@ impl Run {
             if version.valid_from.is_some() {
                 self.note(owner, after, &version.key.id, Step::Activated, None);
             }
+        }
+        let now = self.now;
+        for version in after.versions.iter().filter(|it| it.disabled_at == Some(now)) {
+            self.note(owner, after, &version.key.id, Step::Refuses, None);
         }
         for change in after.changes_since(before) {
             let step = match change.kind {
@@ -393,6 +407,7 @@ fn outcome(action: &Action) -> Outcome {
         Action::Create(key) => Outcome::Created(made(&key.id, key.spec.algorithm)),
         Action::Abandon(_) => Outcome::Abandoned,
         Action::Disable(..) => Outcome::Disabled,
+        Action::Enable(..) => Outcome::Enabled,
         Action::Destroy(..) => Outcome::Destroyed,
     }
 }

@@ -4,6 +4,7 @@
 mod keyrings;
 pub(crate) mod lookup;
 pub(crate) mod profile_uses;
+mod renames;
 mod shared_kids;
 pub(crate) mod sources;
 mod volumes;

@@ -23,10 +23,10 @@ struct ProfileSnapshot {
 impl ProfileUses {
     /// `observe` gives a history's ConfigMaps as they are now.
     pub fn of(world: &World, view: &KeyObjectView, observe: impl Fn(&History) -> Observed) -> Self {
-        let mut former: BTreeMap<String, Arc<Stored<History>>> = world
-            .histories
-            .linked(Link::key_object(&view.object))
-            .into_iter()
+        // Just after a rename, histories still have the old name.
+        let names = [view.object.clone()].into_iter().chain(view.renamed_from());
+        let mut former: BTreeMap<String, Arc<Stored<History>>> = names
+            .flat_map(|name| world.histories.linked(Link::key_object(&name)))
             .map(|stored| (stored.secret.clone(), stored))
             .collect();
         let sharing = view.spec.as_ref().map(|spec| spec.sharing()).unwrap_or_default();

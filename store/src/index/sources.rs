@@ -140,7 +140,9 @@ impl Catalog {
         for reference in &spec.key_objects {
             let namespace = reference.namespace(home);
             match &reference.name {
-                Some(name) => objects.push((ObjectRef::new(namespace, name), true)),
+                Some(name) => {
+                    objects.push((self.holder_for(ObjectRef::new(namespace, name)), true))
+                }
                 None => {
                     let labels = needed_labels(reference).into_iter();
                     let links = labels.map(|label| Link::label(namespace, label));
@@ -178,7 +180,7 @@ impl Index<'_> {
         for (object, _) in &referenced {
             former.remove(object);
         }
-        Sources {
+        let mut sources = Sources {
             former: former
                 .into_iter()
                 .map(|object| self.take_snapshot(object.clone(), false))
@@ -187,7 +189,16 @@ impl Index<'_> {
                 .into_iter()
                 .map(|(object, named)| self.take_snapshot(object, named))
                 .collect(),
+        };
+        for entry in history.iter().flat_map(|it| &it.entries).filter(|it| it.peer().is_none()) {
+            if sources.version(&entry.key_object, &entry.version).is_none() {
+                let renamed = self.ledger_with(&entry.key_object.namespace, &entry.version);
+                let mut all = sources.referenced.iter_mut().chain(&mut sources.former);
+                let snapshot = all.find(|snapshot| snapshot.object == entry.key_object);
+                snapshot.into_iter().for_each(|it| it.all_ledgers.extend(renamed.clone()));
+            }
         }
+        sources
     }
 
     fn take_snapshot(self, object: ObjectRef, named: bool) -> SourceSnapshot {

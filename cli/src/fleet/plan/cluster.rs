@@ -193,6 +193,10 @@ impl Objects {
             }
             for catalog in &catalogs {
                 waiting.extend(neighbours(catalog, &id));
+                let view = catalog.key_objects.get(&id.object).filter(|_| id.kind == KEY_OBJECT);
+                waiting.extend(
+                    view.and_then(|it| it.renamed_from()).map(|it| Id::new(KEY_OBJECT, it)),
+                );
             }
         }
         found

@@ -84,6 +84,7 @@ fn story(Event { step, profile, algorithm, provider, .. }: &Event) -> String {
         Step::Retained => format!("stops {makes}, and is retained"),
         Step::StopsSigning => format!("stops signing for {profile}"),
         Step::Revoked => "is revoked".into(),
+        Step::Refuses => "is disabled, and stops decrypting".into(),
         Step::Expired => format!("expires, and stops {opens}"),
         Step::Unpublished => format!("is unpublished by {profile}"),
         Step::Disabled => "has its private part disabled".into(),

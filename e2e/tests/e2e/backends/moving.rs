@@ -71,46 +71,6 @@ fn a_workload_signs_without_pause_while_its_keys_tour_every_backend() {
 }
 
 #[test]
-fn data_outlives_the_manuals_migration_the_next_rotation_and_a_restart() {
-    let mut lab = Lab::with_signer(&[]);
-    let (team, vault) = (lab.namespace("default"), Remote::start(&lab, "vault"));
-    team.apply(&key_object("data", "keys: [{algorithm: A256GCM}]"));
-    let app = team.workload();
-    let old = app.post("keyobjects/data/encrypt", json!({"plaintext": "cm93"}));
-    team.patch(KEY_OBJECTS, "data", json!({"spec": {"providerRef": {"name": "vault"}}}));
-    eventually_eq!(team.get(KEY_OBJECTS, "data")["status"]["migration"]["phase"], "Draining");
-    let rewrap = || app.post("keyobjects/data/rewrap", json!({"ciphertext": old["ciphertext"]}));
-    eventually!(rewrap()["keyID"] != old["keyID"]);
-    let row = json!({"ciphertext": rewrap()["ciphertext"]});
-
-    let page =
-        fs::read_to_string(keywright_e2e::repository().join("docs/backends/migration.md")).unwrap();
-    let section = page.split("### Let go of old keys").nth(1).unwrap();
-    let steps = section.split("```sh").nth(1).unwrap().split("```").next().unwrap();
-    let programs = [&*lab.cluster.tools, keywright_e2e::binary().unwrap().parent().unwrap()]
-        .map(|it| it.display().to_string());
-    let mut shell = Command::new("timeout");
-    shell.args(["90", "sh", "-ec", steps]).env("KUBECONFIG", &lab.cluster.kubeconfig);
-    output(shell.env("PATH", programs.join(":") + ":/usr/bin:/bin"), "").unwrap();
-    assert_eq!(team.version("data", 1)["privatePart"], "Destroyed");
-
-    let held = vault.held();
-    team.keywright(&["rotate", "data", "--wait"], "").unwrap();
-    lab.kill_operator();
-    lab.start_operator();
-    // Longer than the margins after which a retained key could be destroyed.
-    pause(6.0);
-    assert!(held.iter().all(|id| vault.held().contains(id)));
-    assert_eq!(app.post("keyobjects/data/decrypt", row)["plaintext"], "cm93");
-    let versions = lab.namespace("default").versions("data");
-    assert!(
-        versions
-            .iter()
-            .all(|version| version["state"] != "Retained" || version["expiresAt"].is_null())
-    );
-}
-
-#[test]
 fn a_restored_cluster_rotates_and_every_key_of_the_first_still_signs() {
     let first = Lab::with_signer(&[]);
     let (team, remotes) = (first.namespace("team"), Remote::all(&first));

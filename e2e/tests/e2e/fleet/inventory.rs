@@ -41,7 +41,7 @@ fn every_version_is_listed_and_the_bill_of_materials_fits_cyclonedxs_own_schema(
     let (_, own) = report(&team, &format!("inventory {}", as_lead(&team)), "");
     assert_eq!(items(&own["versions"]).len(), 3);
 
-    let check = |bom: &str| python("cyclonedx_errors", json!(bom)).unwrap();
+    let check = |bom: &str| python("cyclonedx_errors", json!({"bom": bom})).unwrap();
     let (_, bom) = run(&team, "inventory -A -o cyclonedx", "");
     assert_eq!(check(&bom), Value::Null);
     assert_has(check(&bom.replace("\"compromised\"", "\"leaked\"")).to_string(), "leaked");

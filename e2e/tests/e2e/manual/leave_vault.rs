@@ -98,7 +98,7 @@ fn a_team_leaves_vault_and_all_that_it_made_works_at_each_step() {
 
     assert_has(
         ours.refusal("decrypt/orders", json!({"ciphertext": ciphertexts[0]})),
-        "400 Revoked",
+        "400 Expired",
     );
     for name in ["orders", "releases"] {
         shop.patch(KEY_OBJECTS, name, json!({"spec": {"rotation": {"publishAhead": "0s"}}}));

@@ -1,5 +1,6 @@
 //! The tutorial and the how-to pages. Their commands are read from `docs/` when a test runs.
 
+mod data;
 mod fleet;
 mod leave_vault;
 mod links;

@@ -88,7 +88,7 @@ fn seaweedfs_conforms() {
     bucket_conforms("seaweedfs");
 }
 
-fn connect(account: &Account) -> Arc<dyn Bucket> {
+pub fn connect(account: &Account) -> Arc<dyn Bucket> {
     let secret =
         account.secret.iter().map(|(key, text)| (key.clone(), text.clone().into_bytes().into()));
     bucket::connect(

@@ -10,6 +10,7 @@ use keywright_e2e::{Http, Reply};
 use keywright_test_backends::{Account, Server};
 use serde_json::{Value, json};
 
+pub use self::conformance::connect;
 use crate::{interop::go, lab::*};
 
 /// A bucket behind the fault proxy, and its public URL.

@@ -30,6 +30,8 @@ struct DecryptRequest<'a> {
     ciphertext: &'a RawValue,
     aad: Option<String>,
     key: Option<String>,
+    /// Only for `rewrap`.
+    to: Option<String>,
 }
 
 pub(super) async fn encrypt(
@@ -51,6 +53,9 @@ pub(super) async fn decrypt(
     input: Input<'_>,
 ) -> Result<String, Refusal> {
     let request: DecryptRequest<'_> = input.json()?;
+    if request.to.is_some() {
+        return Err(Refusal::unfit_body("only rewrap takes the field `to`"));
+    }
     let ciphertext = request.ciphertext().map_err(|bad| missing_object_or(session, bad))?;
     plaintext_reply(session, Decrypt { ciphertext, key: request.key.as_deref() }).await
 }
@@ -86,7 +91,8 @@ async fn plaintext_reply(
 pub(super) async fn rewrap(session: &mut Session<'_>, input: Input<'_>) -> Result<String, Refusal> {
     let request: DecryptRequest<'_> = input.json()?;
     let ciphertext = request.ciphertext().map_err(|bad| missing_object_or(session, bad))?;
-    let rewrap = Rewrap { ciphertext, key: request.key.as_deref(), number: None };
+    let (key, to) = (request.key.as_deref(), request.to.as_deref());
+    let rewrap = Rewrap { ciphertext, key, number: None, to };
     // Whoever stored it reads it through the transit API, so it keeps that form.
     let is_labelled = request.labelled().is_some();
     session.perform(rewrap).await.map(|it| to_json(&ciphertext_reply(it, is_labelled)))

@@ -36,6 +36,7 @@ pub(super) fn router() -> Router<Arc<Signer>> {
         .route("/v1/namespaces/{namespace}/keyobjects/{name}", get(Operation::PublicKey))
         .route("/v1/namespaces/{namespace}/keyobjects/{name}/versions", get(Operation::Versions))
         .route("/v1/namespaces/{namespace}/keyobjects/{name}/ledger", get(Operation::Ledger))
+        .route("/v1/namespaces/{namespace}/keyobjects/{name}/usage", get(Operation::Usage))
         .route("/v1/random", routing::get(random))
 }
 
@@ -117,6 +118,7 @@ async fn translate(
         Operation::PublicKey => raw::public_key(session, input).await,
         Operation::Versions => Box::pin(versions::list(session, input)).await,
         Operation::Ledger => Box::pin(versions::ledger(session)).await,
+        Operation::Usage => Box::pin(versions::usage(session)).await,
         Operation::Random => raw::random(session, input).await,
         Operation::List | Operation::Identify | Operation::IssueToken => {
             Err(Refusal::invalid("another API has this route"))

@@ -5,7 +5,7 @@ use serde_json::{Value, json};
 use super::fields::{Input, missing_object_or, to_json};
 use crate::{
     Refusal,
-    service::{FindVersion, GetRecords, ListVersions, Session, Shown},
+    service::{FindVersion, GetRecords, GetUsage, ListVersions, Session, Shown},
 };
 
 pub(super) async fn list(session: &mut Session<'_>, input: Input<'_>) -> Result<String, Refusal> {
@@ -37,5 +37,10 @@ fn version(shown: &Shown) -> Value {
 
 pub(super) async fn ledger(session: &mut Session<'_>) -> Result<String, Refusal> {
     let reply = to_json(&session.perform(GetRecords).await?);
+    session.hold(reply.len()).map(|()| reply)
+}
+
+pub(super) async fn usage(session: &mut Session<'_>) -> Result<String, Refusal> {
+    let reply = to_json(&session.perform(GetUsage).await?);
     session.hold(reply.len()).map(|()| reply)
 }

@@ -124,6 +124,7 @@ impl<'a> Common<'a> {
             }),
             Route::Decrypt => Item::Decrypt(Decrypt { ciphertext: ciphertext(&mut fields)?, key }),
             Route::Rewrap => Item::Rewrap(Rewrap {
+                to: None,
                 ciphertext: ciphertext(&mut fields)?,
                 key,
                 number: number(&mut fields)?,

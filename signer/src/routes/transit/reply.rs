@@ -74,7 +74,7 @@ pub(super) fn json_reply(status: StatusCode, body: Bytes) -> Response {
 }
 
 /// Some clients log in again when they read "permission denied".
-pub(super) fn message(Refusal { reason, detail }: &Refusal) -> String {
+pub(super) fn message(Refusal { reason, detail, .. }: &Refusal) -> String {
     match status(*reason) {
         StatusCode::FORBIDDEN => format!("permission denied: {reason}: {detail}"),
         _ => format!("{reason}: {detail}"),
