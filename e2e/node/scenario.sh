@@ -23,7 +23,8 @@ has_verified() { (($(count "${3:-issuer}" "^ok $1") >= $2)); }
 
 chart() {
   helm "$1" keywright keywright-*.tgz --namespace keywright-system --wait --timeout 10m \
-    --set image.repository=localhost/keywright,image.tag=test,clockSkew=5s,mountLag=45s --hide-notes "${@:2}" >>helm.log
+    --set image.repository=localhost/keywright,image.tag=test,clockSkew=5s,mountLag=45s \
+    --set signerStaleness=45s --hide-notes "${@:2}" >>helm.log
 }
 
 refuses() {

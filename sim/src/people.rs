@@ -94,10 +94,14 @@ impl Sim {
                 ring.is_exported &= ring.provider == "software";
                 return "migrations";
             }
-            6 => {
+            // Deleting an heir lets its source's keys be destroyed, and then a person must step in.
+            6 if !ring.is_renamed
+                || !self.oracle.commits.iter().any(|it| it.1.rings[index].destroys) =>
+            {
                 ring.is_deleted = true;
                 return "KeyObjects deleted";
             }
+            6 => {}
             7 => ring.publish_ahead = self.pick(&[20, 40, 80]),
             8 => ring.retain_for = self.pick(&[45, 120, 240]),
             9 => {

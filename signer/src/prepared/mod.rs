@@ -240,8 +240,11 @@ impl Keys {
             let records = ledgers.iter().flat_map(|stored| &stored.record);
             let now = self.world.now();
             // The active version has been used, even if this clock has just jumped back.
-            (records.filter_map(|ledger| Some((ledger, ledger.version(id)?))))
-                .all(|(ledger, it)| is_standby(it, self.margins, now) && !ledger.is_active(it, now))
+            let mut found = records.filter_map(|it| Some((it, it.version(id)?))).peekable();
+            found.peek().is_some()
+                && found.all(|(ledger, it)| {
+                    is_standby(it, self.margins, now) && !ledger.is_active(it, now)
+                })
         };
         let rereads = &caller.share().rereads;
         rereads.catch_up(owner, Instant::now(), &is_it, self.read(owner)).await && is_it()

@@ -66,7 +66,7 @@ pub(crate) struct Oracle {
     /// Whether every key for data has been enabled and recovered.
     pub has_all_back: bool,
     /// Each state of Git, and when it was committed.
-    commits: Vec<(Millis, Manifests)>,
+    pub commits: Vec<(Millis, Manifests)>,
     published: BTreeMap<Place, Published>,
     /// The ConfigMaps that each profile's history lists as its present ones.
     offered: BTreeMap<usize, Vec<ObjectRef>>,

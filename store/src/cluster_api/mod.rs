@@ -71,10 +71,9 @@ impl ClusterApi<'_> {
     pub async fn refresh_ledgers(self, owner: &ObjectRef) -> Result<(), Error> {
         for stored in self.world.index().main_ledgers(owner) {
             let params = ListParams::default().fields(&format!("metadata.name={}", stored.secret));
-            api::call(self.secrets().list(&params))
-                .await?
-                .into_iter()
-                .for_each(|secret| drop(self.world.ledgers.put(secret)));
+            // After a rename it is in another Secret, which only the watch can find.
+            let found = api::call(self.secrets().list(&params)).await?.items.pop();
+            self.world.ledgers.put(found.ok_or(Error::Conflict)?);
         }
         Ok(())
     }

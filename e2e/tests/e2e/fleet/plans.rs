@@ -21,7 +21,12 @@ fn a_plan_changes_nothing_and_exits_with_4_when_something_would_be_lost() {
     let lead = format!("{} --token-file lead.token", as_lead(&team));
     let stored = || {
         lab.settle();
-        lab.kubectl(&["get", "-A", "secrets,kwk,signingprofiles", "-ojsonpath={..resourceVersion}"])
+        lab.kubectl(&[
+            "get",
+            "-A",
+            "secrets,kwk,signingprofiles",
+            "-ojsonpath={.items[*].metadata.resourceVersion}",
+        ])
     };
     let before = stored();
     let plan = |flags: &str, yaml: &str| report(&team, &format!("plan -f - {lead}{flags}"), yaml);
