@@ -108,6 +108,10 @@ test-tools:
 	  age:age sqlite3:sqlite3 softhsm2-util:softhsm2 swtpm:swtpm tpm2:tpm2-tools \
 	  tinyproxy:tinyproxy-bin microsocks:microsocks strace:strace \
 	  '/usr/lib/*/libtss2-tcti-swtpm.so.0:libtss2-tcti-swtpm0' \
+	  certutil:libnss3-tools pkcs11-tool:opensc dbus-daemon:dbus-daemon /usr/sbin/tpm2-abrmd:tpm2-abrmd \
+	  '/usr/lib/*/pkcs11/libtpm2_pkcs11.so:libtpm2-pkcs11-1' \
+	  '/usr/lib/*/libtss2-tcti-tabrmd.so.0:libtss2-tcti-tabrmd0' \
+	  /usr/include/p11-kit-1/p11-kit/pkcs11.h:libp11-kit-dev \
 	  '/usr/lib/*/engines-3/gost.so:libengine-gost-openssl'
 	@bash e2e/cluster/tools.sh helm >/dev/null
 	@for program in fake-gcs-server azurite-blob; do bash e2e/buckets/tools.sh $$program >/dev/null || exit; done

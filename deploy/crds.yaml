@@ -132,11 +132,59 @@ spec:
                     nullable: true
                     pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
                     type: string
+                  keyPolicy:
+                    description: "The key policy of new keys, as JSON. Default: AWS's own, which leaves access to IAM."
+                    maxLength: 32768
+                    minLength: 1
+                    nullable: true
+                    type: string
                   region:
                     description: The region, such as eu-west-1.
                     maxLength: 63
                     pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?$
                     type: string
+                  signerAuth:
+                    description: "How the signers log in, with fewer rights than the operator. Default: as auth."
+                    maxProperties: 1
+                    minProperties: 1
+                    nullable: true
+                    properties:
+                      podIdentity:
+                        description: EKS Pod Identity.
+                        nullable: true
+                        type: object
+                      secretRef:
+                        description: |-
+                          A Secret with AWS_ACCESS_KEY_ID, AWS_SECRET_ACCESS_KEY and, if there is one,
+                          AWS_SESSION_TOKEN.
+                        nullable: true
+                        properties:
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - name
+                        type: object
+                      webIdentity:
+                        description: IAM roles for service accounts (IRSA).
+                        nullable: true
+                        properties:
+                          roleARN:
+                            description: "The role. Default: the pod's AWS_ROLE_ARN."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's AWS_WEB_IDENTITY_TOKEN_FILE."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        type: object
+                    type: object
                   stsEndpoint:
                     description: The URL of STS, in place of the region's.
                     maxLength: 512
@@ -231,12 +279,97 @@ spec:
                     maxLength: 262144
                     nullable: true
                     type: string
+                  expiryDays:
+                    description: >-
+                      Gives keys an expiry date this far ahead, which is moved on while they are
+                      needed.
+                    format: int32
+                    maximum: 3650.0
+                    minimum: 7.0
+                    nullable: true
+                    type: integer
                   hsm:
                     default: false
                     description: >-
                       Whether new keys are made in an HSM, which needs a Premium vault or a managed
                       HSM.
                     type: boolean
+                  replicationLag:
+                    description: "How long a key may be unknown to another region. Default: 6m for a managed HSM, else 0s."
+                    maxLength: 64
+                    nullable: true
+                    x-kubernetes-int-or-string: true
+                    x-kubernetes-validations:
+                    - message: "InvalidDuration: write a number and a unit, such as 45s, 3m (minutes), 1h30m, 1.5h, 2w or 90d (months and years in days: 30d, 365d)"
+                      rule: >-
+                        type(self) == string && matches(self, '^ *([0-9]+([.][0-9]+)?
+                        *(m|(?i:ms|s|secs?|seconds?|mins?|minutes?|h|hrs?|hours?|d|days?|w|weeks?)) *)+$')
+                  signerAuth:
+                    description: "How the signers log in, with fewer rights than the operator. Default: as auth."
+                    maxProperties: 1
+                    minProperties: 1
+                    nullable: true
+                    properties:
+                      clientSecret:
+                        description: An application's secret.
+                        nullable: true
+                        properties:
+                          clientID:
+                            description: The application.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          secretRef:
+                            description: Its secret.
+                            properties:
+                              key:
+                                description: The entry's key.
+                                maxLength: 253
+                                minLength: 1
+                                type: string
+                              name:
+                                description: The Secret's name.
+                                maxLength: 253
+                                pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                                type: string
+                            required:
+                            - key
+                            - name
+                            type: object
+                          tenantID:
+                            description: The directory.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                        required:
+                        - clientID
+                        - secretRef
+                        - tenantID
+                        type: object
+                      workloadIdentity:
+                        description: Microsoft Entra Workload ID.
+                        nullable: true
+                        properties:
+                          clientID:
+                            description: "The identity. Default: the pod's AZURE_CLIENT_ID."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tenantID:
+                            description: "The directory. Default: the pod's AZURE_TENANT_ID."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's AZURE_FEDERATED_TOKEN_FILE."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        type: object
+                    type: object
                   vaultURL:
                     description: The vault's URL, such as `https://example.vault.azure.net`.
                     maxLength: 512
@@ -341,6 +474,13 @@ spec:
                     maxLength: 262144
                     nullable: true
                     type: string
+                  deletionWindowDays:
+                    description: "How long Google keeps a destroyed key before deleting it. Default: Google's own, 30."
+                    format: int32
+                    maximum: 120.0
+                    minimum: 1.0
+                    nullable: true
+                    type: integer
                   endpoint:
                     description: "The URL of the service. Default: `https://cloudkms.googleapis.com`."
                     maxLength: 512
@@ -358,6 +498,61 @@ spec:
                     maxLength: 256
                     pattern: ^projects/[a-z0-9][a-z0-9.:-]*/locations/[a-z0-9-]+/keyRings/[\w-]{1,63}$
                     type: string
+                  signerAuth:
+                    description: "How the signers log in, with fewer rights than the operator. Default: as auth."
+                    maxProperties: 1
+                    minProperties: 1
+                    nullable: true
+                    properties:
+                      federation:
+                        description: Workload Identity Federation from any other cluster.
+                        nullable: true
+                        properties:
+                          audience:
+                            description: |-
+                              The pool's provider, as //iam.googleapis.com/projects/NUMBER/locations/global/workloadIdenti
+                              tyPools/POOL/providers/NAME.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenFile:
+                            description: The file with a projected token for that audience.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenURL:
+                            description: "Where it is exchanged. Default: `https://sts.googleapis.com/v1/token`."
+                            maxLength: 512
+                            nullable: true
+                            pattern: ^https?://[^\s/?#@]+(/[^\s?#]*)?$
+                            type: string
+                        required:
+                        - audience
+                        - tokenFile
+                        type: object
+                      gke:
+                        description: Workload Identity Federation for GKE.
+                        nullable: true
+                        type: object
+                      keySecretRef:
+                        description: A service account's JSON key.
+                        nullable: true
+                        properties:
+                          key:
+                            description: The entry's key.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                    type: object
                 required:
                 - auth
                 - keyRing
@@ -744,6 +939,55 @@ spec:
                     nullable: true
                     pattern: ^/?[\w-][\w.-]*(/[\w-][\w.-]*)*/?$
                     type: string
+                  signerAuth:
+                    description: "How the signers log in, with fewer rights than the operator. Default: as auth."
+                    maxProperties: 1
+                    minProperties: 1
+                    nullable: true
+                    properties:
+                      kubernetes:
+                        description: Vault's Kubernetes auth method.
+                        nullable: true
+                        properties:
+                          mount:
+                            description: "Where the auth method is mounted. Default: kubernetes."
+                            maxLength: 256
+                            nullable: true
+                            pattern: ^/?[\w-][\w.-]*(/[\w-][\w.-]*)*/?$
+                            type: string
+                          role:
+                            description: The role to log in as.
+                            maxLength: 512
+                            minLength: 1
+                            type: string
+                          tokenFile:
+                            description: "The file with the token. Default: the pod's own ServiceAccount token."
+                            maxLength: 512
+                            minLength: 1
+                            nullable: true
+                            type: string
+                        required:
+                        - role
+                        type: object
+                      tokenSecretRef:
+                        description: A Vault token. It is renewed if it can be.
+                        nullable: true
+                        properties:
+                          key:
+                            description: The entry's key.
+                            maxLength: 253
+                            minLength: 1
+                            type: string
+                          name:
+                            description: The Secret's name.
+                            maxLength: 253
+                            pattern: ^[a-z0-9]([-a-z0-9]*[a-z0-9])?([.][a-z0-9]([-a-z0-9]*[a-z0-9])?)*$
+                            type: string
+                        required:
+                        - key
+                        - name
+                        type: object
+                    type: object
                 required:
                 - address
                 - auth
@@ -981,6 +1225,10 @@ spec:
                   properties:
                     createdAt:
                       description: When it was derived or made.
+                      type: string
+                    dueAt:
+                      description: When it is to be replaced, if it is in use and has a schedule.
+                      nullable: true
                       type: string
                     id:
                       description: Its id. That of a KeyObject's version is the version's.

@@ -3,7 +3,7 @@
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/packaging/common.sh"
-need_packages shellcheck:shellcheck
+need_packages shellcheck:shellcheck /usr/include/p11-kit-1/p11-kit/pkcs11.h:libp11-kit-dev
 verifiers=$(bash e2e/interop/tools.sh)
 tracked() { git ls-files --cached --others --exclude-standard -- "$@"; }
 
@@ -20,9 +20,12 @@ step Python
 tracked '*.py' | xargs "$verifiers/ruff" check --no-cache
 tracked '*.py' | xargs "$verifiers/ruff" format --no-cache --check
 "$verifiers/mypy" --strict --cache-dir /dev/null --follow-untyped-imports --allow-untyped-calls \
-  e2e/interop examples/clients examples/application-secrets
+  e2e/interop e2e/packaging examples/clients examples/application-secrets
 "$verifiers/mypy" --strict --cache-dir /dev/null --follow-untyped-imports --allow-untyped-calls \
   --python-executable "$(bash e2e/backends/tools.sh)" e2e/backends
+
+step C
+cc -fanalyzer -Wall -Wextra -Werror -I/usr/include/p11-kit-1 -c e2e/backends/vendors.c -o /dev/null
 
 step Go
 unformatted=$(tracked '*.go' | xargs gofmt -l)

@@ -52,16 +52,22 @@ jobs:
           TOKEN: ${{ github.token }}
         run: |
           tag=$IMAGE:$VERSION-$PLATFORM
-          docker build --tag "$tag" \
-            --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY" \
-            --label "org.opencontainers.image.revision=$GITHUB_SHA" \
-            --label "org.opencontainers.image.version=$VERSION" .
+          fips=$IMAGE:$VERSION-fips-$PLATFORM
+          labels=(
+            --label "org.opencontainers.image.source=$GITHUB_SERVER_URL/$GITHUB_REPOSITORY"
+            --label "org.opencontainers.image.revision=$GITHUB_SHA"
+            --label "org.opencontainers.image.version=$VERSION"
+          )
+          docker build --tag "$tag" "${labels[@]}" .
           docker run --rm "$tag" --version
+          docker build --tag "$fips" "${labels[@]}" --build-arg FIPS=true .
+          docker run --rm "$fips" --version | grep FIPS
           # The CLI must run where the agent's C libraries are not installed.
           docker build --tag cli --target compiled --build-arg FEATURES= .
           docker cp "$(docker create cli):/keywright" keywright
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$TOKEN"
           docker push "$tag"
+          docker push "$fips"
       - name: Build the CLI
         if: runner.os != 'Linux'
         run: |
@@ -72,7 +78,7 @@ jobs:
         run: |
           ./keywright --version
           ln -s keywright kubectl-keywright
-          tar -czf "keywright-$VERSION-$PLATFORM.tar.gz" keywright kubectl-keywright LICENSE
+          tar -czf "keywright-$VERSION-$PLATFORM.tar.gz" keywright kubectl-keywright LICENSE -C operator LICENSES.txt
       - uses: actions/upload-artifact@v4
         with:
           name: ${{ matrix.platform }}
@@ -97,7 +103,9 @@ jobs:
       - name: Join the images under one tag
         run: |
           docker login ghcr.io --username "$GITHUB_ACTOR" --password-stdin <<<"$GH_TOKEN"
-          docker buildx imagetools create --tag "$IMAGE:$VERSION" "$IMAGE:$VERSION"-linux-{amd64,arm64}
+          for tag in "$IMAGE:$VERSION" "$IMAGE:$VERSION-fips"; do
+            docker buildx imagetools create --tag "$tag" "$tag"-linux-{amd64,arm64}
+          done
       - name: Publish the chart and the manifests, which name that image
         run: |
           bash e2e/packaging/release.sh "$IMAGE" dist

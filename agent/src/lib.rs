@@ -11,9 +11,10 @@
 pub mod fuzzing;
 
 mod client;
+mod proof;
 mod server;
 mod tls;
 mod wire;
 
-pub use client::follow_agents;
+pub use client::{follow_agents, publish_cluster_keys};
 pub use server::Agent;

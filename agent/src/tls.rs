@@ -21,13 +21,14 @@ use rustls::{
 
 use crate::wire::PROTOCOLS;
 
-/// A certificate whose key lasts as long as the process.
-pub(crate) fn own_certificate() -> anyhow::Result<Arc<dyn ResolvesServerCert>> {
+/// A certificate whose key lasts as long as the process, and the audience that names it.
+pub(crate) fn own_certificate() -> anyhow::Result<(Arc<dyn ResolvesServerCert>, String)> {
     let key = rcgen::KeyPair::generate()?;
     let chain = vec![rcgen::CertificateParams::default().self_signed(&key)?.der().clone()];
     let private = PrivatePkcs8KeyDer::from(key.serialize_der()).into();
+    let audience = crate::proof::audience(&chain[0]);
     let certified = CertifiedKey::from_der(chain, private, &default_provider())?;
-    Ok(Arc::new(SingleCertAndKey::from(certified)))
+    Ok((Arc::new(SingleCertAndKey::from(certified)), audience))
 }
 
 /// An agent's end, which admits only the clients of the authorities in `ca_pem`.
@@ -140,7 +141,8 @@ mod tests {
         let chain = vec![certificate.der().clone()];
         let certified = CertifiedKey::from_der(chain, private, &default_provider()).unwrap();
         let mut calling = client_with(Arc::new(SingleCertAndKey::from(certified))).unwrap();
-        let mut serving = server(own_certificate().unwrap(), certificate.pem().as_bytes()).unwrap();
+        let mut serving =
+            server(own_certificate().unwrap().0, certificate.pem().as_bytes()).unwrap();
         for (offer, names) in
             [(&mut calling.alpn_protocols, caller), (&mut serving.alpn_protocols, agent)]
         {

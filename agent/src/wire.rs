@@ -41,6 +41,9 @@ pub(crate) struct Work {
     pub spec: KeyProviderSpec,
     pub management_secret: Option<Handle>,
     pub job: Job,
+    /// For a job that only the operator may ask for: its token. See [`crate::proof`].
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub proof: Option<Handle>,
 }
 
 /// The methods of [`keywright_devices::Device`]. All but `Login` may be repeated.
@@ -82,6 +85,11 @@ pub(crate) enum Step {
 }
 
 impl Job {
+    /// Whether a signer has no need of it.
+    pub(crate) fn is_the_operators(&self) -> bool {
+        self.is_change() || matches!(self, Self::Adopt(..))
+    }
+
     /// Whether it adds or removes a key, which a card may take minutes over.
     pub(crate) fn is_change(&self) -> bool {
         matches!(
@@ -123,6 +131,9 @@ pub(crate) struct Report {
     pub wants_pin: bool,
     /// The time of the last attempt that succeeded, for a caller that missed the reply.
     pub opened_by: Option<Timestamp>,
+    /// The [`pin_digest`] of the last PIN that it took.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub opened_with: Option<String>,
 }
 
 #[derive(Clone, Serialize, Deserialize)]
@@ -173,6 +184,11 @@ impl From<Failure> for Error {
             Failure::Rejected(why) => Self::Rejected(plain(&why)),
         }
     }
+}
+
+/// Tells whether two PINs for a device are the same.
+pub(crate) fn pin_digest(device: &str, pin: &[u8]) -> String {
+    keywright_keys::hex(&*keywright_store::mac(pin, device.as_bytes()))
 }
 
 /// An agent's words, made fit for a status, a log or a terminal.

@@ -8,6 +8,8 @@ image:
   tag: ""
   # sha256:...; it wins over the tag.
   digest: ""
+  # true: the default tag ends in -fips, and no pod starts on a build without the FIPS module.
+  fips: false
   pullPolicy: IfNotPresent
   # Names of Secrets in the release's namespace.
   pullSecrets: []
@@ -65,7 +67,7 @@ operator:
   resources:
     requests: {cpu: 50m, memory: 128Mi}
     limits: {memory: 512Mi}
-  # For workload identity. The signer needs the same.
+  # For workload identity. Give the signer one of its own, with fewer rights.
   serviceAccountAnnotations: {}
   podLabels: {}
   podAnnotations: {}

@@ -63,6 +63,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         keywright_keyfile::examine(&bytes, Request { algorithm, password, kid })?;
     let kid = kid.or(key.kid.as_deref());
     kid.into_iter().try_for_each(Import::check_kid)?;
+    key.public_key.iter().try_for_each(keywright_keys::PublicKey::check_strength)?;
     doubt.iter().for_each(|doubt| note(format!("Warning: {}.", doubt.message)));
     if let Some(public) = key.public_key.as_ref().filter(|_| !certificates.is_empty()) {
         let sorted = Certificates::from_der(certificates).map(|all| all.sorted_for(public));

@@ -22,6 +22,10 @@ pub const ACCOUNT_USER_PREFIX: &str = "keywright:";
 pub const LOGINS: &str = "keywright-logins";
 /// The agents' ServiceAccount, and the audience of the tokens by which they show who they are.
 pub const AGENT: &str = "keywright-agent";
+/// The operator's ServiceAccount.
+pub const OPERATOR: &str = "keywright-operator";
+/// The ConfigMap with the keys of ServiceAccount tokens, by which agents know the operator.
+pub const CLUSTER_KEYS: &str = "keywright-cluster-keys";
 /// The Secret that records which PINs have been tried.
 pub const PIN_ATTEMPTS: &str = "keywright-pin-attempts";
 /// Carries a caller's token through the API server's proxy, which keeps `Authorization` to itself.

@@ -143,6 +143,11 @@ pub trait Device: Send {
     /// Sends the PIN exactly once. The agent decides whether that is safe.
     fn login(&mut self, pin: &[u8]) -> Result<(), Fault>;
 
+    /// Whether wrong PINs can lock it.
+    fn counts_tries(&self) -> bool {
+        true
+    }
+
     /// Makes the key, or finds the one that was made for this blueprint.
     fn create(&mut self, access: Access<'_>, key: &Blueprint) -> Result<Made, Fault>;
 

@@ -7,11 +7,12 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
-from backend import POD_TOKEN, Backend, Server
+from backend import POD_TOKEN, Backend, Server, policy
 from web import Json, Request, Response, forward, free_port, listen
 
 # ministack takes an access key of twelve digits for the account.
 ACCOUNT, ELSEWHERE, REGION = "111111111111", "222222222222", "eu-west-1"
+SIGNER = "AKIASIGNER"
 PAGE = 10
 STEPS = {
     "CreateKey": "create",
@@ -34,6 +35,8 @@ class Ministack(Backend):
         self.access_keys = {ACCOUNT, ELSEWHERE}
         self.is_lagging = False
         self.hidden: set[str] = set()
+        self.shut: set[str] = set()
+        self.denials = 0
         run_ministack(self, self.port, self.live_keys)
 
     def admin(self, operation: str, **body: object) -> Any:
@@ -47,7 +50,33 @@ class Ministack(Backend):
             raise RuntimeError(f"{operation}: {reply.body.decode()}")
         return json.loads(reply.body or "null")
 
+    def granted(self, role: str) -> set[str]:
+        """The actions alone. Resources and conditions are not applied."""
+        statements = policy(f"awskms-{role}")["Statement"]
+        return {action for statement in statements for action in statement["Action"]}
+
+    def needs(self, request: Request) -> tuple[str, set[str]]:
+        role = "signer" if SIGNER in request.headers.get("authorization", "") else "operator"
+        name = operation(request)
+        tagging = {"kms:TagResource"} if name == "CreateKey" and b'"Tags"' in request.body else set()
+        return role, {f"kms:{name}"} | tagging if name else set()
+
+    def shut_out_of_new_key(self) -> None:
+        """Makes a key with no alias, whose own policy does not defer to IAM."""
+        self.shut.add(self.admin("CreateKey")["KeyMetadata"]["KeyId"])
+
+    def count_denials(self) -> int:
+        return self.denials
+
+    def key_policy(self, name: str) -> str:
+        return str(self.admin("GetKeyPolicy", KeyId=self.key_id(name), PolicyName="default")["Policy"])
+
     def handle(self, request: Request) -> Response:
+        if "authorization" in request.headers:
+            request.headers["authorization"] = request.headers["authorization"].replace(SIGNER, ACCOUNT)
+        if any(key.encode() in request.body for key in self.shut):
+            self.denials += 1
+            return self.refusal("deny")
         if request.form.get("Action") == "AssumeRoleWithWebIdentity":
             if request.form["WebIdentityToken"] != POD_TOKEN:
                 return Response(
@@ -122,6 +151,7 @@ class Ministack(Backend):
             "account": account(ACCOUNT),
             "elsewhere": account(ELSEWHERE),
             "identities": identities,
+            "signer": account(SIGNER),
         }
 
     def live_keys(self) -> list[str]:

@@ -1,6 +1,7 @@
 """The stand-in for Key Vault, with Microsoft Entra's logins. Azure's own client administers it."""
 
 import hashlib
+import secrets
 import time
 from pathlib import Path
 from types import SimpleNamespace
@@ -16,11 +17,12 @@ from azure.keyvault.keys.crypto import (
     SignatureAlgorithm,
 )
 from azurekv_service import Service, error
-from backend import Backend
+from backend import Backend, policy
 from logins import CLIENT, TENANT, Entra
 from web import Json, Request, Response, listen
 
 RESOURCE = "https://vault.azure.net"
+HSM_NAMES = {"read/action": "read", "create": "create/action", "write/action": "update/action"}
 
 
 class KeyVault(Backend):
@@ -30,6 +32,7 @@ class KeyVault(Backend):
         super().__init__(folder)
         self.service = Service()
         self.entra = Entra(RESOURCE)
+        self.signer = Entra(RESOURCE)
         token = AccessToken(self.entra.access_token, int(time.time()) + 10**8)
         credential: Any = SimpleNamespace(get_token=lambda *_, **__: token)
         self.client: Any = KeyClient(
@@ -39,10 +42,40 @@ class KeyVault(Backend):
             connection_verify=str(self.ca_file),
         )
 
+    def granted(self, role: str) -> set[str]:
+        """A vault's role and a managed HSM's must allow the same."""
+        vault = {it.split("/keys/")[1] for it in policy(f"azurekv-{role}")["DataActions"]}
+        hsm = {it.split("/keys/")[1] for it in policy(f"azurekv-hsm-{role}")["dataActions"]}
+        assert vault == {HSM_NAMES.get(action, action) for action in hsm}
+        return vault
+
+    def needs(self, request: Request) -> tuple[str, set[str]]:
+        is_signer = self.signer.access_token in request.headers.get("authorization", "")
+        verb = request.path.rsplit("/")[-1].removesuffix("key")
+        by_method = {"GET": "read", "PATCH": "update/action", "DELETE": "delete"}
+        needed = {by_method.get(request.method, f"{verb}/action")}
+        is_free = self.step(request) in ("login", "challenge")
+        return "signer" if is_signer else "operator", set() if is_free else needed
+
+    def demand_expiry(self) -> None:
+        self.service.demands_expiry = True
+
+    def hide(self, name: str) -> None:
+        """As a region does that has yet to hear of a key. An empty name ends that."""
+        self.service.hidden = name
+
+    def days_left(self, name: str) -> int:
+        return round(float(self.service.find(name).attributes["exp"] - time.time()) / 86_400)
+
+    def set_days_left(self, name: str, days: int) -> None:
+        self.service.find(name).attributes["exp"] = int(time.time()) + days * 86_400
+
     def handle(self, request: Request, service: Service | None = None) -> Response:
         if self.step(request) == "login":
-            return self.entra.log_in(request)
-        if request.headers.get("authorization") != f"Bearer {self.entra.access_token}":
+            is_signer = request.form.get("client_secret") == self.signer.client_secret
+            return (self.signer if is_signer else self.entra).log_in(request)
+        known = [f"Bearer {login.access_token}" for login in (self.entra, self.signer)]
+        if request.headers.get("authorization") not in known:
             challenge = error(
                 401, "Unauthorized", "AKV10000: Request is missing a Bearer or PoP token."
             )
@@ -69,7 +102,13 @@ class KeyVault(Backend):
                 "Throttled",
                 "Request was not processed because too many requests were received.",
             )
-        return error(403, "Forbidden", "Caller is not authorized.", "ForbiddenByRbac")
+        # A managed HSM adds the id, and a vault the further lines.
+        lines = [
+            f"Caller is not authorized. (Activity ID: {secrets.token_hex()})",
+            f"Caller: oid={secrets.token_hex()}",
+            "Action: 'Microsoft.KeyVault/vaults/keys/read'",
+        ]
+        return error(403, "Forbidden", "\r\n".join(lines), "ForbiddenByRbac")
 
     def access(self, url: str) -> Json:
         def account(vault: str, auth: Json, **rest: object) -> Json:
@@ -96,6 +135,7 @@ class KeyVault(Backend):
                 application,
                 secret=secret,
             ),
+            "signer": account(url, application, secret={"secret": self.signer.client_secret}),
             "identities": [account(url, {"workloadIdentity": {}}, environment=pod)],
         }
 

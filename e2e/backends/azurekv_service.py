@@ -59,6 +59,8 @@ class Service:
         self.keys: dict[str, dict[str, Version]] = {}
         self.deleted: dict[str, Json] = {}
         self.lock = threading.Lock()
+        self.demands_expiry = False
+        self.hidden = ""
 
     def handle(self, request: Request) -> Response:
         require("api-version" in request.query, "api-version must be specified")
@@ -90,7 +92,9 @@ class Service:
                 return enabled(self.find(name, *version), "get").bundle(origin)
             case "PATCH", ["keys", name, *version] if len(version) < 2:
                 key = self.find(name, *version)
-                key.attributes.update(body(request, "attributes").get("attributes", {}))
+                change = body(request, "attributes", "tags")
+                key.attributes.update(change.get("attributes", {}))
+                key.tags = change.get("tags", key.tags)
                 return key.bundle(origin)
             case "POST", ["keys", name, number, verb] if verb in OPERATIONS:
                 key = enabled(self.find(name, number), verb)
@@ -118,7 +122,7 @@ class Service:
     def find(self, name: str, version: str = "") -> Version:
         versions = self.keys.get(name, {})
         found = versions.get(version or next(reversed(versions), ""))
-        if not found:
+        if not found or name == self.hidden:
             raise Refusal(error(404, "KeyNotFound", f"A key with (name/id) {name} was not found."))
         return found
 
@@ -132,6 +136,9 @@ class Service:
             raise Refusal(
                 error(409, "Conflict", f"Key {name} is deleted.", "ObjectIsDeletedButRecoverable")
             )
+        if self.demands_expiry and "exp" not in asked.get("attributes", {}):
+            words = f"Key '{name}' was disallowed by policy."
+            raise Refusal(error(403, "Forbidden", words, "ForbiddenByGovernancePolicy"))
         tags = asked.get("tags", {})
         require(
             len(tags) <= 15 and all(len(text) <= 256 for text in [*tags, *tags.values()]),
@@ -143,6 +150,7 @@ class Service:
             key_ops=asked.get("key_ops", [*OPERATIONS.values(), "verify", "wrapKey"]),
         )
         attributes = {"enabled": True, "created": int(time.time()), "recoveryLevel": "Recoverable"}
+        attributes.update(asked.get("attributes", {}))
         version = secrets.token_hex(16)
         key = Version(f"/keys/{name}/{version}", secret, jwk, attributes, tags)
         self.keys.setdefault(name, {})[version] = key

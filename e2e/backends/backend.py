@@ -1,16 +1,27 @@
 """What each local backend offers to the proxy and to tests."""
 
+import json
 import subprocess
 import sys
 import time
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from pathlib import Path
+from typing import Any
 
 from web import Json, Request, Response, make_tls
 
 POD_TOKEN = "eyJhbGciOiJub25lIn0.eyJzdWIiOiJwb2QifQ.c3RhbmQtaW4"
 """What the stand-ins for the clouds' identity services take for a ServiceAccount token."""
+
+
+POLICIES = Path(__file__).parents[2] / "docs/backends/policies"
+ROLES = ("operator", "signer")
+
+
+def policy(name: str) -> Any:
+    """One of the manual's policies."""
+    return json.loads((POLICIES / f"{name}.json").read_text())
 
 
 class Server(ABC):
@@ -40,6 +51,10 @@ class Server(ABC):
     def access(self, url: str) -> Json:
         """The `Access` of src/lib.rs, for a proxy at this URL."""
 
+    def check_rights(self, request: Request) -> Response | None:
+        """The service's refusal, if the caller lacks a right."""
+        return None
+
     def run(
         self, command: list[str], environment: dict[str, str], probe: Callable[[], object]
     ) -> None:
@@ -68,6 +83,26 @@ class Server(ABC):
 
 class Backend(Server):
     """It holds keys."""
+
+    def __init__(self, folder: Path) -> None:
+        super().__init__(folder)
+        self.used: dict[str, set[str]] = {role: set() for role in ROLES}
+
+    def granted(self, role: str) -> set[str]:
+        """What the manual's policy allows, where the server does not apply that by itself."""
+        return set()
+
+    def needs(self, request: Request) -> tuple[str, set[str]]:
+        """Whose request it is, and the permissions that the vendor's documents ask for it."""
+        return "operator", set()
+
+    def check_rights(self, request: Request) -> Response | None:
+        role, needed = self.needs(request)
+        self.used[role] |= needed
+        return None if needed <= self.granted(role) else self.refusal("deny")
+
+    def unused_rights(self, role: str) -> list[str]:
+        return sorted(self.granted(role) - self.used[role])
 
     @abstractmethod
     def live_keys(self) -> list[str]:

@@ -4,10 +4,12 @@ import hashlib
 import json
 import os
 import time
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
-from backend import Backend
+import jwt
+from backend import Backend, policy
 from cryptography.hazmat.primitives import hashes, serialization
 from cryptography.hazmat.primitives.asymmetric import ec, padding
 from gcpkms_service import Service, State, error
@@ -26,6 +28,17 @@ STEPS = {
     "/publicKey": "public-key",
     "/keywright": "probe",
 }
+SIGNER = "signer@local.iam.gserviceaccount.com"
+PERMISSIONS = {
+    ":asymmetricSign": "cryptoKeyVersions.useToSign",
+    ":macSign": "cryptoKeyVersions.useToSign",
+    ":rawEncrypt": "cryptoKeyVersions.useToEncrypt",
+    ":rawDecrypt": "cryptoKeyVersions.useToDecrypt",
+    ":asymmetricDecrypt": "cryptoKeyVersions.useToDecrypt",
+    ":destroy": "cryptoKeyVersions.destroy",
+    "/publicKey": "cryptoKeyVersions.viewPublicKey",
+    "/keywright": "keyRings.get",
+}
 
 
 class CloudKms(Backend):
@@ -42,6 +55,30 @@ class CloudKms(Backend):
             transport="rest",
             client_options={"api_endpoint": listen(self.handle, self.tls)},
         )
+
+    def granted(self, role: str) -> set[str]:
+        return set(policy(f"gcpkms-{role}")["includedPermissions"])
+
+    def needs(self, request: Request) -> tuple[str, set[str]]:
+        role, token = "operator", request.headers.get("authorization", "").removeprefix("Bearer ")
+        with suppress(jwt.InvalidTokenError):
+            if jwt.decode(token, options={"verify_signature": False})["iss"] == SIGNER:
+                role = "signer"
+        kind = "cryptoKeyVersions" if "/cryptoKeyVersions/" in request.path else "cryptoKeys"
+        raw = ["cryptoKeyVersions.manageRawPKCS1Keys"] if b"RAW_PKCS1" in request.body else []
+        by_method = {
+            "GET": [f"{kind}.get"],
+            "PATCH": [f"{kind}.update"],
+            "POST": ["cryptoKeys.create", "cryptoKeyVersions.create", *raw],
+        }
+        by_path = [name for end, name in PERMISSIONS.items() if request.path.endswith(end)]
+        return role, {f"cloudkms.{name}" for name in by_path or by_method[request.method]}
+
+    def demand_deletion_window(self, days: int) -> None:
+        self.service.least_window_days = days
+
+    def make_weak_keys(self) -> None:
+        self.service.has_close_primes = True
 
     def handle(self, request: Request) -> Response:
         if not self.google.admits(request, "cloudkms"):
@@ -76,6 +113,11 @@ class CloudKms(Backend):
         return {
             "account": account(RING, key, secret=secret),
             "elsewhere": account(ELSEWHERE, key, secret=secret),
+            "signer": account(
+                RING,
+                key,
+                secret={"key.json": json.dumps({**self.google.key_file, "client_email": SIGNER})},
+            ),
             "identities": [
                 account(RING, {"federation": federation}),
                 account(RING, {"gke": {}}, environment=metadata),
@@ -102,6 +144,7 @@ class CloudKms(Backend):
         )
 
     def delete_key(self, name: str) -> None:
+        self.disable_key(name)
         self.client.destroy_crypto_key_version(name=version(name))
 
     def tags(self, name: str) -> dict[str, str]:

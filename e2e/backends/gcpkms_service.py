@@ -16,6 +16,7 @@ from cryptography.hazmat.primitives.serialization import Encoding, PublicFormat
 from google.cloud import kms_v1 as kms
 from google.protobuf.json_format import ParseError
 from google_crc32c import value as crc32c
+from weak_rsa import close_primes
 from web import Refusal, Request, Response
 
 State = kms.CryptoKeyVersion.CryptoKeyVersionState
@@ -66,6 +67,8 @@ class Service:
     def __init__(self, rings: list[str]) -> None:
         self.rings: dict[str, dict[str, Key]] = {ring: {} for ring in rings}
         self.lock = threading.Lock()
+        self.least_window_days = 1
+        self.has_close_primes = False
 
     def handle(self, request: Request) -> Response:
         with self.lock:
@@ -108,6 +111,8 @@ class Service:
                 return change(key, state)
             case "POST", "1", ":destroy":
                 parse(kms.DestroyCryptoKeyVersionRequest, request)
+                is_enabled = key.version.state == State.ENABLED
+                require(not is_enabled, "violates disableBeforeDestroy", "FAILED_PRECONDITION")
                 return change(key, State.DESTROY_SCHEDULED)
         is_enabled = key.version.state == State.ENABLED
         require(is_enabled, f"{key.version.name} is not enabled", "FAILED_PRECONDITION")
@@ -131,6 +136,14 @@ class Service:
         require([resource.purpose.name] == (purposes or ["ASYMMETRIC_SIGN"]), "wrong purpose")
         is_hsm = template.protection_level == kms.ProtectionLevel.HSM
         require(is_hsm or "SECP256K1" not in algorithm, "this algorithm needs the level HSM")
+        is_newer = "ED25519" in algorithm or algorithm.startswith("PQ")
+        require(not (is_hsm and is_newer), "ALGORITHM_NOT_SUPPORTED_FOR_PROTECTION_LEVEL")
+        window = resource.destroy_scheduled_duration
+        require(
+            (window.days if window else 30) >= self.least_window_days,
+            "violates constraints/cloudkms.minimumDestroyScheduledDuration",
+            "FAILED_PRECONDITION",
+        )
         resource.name = f"{ring}/cryptoKeys/{name}"
         version = kms.CryptoKeyVersion(
             name=f"{resource.name}/cryptoKeyVersions/1",
@@ -138,7 +151,7 @@ class Service:
             algorithm=template.algorithm,
             protection_level=template.protection_level,
         )
-        secret = generate(algorithm)
+        secret = close_primes() if self.has_close_primes else generate(algorithm)
         self.rings[ring][name] = Key(
             resource, version, secret, time.monotonic() + GENERATION_SECONDS
         )
@@ -235,6 +248,8 @@ def sign(key: Key, asked: Any) -> dict[str, bytes]:
 
 def mac(key: Key, asked: Any) -> dict[str, bytes]:
     require(asked.data, "data is required")
+    is_hsm = key.version.protection_level == kms.ProtectionLevel.HSM
+    require(len(asked.data) <= (16 if is_hsm else 64) * 1024, "data is too long")
     state = hmac.HMAC(key.secret, HASHES[key.algorithm[-3:]])
     state.update(asked.data)
     return {"mac": state.finalize()}

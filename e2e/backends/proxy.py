@@ -63,8 +63,11 @@ class Proxy:
                     fault = rule.fault
                     break
         match fault:
+            case None if request.method == "POST" and "content-length" not in request.headers:
+                # As Google's load balancer does.
+                return Response(411, b"<h1>Length Required</h1>")
             case None:
-                return self.backend.handle(request)
+                return self.backend.check_rights(request) or self.backend.handle(request)
             case "throttle" | "deny":
                 return self.backend.refusal(fault)
             case "down":

@@ -1,4 +1,4 @@
-"""The real OpenBao, or the Vault in KEYWRIGHT_VAULT, under the documentation's policy."""
+"""The real OpenBao, or the Vault in KEYWRIGHT_VAULT, under the manual's policies."""
 
 import json
 import os
@@ -7,10 +7,9 @@ from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
-from backend import Backend
+from backend import POLICIES, ROLES, Backend
 from web import Json, Request, Response, forward, free_port
 
-POLICY = Path(__file__).parents[2] / "docs/backends/vault-policy.hcl"
 HASHICORP = os.environ.get("KEYWRIGHT_VAULT")
 # Only Vault's Enterprise edition has namespaces.
 NAMESPACE = "" if HASHICORP else "keys"
@@ -36,9 +35,15 @@ class OpenBao(Backend):
             self.admin("POST", f"sys/namespaces/{NAMESPACE}", {}, "")
         for mount in ("transit", "other"):
             self.admin("POST", f"sys/mounts/{mount}", {"type": "transit"})
-        own = POLICY.read_text()
-        policy = own + own.replace("kw-*", "legacy-*") + own.replace("transit/", "other/")
-        self.admin("PUT", "sys/policies/acl/keywright", {"policy": policy})
+        for role, name in zip(ROLES, ("keywright", "keywright-signer"), strict=True):
+            own = (POLICIES / f"vault-{role}.hcl").read_text()
+            policy = own + own.replace("kw-*", "legacy-*") + own.replace("transit", "other")
+            self.admin("PUT", f"sys/policies/acl/{name}", {"policy": policy})
+        self.has_ui_paths = True
+
+    def drop_ui_paths(self) -> None:
+        """As a later release might."""
+        self.has_ui_paths = False
 
     def admin(
         self, method: str, path: str, body: Json | None = None, namespace: str = NAMESPACE
@@ -51,6 +56,8 @@ class OpenBao(Backend):
         return json.loads(reply.body or "null")
 
     def handle(self, request: Request) -> Response:
+        if "/sys/internal/ui/" in request.path and not self.has_ui_paths:
+            return Response.of({"errors": ["unsupported path"]}, 404)
         return forward(self.port, request)
 
     def step(self, request: Request) -> str:
@@ -75,21 +82,27 @@ class OpenBao(Backend):
         return Response.of({"errors": ["permission denied"]}, 403)
 
     def access(self, url: str) -> Json:
-        def account(mount: str) -> Json:
+        def account(mount: str, policy: str = "keywright") -> Json:
             auth = {"tokenSecretRef": {"name": self.secret_name, "key": "token"}}
             within = {"namespace": NAMESPACE} if NAMESPACE else {}
             spec = self.spec(address=url, mount=mount, auth=auth, **within)
-            return {"spec": spec, "secret": {"token": self.token("24h")}}
+            return {"spec": spec, "secret": {"token": self.token("24h", policy)}}
 
         # Kubernetes auth needs a cluster, so the end-to-end tests set it up.
-        return {"account": account("transit"), "elsewhere": account("other"), "identities": []}
+        return {"account": account("transit"), "elsewhere": account("other"), "identities": [], "signer": account("transit", "keywright-signer")}
 
-    def token(self, period: str) -> str:
+    def token(self, period: str, policy: str = "keywright") -> str:
         """A token that ends unless it is renewed within each period."""
         reply = self.admin(
-            "POST", "auth/token/create", {"policies": ["keywright"], "period": period}
+            "POST", "auth/token/create", {"policies": [policy], "period": period}
         )
         return str(reply["auth"]["client_token"])
+
+    def status_for(self, policy: str, method: str, path: str, body: Json) -> int:
+        """What a token with this policy gets."""
+        headers = {"x-vault-token": self.token("1h", policy), "x-vault-namespace": NAMESPACE}
+        request = Request(method, f"/v1/transit/{path}", headers, json.dumps(body).encode())
+        return forward(self.port, request).status
 
     def own_address(self) -> str:
         """The server itself, with no proxy before it."""

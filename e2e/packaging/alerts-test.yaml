@@ -225,6 +225,20 @@ tests:
               summary: A key has encrypted more than rotateAfterMessages, and is not replaced.
               runbook: docs/monitoring.md#keywrightkeywornout
 
+  - name: KeywrightKekOverdue allows a day
+    interval: 1m
+    input_series:
+      - {series: 'keywright_kek_due_timestamp_seconds{provider="software",kek="safe"}', values: 3600+0x1600}
+    alert_rule_test:
+      - {alertname: KeywrightKekOverdue, eval_time: 25h, exp_alerts: []}
+      - alertname: KeywrightKekOverdue
+        eval_time: 25h10m
+        exp_alerts:
+          - exp_labels: {severity: warning, provider: software, kek: safe}
+            exp_annotations:
+              summary: The KEK safe of software was to be replaced over a day ago.
+              runbook: docs/monitoring.md#keywrightkekoverdue
+
   - name: KeywrightBackupOverdue waits and then fires
     interval: 1m
     input_series:

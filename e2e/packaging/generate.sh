@@ -1,6 +1,6 @@
 #!/usr/bin/env bash
-# Writes what is generated: the chart's CRDs and admission policies from the program's, and
-# deploy/ from the chart.
+# Writes what is generated: the chart's CRDs and admission policies from the program's,
+# deploy/ from the chart, and the licences from Cargo.lock.
 # With --check it writes nothing, and fails if a file is stale. Run `cargo build` first.
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
@@ -11,7 +11,7 @@ keywright=$(keywright_binary)
 helm=$(tool helm)
 make_scratch
 chart=$scratch/charts/keywright
-mkdir -p "$scratch/charts" "$scratch/deploy"
+mkdir -p "$scratch"/{charts,deploy,operator}
 cp -R charts/keywright "$chart"
 
 {
@@ -56,8 +56,10 @@ rendered=$("$helm" template keywright "$chart" | grep -c '^kind: ')
 [[ $(cat "$scratch"/deploy/*.yaml | grep -c '^kind: ') == "$rendered" ]] ||
   die "a template is missing from deploy/; add it to a render line in $0"
 
+python3 -B e2e/packaging/licenses.py >"$scratch/operator/LICENSES.txt"
+
 stale=()
-for file in charts/keywright/templates/{crds,policies}.yaml deploy/{crds,rbac,keywright}.yaml; do
+for file in charts/keywright/templates/{crds,policies}.yaml deploy/{crds,rbac,keywright}.yaml operator/LICENSES.txt; do
   if [[ $# == 0 ]]; then
     cp "$scratch/$file" "$file"
   elif ! diff -u "$file" "$scratch/$file"; then

@@ -47,6 +47,13 @@ step "The chart renders the same bytes each time, and on an upgrade"
 render "${everything[@]}" >"$scratch/everything.yaml"
 render "${everything[@]}" --is-upgrade | diff "$scratch/everything.yaml" -
 
+step "image.fips picks the FIPS image, and has every pod insist on it"
+render "${everything[@]}" --set image.fips=true,image.tag=,image.digest=,agent.image= >"$scratch/fips.yaml"
+pods=$(grep -c '^ *image: "' "$scratch/fips.yaml")
+for mark in ":$version-fips\"" KEYWRIGHT_REQUIRE_FIPS; do
+  [[ $(grep -cF -- "$mark" "$scratch/fips.yaml") == "$pods" ]] || die "a pod lacks $mark"
+done
+
 step "Bad values are refused"
 refuses "parent chart" enabled=false
 refuses importExprot importExprot=false

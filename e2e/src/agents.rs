@@ -9,6 +9,7 @@ use std::{
 use anyhow::Context;
 use keywright_test_backends::{
     Account,
+    modules::Module,
     piv::{self, Piv},
     smartcardhsm::SmartCardHsm,
     softhsm::{self, SoftHsm},
@@ -63,6 +64,19 @@ impl Agent {
         self
     }
 
+    /// Gives it any PKCS#11 module, under the name that [`device_account`] has.
+    pub fn with_module(mut self, module: &Module) -> Self {
+        self.command.arg(format!("--pkcs11-module=softhsm={}", module.path.display()));
+        self.command.envs(module.environment.clone());
+        self
+    }
+
+    /// Starts it as the first release's chart does, whose operator shows no token.
+    pub fn trusting_every_caller(mut self) -> Self {
+        self.command.env_remove(CLUSTER_KEYS);
+        self
+    }
+
     /// Has it run another `keywright` from its next start on.
     pub fn use_program(&mut self, program: &Path) {
         let mut command = Command::new(program);
@@ -109,6 +123,9 @@ impl Cluster {
         let mut command = Command::new(binary()?);
         command.args(["agent", "--listen", &address, "--health-listen", &health]);
         command.arg("--ca-file").arg(ca_file).arg("--token-file").arg(&token_file);
+        let keys_file = self.folder.join(format!("{name}.cluster-keys"));
+        fs::write(&keys_file, self.api.get("/openid/v1/jwks")?.text)?;
+        command.env(CLUSTER_KEYS, keys_file);
         let (health, folder) = (Http::new(&format!("http://{health}"), None)?, self.folder.clone());
         Ok(Agent { process: None, address, token_file, command, health, folder, name })
     }
@@ -199,4 +216,5 @@ pub fn device_account(backend: &str) -> Account {
     }
 }
 
+const CLUSTER_KEYS: &str = "KEYWRIGHT_CLUSTER_KEYS_FILE";
 const SYSTEM: &str = "/api/v1/namespaces/keywright-system";

@@ -37,6 +37,7 @@ mod public_key;
 mod receipt;
 mod record;
 mod revocation;
+mod weak_rsa;
 
 pub use algorithm::{Algorithm, Family, KeySpec, Usage};
 pub use allowance::Allowance;

@@ -133,6 +133,9 @@ pub enum Reason {
     AwaitingRename,
     RenameConflict,
     RenameSourceNotFound,
+    AboveQuota,
+    KekOnOneDevice,
+    PinUntried,
 }
 
 impl fmt::Display for Reason {

@@ -14,7 +14,7 @@ use serde::{Deserialize, Serialize};
 use sha2::{Digest, Sha256};
 use spki::{AlgorithmIdentifierRef, ObjectIdentifier, SubjectPublicKeyInfoRef};
 
-use crate::Algorithm;
+use crate::{Algorithm, Problem, Reason, weak_rsa};
 
 /// The members of a JWK. Ours are all strings.
 pub type Jwk = BTreeMap<&'static str, String>;
@@ -106,14 +106,27 @@ impl PublicKey {
 
     /// The lengths of an RSA key's modulus and exponent.
     pub fn rsa_bits(&self) -> Option<(u32, u32)> {
-        let info = SubjectPublicKeyInfoRef::from_der(&self.spki).ok()?;
-        let key = info.subject_public_key.as_bytes().filter(|_| info.algorithm.oid == RSA)?;
-        let RsaPublicKey { n, e } = RsaPublicKey::from_der(key).ok()?;
+        let RsaPublicKey { n, e } = self.rsa()?;
         let bits = |number: UintRef<'_>| {
             let digits = number.as_bytes();
             Some(digits.len() as u32 * 8 - digits.first()?.leading_zeros())
         };
         bits(n).zip(bits(e))
+    }
+
+    /// Refuses an RSA key whose private part can be worked out from its public one. It takes about
+    /// a millisecond.
+    pub fn check_strength(&self) -> Result<(), Problem> {
+        let Some(flaw) = self.rsa().and_then(|key| weak_rsa::flaw(key.n.as_bytes())) else {
+            return Ok(());
+        };
+        Err(Problem::new(Reason::WeakKey, format!("anyone can factor this RSA key: {flaw}")))
+    }
+
+    fn rsa(&self) -> Option<RsaPublicKey<'_>> {
+        let info = SubjectPublicKeyInfoRef::from_der(&self.spki).ok()?;
+        let key = info.subject_public_key.as_bytes().filter(|_| info.algorithm.oid == RSA)?;
+        RsaPublicKey::from_der(key).ok()
     }
 
     /// A `PUBLIC KEY` block.

@@ -6,9 +6,8 @@ use clap::Args;
 use keywright_agent::Agent;
 use keywright_devices::Allowlist;
 use keywright_serve::{Health, Listener};
-use prometheus_client::registry::Registry;
 
-use crate::process::{Logs, Stop};
+use crate::process::{self, Logs, Stop};
 
 #[derive(Args)]
 pub(crate) struct Options {
@@ -24,6 +23,9 @@ pub(crate) struct Options {
     /// Its pod's token with the audience keywright-agent, by which they know it
     #[arg(long, value_name = "FILE")]
     token_file: PathBuf,
+    /// jwks.json of the ConfigMap keywright-cluster-keys. With it, only the operator may make, adopt and destroy keys
+    #[arg(long, env = "KEYWRIGHT_CLUSTER_KEYS_FILE", value_name = "FILE")]
+    cluster_keys_file: Option<PathBuf>,
     /// A PKCS#11 module to load, and the name that KeyProviders know it by; may be repeated
     #[arg(long = "pkcs11-module", value_name = "NAME=FILE", value_parser = module)]
     pkcs11_modules: Vec<(String, PathBuf)>,
@@ -54,14 +56,18 @@ pub(crate) async fn run(options: Options) -> anyhow::Result<()> {
     let health =
         Listener::bind(options.health_listen, "--health-listen")?.with_room_for(Listener::PROBES);
     let agent = Agent::start(drivers, options.ca_file, options.token_file)?;
-    tracing::info!(version = env!("CARGO_PKG_VERSION"), api = %api.address()?, health = %health.address()?, "starting");
+    match options.cluster_keys_file {
+        Some(file) => agent.know_operator_by(file),
+        None => tracing::warn!("without --cluster-keys-file, a signer may destroy keys"),
+    }
+    tracing::info!(version = env!("CARGO_PKG_VERSION"), fips_module = keywright_providers::has_fips_module(), api = %api.address()?, health = %health.address()?, "starting");
     let readiness = {
         let agent = agent.clone();
         move || agent.readiness()
     };
     tokio::try_join!(
         agent.serve(api, stop.clone().comes()),
-        health.serve(Health::new(readiness, Registry::default()).router(), None, stop.comes()),
+        health.serve(Health::new(readiness, process::registry()).router(), None, stop.comes()),
     )?;
     Ok(())
 }

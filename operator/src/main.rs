@@ -13,15 +13,19 @@ use std::{ffi::OsStr, io::Write, process::ExitCode};
 
 use clap::{CommandFactory, Parser, Subcommand};
 use keywright_cli::{Connection, DataVerb, Exit, FleetVerb, Verb};
+use keywright_providers::has_fips_module;
 
 /// Creates, rotates and publishes cryptographic keys in Kubernetes.
 #[derive(Parser)]
-#[command(name = "keywright", version, after_help = Exit::HELP)]
+#[command(name = "keywright", version = version(), after_help = Exit::HELP)]
 struct Arguments {
     #[command(flatten)]
     connection: Connection,
     #[command(flatten)]
     memory: memory::Options,
+    /// Refuse to run unless this build has the FIPS module
+    #[arg(long, global = true, env = "KEYWRIGHT_REQUIRE_FIPS", help_heading = "Process")]
+    require_fips: bool,
     #[command(subcommand)]
     command: Command,
 }
@@ -44,13 +48,16 @@ enum Command {
     Install(install::Options),
     /// Print the CustomResourceDefinitions
     Crds,
+    /// Print Keywright's licence, and those of the libraries in it
+    #[command(visible_alias = "licence")]
+    License,
     /// Print a shell's completions
     Completions { shell: clap_complete::Shell },
 }
 
 #[tokio::main]
 async fn main() -> ExitCode {
-    let Arguments { connection, memory, command } = match Arguments::try_parse() {
+    let Arguments { connection, memory, require_fips, command } = match Arguments::try_parse() {
         Ok(arguments) => arguments,
         // A script's `verify api "$TOKEN"` must not succeed for the token `--help`.
         Err(help) if std::env::args_os().skip_while(|word| !is_check(word)).count() > 2 => {
@@ -59,6 +66,10 @@ async fn main() -> ExitCode {
         }
         Err(error) => error.exit(),
     };
+    if require_fips && !has_fips_module() {
+        let message = "this build has no FIPS module; use the image whose tag ends in -fips, or turn image.fips off";
+        return Exit::of(Err(anyhow::anyhow!(message))).into();
+    }
     if matches!(command, Command::Signer(_)) {
         memory::restart_with_thrifty_allocator();
     }
@@ -75,12 +86,22 @@ async fn main() -> ExitCode {
         Command::Agent(options) => agent::run(options).await.map(done),
         Command::Install(options) => install::run(&connection, &options).await.map(done),
         Command::Crds => install::print_definitions().map(done),
+        Command::License => {
+            std::io::stdout().write_all(LICENSES.as_bytes()).map(done).map_err(Into::into)
+        }
         Command::Completions { shell } => print_completions(shell).map(done),
     };
     // To print an error to an output that is blocked would keep the process from ending.
     match keywright_serve::Log::of_process().empties().await {
         true => Exit::of(result).into(),
         false => result.unwrap_or(Exit::Failed).into(),
+    }
+}
+
+fn version() -> &'static str {
+    match has_fips_module() {
+        true => concat!(env!("CARGO_PKG_VERSION"), " (FIPS module)"),
+        false => env!("CARGO_PKG_VERSION"),
     }
 }
 
@@ -93,6 +114,8 @@ fn print_completions(shell: clap_complete::Shell) -> anyhow::Result<()> {
     clap_complete::generate(shell, &mut Arguments::command(), "keywright", &mut script);
     Ok(std::io::stdout().write_all(&script)?)
 }
+
+const LICENSES: &str = include_str!("../LICENSES.txt");
 
 #[cfg(test)]
 mod tests {

@@ -9,7 +9,6 @@ use keywright_controllers::{Limits, Metrics, Settings};
 use keywright_keys::{Duration, jwks::Files};
 use keywright_serve::{Authority, Health, Listener};
 use keywright_store::{Watch, World};
-use prometheus_client::registry::Registry;
 use tokio::sync::watch;
 
 use crate::{
@@ -90,6 +89,10 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     )?;
     let mut tasks = Tasks::default();
     tasks.spawn("follows the agents", keywright_agent::follow_agents(&world, &authority)?);
+    tasks.spawn(
+        "publishes the cluster's keys",
+        keywright_agent::publish_cluster_keys(world.clone()),
+    );
     tasks.spawn("follows the cluster", world.clone().follow(Watch::RENEWAL));
     tasks.spawn("follows the JWKSStores", world.clone().follow_stores());
     tasks.spawn("follows the KeyPolicies", world.clone().follow_policies());
@@ -131,7 +134,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         std::env::var("HOSTNAME").unwrap_or_else(|_| "keywright".into()),
         &keywright_providers::random_id()[..8]
     );
-    let (mut registry, margins) = (Registry::default(), options.process.margins());
+    let (mut registry, margins) = (process::registry(), options.process.margins());
     let settings = Settings {
         margins,
         instance: identity.clone(),

@@ -6,6 +6,7 @@ use clap::{Args, ValueEnum};
 use keywright_keys::{Duration, Margins};
 use keywright_serve::Log;
 use keywright_store::{Error, api};
+use prometheus_client::{metrics::info::Info, registry::Registry};
 use tokio::{
     signal::unix::{SignalKind, signal},
     sync::watch,
@@ -61,6 +62,18 @@ impl Options {
     pub(crate) fn start_logging(&self) -> anyhow::Result<()> {
         self.logs.start()
     }
+}
+
+/// The metrics that every process has.
+pub(crate) fn registry() -> Registry {
+    let (mut registry, fips) = (Registry::default(), keywright_providers::has_fips_module());
+    let labels = [("version", env!("CARGO_PKG_VERSION").to_owned()), ("fips", fips.to_string())];
+    registry.register(
+        "keywright_build",
+        "Its version, and whether it runs on the FIPS module",
+        Info::new(labels),
+    );
+    registry
 }
 
 impl Logs {

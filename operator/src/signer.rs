@@ -15,7 +15,6 @@ use keywright_keys::Duration;
 use keywright_serve::{Authority, Health, Listener, Log};
 use keywright_signer::{Accounts, Settings, Signer};
 use keywright_store::World;
-use prometheus_client::registry::Registry;
 
 use crate::{
     process::{self, Stop},
@@ -82,7 +81,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         World::new(client.clone(), &connection.operator_namespace).await
     });
     let Some(world) = stop.unless(connect).await.transpose()? else { return Ok(()) };
-    let mut registry = Registry::default();
+    world.backends.act_as_signer();
+    let mut registry = process::registry();
     let settings = Settings {
         margins,
         rate_limit: NonZeroU32::new(options.rate_limit),

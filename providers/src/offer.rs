@@ -51,7 +51,7 @@ pub fn algorithms(backend: Backend) -> Result<Vec<Algorithm>, Problem> {
 /// The algorithms that a provider has with its settings.
 pub fn algorithms_of(provider: &KeyProviderSpec) -> Result<Vec<Algorithm>, Problem> {
     let mut algorithms = algorithms(provider.backend)?;
-    algorithms.retain(|algorithm| !lacks_hsm_for(provider, *algorithm));
+    algorithms.retain(|algorithm| hsm_needed(provider, *algorithm).is_none());
     Ok(algorithms)
 }
 
@@ -61,8 +61,8 @@ pub fn check_key(provider: &KeyProviderSpec, key: KeySpec) -> Result<(), Problem
     let available = algorithms_of(provider)?;
     let usual_size = key.bytes == KeySpec::from(algorithm).bytes;
     let rule = match backend {
-        _ if lacks_hsm_for(provider, algorithm) => format!(
-            "only where the KeyProvider has {backend}.hsm: true; without that it has {}",
+        _ if let Some(hsm) = hsm_needed(provider, algorithm) => format!(
+            "only where the KeyProvider has {backend}.hsm: {hsm}; without that it has {}",
             Algorithm::list(&available)
         ),
         _ if !available.contains(&algorithm) => return Err(lacks(algorithm, &available)),
@@ -70,7 +70,7 @@ pub fn check_key(provider: &KeyProviderSpec, key: KeySpec) -> Result<(), Problem
             "only with 4096 bits; set bits: 4096".into()
         }
         Backend::Vault if key.bytes > Some(512) => "with at most 512 bytes; lower bytes".into(),
-        Backend::AwsKms | Backend::GcpKms | Backend::AzureKv if !usual_size => {
+        Backend::AwsKms | Backend::GcpKms | Backend::AzureKv | Backend::Tpm2 if !usual_size => {
             "in one size only; remove bytes".into()
         }
         _ => return Ok(()),
@@ -84,11 +84,14 @@ pub(crate) fn lacks(algorithm: Algorithm, available: &[Algorithm]) -> Problem {
     Problem::new(Reason::UnsupportedAlgorithm, message)
 }
 
-fn lacks_hsm_for(provider: &KeyProviderSpec, algorithm: Algorithm) -> bool {
+/// The value of `hsm` that an algorithm needs, if the provider has the other.
+fn hsm_needed(provider: &KeyProviderSpec, algorithm: Algorithm) -> Option<bool> {
     use Algorithm::*;
-    match (&provider.gcpkms, &provider.azurekv) {
-        (Some(google), _) => !google.hsm && algorithm == Es256k,
-        (_, Some(azure)) => !azure.hsm && matches!(algorithm, Hs256 | A128Gcm | A256Gcm),
-        _ => false,
-    }
+    let (has, needs) = match (&provider.gcpkms, &provider.azurekv, algorithm) {
+        (Some(google), _, Es256k) => (google.hsm, true),
+        (Some(google), _, EdDsa | MlDsa44 | MlDsa65 | MlDsa87) => (google.hsm, false),
+        (_, Some(azure), Hs256 | A128Gcm | A256Gcm) => (azure.hsm, true),
+        _ => return None,
+    };
+    (has != needs).then_some(needs)
 }

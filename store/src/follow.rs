@@ -5,7 +5,7 @@
 
 use std::{convert::Infallible, time::Duration};
 
-use futures::StreamExt;
+use futures::{StreamExt, stream::FuturesUnordered};
 use keywright_crds::names;
 use kube::{
     Api, ResourceExt,
@@ -87,7 +87,7 @@ impl<T: Cached> Cache<T> {
         loop {
             for (failures, delay) in api::backoff(LONGEST_PAUSE).enumerate() {
                 let began = Instant::now();
-                let listed = self.load(&api, &watch).await;
+                let listed = self.load_within(&api, &watch, LONGEST_PAGE).await;
                 if std::mem::replace(&mut is_outage, listed.is_err()) && listed.is_ok() {
                     group.note_return();
                 }
@@ -114,10 +114,20 @@ impl<T: Cached> Cache<T> {
 
     /// Reads the whole collection, and returns its resource version.
     pub async fn load(&self, api: &Api<T::Raw>, watch: &Watch) -> Result<String, Error> {
+        self.load_within(api, watch, api::DEADLINE).await
+    }
+
+    /// `patience` is for each page.
+    async fn load_within(
+        &self,
+        api: &Api<T::Raw>,
+        watch: &Watch,
+        patience: Duration,
+    ) -> Result<String, Error> {
         let mut params = watch.list_params();
         self.apply(Event::ListBegun);
         loop {
-            let page = api::call(api.list(&params)).await?;
+            let page = first_answer(|| api.list(&params), patience).await?;
             page.items.into_iter().for_each(|raw| self.apply(Event::Listed(raw)));
             params.continue_token = page.metadata.continue_.filter(|token| !token.is_empty());
             if params.continue_token.is_none() {
@@ -188,6 +198,24 @@ impl<T: Cached> Cache<T> {
     }
 }
 
+/// A request with no reply may be lost, or the server may be slow. So it is sent again after each
+/// [`api::DEADLINE`], and the earlier ones are still waited for.
+async fn first_answer<T, F>(request: impl Fn() -> F, patience: Duration) -> Result<T, Error>
+where
+    F: Future<Output = kube::Result<T>>,
+{
+    let (end, mut waiting) = (Instant::now() + patience, FuturesUnordered::new());
+    while Instant::now() < end {
+        waiting.push(request());
+        if let Ok(Some(reply)) = tokio::time::timeout(api::DEADLINE, waiting.next()).await {
+            return Ok(reply?);
+        }
+    }
+    Err(Error::Unreachable(format!("no reply in {}s", patience.as_secs())))
+}
+
+/// What the API server itself allows a request.
+const LONGEST_PAGE: Duration = Duration::from_secs(60);
 /// Small pages keep the peak of memory low.
 const PAGE: u32 = 50;
 const SMALL_PAGE: u32 = 20;
@@ -196,3 +224,30 @@ const LONGEST_PAUSE: Duration = Duration::from_secs(2);
 const EARLY: Duration = Duration::from_millis(200);
 /// A process that was paused for longer may have missed a restart of the server.
 const LATE: Duration = Duration::from_secs(2);
+
+#[cfg(test)]
+mod tests {
+    use std::sync::atomic::{AtomicUsize, Ordering::Relaxed};
+
+    use super::*;
+
+    /// After how many seconds an answer comes, if the requests take so many.
+    async fn answered_after(seconds: [u64; 2]) -> Option<u64> {
+        let (began, sent) = (Instant::now(), AtomicUsize::new(0));
+        let request = || {
+            let delay = Duration::from_secs(seconds[sent.fetch_add(1, Relaxed).min(1)]);
+            async move {
+                tokio::time::sleep(delay).await;
+                Ok(())
+            }
+        };
+        first_answer(request, LONGEST_PAGE).await.ok().map(|()| began.elapsed().as_secs())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_slow_page_is_waited_for_and_a_lost_one_is_asked_for_again() {
+        assert_eq!(answered_after([45, 45]).await, Some(45));
+        assert_eq!(answered_after([3600, 1]).await, Some(11));
+        assert_eq!(answered_after([61, 61]).await, None);
+    }
+}

@@ -11,6 +11,7 @@
 pub mod api;
 pub mod forecast;
 
+mod abilities;
 mod account;
 mod backups;
 mod cache;

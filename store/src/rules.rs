@@ -11,7 +11,7 @@ use keywright_keys::{
 };
 use keywright_providers::national::check_build;
 
-use crate::{Catalog, KeyObjectView, Link, ProfileView, ProviderView, StoreView};
+use crate::{Catalog, KeyObjectView, Link, ProfileView, ProviderView, StoreView, abilities};
 
 /// What admission makes of an object.
 #[derive(Debug, Default)]
@@ -118,6 +118,9 @@ impl Catalog {
             Err(problem) => review.refusal = Some(problem),
             Ok(ring) => {
                 review.warnings.extend(view.spec.iter().flat_map(|spec| spec.warnings(&ring)));
+                let provider = self.providers.get(&ObjectRef::cluster(&ring.provider));
+                review.refusal = provider.and_then(|it| abilities::check(view, old, &it).err());
+                review.warnings.extend(abilities::doubts(view, old, ring.key_id.backend()));
                 // Only the ledger knows whether the key was adopted long ago, so this refuses nothing.
                 let is_new =
                     |key: &&str| old.is_none_or(|old| backend_keys(old).all(|known| known != *key));
@@ -221,6 +224,7 @@ impl Catalog {
                 refusal: spec.check().err(),
                 warnings: (keywright_providers::algorithms(spec.backend).err().into_iter())
                     .chain(rules::stray_white_space(spec))
+                    .chain(spec.warnings())
                     .collect(),
             },
             Err(problem) => Review { refusal: Some(problem.clone()), warnings: Vec::new() },

@@ -45,7 +45,8 @@ impl Attempts {
                 return Err(Error::Wait { after: Duration::from_millis(100), why });
             }
             Some(earlier) if !(counts_exactly && new.tries >= earlier.tries.or(Some(u8::MAX))) => {
-                return Err(not_again("never said whether it took", &new.device, secret));
+                let verb = "never said whether it took";
+                return Err(not_again(Reason::PinWithheld, verb, &new.device, secret));
             }
             _ => {}
         }
@@ -85,15 +86,15 @@ impl Note for Attempts {
 }
 
 pub(super) fn refused(device: &str, secret: &str) -> Error {
-    not_again("refused", device, secret)
+    not_again(Reason::PinRefused, "refused", device, secret)
 }
 
-fn not_again(verb: &str, device: &str, secret: &str) -> Error {
+fn not_again(reason: Reason, verb: &str, device: &str, secret: &str) -> Error {
     let message = format!(
         "{device} {verb} the PIN in the Secret {secret}, so it is not sent again; correct it, or \
          if it is right, give that Secret's entry retry a new value"
     );
-    Error::Stall(Problem::new(Reason::PinRefused, message))
+    Error::Stall(Problem::new(reason, message))
 }
 
 /// Longer than a login and its two writes take.
@@ -133,9 +134,9 @@ mod tests {
             (&refused, attempt("b", 60, Some(2)), true, "Send"),
             (&unknown, attempt("a", 1, Some(3)), true, "Wait"),
             (&unknown, attempt("a", 60, Some(3)), true, "Send"),
-            (&unknown, attempt("a", 60, Some(2)), true, "PinRefused"),
-            (&unknown, attempt("a", 60, Some(3)), false, "PinRefused"),
-            (&[attempt("a", 0, None)], attempt("a", 60, None), true, "PinRefused"),
+            (&unknown, attempt("a", 60, Some(2)), true, "PinWithheld"),
+            (&unknown, attempt("a", 60, Some(3)), false, "PinWithheld"),
+            (&[attempt("a", 0, None)], attempt("a", 60, None), true, "PinWithheld"),
         ] {
             let case = format!("{new:?} after {earlier:?}");
             assert_eq!(verdict(earlier, new, counts_exactly), expected, "{case}");

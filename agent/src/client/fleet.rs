@@ -127,7 +127,12 @@ impl Fleet {
             });
             let remotes = self.remotes.read().clone();
             let view = remotes.iter().map(|remote| {
-                (remote.status(), remote.reach(), self.directory.node(remote.node(), Clone::clone))
+                (
+                    remote.status(),
+                    remote.reach(),
+                    remote.state.lock().report.opened_by,
+                    self.directory.node(remote.node(), Clone::clone),
+                )
             });
             let view = Some((self.has_waited(), view.collect::<Vec<_>>()));
             if told != view {

@@ -1,9 +1,16 @@
 //! The connections to one agent.
 
-use std::{io, time::Duration};
+use std::{
+    io,
+    time::{Duration, Instant},
+};
 
-use k8s_openapi::api::authentication::v1::{TokenReview, TokenReviewSpec};
+use k8s_openapi::api::{
+    authentication::v1::{TokenRequest, TokenRequestSpec, TokenReview, TokenReviewSpec},
+    core::v1::ServiceAccount,
+};
 use keywright_crds::names;
+use keywright_keys::ledger::Handle;
 use keywright_store::api;
 use kube::{Api, Client, api::PostParams};
 use parking_lot::Mutex;
@@ -13,7 +20,7 @@ use tokio_rustls::{TlsConnector, client::TlsStream};
 
 use super::directory::Post;
 use crate::{
-    tls,
+    proof, tls,
     wire::{self, Failure, Reply, Request},
 };
 
@@ -31,13 +38,15 @@ pub(super) struct Link {
     /// The certificate that the pod's token has vouched for.
     known: tokio::sync::Mutex<Option<CertificateDer<'static>>>,
     idle: Mutex<Vec<Stream>>,
+    /// The operator's last token, with its audience and when it was made.
+    proof: Mutex<Option<(Handle, String, Instant)>>,
 }
 
 pub(super) type Stream = TlsStream<TcpStream>;
 
 impl Link {
     pub(super) fn new(post: Post, dialer: Dialer) -> Self {
-        Self { post, dialer, known: None.into(), idle: Mutex::default() }
+        Self { post, dialer, known: None.into(), idle: Mutex::default(), proof: None.into() }
     }
 
     /// Makes a request that may be repeated, since an idle connection may have been closed.
@@ -74,6 +83,34 @@ impl Link {
             *known = Some(shown);
         }
         Ok(stream)
+    }
+
+    /// What shows this agent that the caller is the operator. An agent of an earlier chart asks for
+    /// none, so a failure is left for the agent to judge.
+    pub(super) async fn proof(&self) -> Option<Handle> {
+        let audience = proof::audience(self.known.lock().await.as_ref()?);
+        let last = self.proof.lock().clone();
+        if let Some((token, ..)) =
+            last.filter(|(_, its, at)| *its == audience && at.elapsed() < PROOF_REUSE)
+        {
+            return Some(token);
+        }
+        let spec = TokenRequestSpec {
+            audiences: vec![audience.clone()],
+            expiration_seconds: Some(600),
+            ..Default::default()
+        };
+        let (request, params) =
+            (TokenRequest { spec, ..Default::default() }, PostParams::default());
+        let accounts =
+            Api::<ServiceAccount>::namespaced(self.dialer.client.clone(), &self.dialer.namespace);
+        let reply =
+            api::call(accounts.create_token_request(names::OPERATOR, &params, &request)).await;
+        let reply =
+            reply.inspect_err(|error| tracing::warn!(%error, "there is no token to show an agent"));
+        let token = Handle::new(reply.ok()?.status?.token.into_bytes());
+        *self.proof.lock() = Some((token.clone(), audience, Instant::now()));
+        Some(token)
     }
 
     /// Sends a request exactly once.
@@ -122,5 +159,6 @@ impl Link {
     }
 }
 
+const PROOF_REUSE: Duration = Duration::from_secs(120);
 const MAX_IDLE: usize = 32;
 const POD_UID: &str = "authentication.kubernetes.io/pod-uid";

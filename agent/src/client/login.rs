@@ -16,7 +16,7 @@ use super::{
     remote_device::RemoteDevice,
     session::Session,
 };
-use crate::wire::{Failure, Job, Reply};
+use crate::wire::{Failure, Job, Reply, pin_digest};
 
 impl Session {
     /// It runs as a task, so that a caller who gives up leaves no attempt without its outcome.
@@ -50,6 +50,15 @@ impl Session {
             result
         });
         task.await.map_err(|error| Error::Retry(error.to_string()))?
+    }
+
+    /// Whether a device is open by another PIN than the provider has now. Trying that one would end
+    /// the login, and stop all signing if it were wrong.
+    pub(super) fn has_untried_pin(&self, remote: &RemoteDevice) -> bool {
+        let Ok((pin, _)) = self.pin(remote) else { return false };
+        let report = &remote.state.lock().report;
+        let is_another = |known: &String| *known != pin_digest(remote.id(), pin.expose());
+        !report.wants_pin && report.opened_with.as_ref().is_some_and(is_another)
     }
 
     /// Clears the attempts that these devices were opened by, if their callers have not.

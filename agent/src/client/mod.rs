@@ -2,6 +2,7 @@
 
 mod address;
 mod attempts;
+mod cluster_keys;
 mod directory;
 mod fleet;
 mod key;
@@ -21,6 +22,7 @@ use keywright_serve::Authority;
 use keywright_store::World;
 use tokio_rustls::TlsConnector;
 
+pub use self::cluster_keys::publish_cluster_keys;
 use self::{fleet::Fleet, provider::Devices};
 
 /// Gives `world` its device backends, which work for as long as the result is polled. Nothing is
@@ -37,15 +39,20 @@ pub fn follow_agents(
         .reach_devices_by(Box::new(move |source| Arc::new(Devices::new(shared.clone(), source))));
     let world = world.clone();
     Ok(async move {
-        let is_wanted = || {
-            let providers = world.catalog.providers.all();
-            providers.iter().flat_map(|view| &view.spec).any(|spec| spec.backend.is_device())
-        };
-        while !is_wanted() {
-            tokio::time::sleep(Duration::from_millis(500)).await;
-        }
+        wanted(&world).await;
         fleet.follow(&world.backends.devices_changed).await;
     })
+}
+
+/// Waits until a KeyProvider has a device backend.
+async fn wanted(world: &World) {
+    let is_wanted = || {
+        let providers = world.catalog.providers.all();
+        providers.iter().flat_map(|view| &view.spec).any(|spec| spec.backend.is_device())
+    };
+    while !is_wanted() {
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
 }
 
 /// For a reply of another kind than the request's.

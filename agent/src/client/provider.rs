@@ -46,6 +46,7 @@ impl Devices {
         let Reply::Made(made) = self.session()?.ask(remote, job).await? else {
             return Err(garbled());
         };
+        made.public_key.iter().try_for_each(PublicKey::check_strength).map_err(Error::Stall)?;
         let address = Address::new(remote, made);
         DeviceKey::new(self.clone(), key, address.clone())?.prove().await?;
         Ok(address)
@@ -189,8 +190,15 @@ impl Provider for Devices {
     }
 
     fn devices(&self) -> Vec<DeviceStatus> {
-        let remotes = self.session().map(|session| session.remotes(|_| true)).unwrap_or_default();
-        let mut devices: Vec<DeviceStatus> = remotes.iter().map(|remote| remote.status()).collect();
+        let Ok(session) = self.session() else { return Vec::new() };
+        let status = |remote: &Arc<RemoteDevice>| {
+            let mut status = remote.status();
+            status
+                .details
+                .extend(session.has_untried_pin(remote).then(|| ("pin".into(), "untried".into())));
+            status
+        };
+        let mut devices: Vec<DeviceStatus> = session.remotes(|_| true).iter().map(status).collect();
         devices.sort_by(|a, b| (a.ready, &a.node, &a.id).cmp(&(b.ready, &b.node, &b.id)));
         devices.truncate(MAX_LISTED);
         devices

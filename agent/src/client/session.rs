@@ -44,7 +44,12 @@ impl Session {
 
     /// Has one device do a job, after a login if it wants one.
     pub(super) async fn ask(&self, remote: &Arc<RemoteDevice>, job: Job) -> Result<Reply, Error> {
-        let request = self.request(remote, job)?;
+        let mut request = self.request(remote, job)?;
+        if let Request::Work(work) = &mut request
+            && work.job.is_the_operators()
+        {
+            work.proof = remote.link.proof().await;
+        }
         // A driver that has read its device anew asks for the PIN a second time.
         for _ in 0..2 {
             match remote.call(&request).await {
@@ -112,6 +117,6 @@ impl Session {
         let secret = entry.map(|entry| settings.credential(entry)).transpose();
         let management_secret = secret.map_err(Error::Stall)?.map(|it| Handle::new(it.into()));
         let device = remote.id().to_owned();
-        Ok(Request::Work(Box::new(Work { device, spec, management_secret, job })))
+        Ok(Request::Work(Box::new(Work { device, spec, management_secret, job, proof: None })))
     }
 }

@@ -5,6 +5,7 @@ use std::sync::Arc;
 use keywright_keys::{
     Backend, Reason,
     ledger::{Blueprint, Loss},
+    lifecycle::Reach,
 };
 use keywright_providers::{Creation, Error};
 
@@ -49,11 +50,10 @@ impl Session {
         copies.extend(made.iter().flat_map(|address| address.devices.clone()));
         let mut result = Ok(());
         for device in asked.union(&copies).filter(|device| !self.is_lost(device)) {
-            let job = match made.filter(|_| copies.contains(device)) {
-                Some(address) => address.job(key, Step::Destroy),
-                None => Job::Abandon(key.clone()),
-            };
-            result = result.and(self.ask_device(device, job).await.map(drop));
+            result = result.and(match made.filter(|_| copies.contains(device)) {
+                Some(address) => self.destroy_on(device, key, address).await,
+                None => self.abandon_on(device, key).await,
+            });
         }
         result?;
         self.fleet.records.remove(&Placement::name(key)).await
@@ -66,7 +66,7 @@ impl Session {
         }
         let asked = self.placement(key).await?.asked;
         for device in asked.iter().filter(|it| !kept.devices.contains(it) && !self.is_lost(it)) {
-            self.ask_device(device, Job::Abandon(key.clone())).await?;
+            self.abandon_on(device, key).await?;
             self.enter(key, |placement| placement.asked.remove(device)).await?;
         }
         Ok(())
@@ -120,7 +120,10 @@ impl Session {
             };
             verdict = match self.ask_any(is_it, device, at.job(key, Step::Inspect)).await {
                 Ok(Reply::Loss(None)) => return Ok(None),
-                Ok(Reply::Loss(loss)) => verdict.and(Ok(loss)),
+                Ok(Reply::Loss(loss)) => match self.finder(device, key, at).await {
+                    Ok(Some(_)) => return Ok(None),
+                    none => verdict.and(none).and(Ok(loss)),
+                },
                 Ok(_) => Err(garbled()),
                 // It was offered a copy, and has none.
                 Err(Error::Stall(problem))
@@ -132,6 +135,46 @@ impl Session {
             };
         }
         verdict
+    }
+
+    async fn destroy_on(&self, device: &str, key: &Blueprint, at: &Address) -> Result<(), Error> {
+        let job = at.job(key, Step::Destroy);
+        match self.finder(device, key, at).await? {
+            Some(remote) => self.ask(&remote, job).await.map(drop),
+            None => self.ask_device(device, job).await.map(drop),
+        }
+    }
+
+    async fn abandon_on(&self, device: &str, key: &Blueprint) -> Result<(), Error> {
+        let (agents, job) = (self.sharers(device), Job::Abandon(key.clone()));
+        for remote in &agents {
+            self.ask(remote, job.clone()).await?;
+        }
+        if agents.is_empty() { self.ask_device(device, job).await.map(drop) } else { Ok(()) }
+    }
+
+    /// Of several agents that reach one token, one that finds a key. Each must answer before none does.
+    async fn finder(
+        &self,
+        device: &str,
+        key: &Blueprint,
+        at: &Address,
+    ) -> Result<Option<Arc<RemoteDevice>>, Error> {
+        let mut verdict = Ok(None);
+        for remote in self.sharers(device) {
+            match self.ask(&remote, at.job(key, Step::Inspect)).await {
+                Ok(Reply::Loss(None)) => return Ok(Some(remote)),
+                Ok(_) => {}
+                Err(error) => verdict = Err(error),
+            }
+        }
+        verdict
+    }
+
+    /// The agents that reach a token, if there are several. Their modules may disagree about it.
+    fn sharers(&self, device: &str) -> Vec<Arc<RemoteDevice>> {
+        let agents = self.remotes(|it| it.id() == device && it.reach() != Some(Reach::Away));
+        if self.backend() == Backend::Pkcs11 && agents.len() > 1 { agents } else { Vec::new() }
     }
 
     async fn placement(&self, key: &Blueprint) -> Result<Placement, Error> {

@@ -5,11 +5,18 @@ mod queue;
 mod rack;
 mod worker;
 
-use std::{fs, io::ErrorKind, path::PathBuf, sync::Arc, time::Duration};
+use std::{
+    fs,
+    io::ErrorKind,
+    path::PathBuf,
+    sync::{Arc, OnceLock},
+    time::Duration,
+};
 
 use anyhow::Context;
 use keywright_devices::Driver;
 use keywright_serve::Listener;
+use keywright_store::api;
 use rustls::{ServerConfig, server::ResolvesServerCert};
 use tokio::{
     io::AsyncReadExt,
@@ -22,8 +29,9 @@ use zeroize::Zeroizing;
 
 use self::rack::Rack;
 use crate::{
+    proof::Expected,
     tls,
-    wire::{self, Failure, Reply, Request},
+    wire::{self, Failure, Reply, Request, Work},
 };
 
 /// Offers a node's devices.
@@ -32,6 +40,8 @@ pub struct Agent {
     certificate: Arc<dyn ResolvesServerCert>,
     ca_file: PathBuf,
     token_file: PathBuf,
+    audience: String,
+    cluster_keys_file: OnceLock<PathBuf>,
 }
 
 impl Agent {
@@ -41,11 +51,18 @@ impl Agent {
         ca_file: PathBuf,
         token_file: PathBuf,
     ) -> anyhow::Result<Arc<Self>> {
-        let (rack, certificate) = (Rack::start(drivers)?, tls::own_certificate()?);
-        let agent = Self { rack, certificate, ca_file, token_file };
+        let (rack, (certificate, audience)) = (Rack::start(drivers)?, tls::own_certificate()?);
+        let cluster_keys_file = OnceLock::new();
+        let agent = Self { rack, certificate, ca_file, token_file, audience, cluster_keys_file };
         agent.tls()?;
         agent.token()?;
         Ok(Arc::new(agent))
+    }
+
+    /// Lets only the operator make, adopt and destroy keys. `cluster_keys_file` has the API server's
+    /// JWKS, and need not be there yet.
+    pub fn know_operator_by(&self, cluster_keys_file: PathBuf) {
+        self.cluster_keys_file.get_or_init(|| cluster_keys_file);
     }
 
     /// A node without a device is ready too, so that it holds up no rollout.
@@ -121,8 +138,40 @@ impl Agent {
                 }
                 Ok(Reply::Inventory(self.rack.inventory()))
             }
-            Request::Work(work) => self.rack.worker(&work.device)?.run(work).await,
+            Request::Work(work) => {
+                self.admit(&work).map_err(|why| Failure::NotTried(why.into()))?;
+                self.rack.worker(&work.device)?.run(work).await
+            }
         }
+    }
+
+    fn admit(&self, work: &Work) -> Result<(), &'static str> {
+        let Some(file) = self.cluster_keys_file.get().filter(|_| work.job.is_the_operators())
+        else {
+            return Ok(());
+        };
+        let keys = fs::read(file).ok().and_then(|bytes| serde_json::from_slice(&bytes).ok());
+        let keys = &keys.ok_or(
+            "the agent waits for the ConfigMap keywright-cluster-keys, which takes a kubelet up to 2 minutes",
+        )?;
+        let own_token = self.token().unwrap_or_default();
+        let expected = Expected {
+            keys,
+            own_token: own_token.trim(),
+            audience: &self.audience,
+            now: api::now(),
+        };
+        let token = work.proof.as_ref().and_then(|proof| str::from_utf8(proof.expose()).ok());
+        if token.is_some_and(|token| expected.is_met_by(token)) {
+            return Ok(());
+        }
+        tracing::warn!(
+            device = work.device,
+            "a caller that is not the operator asked for a change"
+        );
+        Err(
+            "only the operator may make, adopt or destroy a key, and this caller has no token of it; run keywright doctor",
+        )
     }
 
     fn tls(&self) -> anyhow::Result<ServerConfig> {

@@ -10,12 +10,12 @@ use std::{
 };
 
 use keywright_devices::{Device, Login};
-use keywright_keys::Timestamp;
+use keywright_keys::{Backend, Timestamp, ledger::Made};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
 use super::{job, queue::Queue};
-use crate::wire::{Failure, Job, Reply, Report, Work};
+use crate::wire::{Failure, Job, Reply, Report, Work, pin_digest};
 
 pub(super) struct Worker {
     /// Its thread owns it, so that no caller waits for a thread that has died.
@@ -38,7 +38,9 @@ struct State {
 impl Worker {
     pub(super) fn start(device: Box<dyn Device>) -> std::io::Result<Arc<Self>> {
         let ((bell, rings), state, tasks) = (mpsc::sync_channel(1), Arc::default(), Arc::default());
-        let runner = Runner { device, state: Arc::clone(&state), opened_by: None };
+        let (opened_by, opened_with, unclaimed) = Default::default();
+        let runner =
+            Runner { device, state: Arc::clone(&state), opened_by, opened_with, unclaimed };
         let queue = Arc::downgrade(&tasks);
         let thread = thread::Builder::new().name("device".into());
         let thread = thread.spawn(move || runner.run(&tasks, &rings))?;
@@ -79,6 +81,10 @@ struct Runner {
     device: Box<dyn Device>,
     state: Arc<Mutex<State>>,
     opened_by: Option<Timestamp>,
+    opened_with: Option<String>,
+    /// Keys that a TPM finished after their callers had given up, with their ids. A TPM keeps
+    /// nothing, so each new request would begin anew and be too slow again.
+    unclaimed: Vec<(String, Made, Instant)>,
 }
 
 impl Runner {
@@ -91,7 +97,14 @@ impl Runner {
             }
             let task = tasks.lock().pop();
             match task {
-                Some((work, reply)) if !reply.is_closed() => drop(reply.send(self.perform(&work))),
+                Some((work, reply)) if !reply.is_closed() => {
+                    let unsent = reply.send(self.perform(&work));
+                    if let (Err(Ok(Reply::Made(made))), Job::Create(key)) = (unsent, work.job)
+                        && key.backend == Backend::Tpm2
+                    {
+                        self.unclaimed.push((key.id, made, Instant::now()));
+                    }
+                }
                 Some(_) => {}
                 None => {
                     let rung =
@@ -105,18 +118,31 @@ impl Runner {
     }
 
     fn perform(&mut self, work: &Work) -> Result<Reply, Failure> {
+        if let Job::Create(key) = &work.job
+            && let Some(index) = self.unclaimed.iter().position(|(id, ..)| *id == key.id)
+        {
+            return Ok(Reply::Made(self.unclaimed.swap_remove(index).1));
+        }
         let patience = if work.job.is_change() { SLOW_CALL } else { CALL };
         let result = self.timed(patience, |device| job::perform(device, work));
-        if let Job::Login { attempt, .. } = work.job {
-            if matches!(result, Ok(Reply::Done)) {
-                self.opened_by = Some(attempt);
-            }
-            self.check();
+        let Job::Login { pin, attempt, .. } = &work.job else { return result };
+        let digest = Some(pin_digest(&self.device.identity().id, pin.expose()));
+        let is_harmless = !self.device.counts_tries() || self.opened_with == digest;
+        if matches!(result, Ok(Reply::Done)) {
+            (self.opened_by, self.opened_with) = (Some(*attempt), digest);
+        } else if matches!(result, Err(Failure::WrongPin)) && self.opened_with == digest {
+            self.opened_with = None;
         }
-        result
+        self.check();
+        match result {
+            // The device went away. A PIN that it has taken before may be sent again.
+            Err(Failure::Retry(why)) if is_harmless => Err(Failure::NotTried(why)),
+            other => other,
+        }
     }
 
     fn check(&mut self) {
+        self.unclaimed.retain(|(.., at)| at.elapsed() < SLOW_CALL);
         let found = self.timed(CALL, |device| {
             device.health().and_then(|health| Ok((health, device.login_state()?)))
         });
@@ -125,6 +151,7 @@ impl Runner {
             wants_pin: matches!(found, Ok((_, Login::Needed { .. }))),
             health: found.map(|(health, _)| health).map_err(|fault| fault.to_string()),
             opened_by: self.opened_by,
+            opened_with: self.opened_with.clone(),
         };
         let earlier = self.state.lock().report.replace(report.clone());
         let (device, was_well) = (report.identity.id, earlier.is_none_or(|it| it.health.is_ok()));

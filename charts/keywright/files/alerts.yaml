@@ -108,6 +108,13 @@ groups:
         annotations:
           summary: A key has encrypted more than rotateAfterMessages, and is not replaced.
           runbook: docs/monitoring.md#keywrightkeywornout
+      - alert: KeywrightKekOverdue
+        expr: time() - max by (provider, kek) (keywright_kek_due_timestamp_seconds) > 86400
+        for: 5m
+        labels: {severity: warning}
+        annotations:
+          summary: The KEK {{ $labels.kek }} of {{ $labels.provider }} was to be replaced over a day ago.
+          runbook: docs/monitoring.md#keywrightkekoverdue
       - alert: KeywrightBackupOverdue
         expr: max(keywright_backup_overdue) > 0
         for: 5m

@@ -26,7 +26,7 @@ app.kubernetes.io/component: {{ . }}
 
 {{- define "keywright.imageReference" -}}
 {{- with .Values.image -}}
-{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default (include "keywright.plainVersion" $) }}{{ end }}
+{{ .repository }}{{ if .digest }}@{{ .digest }}{{ else }}:{{ .tag | default (print (include "keywright.plainVersion" $) (ternary "-fips" "" (not (not .fips)))) }}{{ end }}
 {{- end }}
 {{- end }}
 

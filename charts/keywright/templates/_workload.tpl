@@ -49,6 +49,9 @@ spec:
           env:
             - name: KEYWRIGHT_NAMESPACE
               value: {{ .root.Release.Namespace | quote }}
+            {{- if $all.image.fips }}
+            - {name: KEYWRIGHT_REQUIRE_FIPS, value: "true"}
+            {{- end }}
             {{- with concat (.env | default list) ($own.extraEnv | default list) }}
             {{- toYaml . | nindent 12 }}
             {{- end }}

@@ -57,10 +57,15 @@ spec:
               (print "--log-format=" .Values.log.format)
               (print "--log-level=" .Values.log.level) }}
             {{- concat $shared $args $own.extraArgs | toYaml | nindent 12 }}
-          {{- with $own.extraEnv }}
           env:
+            {{- /* Not a flag, so that an agent.image of an earlier release still starts. */}}
+            - {name: KEYWRIGHT_CLUSTER_KEYS_FILE, value: /keywright/cluster-keys.json}
+            {{- if .Values.image.fips }}
+            - {name: KEYWRIGHT_REQUIRE_FIPS, value: "true"}
+            {{- end }}
+            {{- with $own.extraEnv }}
             {{- toYaml . | nindent 12 }}
-          {{- end }}
+            {{- end }}
           ports:
             {{- /* Callers find the port by this name. */}}
             - {name: agent, containerPort: 7443, protocol: TCP}
@@ -102,6 +107,7 @@ spec:
           projected:
             sources:
               - configMap: {name: keywright-ca, items: [{key: ca.crt, path: ca.crt}]}
+              - configMap: {name: keywright-cluster-keys, optional: true, items: [{key: jwks.json, path: cluster-keys.json}]}
               - serviceAccountToken: {audience: keywright-agent, path: token}
         {{- with $own.pcscdDirectory }}
         {{- /* The folder and not the socket, which a restart of pcscd replaces. */}}

@@ -92,6 +92,9 @@ spec:
               env:
                 - name: KEYWRIGHT_NAMESPACE
                   value: {{ .Release.Namespace | quote }}
+                {{- if .Values.image.fips }}
+                - {name: KEYWRIGHT_REQUIRE_FIPS, value: "true"}
+                {{- end }}
                 {{- with $backup.extraEnv }}
                 {{- toYaml . | nindent 16 }}
                 {{- end }}

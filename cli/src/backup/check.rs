@@ -58,10 +58,10 @@ pub(super) fn run(backup: &Backup, only: Option<&str>, output: Output) -> anyhow
         providers.filter(|it| all.values().any(|keys| keys.providers.contains(&it.name)))
     {
         let spec = serde_json::from_value::<keywright_crds::KeyProviderSpec>(provider.spec.clone());
-        let secret = spec.iter().find_map(|spec| spec.secret());
-        needs.extend(
-            secret.map(|it| format!("the Secret {it}, with the credentials of {}", provider.name)),
-        );
+        for spec in spec.into_iter().flat_map(|spec| [spec.clone().for_signer(), spec]) {
+            let need = |it| format!("the Secret {it}, with the credentials of {}", provider.name);
+            needs.extend(spec.secret().map(need));
+        }
     }
     let findings = findings(backup, &records);
     let row = |(name, keys): (&String, &Keys)| {

@@ -165,7 +165,7 @@ pub(super) async fn show_key(connection: &Connection, options: ShowKey) -> anyho
     Ok(Exit::Yes)
 }
 
-fn public_key(version: &Version) -> anyhow::Result<PublicKey> {
+pub(crate) fn public_key(version: &Version) -> anyhow::Result<PublicKey> {
     let Version { key, alg, public_key, .. } = version;
     let pem = public_key
         .as_ref()

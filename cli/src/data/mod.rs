@@ -10,6 +10,7 @@ mod usage;
 use clap::{Args, Subcommand};
 use keywright_client::Key;
 
+pub(crate) use self::files::public_key;
 use crate::{Connection, Exit, certificate, input::name_or_key_id, signer::Reach, token_file};
 
 /// More commands, beside [`crate::Verb`].

@@ -174,6 +174,8 @@ const AGENT_CALLER: &[Right] = &[
     (Place::Home, "pods", "list watch"),
     (Place::Named(names::PIN_ATTEMPTS), "secrets", "get update"),
 ];
+const AGENT_OPERATOR: &[Right] =
+    &[(Place::Named(names::OPERATOR), "serviceaccounts/token", "create")];
 
 pub(super) async fn rights(world: &World, operator: &str, signer: &str) -> Findings {
     let mut findings = Vec::new();
@@ -189,7 +191,8 @@ pub(super) async fn rights(world: &World, operator: &str, signer: &str) -> Findi
             continue;
         }
         let mut denied = Vec::new();
-        let further = for_agents.iter().filter(|right| !rights.contains(right));
+        let own = if account == operator && !for_agents.is_empty() { AGENT_OPERATOR } else { &[] };
+        let further = for_agents.iter().chain(own).filter(|right| !rights.contains(right));
         for (place, what, verbs) in BOTH.iter().chain(rights).chain(further) {
             for verb in verbs.split(' ') {
                 if !may(world, account, *place, what, verb).await? {

@@ -1,6 +1,7 @@
 //! `keywright doctor`.
 
 mod backups;
+mod exercise;
 mod installation;
 mod publication;
 mod stores;
@@ -24,6 +25,8 @@ pub struct Options {
     /// Fail if this cloud would refuse the tokens of a profile that publishes to a JWKSStore
     #[arg(long, value_delimiter = ',')]
     cloud: Vec<stores::Cloud>,
+    #[command(flatten)]
+    exercise: exercise::Options,
     #[command(flatten)]
     output: Output,
 }
@@ -52,6 +55,9 @@ impl Finding {
 type Findings = anyhow::Result<Vec<Finding>>;
 
 pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Result<Exit> {
+    if let Some(provider) = &options.exercise.provider {
+        return exercise::run(connection, provider, &options.exercise, options.output).await;
+    }
     let world = connection.world().await?;
     let mut checks = vec![Check::of("CRDs", installation::definitions(&world).await)];
     let loaded = world.cluster_api().load_all().await;

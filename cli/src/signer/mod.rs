@@ -54,6 +54,11 @@ pub(crate) struct Access {
 }
 
 impl Reach {
+    /// As a ServiceAccount of the namespace, at the address that the cluster publishes.
+    pub(crate) fn as_account(name: &str) -> Self {
+        Self { service_account: Some(name.into()), token_file: None, signer: None, ca: None }
+    }
+
     /// The signer, and the object with this name. A login counts unless a flag says who calls.
     pub(crate) async fn open(
         &self,
@@ -262,6 +267,10 @@ impl Signer {
     fn over(client: Client, token: Option<Zeroizing<String>>) -> Self {
         let credential = token.map_or(Credential::None, Credential::Token);
         Self(keywright_client::Client::over(Kube(client), credential).with_retries(0))
+    }
+
+    pub(crate) fn key(&self, object: &ObjectRef) -> Key {
+        self.0.key(&object.namespace, &object.name)
     }
 
     pub(crate) fn profile(&self, object: &ObjectRef) -> keywright_client::Profile {

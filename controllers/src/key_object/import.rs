@@ -1,7 +1,7 @@
 //! Adds the keys that a ring imports or adopts to its ledger.
 
 use keywright_keys::{
-    Problem, Reason,
+    Problem, PublicKey, Reason,
     import::{Consequence, id_on_device, revoked},
     ledger::Ledger,
     lifecycle::{Import, RingKey, RingSpec},
@@ -134,6 +134,7 @@ impl Pass<'_> {
             }
             self.has_room()?;
             self.check_import(&key.name, import)?;
+            import.public_key.iter().try_for_each(PublicKey::check_strength)?;
             imported.make_way(ring, &key.name, import, &self.profile_uses().publication());
         }
         imported.import(ring, key, import, id.clone(), self.context.margins, world.now())?;

@@ -8,6 +8,7 @@ use std::{
     time::Duration,
 };
 
+use keywright_crds::{DeviceStatus, KeyProviderSpec};
 use keywright_keys::{
     ObjectRef, Problem, Reason,
     ledger::{Blueprint, Ledger, Loss},
@@ -185,7 +186,10 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
                 }
             }
         };
-        let (progress, pause) = match surviving(attempt).await {
+        let (before, outcome) = (conditions(&world, action.key()), surviving(attempt).await);
+        let is_hopeless = matches!(&outcome, Err(Error::Stall(problem))
+            if matches!(problem.reason, Reason::UnsupportedAlgorithm | Reason::WeakKey));
+        let (progress, pause) = match outcome {
             // The intent stays in the ledger meanwhile, so a crash does not skip the second time.
             Ok(Outcome::Abandoned) if !has_rested => {
                 has_rested = true;
@@ -217,7 +221,17 @@ async fn work(context: Weak<Context>, owner: ObjectRef, action: Action, details:
             Some(pause) => tokio::time::sleep(pause).await,
             None => return,
         }
+        // The backend would say the same again, and a device may take minutes over saying it.
+        while is_hopeless && conditions(&world, action.key()) == before {
+            tokio::time::sleep(Duration::from_secs(2)).await;
+        }
     }
+}
+
+/// What has to change before a key that cannot be made is worth another try.
+fn conditions(world: &World, key: &Blueprint) -> Option<(KeyProviderSpec, Vec<DeviceStatus>)> {
+    let view = world.catalog.providers.get(&ObjectRef::cluster(&key.provider))?;
+    Some((view.spec.clone().ok()?, view.status.devices.clone()))
 }
 
 /// Reads the ledger afresh. An answer from before a pause of this process does not count, since

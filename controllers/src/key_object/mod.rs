@@ -19,6 +19,7 @@ mod sealing;
 mod self_signing;
 mod store;
 mod transfer;
+mod weak_keys;
 mod withdraw;
 
 use std::{
@@ -40,7 +41,7 @@ use tokio::time::Instant;
 
 use self::{
     adopt::Adoptions, findings::Findings, jobs::Jobs, offered::Readings, open::LedgerState,
-    report::Report, self_signing::SelfSignings, transfer::Transfers,
+    report::Report, self_signing::SelfSignings, transfer::Transfers, weak_keys::WeakKeys,
 };
 pub(crate) use self::{
     export::{EXPORT, ExportedSecret},
@@ -61,6 +62,7 @@ pub(crate) struct Rings {
     adoptions: Adoptions,
     transfers: Transfers,
     self_signings: SelfSignings,
+    weak_keys: WeakKeys,
     /// Objects whose profiles have yet to hear of a change.
     changed: Mutex<HashSet<ObjectRef>>,
     /// Revocations that the archive was searched for in vain.
@@ -101,6 +103,7 @@ pub(crate) async fn reconcile(
         None => {
             context.rings.jobs.forget(&object);
             context.rings.findings.forget(&object);
+            context.rings.weak_keys.forget(&object);
             context.rings.searched.lock().remove(&object);
             context.rings.readings.forget(&object);
             context.rings.adoptions.keep_only(&object, &[]);
@@ -256,6 +259,7 @@ impl Pass<'_> {
         }
         let is_emptied = plan.ledger.is_emptied();
         warnings.extend(self.context.rings.findings.obstacle(&self.view.object, &plan.ledger));
+        warnings.extend(self.context.rings.weak_keys.in_use(&self.view.object, &plan.ledger));
         self.seal(&mut plan, &before)?;
         let emptied_volumes = self.store_old_versions(&mut plan, &opened.volumes).await?;
         let export = self.prepare_export(&mut plan, &publication, spared_until.is_some());

@@ -29,6 +29,17 @@ pub(super) fn trouble(devices: &[DeviceStatus]) -> Option<Problem> {
     Some(Problem::new(Reason::DeviceUnreachable, message))
 }
 
+/// The warning for the first device that is open by another PIN than the one in the Secret.
+pub(super) fn untried_pin(devices: &[DeviceStatus]) -> Option<Problem> {
+    let is_untried = |it: &&DeviceStatus| it.details.get("pin").is_some_and(|pin| pin == "untried");
+    let DeviceStatus { id, node, .. } = devices.iter().find(is_untried)?;
+    let message = format!(
+        "{id} on {node} was opened by another PIN than the one in the Secret, which its next login \
+         will use; correct it, or if the PIN has changed, restart that agent to try it"
+    );
+    Some(Problem::new(Reason::PinUntried, message))
+}
+
 /// The backend's algorithms, less those that none of its devices has.
 pub(super) fn narrow(algorithms: &[Algorithm], devices: &[DeviceStatus]) -> Vec<String> {
     let is_there = |name: &String| {

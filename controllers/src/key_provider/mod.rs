@@ -48,7 +48,9 @@ pub(crate) async fn reconcile(context: Arc<Context>, object: ObjectRef) -> Resul
     let provider = backend.and_then(|it| context.world.backends.get(&object.name, it).ok());
     let devices = provider.map(|provider| provider.devices()).unwrap_or_default();
     let trouble = devices::trouble(&devices);
-    let warnings = [in_use.as_slice(), &sealing.warnings, trouble.as_slice()].concat();
+    let pin = devices::untried_pin(&devices);
+    let warnings =
+        [in_use.as_slice(), &sealing.warnings, trouble.as_slice(), pin.as_slice()].concat();
     let status = KeyProviderStatus {
         sealing: sealing.status,
         health: view.status.health.next(view.generation, &verdict, &warnings, context.world.now()),

@@ -1,7 +1,8 @@
-//! What puts data at risk: keys that are worn out, and backups that are behind.
+//! What puts data at risk: keys that are worn out, and KEKs and backups that are behind.
 
 use std::fmt;
 
+use keywright_keys::Timestamp;
 use keywright_store::World;
 use prometheus_client::encoding::DescriptorEncoder;
 
@@ -12,6 +13,15 @@ pub(super) fn encode(encoder: &mut DescriptorEncoder, world: &World) -> fmt::Res
     let worn = rings.iter().filter(|it| it.status.health.get("KeyWornOut").is_some()).count();
     let help = "KeyObjects with a version that is past rotateAfterMessages and is not replaced";
     gauges(encoder, "keywright_rings_worn_out", help, [(vec![], worn)])?;
+
+    let providers = world.catalog.providers.all();
+    let due = providers.iter().flat_map(|view| {
+        view.status.sealing.keks.iter().filter_map(|kek| {
+            let at = kek.due_at.as_ref()?.parse::<Timestamp>().ok()?.as_second().try_into().ok()?;
+            Some((vec![("provider", view.object.name.to_string()), ("kek", kek.name.clone())], at))
+        })
+    });
+    gauges(encoder, "keywright_kek_due_timestamp_seconds", "When a KEK is to be replaced", due)?;
 
     // Where no backups are set up, these have no series.
     let (backups, now) = (world.backups.all(), world.now());

@@ -146,6 +146,18 @@ impl KeyProviderSpec {
         }
     }
 
+    /// The spec as a signer uses it: with `signerAuth`, if it has that, in the place of `auth`.
+    pub fn for_signer(mut self) -> Self {
+        fn prefer<T>(auth: &mut T, signer_auth: &mut Option<T>) {
+            signer_auth.take().into_iter().for_each(|own| *auth = own);
+        }
+        self.vault.iter_mut().for_each(|it| prefer(&mut it.auth, &mut it.signer_auth));
+        self.awskms.iter_mut().for_each(|it| prefer(&mut it.auth, &mut it.signer_auth));
+        self.gcpkms.iter_mut().for_each(|it| prefer(&mut it.auth, &mut it.signer_auth));
+        self.azurekv.iter_mut().for_each(|it| prefer(&mut it.auth, &mut it.signer_auth));
+        self
+    }
+
     /// The name of the Secret that holds its credentials, unless it needs none.
     pub fn secret(&self) -> Option<&str> {
         Some(match self.backend {
@@ -185,7 +197,7 @@ pub struct Adoptable {
     pub keys: Vec<String>,
 }
 
-/// Rates of calls. The defaults are below each service's default quotas.
+/// Rates of calls. Each backend has defaults of its own.
 #[derive(Clone, Debug, Default, PartialEq, Serialize, Deserialize, JsonSchema)]
 #[serde(rename_all = "camelCase")]
 pub struct Limits {

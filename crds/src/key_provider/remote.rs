@@ -26,6 +26,9 @@ pub struct VaultSettings {
     pub ca_bundle: Option<String>,
     /// How to log in. Give exactly one way.
     pub auth: VaultAuth,
+    /// How the signers log in, with fewer rights than the operator. Default: as auth.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signer_auth: Option<VaultAuth>,
 }
 
 /// A way to log in to Vault.
@@ -81,8 +84,15 @@ pub struct AwsKmsSettings {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(range(min = 7, max = 30))]
     pub deletion_window_days: Option<i32>,
+    /// The key policy of new keys, as JSON. Default: AWS's own, which leaves access to IAM.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(length(min = 1, max = 32_768))]
+    pub key_policy: Option<String>,
     /// How to log in. Give exactly one way.
     pub auth: AwsAuth,
+    /// How the signers log in, with fewer rights than the operator. Default: as auth.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signer_auth: Option<AwsAuth>,
 }
 
 /// A way to log in to AWS.
@@ -126,6 +136,10 @@ pub struct GcpKmsSettings {
     /// Whether new keys have the protection level HSM.
     #[serde(default)]
     pub hsm: bool,
+    /// How long Google keeps a destroyed key before deleting it. Default: Google's own, 30.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 1, max = 120))]
+    pub deletion_window_days: Option<i32>,
     /// The URL of the service. Default: `https://cloudkms.googleapis.com`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     #[schemars(length(max = 512), pattern(schema::URL))]
@@ -136,6 +150,9 @@ pub struct GcpKmsSettings {
     pub ca_bundle: Option<String>,
     /// How to log in. Give exactly one way.
     pub auth: GcpAuth,
+    /// How the signers log in, with fewer rights than the operator. Default: as auth.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signer_auth: Option<GcpAuth>,
 }
 
 /// A way to log in to Google Cloud.
@@ -182,6 +199,14 @@ pub struct AzureKvSettings {
     /// Whether new keys are made in an HSM, which needs a Premium vault or a managed HSM.
     #[serde(default)]
     pub hsm: bool,
+    /// Gives keys an expiry date this far ahead, which is moved on while they are needed.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(range(min = 7, max = 3650))]
+    pub expiry_days: Option<i32>,
+    /// How long a key may be unknown to another region. Default: 6m for a managed HSM, else 0s.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[schemars(schema_with = "schema::duration")]
+    pub replication_lag: Option<String>,
     /// The URL of Microsoft Entra. Default: the pod's AZURE_AUTHORITY_HOST, or else that of the
     /// public cloud.
     #[serde(default, skip_serializing_if = "Option::is_none")]
@@ -193,6 +218,9 @@ pub struct AzureKvSettings {
     pub ca_bundle: Option<String>,
     /// How to log in. Give exactly one way.
     pub auth: AzureAuth,
+    /// How the signers log in, with fewer rights than the operator. Default: as auth.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub signer_auth: Option<AzureAuth>,
 }
 
 /// A way to log in to Azure.

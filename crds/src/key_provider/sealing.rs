@@ -184,6 +184,9 @@ pub struct KekStatus {
     pub key_object: Option<String>,
     /// When it was derived or made.
     pub created_at: String,
+    /// When it is to be replaced, if it is in use and has a schedule.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub due_at: Option<String>,
     /// What else there is to know.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub message: Option<String>,

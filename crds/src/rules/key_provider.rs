@@ -1,7 +1,7 @@
 use keywright_keys::{Backend, Duration, Problem, Reason, quoted};
 
 use super::{Labels, at_least_a_second, check_selector, duration, selects};
-use crate::KeyProviderSpec;
+use crate::{AzureKvSettings, KeyProviderSpec};
 
 impl KeyProviderSpec {
     /// Checks what the schema cannot.
@@ -9,6 +9,8 @@ impl KeyProviderSpec {
         self.check_blocks()?;
         self.check_every()?;
         self.check_keks()?;
+        self.check_key_policy()?;
+        self.azurekv.iter().try_for_each(|azure| azure.replication_lag().map(drop))?;
         self.node_selector.iter().try_for_each(|it| check_selector(it, "spec.nodeSelector"))?;
         self.namespace_selector
             .iter()
@@ -43,6 +45,26 @@ impl KeyProviderSpec {
             None => return Ok(()),
         };
         Err(Problem::new(Reason::InvalidSpec, message).at("spec"))
+    }
+
+    fn check_key_policy(&self) -> Result<(), Problem> {
+        let policy = self.awskms.as_ref().and_then(|aws| aws.key_policy.as_deref());
+        let parsed = policy.map(serde_json::from_str::<serde_json::Value>);
+        if parsed.is_none_or(|parsed| parsed.is_ok_and(|it| it.get("Statement").is_some())) {
+            return Ok(());
+        }
+        let message = "give a policy as JSON, with a Statement";
+        Err(Problem::new(Reason::InvalidSpec, message).at("spec.awskms.keyPolicy"))
+    }
+
+    /// What its author should know.
+    pub fn warnings(&self) -> Vec<Problem> {
+        let has_rate = self.limits.as_ref().is_some_and(|it| it.uses_per_second.is_some());
+        let message = "by default, Google's HSMs give a project about 11 ES256 signatures a second, \
+                       and each process here may ask for 20; set it to your quota's share";
+        let is_above = self.gcpkms.as_ref().is_some_and(|google| google.hsm) && !has_rate;
+        let above = Problem::new(Reason::AboveQuota, message).at("spec.limits.usesPerSecond");
+        Vec::from_iter(is_above.then_some(above))
     }
 
     /// How often its backend and its keys are checked.
@@ -82,6 +104,14 @@ impl KeyProviderSpec {
     }
 }
 
+impl AzureKvSettings {
+    /// How long a key may be unknown to another region.
+    pub fn replication_lag(&self) -> Result<Duration, Problem> {
+        let usual = if self.vault_url.contains(".managedhsm.") { "6m" } else { "0s" };
+        duration(self.replication_lag.as_deref().unwrap_or(usual), "spec.azurekv.replicationLag")
+    }
+}
+
 #[cfg(test)]
 mod tests {
     use serde_json::json;
@@ -100,6 +130,22 @@ mod tests {
             let parsed: KeyProviderSpec = serde_json::from_value(spec.clone()).unwrap();
             assert_eq!(parsed.check().is_ok(), is_sound, "{spec}");
         }
+    }
+
+    #[test]
+    fn a_key_policy_must_be_one_and_only_a_managed_hsm_is_taken_to_lag() {
+        let aws = |policy: &str| {
+            let block = json!({"region": "a", "auth": {"podIdentity": {}}, "keyPolicy": policy});
+            let spec = json!({"backend": "awskms", "awskms": block});
+            serde_json::from_value::<KeyProviderSpec>(spec).unwrap().check().is_ok()
+        };
+        assert_eq!([r#"{"Statement": []}"#, "{}", "Statement: []"].map(aws), [true, false, false]);
+        let lag = |url: &str| {
+            let block = json!({"vaultURL": url, "auth": {"workloadIdentity": {}}});
+            serde_json::from_value::<AzureKvSettings>(block).unwrap().replication_lag().unwrap()
+        };
+        assert_eq!(lag("https://a.managedhsm.azure.net"), Duration::seconds(360));
+        assert_eq!(lag("https://a.vault.azure.net"), Duration::seconds(0));
     }
 
     #[test]

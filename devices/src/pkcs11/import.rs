@@ -1,19 +1,21 @@
 //! Putting a key on a token by wrapping, the one way that tokens in a FIPS mode allow.
 //!
 //! The token makes an RSA pair for the occasion. An AES key goes in under that, and the key under
-//! the AES key (RFC 5649).
+//! the AES key.
 
 use aws_lc_rs::{
     aead::{self, Aad, LessSafeKey, Nonce, UnboundKey},
     hmac,
-    key_wrap::{self, AesKek, KeyWrapPadded},
+    key_wrap::{self, AesKek, KeyWrap, KeyWrapPadded},
     rsa::{self, OaepPublicEncryptingKey, PublicEncryptingKey},
 };
 use cryptoki::{
+    context::Pkcs11,
     error::{Error as CallError, RvError},
     mechanism::{
         Mechanism, MechanismType,
         rsa::{PkcsMgfType, PkcsOaepParams, PkcsOaepSource},
+        vendor_defined::VendorDefinedMechanism,
     },
     object::{Attribute, AttributeType, KeyType, ObjectClass, ObjectHandle},
 };
@@ -22,52 +24,88 @@ use keywright_keys::{
     ledger::{Blueprint, Made},
 };
 use keywright_providers::{Error, random_bytes};
+use zeroize::Zeroizing;
 
 use super::{
     encoding,
-    key::{IV, TRIAL},
+    gcm::IV,
+    generate::first_accepted,
+    key::TRIAL,
     link::Open,
-    templates,
-    trouble::{Trouble, stall},
+    templates::{self, Form},
+    trouble::{Trouble, code, describe, refusal, stall},
 };
 
 impl Open {
     /// Returns the objects that it has made, the secret one first.
     pub(super) fn put(
         &self,
+        context: &Pkcs11,
         key: &Blueprint,
         material: &Made,
     ) -> Result<Vec<ObjectHandle>, Trouble> {
-        let secret = material.handle.expose();
+        let refused = |why: &str| {
+            let message = format!(
+                "the token would not unwrap a key for {} ({why}); put it there with the vendor's \
+                 tool, and use import.backendKey",
+                key.spec.algorithm
+            );
+            Trouble::from(stall(Reason::BackendRefused, message))
+        };
+        let mechanism = self.key_wrap(context)?.ok_or_else(|| refused("it has no AES key wrap"))?;
+        match self.unwrap_into(&mechanism, key, material) {
+            // FunctionFailed is what SoftHSM2 says of a kind of key that it cannot unwrap.
+            Err(Trouble::Call(error)) if is_about_wrapping(&error) || refusal(&error).is_some() => {
+                Err(refused(&describe(&error)))
+            }
+            other => other,
+        }
+    }
+
+    fn key_wrap(&self, context: &Pkcs11) -> Result<Option<Mechanism<'static>>, Trouble> {
+        // The library leaves a vendor's own mechanisms out of the list.
+        let own = self.vendor.key_wrap.map(MechanismType::new_vendor_defined).transpose()?;
+        if let Some(own) = own.filter(|own| context.get_mechanism_info(self.slot, *own).is_ok()) {
+            return Ok(Some(Mechanism::VendorDefined(VendorDefinedMechanism::new::<()>(
+                own, None,
+            ))));
+        }
+        let is_listed =
+            context.get_mechanism_list(self.slot)?.contains(&MechanismType::AES_KEY_WRAP_PAD);
+        Ok((is_listed && !self.vendor.keeps_ids_apart).then_some(Mechanism::AesKeyWrapPad))
+    }
+
+    fn unwrap_into(
+        &self,
+        mechanism: &Mechanism<'_>,
+        key: &Blueprint,
+        material: &Made,
+    ) -> Result<Vec<ObjectHandle>, Trouble> {
         let kek = random_bytes(32);
-        let mut wrapped = vec![0; secret.len() + 15];
-        let wrapped = AesKek::new(&key_wrap::AES_256, &kek)
-            .and_then(|kek| kek.wrap_with_padding(secret, &mut wrapped))
-            .map_err(Error::from)?;
+        let [wrapped, otherwise] = wrappings(&kek, material.handle.expose())?;
         let kek = self.put_kek(&kek)?;
         // The public half goes first, since a private key without one cannot be taken up again.
         let values = (material.public_key.as_ref())
             .and_then(|public| encoding::attributes(key.spec.algorithm, public));
-        let public = values
-            .map(|values| self.session.create_object(&[templates::public(key), values].concat()))
-            .transpose()?;
-        let template = templates::secret(key);
-        let private = self.session.unwrap_key(&Mechanism::AesKeyWrapPad, kek.0, wrapped, &template);
+        let create = |values: Vec<Attribute>| {
+            first_accepted(Form::ALL, |form| {
+                self.session.create_object(&[form.public(key), values.clone()].concat())
+            })
+        };
+        let public = values.map(create).transpose()?;
+        let unwrap = |wrapped: &[u8]| {
+            first_accepted(Form::ALL, |form| {
+                self.session.unwrap_key(mechanism, kek.0, wrapped, &form.secret(key))
+            })
+        };
+        let private = match unwrap(&wrapped) {
+            Err(first) if is_about_wrapping(&first) => unwrap(&otherwise).map_err(|_| first),
+            other => other,
+        };
         if let (Err(_), Some(public)) = (&private, public) {
             drop(Transient(public, self));
         }
-        match private {
-            // What SoftHSM2 says of a kind of key that it cannot unwrap.
-            Err(CallError::Pkcs11(RvError::FunctionFailed, _)) => {
-                let message = format!(
-                    "the token would not unwrap a key for {}; put it there with the vendor's tool, \
-                     and use import.backendKey",
-                    key.spec.algorithm
-                );
-                Err(stall(Reason::BackendRefused, message).into())
-            }
-            other => Ok([other?].into_iter().chain(public).collect()),
-        }
+        Ok([private?].into_iter().chain(public).collect())
     }
 
     fn put_kek(&self, kek: &[u8]) -> Result<Transient<'_>, Trouble> {
@@ -110,6 +148,28 @@ impl Open {
             })
             .map(|object| Transient(object, self))
     }
+}
+
+/// The two things that CKM_AES_KEY_WRAP_PAD means: RFC 5649, and RFC 3394 after PKCS#7's padding.
+/// Each has a check of its own, so a token cannot take one for the other.
+fn wrappings(kek: &[u8], secret: &[u8]) -> Result<[Vec<u8>; 2], Error> {
+    let (kek, mut room) = (|| AesKek::new(&key_wrap::AES_256, kek), vec![0; secret.len() + 16]);
+    let first = kek()?.wrap_with_padding(secret, &mut room)?.to_vec();
+    let count = 8 - secret.len() % 8;
+    let padded = Zeroizing::new([secret, &vec![count as u8; count]].concat());
+    Ok([first, kek()?.wrap(&padded, &mut room)?.to_vec()])
+}
+
+fn is_about_wrapping(error: &CallError) -> bool {
+    use RvError::*;
+    let codes = [
+        FunctionFailed,
+        WrappedKeyInvalid,
+        WrappedKeyLenRange,
+        EncryptedDataInvalid,
+        EncryptedDataLenRange,
+    ];
+    code(error).is_some_and(|code| codes.contains(&code))
 }
 
 /// What [`super::key::Key::fingerprint`] will be for this key.

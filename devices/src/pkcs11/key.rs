@@ -6,19 +6,18 @@ use cryptoki::{
     error::{Error as CallError, RvError},
     mechanism::{
         Mechanism, MechanismType,
-        aead::GcmParams,
         eddsa::{EddsaParams, EddsaSignatureScheme},
         rsa::{PkcsMgfType, PkcsOaepParams, PkcsOaepSource, PkcsPssParams},
     },
     object::ObjectHandle,
 };
 use keywright_keys::{Algorithm, Family, KeySpec, PublicKey, Reason, Usage};
-use keywright_providers::{Error, Sealed, Verifier, digest_of, hash_of, random_bytes, wrap_key};
+use keywright_providers::{Error, Verifier, digest_of, hash_of, wrap_key};
 use zeroize::Zeroizing;
 
 use super::{
     link::Open,
-    trouble::{Trouble, stall},
+    trouble::{Trouble, code, stall},
 };
 use crate::{Use, oaep, pkcs1};
 
@@ -48,11 +47,6 @@ impl Key<'_> {
         Ok(signature.ok_or_else(|| stall(Reason::KeyMismatch, message))?.into())
     }
 
-    pub fn encrypt(&self, plaintext: &[u8], aad: &[u8]) -> Result<Sealed, Trouble> {
-        self.require(self.spec.algorithm.family() == Family::Aes, "encrypt")?;
-        self.encrypt_from(random_bytes(IV).to_vec(), plaintext, aad)
-    }
-
     /// Has the key do its job once, and checks the result here.
     pub fn works(&self) -> Result<bool, Trouble> {
         let returned = match (self.spec.algorithm.usage(), self.public_key) {
@@ -72,11 +66,7 @@ impl Key<'_> {
     pub fn fingerprint(&self) -> Result<Option<String>, Trouble> {
         let answer = match (self.public_key, self.spec.algorithm.family()) {
             (Some(key), _) => Some(key.spki().to_vec()),
-            (None, Family::Aes) => {
-                // The same IV again is harmless with the same text.
-                let sealed = self.encrypt_from(vec![0; IV], TRIAL, TRIAL)?;
-                (sealed.iv == [0; IV]).then_some(sealed.tag)
-            }
+            (None, Family::Aes) => self.trial_tag()?,
             (None, _) => self.sign(TRIAL)?,
         };
         Ok(answer.as_deref().map(keywright_keys::sha256_hex))
@@ -117,7 +107,17 @@ impl Key<'_> {
             }
             _ => (Mechanism::Ecdsa, bytes.to_vec()),
         };
-        let signature = self.open.session.sign(&mechanism, self.object, &input)?;
+        let sign = || self.open.session.sign(&mechanism, self.object, &input);
+        let mut signature = sign();
+        // OpenSC before 0.26 misreads one P-521 signature in 16, and tries only twice.
+        for _ in 0..4 {
+            if self.spec.algorithm == Es512
+                && signature.as_ref().err().and_then(code) == Some(RvError::DataInvalid)
+            {
+                signature = sign();
+            }
+        }
+        let signature = signature?;
         let is_sound = self.verifier()?.is_none_or(|key| key.verifies_digest(digest, &signature));
         Ok(is_sound.then_some(signature))
     }
@@ -146,49 +146,19 @@ impl Key<'_> {
         Ok(oaep::unpad(&block).ok_or_else(Error::undecryptable)?)
     }
 
-    fn encrypt_from(&self, mut iv: Vec<u8>, text: &[u8], aad: &[u8]) -> Result<Sealed, Trouble> {
-        // Some tokens write an IV of their own over this one.
-        let mut ciphertext = self.open.session.encrypt(&gcm(&mut iv, aad)?, self.object, text)?;
-        if ciphertext.len() != text.len() + TAG {
-            let message =
-                "the token's AES-GCM is not in the standard's form; use another algorithm";
-            return Err(stall(Reason::UnsupportedAlgorithm, message).into());
-        }
-        let tag = ciphertext.split_off(text.len());
-        Ok(Sealed { iv, ciphertext, tag })
-    }
-
-    fn decrypt(&self, sealed: &Sealed, aad: &[u8]) -> Result<Zeroizing<Vec<u8>>, Trouble> {
-        self.require(self.spec.algorithm.family() == Family::Aes, "decrypt")?;
-        if !sealed.is_gcm() {
-            return Err(Error::undecryptable().into());
-        }
-        let (mut iv, input) = (sealed.iv.clone(), [&sealed.ciphertext[..], &sealed.tag].concat());
-        let plaintext = self.open.session.decrypt(&gcm(&mut iv, aad)?, self.object, &input);
-        plaintext.map(Zeroizing::new).map_err(decryption)
-    }
-
     fn verifier(&self) -> Result<Option<Verifier>, Error> {
         self.public_key.map(|key| Verifier::new(self.spec.algorithm, key)).transpose()
     }
 
-    fn require(&self, is_its_job: bool, verb: &str) -> Result<(), Error> {
+    pub fn require(&self, is_its_job: bool, verb: &str) -> Result<(), Error> {
         is_its_job.then_some(()).ok_or_else(|| Error::wrong_use(self.spec.algorithm, verb))
     }
 }
 
-fn gcm<'a>(iv: &'a mut [u8], aad: &'a [u8]) -> Result<Mechanism<'a>, CallError> {
-    Ok(Mechanism::AesGcm(GcmParams::new(iv, aad, (TAG * 8).try_into()?)?))
-}
-
 /// Only a call that was given the ciphertext can have failed because of it.
-fn decryption(error: CallError) -> Trouble {
+pub(super) fn decryption(error: CallError) -> Trouble {
     match error {
         CallError::Pkcs11(_, Function::Decrypt) => Trouble::Decryption(error),
         _ => Trouble::Call(error),
     }
 }
-
-/// The lengths of RFC 7518, section 5.3.
-pub(super) const IV: usize = 12;
-const TAG: usize = 16;

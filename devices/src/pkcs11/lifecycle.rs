@@ -8,7 +8,7 @@ use keywright_keys::{
 use keywright_providers::Error;
 
 use super::{
-    encoding::{self, Curve},
+    encoding,
     key::Key,
     link::Open,
     objects::{Name, class_of, is_own_id, own_id},
@@ -16,7 +16,7 @@ use super::{
     templates,
     trouble::{Trouble, stall},
 };
-use crate::Held;
+use crate::{Fault, Held};
 
 /// A key that has proved to be what the spec asks for, and to work.
 pub(super) struct Accepted {
@@ -47,36 +47,14 @@ impl Open {
             return Err(Error::Retry("another agent is making this key".into()).into());
         }
         leftovers.into_iter().try_for_each(|object| self.session.destroy_object(object))?;
-        Ok(self
-            .find(key)?
-            .ok_or_else(|| Error::Retry("the token does not list the new key".into()))?)
-    }
-
-    /// Returns the objects that it has made, the secret one first.
-    pub(super) fn generate(&self, key: &Blueprint) -> Result<Vec<ObjectHandle>, Trouble> {
-        let algorithm = key.spec.algorithm;
-        let (mechanism, mut secret) = (templates::generator(algorithm), templates::secret(key));
-        if let Some(bytes) = key.spec.bytes {
-            secret.push(templates::length(bytes));
-            return Ok(vec![self.session.generate_key(&mechanism, &secret)?]);
+        let found = self.find(key);
+        if let Err(Trouble::Known(Fault::Other(Error::Stall(problem)))) = &found
+            && problem.reason == Reason::UnsupportedAlgorithm
+        {
+            // It can never be used, and a token has little room.
+            self.remove(&name, key.spec.algorithm)?;
         }
-        let pair = |size: &[Attribute]| {
-            let public = [&templates::public(key), size].concat();
-            self.session.generate_key_pair(&mechanism, &public, &secret)
-        };
-        let (public, private) = match Curve::of(algorithm) {
-            Some(curve) => match pair(&[Attribute::EcParams(curve.parameters())]) {
-                Err(error)
-                    if algorithm == Algorithm::EdDsa
-                        && super::trouble::refusal(&error).is_some() =>
-                {
-                    pair(&[Attribute::EcParams(encoding::EDWARDS_BY_NAME.into())])?
-                }
-                other => other?,
-            },
-            None => pair(&templates::rsa_size(key.spec.bits.unwrap_or(2048)))?,
-        };
-        Ok(vec![private, public])
+        Ok(found?.ok_or_else(|| Error::Retry("the token does not list the new key".into()))?)
     }
 
     pub(super) fn find(&self, key: &Blueprint) -> Result<Option<Accepted>, Trouble> {
@@ -156,8 +134,14 @@ impl Open {
         let public_key = match spec.bytes {
             Some(bytes) => match self.read(object, AttributeType::ValueLen)? {
                 // SoftHSM2 gives 0 for a key that it has unwrapped.
-                Some(length) if ![bytes, 0].map(templates::length).contains(&length) => {
-                    return Err(misfit());
+                Some(Attribute::ValueLen(length)) if *length != 0 => {
+                    // A YubiHSM chooses the length of an HMAC key.
+                    let may_be_longer =
+                        algorithm.family() == Family::Hmac && matches!(name, Name::Own(_));
+                    let wanted = std::ffi::c_ulong::from(bytes);
+                    (*length == wanted || may_be_longer && *length > wanted)
+                        .then_some(None)
+                        .ok_or_else(misfit)?
                 }
                 _ => None,
             },

@@ -3,7 +3,12 @@
 //! Recovery goes in steps: a new session, then a restart of the module. Slot numbers and object
 //! handles are looked up again each time, since both change.
 
-use std::{cell::RefCell, collections::BTreeMap, sync::Arc};
+use std::{
+    cell::{Cell, RefCell},
+    collections::BTreeMap,
+    sync::Arc,
+    time::{Duration, Instant},
+};
 
 use cryptoki::{
     error::{Error as CallError, RvError},
@@ -18,19 +23,22 @@ use parking_lot::RwLockReadGuard;
 use super::{
     module::{Epoch, Module},
     objects::Name,
-    remnants::leaves_remnants,
     trouble::{Trouble, code, describe, is_gone, refusal},
+    vendor::Vendor,
 };
 use crate::{Fault, Login};
 
 pub(crate) struct Link {
     pub module: &'static Module,
+    pub vendor: Vendor,
     /// The token's [`mark`].
     mark: String,
     open: Option<Open>,
     /// Failures without a known cause since a key was last used.
     failures: u8,
     needs_restart: bool,
+    /// When the token itself last answered.
+    heard_at: Option<Instant>,
 }
 
 /// A session.
@@ -39,7 +47,9 @@ pub(crate) struct Open {
     pub slot: Slot,
     /// Where keys were last found. A search can read every object on the token.
     pub found: RefCell<BTreeMap<Name, ObjectHandle>>,
-    pub leaves_remnants: bool,
+    pub vendor: Vendor,
+    /// Whether it has shown that it makes the IVs of AES-GCM.
+    pub makes_ivs: Cell<bool>,
     epoch: Epoch,
     has_pin: bool,
     /// Whether the token took our PIN. A module can claim a login that its token has forgotten.
@@ -55,7 +65,8 @@ pub(super) fn mark(token: &TokenInfo) -> String {
 
 impl Link {
     pub fn new(module: &'static Module, token: &TokenInfo) -> Self {
-        Self { module, mark: mark(token), open: None, failures: 0, needs_restart: false }
+        let (vendor, mark) = (Vendor::of(token), mark(token));
+        Self { module, vendor, mark, open: None, failures: 0, needs_restart: false, heard_at: None }
     }
 
     /// Asks the token, and not only the module, how it is.
@@ -63,8 +74,11 @@ impl Link {
         for _ in 0..2 {
             let entered = self.connect()?;
             // A PIN that is sent to a token that has gone would count as a failed attempt.
-            let standing = self.standing().filter(|(_, is_open)| *is_open || self.answers());
+            let is_recent = self.heard_at.is_some_and(|at| at.elapsed() < SILENCE);
+            let standing =
+                self.standing().filter(|(_, is_open)| *is_open && is_recent || self.answers());
             if let Some((token, is_open)) = standing {
+                self.heard_at = self.heard_at.filter(|_| is_recent).or(Some(Instant::now()));
                 // "Count low" is left out: it tells no number, and modules do not keep to it.
                 let tries = match (token.user_pin_locked(), token.user_pin_final_try()) {
                     (true, _) => Some(0),
@@ -105,6 +119,8 @@ impl Link {
                 return Err(Fault::WrongPin);
             }
             self.close(*entered);
+            // Before a login, some modules notice that their token has gone only when they start.
+            self.needs_restart = is_gone(&error);
             return Err(refusal(&error).map_or_else(|| absent(&describe(&error)), Fault::Other));
         }
         Err(absent("its module claims a login that it cannot end"))
@@ -150,9 +166,13 @@ impl Link {
     }
 
     /// Has the module restarted before the next call, so that it reads the token afresh.
-    #[cfg(feature = "smartcardhsm")]
     pub fn refresh(&mut self) {
         self.needs_restart = true;
+    }
+
+    /// Whether the module has been restarted since then.
+    pub fn is_newer_than(&self, moment: Instant) -> bool {
+        *self.module.enter() > moment
     }
 
     /// What the module says of the token's slot.
@@ -202,7 +222,8 @@ impl Link {
             session: self.module.session(slot)?,
             slot,
             found: RefCell::default(),
-            leaves_remnants: leaves_remnants(&token),
+            vendor: self.vendor,
+            makes_ivs: Cell::new(false),
             epoch: *entered,
             has_pin: token.login_required(),
             is_logged_in: false,
@@ -273,3 +294,6 @@ fn absent(why: &str) -> Fault {
         "the token is out of reach: {why}; if it is plugged in and this lasts, restart the agent"
     ))
 }
+
+/// How long an open token is taken to be there without being asked.
+const SILENCE: Duration = Duration::from_secs(2);

@@ -5,6 +5,8 @@
 //! ```
 
 mod encoding;
+mod gcm;
+mod generate;
 mod import;
 mod key;
 mod lifecycle;
@@ -15,12 +17,16 @@ pub(crate) mod record;
 mod remnants;
 mod templates;
 pub(crate) mod trouble;
+mod vendor;
 
-use std::path::Path;
+use std::{collections::BTreeMap, path::Path, time::Instant};
 
-use cryptoki::slot::{Slot, TokenInfo};
+use cryptoki::{
+    object::ObjectHandle,
+    slot::{Slot, TokenInfo},
+};
 use keywright_keys::{
-    Backend, KeySpec, Problem, Reason,
+    Algorithm, Backend, KeySpec, Problem, Reason,
     ledger::{Blueprint, Loss, Made},
 };
 use keywright_providers::{Error, Sealed};
@@ -29,7 +35,7 @@ use zeroize::Zeroizing;
 use self::{
     key::Key,
     lifecycle::Accepted,
-    link::Link,
+    link::{Link, Open},
     module::Module,
     objects::{Name, own_id},
     record::Record,
@@ -66,6 +72,8 @@ impl Driver for Tokens {
 pub(crate) struct Token {
     pub identity: Identity,
     pub link: Link,
+    /// When each key was first missed.
+    missed: BTreeMap<Name, Instant>,
 }
 
 impl Token {
@@ -81,7 +89,7 @@ impl Token {
             model: format!("{maker} {model} {firmware}"),
             algorithms: templates::algorithms(&module.context, slot)?,
         };
-        Some(Self { identity, link: Link::new(module, info) })
+        Some(Self { identity, link: Link::new(module, info), missed: BTreeMap::new() })
     }
 
     fn offers(&self, spec: KeySpec) -> Result<(), Error> {
@@ -96,12 +104,64 @@ impl Token {
         Made { handle: record.handle(), public_key, device }
     }
 
+    /// Sees to it that a search for this key can be believed if it finds none. That may take a
+    /// restart of the module, and so a new login, after which the caller asks again.
+    fn prove_absence(&mut self, name: &Name, algorithm: Algorithm) -> Result<(), Fault> {
+        if self.link.vendor.reads_afresh {
+            return Ok(());
+        }
+        if self.link.run(|open| open.key(name, algorithm))?.is_some() {
+            self.missed.remove(name);
+            return Ok(());
+        }
+        if self.missed.len() >= MOST_MISSED {
+            self.missed.clear();
+        }
+        let since = *self.missed.entry(name.clone()).or_insert_with(Instant::now);
+        if !self.link.is_newer_than(since) {
+            self.link.refresh();
+        }
+        Ok(())
+    }
+
+    /// Runs `work` on a key that another agent may be making. So each call proves its absence anew.
+    fn with_new_key<T>(
+        &mut self,
+        key: &Blueprint,
+        work: impl FnOnce(&Open) -> Result<T, Trouble>,
+    ) -> Result<T, Fault> {
+        let name = Name::Own(own_id(key));
+        self.prove_absence(&name, key.spec.algorithm)?;
+        let result = self.link.run(work);
+        if !matches!(result, Err(Fault::LoggedOut)) {
+            self.missed.remove(&name);
+        }
+        result
+    }
+
+    /// The key of this blueprint. `make` is called only if the token has none.
+    fn ensure(
+        &mut self,
+        key: &Blueprint,
+        make: impl FnOnce(&Open) -> Result<Vec<ObjectHandle>, Trouble>,
+    ) -> Result<Accepted, Fault> {
+        self.offers(key.spec)?;
+        let _slow = self.link.module.count_slow_call();
+        let ensure = |open: &Open| open.ensure(key, || make(open));
+        // A restart for each new key is too dear where nothing is known to call for it.
+        match self.link.vendor.keeps_ids_apart {
+            true => self.with_new_key(key, ensure),
+            false => self.link.run(ensure),
+        }
+    }
+
     fn with_key<T>(
         &mut self,
         held: Held<'_>,
         work: impl FnOnce(Key<'_>) -> Result<T, Trouble>,
     ) -> Result<T, Fault> {
         let (name, spec) = (Record::read(held.handle)?.name(held), held.key.spec);
+        self.prove_absence(&name, spec.algorithm)?;
         self.link.run(|open| {
             let lost = || stall(Reason::KeyLost, format!("the token has no key with {name}"));
             let object = open.key(&name, spec.algorithm)?.ok_or_else(lost)?;
@@ -130,10 +190,12 @@ impl Device for Token {
         self.link.login(pin)
     }
 
+    fn counts_tries(&self) -> bool {
+        self.link.vendor.counts_tries
+    }
+
     fn create(&mut self, _: Access<'_>, key: &Blueprint) -> Result<Made, Fault> {
-        self.offers(key.spec)?;
-        let _slow = self.link.module.count_slow_call();
-        let accepted = self.link.run(|open| open.ensure(key, || open.generate(key)))?;
+        let accepted = self.ensure(key, |open| open.generate(key))?;
         Ok(self.made(Accepted { is_local: true, ..accepted }))
     }
 
@@ -142,7 +204,7 @@ impl Device for Token {
     }
 
     fn abandon(&mut self, _: Access<'_>, key: &Blueprint) -> Result<(), Fault> {
-        self.link.run(|open| {
+        self.with_new_key(key, |open| {
             open.remove(&Name::Own(own_id(key)), key.spec.algorithm)?;
             open.remove_remnants(key)
         })
@@ -156,9 +218,9 @@ impl Device for Token {
 
     fn import(&mut self, _: Access<'_>, key: &Blueprint, material: &Made) -> Result<Made, Fault> {
         self.offers(key.spec)?;
-        let _slow = self.link.module.count_slow_call();
-        let expected = import::fingerprint(key.spec.algorithm, material)?;
-        let found = self.link.run(|open| open.ensure(key, || open.put(key, material)))?;
+        let (expected, context) =
+            (import::fingerprint(key.spec.algorithm, material)?, &self.link.module.context);
+        let found = self.ensure(key, |open| open.put(context, key, material))?;
         if found.record.fingerprint.as_ref().is_some_and(|found| *found != expected) {
             let message = format!("the token has another key for {key} than the one to import");
             return Err(stall(Reason::KeyMismatch, message).into());
@@ -187,6 +249,7 @@ impl Device for Token {
 
     fn inspect(&mut self, _: Access<'_>, held: Held<'_>) -> Result<Option<Loss>, Fault> {
         let record = Record::read(held.handle)?;
+        self.prove_absence(&record.name(held), held.key.spec.algorithm)?;
         match (self.link.run(|open| open.loss(held, &record))?, record.home) {
             (Some(Loss::Deleted), Some(home)) if home != self.identity.id => {
                 let message = format!("the key was made on {home}, and is not on this token");
@@ -201,6 +264,7 @@ impl Device for Token {
         if record.adopted.is_some() {
             return Ok(());
         }
+        self.prove_absence(&record.name(held), held.key.spec.algorithm)?;
         self.link.run(|open| match open.loss(held, &record)? {
             // What has taken its name is someone else's.
             Some(Loss::Replaced) => Ok(()),
@@ -212,3 +276,5 @@ impl Device for Token {
         Err(Error::Rejected("PKCS#11 has no attestation; use the vendor's tool".into()).into())
     }
 }
+
+const MOST_MISSED: usize = 4096;

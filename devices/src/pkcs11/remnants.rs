@@ -8,7 +8,6 @@ use std::{thread, time::Duration};
 use cryptoki::{
     error::RvError,
     object::{Attribute, AttributeType, ObjectHandle},
-    slot::TokenInfo,
 };
 use keywright_keys::{Family, ledger::Blueprint};
 
@@ -19,15 +18,11 @@ use super::{
     trouble::{Trouble, code, refusal},
 };
 
-pub(super) fn leaves_remnants(token: &TokenInfo) -> bool {
-    token.manufacturer_id() == "SoftHSM project"
-}
-
 impl Open {
     /// Destroys the objects that never got their template, and this key if it never got its value.
     /// None of them holds any key material.
     pub(super) fn remove_remnants(&self, key: &Blueprint) -> Result<(), Trouble> {
-        if !self.leaves_remnants {
+        if !self.vendor.leaves_remnants {
             return Ok(());
         }
         let suspects = self.unfinished(key)?;

@@ -53,42 +53,60 @@ pub(super) fn key_types(algorithm: Algorithm) -> &'static [KeyType] {
     }
 }
 
-/// A private or secret key. Every usage is stated, because tokens allow what is left out.
-pub(super) fn secret(key: &Blueprint) -> Vec<Attribute> {
-    let algorithm = key.spec.algorithm;
-    let signs = algorithm.usage() == Usage::Sig;
-    let mut template = named(key, class_of(algorithm));
-    template.extend([
-        Attribute::Private(true),
-        Attribute::Sensitive(true),
-        Attribute::Extractable(false),
-        Attribute::Sign(signs),
-        Attribute::Decrypt(!signs),
-        Attribute::Unwrap(false),
-    ]);
-    match algorithm.is_symmetric() {
-        true => template.extend([
+/// The attributes that one token demands and another refuses.
+#[derive(Clone, Copy)]
+pub(super) struct Form {
+    /// CloudHSM takes only a public key that needs the login, and a YubiHSM only one that does not.
+    hides_public: bool,
+    /// Whether the two "recover" usages are turned off, or left out.
+    states_recover: bool,
+}
+
+impl Form {
+    pub(super) const ALL: [Self; 4] = [
+        Self { hides_public: false, states_recover: true },
+        Self { hides_public: true, states_recover: true },
+        Self { hides_public: false, states_recover: false },
+        Self { hides_public: true, states_recover: false },
+    ];
+
+    /// A private or secret key. Every usage is stated, because tokens allow what is left out.
+    pub(super) fn secret(self, key: &Blueprint) -> Vec<Attribute> {
+        let algorithm = key.spec.algorithm;
+        let signs = algorithm.usage() == Usage::Sig;
+        let mut template = named(key, class_of(algorithm));
+        template.extend([
+            Attribute::Private(true),
+            Attribute::Sensitive(true),
+            Attribute::Extractable(false),
+            Attribute::Sign(signs),
+            Attribute::Decrypt(!signs),
+            Attribute::Unwrap(false),
+        ]);
+        match algorithm.is_symmetric() {
+            true => template.extend([
+                Attribute::Verify(signs),
+                Attribute::Encrypt(!signs),
+                Attribute::Wrap(false),
+            ]),
+            false => template.extend(self.states_recover.then_some(Attribute::SignRecover(false))),
+        }
+        template
+    }
+
+    /// A public key, without its value.
+    pub(super) fn public(self, key: &Blueprint) -> Vec<Attribute> {
+        let signs = key.spec.algorithm.usage() == Usage::Sig;
+        let mut template = named(key, ObjectClass::PUBLIC_KEY);
+        template.extend([
+            Attribute::Private(self.hides_public),
             Attribute::Verify(signs),
             Attribute::Encrypt(!signs),
             Attribute::Wrap(false),
-        ]),
-        false => template.push(Attribute::SignRecover(false)),
+        ]);
+        template.extend(self.states_recover.then_some(Attribute::VerifyRecover(false)));
+        template
     }
-    template
-}
-
-/// A public key, without its value.
-pub(super) fn public(key: &Blueprint) -> Vec<Attribute> {
-    let signs = key.spec.algorithm.usage() == Usage::Sig;
-    let mut template = named(key, ObjectClass::PUBLIC_KEY);
-    template.extend([
-        Attribute::Private(false),
-        Attribute::Verify(signs),
-        Attribute::VerifyRecover(false),
-        Attribute::Encrypt(!signs),
-        Attribute::Wrap(false),
-    ]);
-    template
 }
 
 pub(super) fn rsa_size(bits: u32) -> [Attribute; 2] {

@@ -49,6 +49,8 @@ impl Driver for Cards {
             known.push(id.clone());
             let mut token = Token::new(self.0, slot, info, id)?;
             token.identity.backend = Backend::SmartCardHsm;
+            // Only one agent reaches a card, and this driver has it read anew after each change.
+            token.link.vendor.reads_afresh = true;
             let algorithms = &mut token.identity.algorithms;
             algorithms.retain(|algorithm| matches!(algorithm.family(), Family::Ec | Family::Rsa));
             Some(Box::new(Hsm { token, unproved: None, dkek: None }) as Box<dyn Device>)

@@ -202,7 +202,7 @@ impl<'a> Chip<'a> {
         Ok(())
     }
 
-    fn handles(&mut self, first: u32) -> Result<Vec<TpmHandle>> {
+    pub(super) fn handles(&mut self, first: u32) -> Result<Vec<TpmHandle>> {
         match self.context.get_capability(CapabilityType::Handles, first, 64)? {
             (CapabilityData::Handles(handles), _) => Ok(handles.into_inner()),
             _ => Err(garbled("list of handles").into()),

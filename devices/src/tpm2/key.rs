@@ -153,8 +153,19 @@ fn sign(chip: &mut Chip<'_>, key: KeyHandle, spec: KeySpec, digest: &[u8]) -> Re
         hierarchy: TPM2_RH_NULL,
         digest: Default::default(),
     };
+    // An adopted key may have no scheme of its own.
+    let hash_scheme = HashScheme::new(templates::hash(spec.algorithm));
+    let scheme = match spec.algorithm {
+        Algorithm::Rs256 | Algorithm::Rs384 | Algorithm::Rs512 => {
+            SignatureScheme::RsaSsa { hash_scheme }
+        }
+        Algorithm::Ps256 | Algorithm::Ps384 | Algorithm::Ps512 => {
+            SignatureScheme::RsaPss { hash_scheme }
+        }
+        _ => SignatureScheme::EcDsa { hash_scheme },
+    };
     let signature = chip.authorized(Bus::Plain, |context| {
-        context.sign(key, Digest::try_from(digest)?, SignatureScheme::Null, ticket.try_into()?)
+        context.sign(key, Digest::try_from(digest)?, scheme, ticket.try_into()?)
     })?;
     let signature = match signature {
         Signature::EcDsa(it) => {

@@ -3,20 +3,27 @@
 mod chip;
 mod failure;
 mod key;
+mod persistent;
 mod templates;
+
+use std::collections::BTreeSet;
 
 use keywright_keys::{
     Algorithm, Backend, KeySpec, Reason, Usage,
     ledger::{Blueprint, Loss, Made},
     quoted,
 };
-use keywright_providers::{Error, Sealed, Verifier};
-use tss_esapi::{Tcti, constants::PropertyTag};
+use keywright_providers::{Error, Sealed, Verifier, wrap_key};
+use tss_esapi::{
+    Tcti,
+    constants::{PropertyTag, Tss2ResponseCodeKind as Kind},
+};
 use zeroize::Zeroizing;
 
 use self::{
     chip::{Chip, Saved},
     key::Blob,
+    persistent::Persistent,
 };
 use crate::{
     Access, Device, Driver, Fault, Health, Held, Identity, Login, Use,
@@ -58,6 +65,8 @@ struct Tpm {
     address: String,
     tcti: Tcti,
     saved: Saved,
+    /// The Names of the persistent keys that turned out to have a password.
+    guarded: BTreeSet<String>,
 }
 
 impl Tpm {
@@ -71,7 +80,7 @@ impl Tpm {
         let mut saved = Saved::new();
         let identity = Chip::talk(&tcti, &mut saved, &[], identify)
             .map_err(|failure| failure.into_fault(address))?;
-        Ok(Self { identity, address: address.to_owned(), tcti, saved })
+        Ok(Self { identity, address: address.to_owned(), tcti, saved, guarded: BTreeSet::new() })
     }
 
     fn talk<T>(
@@ -89,6 +98,38 @@ impl Tpm {
         let blob: Blob = raw::read_handle(held.handle)?;
         raw::expect_device(&self.identity, &blob.device)?;
         Ok((blob, held.handle.digest()))
+    }
+
+    /// The persistent key that a handle names, if it names one.
+    fn persistent(&self, held: Held<'_>) -> Result<Option<Persistent>, Fault> {
+        let key = raw::read_handle::<Persistent>(held.handle).ok();
+        key.iter().try_for_each(|key| raw::expect_device(&self.identity, &key.device))?;
+        Ok(key)
+    }
+
+    fn apply_persistent(
+        &mut self,
+        key: &Persistent,
+        spec: KeySpec,
+        what: Use<'_>,
+    ) -> Result<Zeroizing<Vec<u8>>, Fault> {
+        let guarded =
+            || stall(Reason::NotAdoptable, "the TPM's key has a password; adopt one that has none");
+        if self.guarded.contains(&key.name) {
+            return Err(guarded());
+        }
+        let result = self.talk(None, |chip| {
+            let lost = |loss| stall(Reason::KeyLost, format!("the TPM's key has been {loss}"));
+            let loaded = key.load(chip)?.map_err(lost)?;
+            match key::apply(chip, loaded, spec, what) {
+                Err(failure) if matches!(failure.kind(), Some(Kind::AuthFail | Kind::BadAuth)) => {
+                    Ok(None)
+                }
+                other => other.map(Some),
+            }
+        })?;
+        self.guarded.extend(result.is_none().then(|| key.name.clone()));
+        result.ok_or_else(guarded)
     }
 
     /// Only a signature shows a chip that lacks TPM2_HMAC, or whose PSS salt is not JOSE's.
@@ -156,8 +197,27 @@ impl Device for Tpm {
         Ok(())
     }
 
-    fn adopt(&mut self, _: Access<'_>, _: KeySpec, _: &str) -> Result<Made, Fault> {
-        Err(stall(Reason::NotAdoptable, "a TPM has no keys to adopt; remove import.backendKey"))
+    fn adopt(&mut self, _: Access<'_>, spec: KeySpec, place: &str) -> Result<Made, Fault> {
+        raw::offered(&self.identity, spec)?;
+        let id = self.identity.id.clone();
+        let (key, made) = self.talk(None, |chip| {
+            expect_chip(chip, &id)?;
+            Persistent::find(chip, &id, spec, place)
+        })?;
+        let works = match (spec.algorithm.usage(), &made.public_key) {
+            (Usage::Enc, Some(public)) => {
+                *self.apply_persistent(&key, spec, Use::Unwrap(&wrap_key(public, PROOF)?))? == PROOF
+            }
+            (_, public) => {
+                let signature = self.apply_persistent(&key, spec, Use::Sign(PROOF))?;
+                let verifier =
+                    public.as_ref().map(|it| Verifier::new(spec.algorithm, it)).transpose()?;
+                verifier.is_none_or(|it| it.verifies(PROOF, &signature))
+            }
+        };
+        let message =
+            format!("what the TPM's key does is not {}; correct the algorithm", spec.algorithm);
+        works.then_some(made).ok_or_else(|| stall(Reason::KeyMismatch, message))
     }
 
     fn import(&mut self, _: Access<'_>, _: &Blueprint, _: &Made) -> Result<Made, Fault> {
@@ -171,6 +231,9 @@ impl Device for Tpm {
         held: Held<'_>,
         what: Use<'_>,
     ) -> Result<Zeroizing<Vec<u8>>, Fault> {
+        if let Some(key) = self.persistent(held)? {
+            return self.apply_persistent(&key, held.key.spec, what);
+        }
         let (blob, name) = self.blob(held)?;
         self.talk(Some(access), |chip| {
             let key = blob.load(chip, &name)?;
@@ -189,6 +252,9 @@ impl Device for Tpm {
     }
 
     fn inspect(&mut self, access: Access<'_>, held: Held<'_>) -> Result<Option<Loss>, Fault> {
+        if let Some(key) = self.persistent(held)? {
+            return Ok(self.talk(None, |chip| key.load(chip))?.err());
+        }
         let (blob, name) = self.blob(held)?;
         match self.talk(Some(access), |chip| blob.load(chip, &name)) {
             Err(Fault::Other(Error::Stall(problem))) if problem.reason == Reason::KeyLost => {
@@ -210,6 +276,11 @@ impl Device for Tpm {
         held: Held<'_>,
         nonce: &[u8],
     ) -> Result<serde_json::Value, Fault> {
+        if self.persistent(held)?.is_some() {
+            return Err(raw::rejected(
+                "an adopted key is not attested; use tpm2_certify on its node",
+            ));
+        }
         let (blob, name) = self.blob(held)?;
         self.talk(Some(access), |chip| blob.certify(chip, &name, nonce))
     }

@@ -101,8 +101,11 @@ pub(super) fn public_key(algorithm: Algorithm, public: &Public) -> Option<Public
             let point = raw::pair(algorithm, unique.x().value(), unique.y().value())?;
             raw::curve_key(algorithm, &[&[4][..], &point].concat())
         }
-        // The templates leave the exponent at its default, 65537.
-        (Family::Rsa, Public::Rsa { unique, .. }) => raw::rsa_key(unique.value(), &[1, 0, 1]),
+        (Family::Rsa, Public::Rsa { unique, parameters, .. }) => {
+            let exponent =
+                Some(parameters.exponent().value()).filter(|it| *it != 0).unwrap_or(65537);
+            raw::rsa_key(unique.value(), &exponent.to_be_bytes())
+        }
         _ => None,
     }
 }

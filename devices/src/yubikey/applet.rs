@@ -46,8 +46,26 @@ impl Applet {
         Ok(applet)
     }
 
-    /// VERIFY with no PIN, which costs no try.
+    /// Nobody else can end a login while the card is held, so an open one only has to be there.
     pub(super) fn login_state(&mut self) -> Result<Login, Fault> {
+        if self.is_open {
+            return self
+                .expect("tell its firmware", [GET_VERSION, 0, 0], &[])
+                .map(|_| Login::NotNeeded);
+        }
+        self.ask_about_login()
+    }
+
+    /// After a refusal, which may be the key's own or mean that the login has ended.
+    fn is_still_open(&mut self) -> Result<bool, Fault> {
+        Ok(match self.firmware.tells_login() {
+            true => self.ask_about_login()? == Login::NotNeeded,
+            false => self.is_open,
+        })
+    }
+
+    /// VERIFY with no PIN, which costs no try.
+    fn ask_about_login(&mut self) -> Result<Login, Fault> {
         let status = self.send(VERIFY, &[])?.status;
         self.is_open = status == OK;
         match status {
@@ -101,7 +119,7 @@ impl Applet {
             OK => (field(&reply.data, 0x7c).and_then(|parts| field(parts, 0x82)))
                 .map(|output| Computed::Output(output.to_vec().into()))
                 .ok_or_else(|| garbled("signature")),
-            NOT_ALLOWED if self.login_state()? == Login::NotNeeded => Ok(Computed::Guarded),
+            NOT_ALLOWED if self.is_still_open()? => Ok(Computed::Guarded),
             NOT_ALLOWED => Err(Fault::LoggedOut),
             status if NO_SUCH_KEY.contains(&status) => Ok(Computed::NoSuchKey),
             status => Err(refused("use a key", status)),
@@ -166,6 +184,11 @@ pub(super) struct Firmware(pub u8, pub u8, pub u8);
 impl Firmware {
     pub(super) fn has_metadata(self) -> bool {
         self >= Self(5, 3, 0)
+    }
+
+    /// Before 4.3.2 a card always denies a login, and on 5.3 the question is said to end it.
+    fn tells_login(self) -> bool {
+        self >= Self(4, 3, 2) && (self.0, self.1) != (5, 3)
     }
 
     pub(super) fn deletes_keys(self) -> bool {

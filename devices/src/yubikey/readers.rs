@@ -57,8 +57,13 @@ impl Link for Card {
 
 fn absent(error: pcsc::Error) -> Fault {
     Fault::Absent(match error {
-        pcsc::Error::NoService | pcsc::Error::ServiceStopped => {
+        pcsc::Error::NoService => {
             "pcscd does not answer; check that it runs and that /run/pcscd is mounted".into()
+        }
+        pcsc::Error::ServiceStopped => {
+            "pcscd has stopped, or speaks another protocol than the agent's libpcsclite, as on \
+             Debian 13; give the agent the library of the node's own release"
+                .into()
         }
         pcsc::Error::SecurityViolation => {
             "pcscd refuses the agent; allow its user in the node's polkit rules".into()

@@ -1,6 +1,7 @@
 //! Starts `serve.py`, which runs one remote backend on loopback behind a fault proxy.
 
 mod daemon;
+pub mod modules;
 pub mod piv;
 pub mod smartcardhsm;
 pub mod softhsm;
@@ -43,6 +44,8 @@ pub struct Access {
     pub elsewhere: Account,
     /// The first account, by each kind of workload identity.
     pub identities: Vec<Account>,
+    /// A backend's first account, with the rights that the manual gives a signer.
+    pub signer: Option<Account>,
 }
 
 /// A KeyProvider's spec or a JWKSStore's, with what it needs around it.
@@ -64,6 +67,13 @@ pub fn python() -> anyhow::Result<String> {
     let tools = Command::new("bash").arg(script).stderr(Stdio::inherit()).output()?;
     ensure!(tools.status.success(), "e2e/backends/tools.sh failed");
     Ok(String::from_utf8(tools.stdout)?.trim().to_owned())
+}
+
+/// An RSA key in PEM that anyone can factor. The flaw is `close`, `small` or `roca`.
+pub fn weak_rsa(flaw: &str) -> anyhow::Result<String> {
+    daemon::output(
+        Command::new(python()?).arg("-B").arg(Path::new(HERE).join("weak_rsa.py")).arg(flaw),
+    )
 }
 
 /// OpenBao's program, which is both its server and its CLI.

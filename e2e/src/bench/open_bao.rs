@@ -52,7 +52,8 @@ impl OpenBao {
         process
             .wait_until(|| connect()?.0.post("/v1/sys/mounts/transit", &mount)?.ok().map(drop))?;
         let (admin, ca) = connect()?;
-        let policy = fs::read_to_string(repository().join("docs/backends/vault-policy.hcl"))?;
+        let policy =
+            fs::read_to_string(repository().join("docs/backends/policies/vault-operator.hcl"))?;
         let policy = policy + r#"path "transit/verify/kw-*" { capabilities = ["update"] }"#;
         admin.post("/v1/sys/policies/acl/signing", &json!({"policy": policy}))?.ok()?;
         // The default policy and a stored token would cost it most of its speed.

@@ -1,7 +1,7 @@
 //! Workloads that sign, verify and encrypt, and a user who revokes.
 
 use std::{
-    collections::BTreeMap,
+    collections::{BTreeMap, BTreeSet},
     thread,
     time::{Duration, Instant},
 };
@@ -42,6 +42,8 @@ pub(super) struct Clients<'a> {
     ciphertexts: Mutex<Vec<(usize, Value)>>,
     /// How long the operators and the control plane have been left alone.
     calm: Mutex<Duration>,
+    /// While etcd is restored: the kids that its copy has published.
+    in_copy: Mutex<Option<BTreeSet<String>>>,
 }
 
 #[derive(Clone)]
@@ -91,6 +93,7 @@ impl<'a> Clients<'a> {
             revoked: Mutex::default(),
             ciphertexts: Mutex::default(),
             calm: Mutex::default(),
+            in_copy: Mutex::default(),
         })
     }
 
@@ -130,8 +133,7 @@ impl<'a> Clients<'a> {
         let mut revoked = self.revoked.lock();
         revoked.push(Revoked { token: token.clone(), at: None, is_settled: false });
         let of_ring = revoked.iter().filter(|other| other.token.ring == token.ring);
-        let kids: std::collections::BTreeSet<&String> =
-            of_ring.map(|other| &other.token.kid).collect();
+        let kids: BTreeSet<&String> = of_ring.map(|other| &other.token.kid).collect();
         let list: Vec<Value> =
             kids.iter().map(|kid| json!({"kid": kid, "reason": "compromised"})).collect();
         drop(revoked);
@@ -142,10 +144,36 @@ impl<'a> Clients<'a> {
         Ok(())
     }
 
-    /// Waits until the last revocation is carried out.
+    /// Runs `restore`, which takes the ConfigMaps back to how they are now, and waits until they
+    /// are repaired. Nothing can keep a newer key in them meanwhile.
+    pub(super) fn across_restore(
+        &self,
+        restore: impl FnOnce() -> anyhow::Result<()>,
+    ) -> anyhow::Result<()> {
+        let sets = self.verifiers.iter().map(|verifier| patiently(|| verifier.kids()));
+        let kids = sets.collect::<anyhow::Result<Vec<_>>>()?.into_iter().flatten().collect();
+        *self.in_copy.lock() = Some(kids);
+        restore()?;
+        patiently(|| {
+            let tokens = self.waiting.lock().clone().into_values();
+            let of_each_key: BTreeMap<_, _> = tokens.map(|it| (it.kid.clone(), it)).collect();
+            of_each_key.values().filter(|token| self.is_valid(token)).try_for_each(|token| {
+                let is_back = self.verifiers[token.ring].accepts_afresh(&token.text)?;
+                ensure!(is_back, "{} is not published again", self.name(token));
+                Ok(())
+            })
+        })?;
+        *self.in_copy.lock() = None;
+        Ok(())
+    }
+
+    /// Waits until the last revocation is carried out, and is in the ledger.
     pub(super) fn await_last_revocation(&self) -> anyhow::Result<()> {
         let token = self.revoked.lock().last().context("no revocation")?.token.clone();
         patiently(|| {
+            let ring = self.api.get(&self.rings[token.ring].api_path("keyobjects"))?.ok()?;
+            let is_seen = ring["status"]["observedGeneration"] == ring["metadata"]["generation"];
+            ensure!(is_seen, "the revocation of {} is not on record", self.name(&token));
             ensure!(!self.is_published(&token)?, "{} is still published", self.name(&token));
             Ok(())
         })
@@ -232,7 +260,12 @@ impl<'a> Clients<'a> {
 
     fn check(&self, token: &Token, replica: usize) {
         let (verifier, may_be_early) = (&self.verifiers[token.ring], self.may_be_early(token));
+        let is_newer_than_copy =
+            self.in_copy.lock().as_ref().is_some_and(|it| !it.contains(&token.kid));
         let by_cache = match verifier.accepts(&token.text) {
+            Ok(false) if is_newer_than_copy => {
+                Err(anyhow::anyhow!("the restore took the key away"))
+            }
             Ok(false) if may_be_early => verifier.accepts_afresh(&token.text),
             verdict => verdict,
         };
@@ -256,11 +289,14 @@ impl<'a> Clients<'a> {
         }
     }
 
+    fn is_valid(&self, token: &Token) -> bool {
+        Timestamp::now() < token.good_until
+            && self.revoked.lock().iter().all(|revoked| revoked.token.kid != token.kid)
+    }
+
     fn judge(&self, token: &Token, who: &str, rejection: anyhow::Result<Option<String>>) {
-        let is_valid = Timestamp::now() < token.good_until
-            && self.revoked.lock().iter().all(|revoked| revoked.token.kid != token.kid);
         match rejection {
-            _ if !is_valid => {}
+            _ if !self.is_valid(token) => {}
             Ok(None) => self.tally.add(&format!("verifying: accepted by {who}"), 1),
             Ok(Some(reason)) => {
                 let words = format!("{who} rejects {}: {reason}", self.name(token));

@@ -79,7 +79,7 @@ pub(super) fn inflict(
             // Its own generator keeps the order of faults apart from how long each takes.
             let mut random = StdRng::seed_from_u64(random.random());
             clients.revoke(&mut random)?;
-            eprintln!("{:.3} {fault:?}", jiff::Timestamp::now());
+            tally.begin_fault(format!("{fault:?}"));
             fault.inflict(stage, clients, &mut random).with_context(|| format!("{fault:?}"))?;
             tally.add(&format!("fault: {fault:?}"), 1);
             clients.rest(rest.min(Duration::from_secs(10)).mul_f64(random.random_range(0.5..1.5)));
@@ -180,12 +180,12 @@ impl Fault {
                 names.iter().try_for_each(|name| stage.cluster.set_clock(name, 0.0))
             }
             // The revocation is lost with the store, and only the running processes know of it.
-            Self::RestoreEtcd => {
+            Self::RestoreEtcd => clients.across_restore(|| {
                 stage.cluster.copy_etcd()?;
                 clients.revoke(random)?;
                 clients.await_last_revocation()?;
                 stage.cluster.restore_etcd()
-            }
+            }),
             Self::CutApiServerOff => {
                 let second = stage.cluster.start_second_server()?;
                 stage.move_signer(replica, &second)?;

@@ -10,6 +10,8 @@ use parking_lot::Mutex;
 pub struct Tally {
     counts: Mutex<BTreeMap<String, u64>>,
     breaches: Mutex<Vec<(Breach, String)>>,
+    /// The latest fault, and when it began.
+    fault: Mutex<String>,
 }
 
 #[derive(Clone, Copy, Debug, PartialEq, Eq)]
@@ -39,8 +41,15 @@ impl Tally {
         *self.counts.lock().entry(what.to_owned()).or_default() += count;
     }
 
+    pub(super) fn begin_fault(&self, name: String) {
+        let line = format!("{:.3} {name}", Timestamp::now());
+        eprintln!("{line}");
+        *self.fault.lock() = line;
+    }
+
     pub(super) fn breach(&self, kind: Breach, words: String) {
-        self.breaches.lock().push((kind, format!("{:.3} {words}", Timestamp::now())));
+        let line = format!("{:.3} {words}, after {}", Timestamp::now(), self.fault.lock());
+        self.breaches.lock().push((kind, line));
     }
 }
 

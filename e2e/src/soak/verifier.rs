@@ -37,14 +37,27 @@ impl Verifier {
 
     /// By the set as it is now.
     pub(super) fn accepts_afresh(&self, token: &str) -> anyhow::Result<bool> {
+        Ok(verifies(&*self.read()?, token).is_some())
+    }
+
+    pub(super) fn kids(&self) -> anyhow::Result<Vec<String>> {
+        let set = self.read()?;
+        let keys = set["keys"].as_array().into_iter().flatten();
+        Ok(keys.filter_map(|key| key["kid"].as_str().map(str::to_owned)).collect())
+    }
+
+    fn read(&self) -> anyhow::Result<Arc<Value>> {
         let began = Instant::now();
         let read = self.api.get(&self.path)?.ok()?;
         let set: Arc<Value> = match read["keys"].is_array() {
             true => read.into(),
             false => serde_json::from_str(read["data"]["jwks.json"].as_str().context("no set")?)?,
         };
-        *self.cached.lock() = Some((began, set.clone()));
-        Ok(verifies(&set, token).is_some())
+        let mut cached = self.cached.lock();
+        if cached.as_ref().is_none_or(|(other, _)| *other < began) {
+            *cached = Some((began, set.clone()));
+        }
+        Ok(set)
     }
 }
 

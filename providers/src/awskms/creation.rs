@@ -33,6 +33,8 @@ pub(super) struct Memory {
 struct Census {
     /// By ARN: the backend name of a key of ours that had no alias, or `None` for any other key.
     keys: HashMap<String, Option<String>>,
+    /// By ARN: when a look at the key was last denied.
+    denied: HashMap<String, Instant>,
     begun_at: Option<Instant>,
 }
 
@@ -104,6 +106,7 @@ impl AwsKms {
         let description = format!("{MARK}{name} of the KeyObject {}", request.owner);
         let create = (self.kms.create_key().key_spec(spec).key_usage(usage))
             .description(description)
+            .set_policy(self.key_policy.clone())
             .set_tags(tags(request).into_iter().map(tag).collect());
         self.memory.asked.lock().insert(name.to_owned(), Err(Instant::now()));
         let created = create.send().await.map_err(Fault::from).inspect_err(|fault| {
@@ -124,7 +127,7 @@ impl AwsKms {
         let mut census = self.memory.census.lock().await;
         if census.begun_at.is_none_or(|begun_at| begun_at + age < called_at) {
             let begun_at = Instant::now();
-            self.count(&mut census.keys).await?;
+            self.count(&mut census).await?;
             census.begun_at = Some(begun_at);
         }
         let ours = census.keys.iter().filter(|(_, owner)| owner.as_deref() == Some(name));
@@ -132,10 +135,13 @@ impl AwsKms {
     }
 
     /// What it learns is kept as it goes, so that a large account is finished by the next try.
-    async fn count(&self, known: &mut HashMap<String, Option<String>>) -> Result<(), Fault> {
+    async fn count(&self, census: &mut Census) -> Result<(), Fault> {
+        let Census { keys: known, denied, .. } = census;
+        denied.retain(|_, at| at.elapsed() < DENIAL_LIFE);
         let listed = self.kms.list_keys().limit(1000).into_paginator().items().send();
         let mut unknown = listed.try_collect().await?;
-        unknown.retain(|key| key.key_arn.as_ref().is_some_and(|arn| !known.contains_key(arn)));
+        let is_new = |arn: &String| !known.contains_key(arn) && !denied.contains_key(arn);
+        unknown.retain(|key| key.key_arn.as_ref().is_some_and(is_new));
         let mut aliased = HashSet::new();
         if unknown.len() > FEW {
             let aliases = self.kms.list_aliases().limit(100).into_paginator().items().send();
@@ -148,8 +154,13 @@ impl AwsKms {
                 true => None,
                 false => match self.metadata(&arn).await {
                     Ok(key) => backend_name(&key).filter(|_| !is_deleted(&key)).map(str::to_owned),
-                    // It may be a new key of ours whose tags or whose existence lag. Ask next time.
-                    Err(Fault::Denied(_) | Fault::NotFound(_)) => continue,
+                    // It may be a new key of ours whose existence lags. Ask next time.
+                    Err(Fault::NotFound(_)) => continue,
+                    // Most likely its own policy shuts us out, and each denial is an entry in CloudTrail.
+                    Err(Fault::Denied(_)) => {
+                        denied.insert(arn, Instant::now());
+                        continue;
+                    }
                     Err(fault) => return Err(fault),
                 },
             };
@@ -173,5 +184,7 @@ const MARK: &str = "Keywright key ";
 const LISTING_DELAY: Duration = Duration::from_secs(5);
 /// One census serves the checks on many keys.
 const CENSUS_LIFE: Duration = Duration::from_secs(5);
+/// A new key's permissions take up to five minutes to hold.
+const DENIAL_LIFE: Duration = Duration::from_secs(300);
 /// So many keys are looked at one by one. For more, it pays to list the aliases.
 const FEW: usize = 20;

@@ -33,6 +33,7 @@ pub(crate) struct AwsKms {
     /// Other credentials make another `AwsKms`, so this is asked once.
     account: OnceCell<String>,
     deletion_window_days: i32,
+    key_policy: Option<String>,
     memory: creation::Memory,
 }
 
@@ -45,6 +46,7 @@ impl AwsKms {
             region: block.region.clone(),
             account: OnceCell::new(),
             deletion_window_days: block.deletion_window_days.unwrap_or(30),
+            key_policy: block.key_policy.clone(),
             memory: creation::Memory::default(),
         })
     }
@@ -105,7 +107,7 @@ impl Service for AwsKms {
         let (spec, usage) = shape(key.spec);
         let fits = found.key_spec() == Some(&spec) && found.key_usage() == Some(&usage);
         let managed = creation::backend_name(&found).is_some();
-        Ok(Description { loss, fits, managed, fingerprint: None })
+        Ok(Description { loss, fits, managed, fingerprint: None, needs_renewal: false })
     }
 
     async fn public_key(&self, key: KeyRef<'_>) -> Result<PublicKey, Fault> {

@@ -138,21 +138,30 @@ impl From<azure_core::Error> for Fault {
 }
 
 fn answered(status: u16, body: &Value) -> Fault {
-    // The further lines hold a trace id and a time, which would rewrite a status at each try.
-    let first_line = |text: &Value| {
-        let line = text.as_str().unwrap_or_default().lines().next().unwrap_or_default();
-        line.split(" Trace ID:").next().unwrap_or_default().to_owned()
-    };
     let error = &body["error"];
     if error.is_string() && status < 429 {
-        return Fault::Denied(first_line(&body["error_description"]));
+        return Fault::Denied(lasting(&body["error_description"]));
     }
     let inner = error["innererror"]["code"].as_str();
     let code = inner.or(error["code"].as_str()).unwrap_or("the reply is not Azure's");
-    let words = format!("{code}: {}", first_line(&error["message"]));
+    let words = format!("{code}: {}", lasting(&error["message"]));
     match code {
         _ if error["code"] == "KeyNotFound" => Fault::NotFound(words),
         "KeyDisabled" => Fault::Refused(words),
+        "ForbiddenByGovernancePolicy" => Fault::Refused(format!(
+            "{words}; set spec.azurekv.expiryDays or hsm, or the key's bits, as the policy asks"
+        )),
         _ => Fault::of_status(status, &words),
     }
+}
+
+/// A message without its ids and times, which would rewrite a status at each try. A denial names
+/// the missing permission on a later line.
+fn lasting(message: &Value) -> String {
+    let mut lines = message.as_str().unwrap_or_default().lines();
+    let first = lines.next().unwrap_or_default();
+    let ids = [" Trace ID:", " (Activity ID:"].iter().filter_map(|mark| first.find(mark));
+    let first = &first[..ids.min().unwrap_or(first.len())];
+    let actions = lines.filter(|line| line.starts_with("Action:"));
+    [first].into_iter().chain(actions).collect::<Vec<_>>().join(" ")
 }

@@ -1,6 +1,8 @@
 //! `azurekv`: Azure Key Vault and Managed HSM. A reference is `<name>/<version>`.
 
 pub(crate) mod client;
+mod expiry;
+mod lag;
 
 use async_trait::async_trait;
 use azure_core::time::OffsetDateTime;
@@ -15,6 +17,7 @@ use keywright_keys::{
     ledger::{Blueprint, Loss},
 };
 
+use self::{expiry::Expiry, lag::Lag};
 use crate::{
     Creation, Sealed, Settings,
     number::unpadded,
@@ -28,11 +31,14 @@ use crate::{
 pub(crate) struct KeyVault {
     client: KeyClient,
     hsm: bool,
+    expiry: Expiry,
+    lag: Lag,
 }
 
 impl KeyVault {
     pub(crate) fn new(block: &AzureKvSettings, settings: &Settings) -> Result<Self, Problem> {
-        Ok(Self { client: client::connect(block, settings)?, hsm: block.hsm })
+        let (expiry, lag) = (Expiry(block.expiry_days), Lag::new(block.replication_lag()?.into()));
+        Ok(Self { client: client::connect(block, settings)?, hsm: block.hsm, expiry, lag })
     }
 
     async fn get(&self, name: &str, version: Option<&str>) -> Result<models::Key, Fault> {
@@ -58,14 +64,22 @@ impl KeyVault {
         versions.sort();
         Ok(versions.into_iter().map(|(_, reference, enabled)| (reference, enabled)).collect())
     }
-}
 
-impl KeyVault {
     async fn set_enabled(&self, reference: &str, is_enabled: bool) -> Result<(), Fault> {
+        let attributes = KeyAttributes { enabled: Some(is_enabled), ..Default::default() };
+        self.update(reference, attributes, None).await
+    }
+
+    async fn update(
+        &self,
+        reference: &str,
+        attributes: KeyAttributes,
+        tags: Option<expiry::Tags>,
+    ) -> Result<(), Fault> {
         let (name, version) = split(reference);
-        let key_attributes =
-            Some(KeyAttributes { enabled: Some(is_enabled), ..Default::default() });
-        let parameters = UpdateKeyPropertiesParameters { key_attributes, ..Default::default() };
+        let key_attributes = Some(attributes);
+        let parameters =
+            UpdateKeyPropertiesParameters { key_attributes, tags, ..Default::default() };
         let options = KeyClientUpdateKeyPropertiesOptions {
             key_version: Some(version.into()),
             ..Default::default()
@@ -91,12 +105,15 @@ impl Service for KeyVault {
             return Ok(reference);
         }
         let (name, spec) = (request.key.backend_name(), request.key.spec);
+        let mut tags = tags(request).map(|(key, value)| (key.into(), value.into())).into();
+        let expires = self.expiry.next(&mut tags, OffsetDateTime::now_utc());
         let parameters = CreateKeyParameters {
+            key_attributes: expires.map(|_| KeyAttributes { expires, ..Default::default() }),
             kty: Some(key_type(spec, self.hsm)),
             curve: curve(spec.algorithm),
             key_size: spec.bits.or(spec.bytes.map(|bytes| bytes * 8)).map(|bits| bits as i32),
             key_ops: Some(operations(spec.algorithm).into()),
-            tags: Some(tags(request).map(|(key, value)| (key.into(), value.into())).into()),
+            tags: Some(tags),
             ..Default::default()
         };
         match self.client.create_key(&name, parameters.try_into()?, None).await.map_err(Fault::from)
@@ -125,8 +142,12 @@ impl Service for KeyVault {
             Err(Fault::Refused(words)) if words.starts_with("KeyDisabled") => {
                 return Ok(Description::lost(Loss::Disabled));
             }
+            Err(Fault::NotFound(_)) if !self.lag.is_over_for(key.reference) => {
+                return Err(Fault::Pending("the key may have yet to reach this region".into()));
+            }
             found => found?,
         };
+        self.lag.note_found(key.reference);
         let (attributes, jwk) =
             (found.attributes.unwrap_or_default(), found.key.unwrap_or_default());
         let now = OffsetDateTime::now_utc();
@@ -136,12 +157,14 @@ impl Service for KeyVault {
         let bits = jwk.n.as_ref().map(|modulus| unpadded(modulus).len() as u32 * 8);
         let has_type =
             [false, true].into_iter().any(|hsm| jwk.kty == Some(key_type(key.spec, hsm)));
-        let owner = found.tags.unwrap_or_default().remove(MANAGED_BY.0);
+        let tags = found.tags.unwrap_or_default();
         Ok(Description {
             loss: is_disabled.then_some(Loss::Disabled),
             fits: has_type && jwk.crv == curve(key.spec.algorithm) && bits == key.spec.bits,
-            managed: owner.as_deref() == Some(MANAGED_BY.1),
+            managed: tags.get(MANAGED_BY.0).is_some_and(|owner| owner == MANAGED_BY.1),
             fingerprint: None,
+            needs_renewal: attributes.enabled != Some(false)
+                && self.expiry.is_due(&tags, attributes.expires, now),
         })
     }
 
@@ -159,12 +182,24 @@ impl Service for KeyVault {
     }
 
     async fn enable(&self, reference: &str) -> Result<(), Fault> {
-        self.set_enabled(reference, true).await
+        self.set_enabled(reference, true).await?;
+        self.renew(reference).await
+    }
+
+    async fn renew(&self, reference: &str) -> Result<(), Fault> {
+        let (name, version) = split(reference);
+        let mut tags = self.get(name, Some(version)).await?.tags.unwrap_or_default();
+        let Some(end) = self.expiry.next(&mut tags, OffsetDateTime::now_utc()) else {
+            return Ok(());
+        };
+        let attributes = KeyAttributes { expires: Some(end), ..Default::default() };
+        self.update(reference, attributes, Some(tags)).await
     }
 
     /// The key is not purged. Its name stays taken, so that a late `create` makes no new one.
     async fn destroy(&self, reference: &str) -> Result<(), Fault> {
         self.client.delete_key(split(reference).0, None).await?;
+        self.lag.note_deleted(reference);
         Ok(())
     }
 

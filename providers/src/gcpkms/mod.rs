@@ -33,12 +33,14 @@ pub(crate) struct CloudKms {
     client: Client,
     key_ring: String,
     hsm: bool,
+    deletion_window_days: Option<i32>,
 }
 
 impl CloudKms {
     pub(crate) fn new(block: &GcpKmsSettings, settings: &Settings) -> Result<Self, Problem> {
         let client = Client::new(block, settings)?;
-        Ok(Self { client, key_ring: block.key_ring.clone(), hsm: block.hsm })
+        let GcpKmsSettings { hsm, deletion_window_days, .. } = *block;
+        Ok(Self { client, key_ring: block.key_ring.clone(), hsm, deletion_window_days })
     }
 
     fn version(&self, name: &str, version: &str) -> String {
@@ -75,9 +77,7 @@ impl CloudKms {
             false => Err(Fault::garbled("confirmation of the checksums")),
         }
     }
-}
 
-impl CloudKms {
     async fn set_enabled(&self, reference: &str, is_enabled: bool) -> Result<(), Fault> {
         let state = if is_enabled { "ENABLED" } else { "DISABLED" };
         let (path, body) = (format!("{reference}?updateMask=state"), json!({"state": state}));
@@ -119,10 +119,16 @@ impl Service for CloudKms {
         };
         let level = if self.hsm { "HSM" } else { "SOFTWARE" };
         let template = json!({"algorithm": scheme(spec), "protectionLevel": level});
-        let body = json!({"purpose": purpose, "versionTemplate": template, "labels": labels});
+        let mut body = json!({"purpose": purpose, "versionTemplate": template, "labels": labels});
+        if let Some(days) = self.deletion_window_days {
+            body["destroyScheduledDuration"] = json!(format!("{}s", i64::from(days) * 86_400));
+        }
         let path = format!("{}/cryptoKeys?cryptoKeyId={name}", self.key_ring);
         match self.client.call(Method::POST, &path, Some(&body)).await {
             Err(Fault::Refused(words)) if words.starts_with("ALREADY_EXISTS") => Ok(reference),
+            Err(Fault::Refused(words)) if words.contains("minimumDestroyScheduledDuration") => {
+                Err(Fault::Refused(format!("{words}; raise spec.gcpkms.deletionWindowDays")))
+            }
             reply => reply.map(|_| reference),
         }
     }
@@ -160,7 +166,7 @@ impl Service for CloudKms {
             state => return Err(Fault::Refused(format!("the key's state is {state:?}"))),
         };
         let fits = version["algorithm"] == scheme(key.spec);
-        Ok(Description { loss, fits, managed: false, fingerprint: None })
+        Ok(Description { loss, fits, managed: false, fingerprint: None, needs_renewal: false })
     }
 
     async fn public_key(&self, key: KeyRef<'_>) -> Result<PublicKey, Fault> {
@@ -185,7 +191,9 @@ impl Service for CloudKms {
         self.set_enabled(reference, true).await
     }
 
+    /// The organization policy `disableBeforeDestroy` asks for the first step.
     async fn destroy(&self, reference: &str) -> Result<(), Fault> {
+        self.set_enabled(reference, false).await?;
         self.client
             .call(Method::POST, &format!("{reference}:destroy"), Some(&json!({})))
             .await
@@ -194,10 +202,12 @@ impl Service for CloudKms {
 
     async fn sign(&self, key: KeyRef<'_>, input: Signable<'_>) -> Result<Vec<u8>, Fault> {
         let (algorithm, bytes) = (key.spec.algorithm, input.bytes());
-        check_length(bytes.len(), MAX_INPUT)?;
         if algorithm.family() == Family::Hmac {
-            return output(&self.operate(key, "macSign", &[("data", bytes)]).await?, "mac");
+            check_length(bytes.len(), if self.hsm { MAX_HSM_MAC_INPUT } else { MAX_INPUT })?;
+            let reply = self.operate(key, "macSign", &[("data", bytes)]).await;
+            return output(&reply.map_err(blame_input)?, "mac");
         }
+        check_length(bytes.len(), MAX_INPUT)?;
         let (field, bytes) = match input {
             Signable::Digest(_) if scheme(key.spec).contains("RAW") => {
                 ("data", digest_info(bytes)?)
@@ -220,11 +230,7 @@ impl Service for CloudKms {
             if self.hsm { MAX_HSM_INPUT.saturating_sub(aad.len()) } else { MAX_INPUT },
         )?;
         let inputs = [("plaintext", text), ("additionalAuthenticatedData", aad)];
-        let reply =
-            self.operate(key, "rawEncrypt", &inputs).await.map_err(|fault| match fault {
-                Fault::Invalid(_) => Error::Rejected(Error::from(fault).to_string()).into(),
-                other => other,
-            })?;
+        let reply = self.operate(key, "rawEncrypt", &inputs).await.map_err(blame_input)?;
         let mut ciphertext = output(&reply, "ciphertext")?;
         let tag = ciphertext.split_off(text.len().min(ciphertext.len()));
         Ok(Sealed { iv: output(&reply, "initializationVector")?, ciphertext, tag })
@@ -284,6 +290,14 @@ fn digest_info(digest: &[u8]) -> Result<Vec<u8>, Fault> {
     encode().ok_or_else(|| Error::Rejected("the digest cannot be encoded".into()).into())
 }
 
+/// A key keeps its protection level, and so its limits, when the provider's `hsm` changes.
+fn blame_input(fault: Fault) -> Fault {
+    match fault {
+        Fault::Invalid(_) => Error::Rejected(Error::from(fault).to_string()).into(),
+        other => other,
+    }
+}
+
 fn check_length(length: usize, most: usize) -> Result<(), Error> {
     (1..=most).contains(&length).then_some(()).ok_or_else(|| {
         Error::Rejected(format!(
@@ -311,3 +325,4 @@ fn checksum(bytes: &[u8]) -> Value {
 
 const MAX_INPUT: usize = 64 * 1024;
 const MAX_HSM_INPUT: usize = 8 * 1024;
+const MAX_HSM_MAC_INPUT: usize = 16 * 1024;

@@ -139,7 +139,16 @@ impl Provider for Remote {
 
     async fn inspect(&self, key: &Blueprint, handle: &Handle) -> Result<Option<Loss>, Error> {
         let (connection, pin) = (self.connection()?, Pin::read(handle)?);
-        connection.call(Lane::Read, || connection.loss(&pin, key.spec)).await
+        let inspect = || async {
+            match connection.look(&pin, key.spec).await? {
+                Description { needs_renewal: true, .. } if !pin.adopted => {
+                    connection.service.renew(&pin.reference).await?;
+                    connection.loss(&pin, key.spec).await
+                }
+                found => Ok(found.loss),
+            }
+        };
+        connection.call(Lane::Read, inspect).await
     }
 
     async fn tidy(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error> {
@@ -213,6 +222,8 @@ impl Connection {
             true => None,
             false => Some(self.service.public_key(pin.key(spec)).await?),
         };
+        // The ledger judges an adopted key, since it knows whether that is in use already.
+        public_key.iter().filter(|_| !pin.adopted).try_for_each(PublicKey::check_strength)?;
         let handle = pin.handle();
         PinnedKey::new(pin, spec, public_key.as_ref())?
             .prove(&*self.service, public_key.as_ref())
@@ -221,19 +232,23 @@ impl Connection {
     }
 
     async fn loss(&self, pin: &Pin, spec: KeySpec) -> Result<Option<Loss>, Fault> {
+        Ok(self.look(pin, spec).await?.loss)
+    }
+
+    async fn look(&self, pin: &Pin, spec: KeySpec) -> Result<Description, Fault> {
         self.expect_place(pin).await?;
-        let loss = match self.service.describe(pin.key(spec)).await {
-            Err(Fault::NotFound(_)) => Some(Loss::Deleted),
+        let found = match self.service.describe(pin.key(spec)).await {
+            Err(Fault::NotFound(_)) => Description::lost(Loss::Deleted),
             Err(fault) => return Err(fault),
-            Ok(found) => match pin.fingerprint.as_ref().zip(found.fingerprint) {
-                Some((ours, theirs)) if *ours != theirs => Some(Loss::Replaced),
-                _ => found.loss,
+            Ok(found) => match pin.fingerprint.as_ref().zip(found.fingerprint.as_ref()) {
+                Some((ours, theirs)) if ours != theirs => Description::lost(Loss::Replaced),
+                _ => found,
             },
         };
-        if loss.is_some() {
+        if found.loss.is_some() {
             self.confirm_place(pin).await?;
         }
-        Ok(loss)
+        Ok(found)
     }
 
     async fn destroy(&self, key: &Blueprint, pin: &Pin) -> Result<(), Fault> {

@@ -43,8 +43,13 @@ pub(crate) trait Service: Send + Sync {
     /// Disables a key that is usable.
     async fn disable(&self, reference: &str) -> Result<(), Fault>;
 
-    /// Enables a key that is disabled.
+    /// Enables a key that is disabled, and moves on an expiry date that Keywright has given it.
     async fn enable(&self, reference: &str) -> Result<(), Fault>;
+
+    /// Moves a key's expiry date on.
+    async fn renew(&self, _reference: &str) -> Result<(), Fault> {
+        Ok(())
+    }
 
     /// Destroys a key that is usable or disabled.
     async fn destroy(&self, reference: &str) -> Result<(), Fault>;
@@ -107,11 +112,19 @@ pub(crate) struct Description {
     pub managed: bool,
     /// Tells it from a later key of the same reference, where the service reuses references.
     pub fingerprint: Option<String>,
+    /// Whether it is ours, and its expiry date is to be moved on.
+    pub needs_renewal: bool,
 }
 
 impl Description {
     pub(crate) fn lost(loss: Loss) -> Self {
-        Self { loss: Some(loss), fits: false, managed: false, fingerprint: None }
+        Self {
+            loss: Some(loss),
+            fits: false,
+            managed: false,
+            fingerprint: None,
+            needs_renewal: false,
+        }
     }
 }
 

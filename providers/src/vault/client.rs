@@ -130,6 +130,8 @@ impl Client {
         token: Option<&str>,
         body: Option<&(impl Serialize + Sync)>,
     ) -> Result<Reply, Fault> {
+        // With no body there is no Content-Length, and Google's load balancer refuses such a POST.
+        let needs_body = method == Method::POST;
         let mut request = self.http.request(method, &format!("{}/v1/{path}", self.address));
         // Vault Agent and Vault Proxy can be set to ask for this.
         request = request.header("X-Vault-Request", "true");
@@ -144,6 +146,8 @@ impl Client {
         }
         if let Some(body) = body {
             request = request.json(body);
+        } else if needs_body {
+            request = request.json(&json!({}));
         }
         let reply = self.http.send(request).await?;
         if reply.is_success() { Ok(reply) } else { Err(fault(&reply)) }

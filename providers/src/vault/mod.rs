@@ -46,6 +46,11 @@ impl Transit {
         Ok(self.client.call(Method::GET, &path, NO_BODY).await?.json::<Data<_>>()?.data)
     }
 
+    async fn read_mount(&self, under: &str) -> Result<Value, Fault> {
+        let path = format!("{under}/{}", self.mount);
+        Ok(self.client.call(Method::GET, &path, NO_BODY).await?.json::<Data<_>>()?.data)
+    }
+
     async fn write(&self, path: &str, body: &Value) -> Result<(), Fault> {
         let path = format!("{}/{path}", self.mount);
         self.client.call(Method::POST, &path, Some(body)).await.map(drop)
@@ -107,12 +112,16 @@ impl Transit {
 
 #[async_trait]
 impl Service for Transit {
-    /// The mount's id outlasts a new address, a move and a restored snapshot. Any token with some
-    /// permission under the mount may read it.
+    /// The mount's id outlasts a new address, a move and a restored snapshot.
     async fn place(&self) -> Result<String, Fault> {
-        let path = format!("sys/internal/ui/mounts/{}", self.mount);
-        let mount =
-            self.client.call(Method::GET, &path, NO_BODY).await?.json::<Data<Value>>()?.data;
+        // The first path needs no grant, and has no promise of staying as it is.
+        let mount = match self.read_mount("sys/internal/ui/mounts").await {
+            Ok(mount) if mount["uuid"].is_string() => mount,
+            Err(fault @ (Fault::Down(_) | Fault::Throttled(_) | Fault::Known(_))) => {
+                return Err(fault);
+            }
+            first => self.read_mount("sys/mounts").await.or(first)?,
+        };
         if mount["type"] != "transit" {
             let message = format!("{} is not a transit engine; correct it", self.mount);
             return Err(Problem::new(Reason::InvalidSpec, message).at("spec.vault.mount").into());
@@ -180,6 +189,7 @@ impl Service for Transit {
             fits: found.r#type == key_type(key.spec) && has_size && !found.derived,
             managed: is_backend_name(name),
             fingerprint,
+            needs_renewal: false,
         })
     }
 

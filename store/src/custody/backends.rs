@@ -3,7 +3,10 @@
 use std::{
     collections::HashMap,
     hash::Hasher,
-    sync::{Arc, OnceLock, Weak},
+    sync::{
+        Arc, OnceLock, Weak,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -24,6 +27,7 @@ pub struct Backends {
     pub devices_changed: watch::Sender<()>,
     pub(crate) host: Arc<dyn Host>,
     agents: OnceLock<Box<Connector>>,
+    is_signer: AtomicBool,
     world: Weak<World>,
     connected: Mutex<HashMap<(String, Backend), Arc<dyn Provider>>>,
 }
@@ -38,6 +42,7 @@ impl Backends {
             devices_changed: watch::Sender::default(),
             host,
             agents: OnceLock::new(),
+            is_signer: AtomicBool::new(false),
             world,
             connected: Mutex::default(),
         }
@@ -46,6 +51,11 @@ impl Backends {
     /// Gives the device backends their way to the agents. The first one given stays.
     pub fn reach_devices_by(&self, connector: Box<Connector>) {
         self.agents.get_or_init(|| connector);
+    }
+
+    /// From now on, it logs in by each provider's `signerAuth`.
+    pub fn act_as_signer(&self) {
+        self.is_signer.store(true, Relaxed);
     }
 
     /// The KeyProvider with this name and backend. It follows changes to its settings and its
@@ -116,6 +126,7 @@ fn settings(
     let world = world.upgrade().ok_or_else(missing)?;
     let view = world.catalog.providers.get(object).ok_or_else(missing)?;
     let spec = view.spec.clone()?;
+    let spec = if world.backends.is_signer.load(Relaxed) { spec.for_signer() } else { spec };
     if spec.backend != backend {
         return Err(missing());
     }

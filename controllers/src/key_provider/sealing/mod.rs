@@ -3,6 +3,7 @@
 //! A new seal is stored in the keyring before any ledger uses it, and each ledger moves to it in
 //! one write. So after a crash, every ledger is wholly under the old seal or the new one.
 
+mod due;
 mod offers;
 mod renewal;
 mod report;
@@ -118,6 +119,7 @@ impl Tending<'_> {
         let findings =
             Findings { keyring: &keyring, census: &census, offers: &offers, locked, failures };
         let mut report = findings.report(self.requests.unseal, warnings);
+        due::add_dates(&mut report.status, world, self.spec, &keyring);
         report.next.wake_at = wake.next();
         report.next.retry |= failure.is_some();
         Ok(report)

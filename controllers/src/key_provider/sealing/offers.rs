@@ -51,6 +51,7 @@ impl Offers {
             let offer = offer.map_err(|problem| problem.at(format!("spec.keks[{index}]")));
             offers.entries.push((kek.name.clone(), offer));
         }
+        offers.warnings.extend(offers.on_one_device());
         offers
     }
 
@@ -77,6 +78,21 @@ impl Offers {
             (name.as_str(), candidate)
         });
         candidates.collect()
+    }
+
+    /// The warning for KEKs that would all be lost with one device.
+    fn on_one_device(&self) -> Option<Problem> {
+        let device = |(_, offer): &(String, Result<Offer, Problem>)| {
+            let Ok(Offer::Version(kek, stored)) = offer else { return None };
+            stored.record.as_ref().ok()?.version(&kek.id)?.device.clone()
+        };
+        let devices: Option<BTreeSet<String>> = self.entries.iter().map(device).collect();
+        let device = devices.filter(|devices| devices.len() == 1)?.pop_first()?;
+        let message = format!(
+            "every KEK is on {device}, so the sealed keys are lost with it unless it has a backup; \
+             add a passphrase to spec.keks"
+        );
+        Some(Problem::new(Reason::KekOnOneDevice, message))
     }
 
     pub(super) fn problems(&self) -> impl Iterator<Item = &Problem> {

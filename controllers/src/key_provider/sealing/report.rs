@@ -166,6 +166,7 @@ impl Findings<'_> {
                 Source::Passphrase(_) => None,
             },
             created_at: format!("{:.0}", kek.created_at),
+            due_at: None,
             message,
         }
     }

@@ -2,6 +2,7 @@
 
 mod bus;
 mod outside;
+mod persistent;
 mod troubles;
 
 use keywright_devices::{Device, Use, tpm2};

@@ -133,6 +133,52 @@ fn an_attestation_is_the_cards_certificate_for_this_very_key() {
 }
 
 #[test]
+fn the_manuals_check_of_a_yubikey_4s_attestation_passes_only_for_its_issuer() {
+    let manual = include_str!("../../../../docs/backends/yubikey.md");
+    let steps = manual.split("```sh\n").find(|block| block.contains("asn1parse")).unwrap();
+    let steps = steps.split("```").next().unwrap();
+    let proof = || {
+        let (_, mut provider) = plug([4, 3, 7], &["82"]);
+        let version = provider.create(Algorithm::Es256);
+        provider.with(|device, access| device.attest(access, version.held(), b"")).unwrap()
+    };
+    let (ours, theirs, folder) = (proof(), proof(), tempfile::tempdir().unwrap());
+    for (issuer, passes) in [(&ours["issuer"], true), (&theirs["issuer"], false)] {
+        for (name, text) in
+            [("key.pem", &ours["certificate"]), ("chain.pem", issuer), ("yubico-root.pem", issuer)]
+        {
+            std::fs::write(folder.path().join(name), text.as_str().unwrap()).unwrap();
+        }
+        let mut shell = std::process::Command::new("bash");
+        let run = shell.args(["-ec", steps]).current_dir(&folder).output().unwrap();
+        assert_eq!(run.status.success(), passes, "{run:?}");
+    }
+}
+
+#[test]
+fn a_pcscd_of_another_protocol_is_named_as_that() {
+    use std::io::{Read, Write};
+    let is_own = crate::bench::is_own_process(|command| {
+        let folder = tempfile::tempdir().unwrap();
+        let path = folder.path().join("pcscd.comm");
+        let socket = std::os::unix::net::UnixListener::bind(&path).unwrap();
+        // What pcscd 2.3.3 answers: its version, 4:5, and SCARD_E_SERVICE_STOPPED.
+        std::thread::spawn(move || {
+            let mut client = socket.accept().unwrap().0;
+            client.read_exact(&mut [0; 20]).unwrap();
+            client.write_all(&[4, 5, 0x8010_001e_u32].map(u32::to_ne_bytes).concat()).unwrap();
+        });
+        command.env("PCSCLITE_CSOCK_NAME", path);
+        folder
+    });
+    if is_own {
+        let allowed = keywright_devices::Allowlist { yubikeys: true, ..Default::default() };
+        let error = keywright_devices::drivers(&allowed).unwrap()[0].discover(&[]).err().unwrap();
+        assert!(error.to_string().contains("speaks another protocol"), "{error}");
+    }
+}
+
+#[test]
 fn handles_and_markers_of_format_1_are_read_and_newer_ones_left_alone() {
     let (card, mut provider) = plug([5, 7, 1], &["82"]);
     let (key, blueprint) = (Key::imported(0x11), blueprint(Algorithm::Es256));
@@ -191,6 +237,6 @@ fn public_key_in(card: &Scripted, slot: u8) -> Option<Vec<u8>> {
     card.card().keys.get(&slot).map(|key| key.pair.subject_public_key_info())
 }
 
-/// With no attestation, with it, with metadata, and with deletion.
-const FIRMWARES: [[u8; 3]; 4] = [[4, 1, 0], [5, 2, 7], [5, 4, 3], [5, 7, 1]];
+/// With no attestation, with it, with metadata and a login that a question ends, and with deletion.
+const FIRMWARES: [[u8; 3]; 5] = [[4, 1, 0], [5, 2, 7], [5, 3, 1], [5, 4, 3], [5, 7, 1]];
 const SLOT_82: [u8; 3] = [0x5f, 0xc1, 0x0d];

@@ -91,7 +91,10 @@ impl Scripted {
         if firmware >= [4, 3, 0] {
             let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
             params.distinguished_name.push(DnType::CommonName, "Scripted attestation");
-            params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+            // A YubiKey 4's does not say that it may issue certificates.
+            if firmware[0] > 4 {
+                params.is_ca = IsCa::Ca(BasicConstraints::Unconstrained);
+            }
             let certificate = tlv(0x70, params.self_signed(&key).unwrap().der());
             card.objects.insert(vec![0x5f, 0xff, 1], certificate);
             card.attester = Some(Issuer::new(params, key));
@@ -160,6 +163,10 @@ impl Card {
                 if !data.is_empty() {
                     self.pins_sent += 1;
                     self.session.has_pin = data == b"123456\xff\xff";
+                } else if self.firmware == [5, 3, 1] {
+                    self.session.has_pin = false;
+                } else if self.firmware < [4, 3, 2] {
+                    return Err(0x63c3);
                 }
                 if self.session.has_pin { done } else { Err(0x63c3) }
             }

@@ -118,7 +118,12 @@ pub(super) struct Caller {
 
 impl Caller {
     pub(super) fn new(lab: &Lab) -> Self {
-        let file = lab.cluster.kubeconfig_of("keywright-system", "keywright-operator").unwrap();
+        Self::of(lab, "keywright-operator")
+    }
+
+    /// One with another ServiceAccount's rights.
+    pub(super) fn of(lab: &Lab, account: &str) -> Self {
+        let file = lab.cluster.kubeconfig_of("keywright-system", account).unwrap();
         let runtime = Runtime::new().unwrap();
         let world = runtime.block_on(async {
             let file = Kubeconfig::read_from(file).unwrap();

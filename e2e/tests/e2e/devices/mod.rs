@@ -2,8 +2,10 @@
 
 mod access;
 mod conformance;
+mod exercise;
 mod handover;
 mod hsm;
+mod modules;
 #[allow(dead_code)]
 #[path = "../../../../providers/tests/providers/openssl.rs"]
 mod openssl;

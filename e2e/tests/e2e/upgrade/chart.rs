@@ -34,7 +34,7 @@ fn helm_upgrades_the_releases_chart_and_rolls_it_back() {
 
     helm("upgrade keywright charts/keywright --reset-then-reuse-values");
     assert!(pods().len() == 3 && pods() != released);
-    assert_eq!(policies(), 3);
+    assert_eq!(policies(), 4);
 
     helm("rollback keywright");
     assert_eq!((pods(), policies()), (released, 0));

@@ -44,7 +44,15 @@ fn no_token_is_rejected_through_an_upgrade_and_a_rollback() {
     let mut site = Installation::start(Old);
     let hsm = SoftHsm::create(&site.lab.folder.path().join("hsm"), &[TOKEN_LABEL]).unwrap();
     let tpm = Swtpm::start_in(&site.lab.folder.path().join("tpm")).unwrap();
-    let mut agent = site.lab.cluster.agent("node").unwrap().with_hsm(&hsm).unwrap().with_tpm(&tpm);
+    let mut agent = site
+        .lab
+        .cluster
+        .agent("node")
+        .unwrap()
+        .with_hsm(&hsm)
+        .unwrap()
+        .with_tpm(&tpm)
+        .trusting_every_caller();
     site.replace_agent(&mut agent, Old);
     site.make_keys();
     site.make_account();

@@ -5,7 +5,9 @@ mod creation;
 mod logins;
 mod losses;
 mod outages;
+mod rights;
 mod sizes;
+mod vendors;
 
 use std::{collections::BTreeMap, fmt::Debug, fs, sync::Arc, time::Duration};
 
@@ -30,6 +32,11 @@ macro_rules! backends {
             #[tokio::test(flavor = "multi_thread")]
             async fn conforms() {
                 Rig::start(stringify!($backend)).conforms().await;
+            }
+
+            #[tokio::test(flavor = "multi_thread")]
+            async fn each_role_has_the_rights_that_it_needs_and_no_more() {
+                rights::are_just_enough(&Rig::start(stringify!($backend))).await;
             }
 
             #[tokio::test(flavor = "multi_thread")]

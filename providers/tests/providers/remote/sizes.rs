@@ -13,9 +13,14 @@ async fn aws_signs_only_short_messages() {
 #[tokio::test(flavor = "multi_thread")]
 async fn googles_inputs_are_bounded() {
     let rig = Rig::start("gcpkms");
-    signs_up_to(&rig, 65_536).await;
-    for (hsm, most) in [(false, 65_536), (true, 8192 - 3)] {
-        rig.settings.lock().spec.gcpkms.as_mut().unwrap().hsm = hsm;
+    let set_hsm = |hsm| rig.settings.lock().spec.gcpkms.as_mut().unwrap().hsm = hsm;
+    let key = rig.subject.blueprint(Algorithm::Hs256);
+    let in_hsm = rig.subject.open(&key, &rig.subject.create(&key).await.unwrap()).await.unwrap();
+    set_hsm(false);
+    assert!(matches!(in_hsm.sign(&[7; 16_385]).await, Err(Error::Rejected(_))));
+    for (hsm, mac, most) in [(false, 65_536, 65_536), (true, 16_384, 8192 - 3)] {
+        set_hsm(hsm);
+        signs_up_to(&rig, mac).await;
         let key = rig.subject.blueprint(Algorithm::A256Gcm);
         let made = rig.subject.create(&key).await.unwrap();
         let open = rig.subject.open(&key, &made).await.unwrap();
