@@ -173,7 +173,7 @@ impl Context {
         let mut annotations = current.annotations.clone();
         annotations.extend(metadata.annotations.take().into_iter().flatten());
         if has_files && fence {
-            annotations.insert(FENCE.into(), current.resource_version.clone());
+            annotations.insert(names::FENCE.into(), current.resource_version.clone());
         }
         metadata.annotations = Some(annotations);
         write(&edited, Some(&current.resource_version)).await.map(Ok)
@@ -247,6 +247,4 @@ pub(crate) fn failure(error: &Error) -> Failure {
     Failure { kind: FailureKind::Refused, message: shortened(&error.to_string(), 500) }
 }
 
-/// Changed so that a write of unchanged data still moves the resource version.
-const FENCE: &str = "keywright.dev/fence";
 const SMALL_BYTES: usize = 4096;

@@ -62,6 +62,10 @@ pub(crate) fn install(context: &Arc<Context>) {
         context.profiles.push(&view.object, if view.revoke.is_empty() { Routine } else { Urgent });
     }
     world.histories.all().iter().for_each(|stored| context.profiles.push(&stored.owner, Routine));
+    // The last leader may have written a ConfigMap and no history, for a profile that is gone now.
+    for map in context.config_maps.all() {
+        map.owner.iter().for_each(|owner| context.profiles.push(owner, Routine));
+    }
 }
 
 impl Context {

@@ -88,3 +88,5 @@ pub const ENCODING: &str = "keywright.dev/encoding";
 pub const PLACE: &str = "keywright.dev/place";
 /// On a ConfigMap or Secret: the namespace and name of the object that it was made for.
 pub const OWNER: &str = "keywright.dev/owner";
+/// Changed so that a write of unchanged data still moves the resource version.
+pub const FENCE: &str = "keywright.dev/fence";

@@ -308,3 +308,12 @@ fn a_token_that_asks_for_help_is_not_taken_for_valid() {
         assert_eq!(keywright(&["verify", "--kit=k", "--trust=t", token]).0, 2);
     }
 }
+
+#[test]
+fn license_prints_the_terms_of_the_libraries() {
+    let (code, text) = keywright(&["license"]);
+    assert!(code == 0 && text.contains("Apache License"));
+    for library in ["aws-lc-sys", "kube-client", "rustls", "tokio", "cryptoki", "tss-esapi"] {
+        assert!(text.contains(library), "{library}");
+    }
+}

@@ -105,35 +105,41 @@ const FIRST_LOOK: Duration = Duration::from_secs(3);
 
 #[cfg(test)]
 mod tests {
+    use std::sync::mpsc::{Receiver, sync_channel};
+
     use keywright_devices::{Access, Device, Fault, Health, Held, Login, Use};
     use keywright_keys::{
         Backend, KeySpec,
-        ledger::{Blueprint, Loss, Made},
+        ledger::{Blueprint, Handle, Loss, Made},
     };
     use keywright_providers::{Error, Sealed};
     use zeroize::Zeroizing;
 
     use super::*;
+    use crate::wire::{Job, Reply, Work};
 
     /// A driver that finds so many devices.
     struct Shelf(usize);
 
-    /// A device that is never there to answer.
-    struct Unplugged(Identity);
+    /// A device that is never there to answer, but for as many creations as it is given keys for.
+    struct Unplugged(Identity, Option<Receiver<Made>>);
+
+    fn identity(number: usize) -> Identity {
+        Identity {
+            backend: Backend::Pkcs11,
+            id: number.to_string(),
+            serial: None,
+            module: None,
+            label: None,
+            model: String::new(),
+            algorithms: Vec::new(),
+        }
+    }
 
     impl Driver for Shelf {
         fn discover(&mut self, known: &[String]) -> Result<Vec<Box<dyn Device>>, Error> {
-            let device = |number: usize| -> Box<dyn Device> {
-                Box::new(Unplugged(Identity {
-                    backend: Backend::Pkcs11,
-                    id: number.to_string(),
-                    serial: None,
-                    module: None,
-                    label: None,
-                    model: String::new(),
-                    algorithms: Vec::new(),
-                }))
-            };
+            let device =
+                |number| -> Box<dyn Device> { Box::new(Unplugged(identity(number), None)) };
             Ok((known.len()..self.0).map(device).collect())
         }
     }
@@ -151,11 +157,15 @@ mod tests {
             &self.0
         }
 
+        fn create(&mut self, _: Access<'_>, _: &Blueprint) -> Result<Made, Fault> {
+            let made = self.1.as_ref().and_then(|keys| keys.recv().ok());
+            made.ok_or_else(|| Fault::Absent("unplugged".into()))
+        }
+
         absent! {
             health() -> Health;
             login_state() -> Login;
             login(&[u8]) -> ();
-            create(Access<'_>, &Blueprint) -> Made;
             find(Access<'_>, &Blueprint) -> Option<Made>;
             abandon(Access<'_>, &Blueprint) -> ();
             adopt(Access<'_>, KeySpec, &str) -> Made;
@@ -186,6 +196,32 @@ mod tests {
             () = tokio::time::sleep(Duration::from_secs(60)) => panic!("it went unnoticed"),
             () = broken.loses_a_driver() => {}
         }
+    }
+
+    #[tokio::test]
+    async fn a_key_that_a_tpm_finishes_late_goes_to_the_next_request_for_it() {
+        let (finish, keys) = sync_channel(0);
+        let worker = Worker::start(Box::new(Unplugged(identity(0), Some(keys)))).unwrap();
+        let work = || {
+            let key = serde_json::json!({"backend": "tpm2", "id": "a", "keyId": "tpm2:a-v1", "name": "a",
+                "number": 1, "provider": "tpm2", "spec": {"algorithm": "RS256", "bits": 2048}});
+            Box::new(Work {
+                device: "0".into(),
+                spec: serde_json::from_value(serde_json::json!({"backend": "tpm2"})).unwrap(),
+                management_secret: None,
+                job: Job::Create(serde_json::from_value(key).unwrap()),
+                proof: None,
+            })
+        };
+        let made = Made { handle: Handle::new(vec![7]), public_key: None, device: None };
+        // Once the device has begun, its caller gives up.
+        tokio::select! {
+            _ = worker.run(work()) => panic!("it has no key yet"),
+            () = async { while !worker.is_making() { tokio::task::yield_now().await } } => {}
+        }
+        finish.send(made.clone()).unwrap();
+        drop(finish);
+        assert!(matches!(worker.run(work()).await, Ok(Reply::Made(it)) if it == made));
     }
 
     #[test]

@@ -182,6 +182,11 @@ impl Key {
         self.post("sign", Request { data: Some(encode(data)), ..Request::default() }).await
     }
 
+    /// Makes a MAC with an HS key.
+    pub async fn mac(&self, data: &[u8]) -> Result<Signature, Error> {
+        self.post("mac", Request { data: Some(encode(data)), ..Request::default() }).await
+    }
+
     /// Signs a digest with ECDSA or RSA. It fails unless the version that signs has this `alg`.
     pub async fn sign_digest(&self, alg: &str, digest: &[u8]) -> Result<Signature, Error> {
         let request =

@@ -379,7 +379,11 @@ fn without_revoked(world: &World, mut history: History) -> History {
 }
 
 fn is_revoked(world: &World, history: &History, entry: &Entry) -> bool {
-    let ledgers = world.ledgers.linked(Link::owner(&entry.key_object));
+    let mut ledgers = world.ledgers.linked(Link::owner(&entry.key_object));
+    if ledgers.is_empty() && entry.peer().is_none() {
+        // Its KeyObject may have another name by now.
+        ledgers.extend(world.index().ledger_with(&entry.key_object.namespace, &entry.version));
+    }
     let mut versions =
         ledgers.iter().flat_map(|it| it.record.as_ref().ok()?.version(&entry.version));
     history.has_revoked(&entry.version) || versions.any(|it| it.revocation.is_some())

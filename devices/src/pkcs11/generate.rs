@@ -34,7 +34,10 @@ impl Open {
         }
         let forms = sizes.iter().flat_map(|size| Form::ALL.map(|form| (size, form)));
         let (public, private) = first_accepted(forms, |(size, form)| {
-            let public = [&form.public(key)[..], size].concat();
+            let mut public = [&form.public(key)[..], size].concat();
+            if self.vendor.swaps_public_usages {
+                public.retain(|it| !matches!(it, Attribute::Verify(_) | Attribute::Encrypt(_)));
+            }
             self.session.generate_key_pair(&mechanism, &public, &form.secret(key))
         })?;
         Ok(vec![private, public])

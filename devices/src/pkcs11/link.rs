@@ -65,7 +65,7 @@ pub(super) fn mark(token: &TokenInfo) -> String {
 
 impl Link {
     pub fn new(module: &'static Module, token: &TokenInfo) -> Self {
-        let (vendor, mark) = (Vendor::of(token), mark(token));
+        let (vendor, mark) = (Vendor::of(&module.context, token), mark(token));
         Self { module, vendor, mark, open: None, failures: 0, needs_restart: false, heard_at: None }
     }
 

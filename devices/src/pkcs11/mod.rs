@@ -80,16 +80,20 @@ impl Token {
     pub fn new(module: &'static Module, slot: Slot, info: &TokenInfo, id: String) -> Option<Self> {
         let (maker, model, firmware) =
             (info.manufacturer_id(), info.model(), info.firmware_version());
+        let link = Link::new(module, info);
+        let mut algorithms = templates::algorithms(&module.context, slot)?;
+        algorithms.retain(|it| !link.vendor.lacks.contains(it));
         let identity = Identity {
             backend: Backend::Pkcs11,
             id,
             serial: Some(info.serial_number().to_owned()).filter(|serial| !serial.is_empty()),
             module: None,
             label: Some(info.label().into()),
-            model: format!("{maker} {model} {firmware}"),
-            algorithms: templates::algorithms(&module.context, slot)?,
+            // Some pad with zeros.
+            model: format!("{maker} {model} {firmware}").replace('\0', ""),
+            algorithms,
         };
-        Some(Self { identity, link: Link::new(module, info), missed: BTreeMap::new() })
+        Some(Self { identity, link, missed: BTreeMap::new() })
     }
 
     fn offers(&self, spec: KeySpec) -> Result<(), Error> {

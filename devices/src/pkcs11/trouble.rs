@@ -93,6 +93,11 @@ pub(super) fn refusal(error: &CallError) -> Option<Error> {
         | FunctionNotSupported => {
             (Reason::UnsupportedAlgorithm, "the token lacks this algorithm or size; choose another")
         }
+        // NSS leaves the tag out when it is asked how long a ciphertext will be.
+        BufferTooSmall => (
+            Reason::UnsupportedAlgorithm,
+            "the token misstates the length of this algorithm's result; choose another",
+        ),
         DataLenRange => return Some(Error::Rejected("the data is too long for the token".into())),
         _ => return None,
     };

@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Entry, History, KnownStore, Peer, Planner, Revoked, Standing};
 use crate::{
-    quoted,
+    Reason, quoted,
     stores::{Heard, Part, PartKey, Word},
 };
 
@@ -57,6 +57,9 @@ impl Planner<'_> {
                     names.iter().map(|it| known(it).unwrap_or_else(|| unmet(it))).collect();
             }
             let heard = store.and_then(|it| it.reading.as_ref()).map_or(&[][..], |it| &it.peers);
+            // What was read before an outage may list a key that has been revoked since.
+            let refusal = store.and_then(|it| it.refusal.as_ref());
+            let is_outdated = refusal.is_some_and(|it| it.reason == Reason::StoreUnavailable);
             for peer in &mut copy.peers {
                 let own = heard.iter().find(|it| it.name == peer.name);
                 let keys = own.and_then(|own| self.hear(peer, own, heard));
@@ -64,6 +67,11 @@ impl Planner<'_> {
                     Some(keys) => {
                         let refusals = keys.iter().filter_map(|key| {
                             listed.insert(key.kid.clone());
+                            if is_outdated
+                                && self.history.entries.iter().all(|it| it.kid != key.kid)
+                            {
+                                return None;
+                            }
                             self.take_key(key, &peer.name).err()
                         });
                         let refusal = refusals.collect::<Vec<_>>().into_iter().next();

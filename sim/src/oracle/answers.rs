@@ -5,6 +5,7 @@ use std::collections::BTreeMap;
 use aws_lc_rs::signature::{ECDSA_P256_SHA256_FIXED, ED25519, UnparsedPublicKey};
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use jiff::Timestamp;
+use keywright_keys::ledger::State;
 use serde_json::Value;
 
 use super::{Key, Promise, published};
@@ -171,7 +172,9 @@ impl Sim {
     /// Whether people have left the profile without this key, or without one that followed it.
     fn is_taken_away(&self, profile: usize, key: &Key) -> bool {
         let Some(ring) = key.ring else { return true };
+        // A restore may bring back a deletion, which then takes the keys that were made after it.
         self.oracle.restored_at >= Some(key.made_at)
+            || self.oracle.restored_at.is_some() && self.oracle.may_destroy(ring)
             || self.oracle.line_of(key).any(|key| {
                 let mut states = self.oracle.manifests_since(key.made_at);
                 key.is_doomed
@@ -263,8 +266,10 @@ impl Sim {
     }
 
     fn note_ciphertext(&mut self, answer: &Answer) {
-        let mut keys = self.oracle.keys.iter().filter(|(_, key)| key.ring == Some(DATA));
-        let found = keys.find(|(_, key)| answer.body["keyID"] == key.blueprint.key_id);
+        let keys = self.oracle.keys.iter().filter(|(_, key)| key.ring == Some(DATA));
+        // After a restore, a standby that never encrypted may have the same Key ID.
+        let named = keys.filter(|(_, key)| answer.body["keyID"] == key.blueprint.key_id);
+        let found = named.max_by_key(|(_, key)| (key.state == State::Valid, key.activated_at));
         let key = found.expect("a signer uses only keys that were stored").0.clone();
         self.check_use(&key, answer);
         let text = answer.body["ciphertext"].as_str().unwrap().into();
@@ -291,7 +296,8 @@ impl Sim {
             Some("Expired") => {
                 self.oracle.is_named_to_destroy(key) || held_by(0, &|it| it.lets_data_expire)
             }
-            _ => false,
+            // A restore brings back the record of a destroyed key, and not the key.
+            _ => self.oracle.restored_at.is_some() && key.is_destroyed_by_name,
         };
         if is_held {
             self.count("ciphertexts that a named version refuses");

@@ -99,6 +99,8 @@ pub(crate) struct Key {
     revoked_at: Option<Millis>,
     /// `rotate-now` made it active.
     is_hurried: bool,
+    /// A commit named it in `spec.destroy`, and its private key has gone.
+    is_destroyed_by_name: bool,
 }
 
 impl Key {

@@ -73,7 +73,12 @@ impl Sim {
             let is_held = |ledger: &Ledger| {
                 ledger.version(&version.key.id).is_some_and(|it| it.material != Material::Destroyed)
             };
-            if !new.as_ref().is_some_and(is_held) && !self.ledgers().iter().any(is_held) {
+            // After a restore, a key may have been imported twice. The other version still has it.
+            let has_a_twin = |ledger: &Ledger| {
+                let held = ledger.versions.iter().filter(|it| it.material != Material::Destroyed);
+                is_held(ledger) || held.map(name).any(|it| it == name(version))
+            };
+            if !new.as_ref().is_some_and(is_held) && !self.ledgers().iter().any(has_a_twin) {
                 self.check_end(&name(version), "its ledger");
             }
         }
@@ -96,6 +101,7 @@ impl Sim {
             retired_at: None,
             revoked_at: None,
             is_hurried: false,
+            is_destroyed_by_name: false,
         };
         let key = self.oracle.keys.entry(name(version)).or_insert(fresh.clone());
         if key.blueprint.id != version.key.id {
@@ -125,6 +131,7 @@ impl Sim {
         let Some(key) = self.oracle.keys.get(name) else { return };
         let is_needed = key.state == State::Valid || key.blueprint.spec.algorithm.guards_data();
         if self.oracle.is_named_to_destroy(key) && key.state != State::Valid {
+            self.oracle.keys.entry(name.into()).and_modify(|key| key.is_destroyed_by_name = true);
             return self.count("keys for data destroyed by name");
         }
         if is_needed && key.ring.is_some_and(|ring| !self.oracle.may_destroy(ring)) {

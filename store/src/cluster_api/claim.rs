@@ -82,7 +82,7 @@ impl ClusterApi<'_> {
         }
         united.header_mut().site.namespace_uid.clone_from(&binding.header.site.namespace_uid);
         finish(&mut united);
-        let stored = self.save(Some(first), &united).await?;
+        let stored = self.write(Some(first), &united, !rest.is_empty()).await?;
         for other in rest {
             self.delete(other).await?;
         }
@@ -131,7 +131,7 @@ impl ClusterApi<'_> {
         others.retain(|other| other.record.is_ok());
         others.retain(|other| own.as_ref().is_none_or(|own| own.secret != other.secret));
         others.iter().flat_map(|other| &other.record).for_each(|other| keyring.merge(other));
-        let stored = self.save(own.as_ref(), &keyring).await?;
+        let stored = self.write(own.as_ref(), &keyring, !others.is_empty()).await?;
         for other in others {
             self.delete(&other).await?;
         }

@@ -22,10 +22,22 @@ impl ClusterApi<'_> {
         earlier: Option<&Arc<Stored<R>>>,
         record: &R,
     ) -> Result<Arc<Stored<R>>, Error> {
+        self.write(earlier, record, false).await
+    }
+
+    /// With `fence`, even an unchanged record gets a new resource version. A deletion of it that is
+    /// still on its way then fails, so its other copies can go.
+    pub(super) async fn write<R: Kept>(
+        self,
+        earlier: Option<&Arc<Stored<R>>>,
+        record: &R,
+        fence: bool,
+    ) -> Result<Arc<Stored<R>>, Error> {
         let header = record.header();
         let name = earlier.map_or_else(|| record.new_secret_name(), |it| it.secret.clone());
         let place = ObjectRef::new(&self.world.namespace, &name);
-        if let Some(same) = earlier.filter(|earlier| earlier.record.as_ref() == Ok(record))
+        if let Some(same) =
+            earlier.filter(|earlier| !fence && earlier.record.as_ref() == Ok(record))
             && !R::cache(self.world).is_ahead_of_store(&place)
         {
             return Ok(same.clone());
@@ -34,6 +46,13 @@ impl ClusterApi<'_> {
         let earlier = earlier.filter(|earlier| !earlier.resource_version.is_empty());
         let mut secret = record::secret(&place, R::KIND, header, record);
         secret.metadata.resource_version = earlier.map(|earlier| earlier.resource_version.clone());
+        if let Some(version) = secret.metadata.resource_version.clone().filter(|_| fence) {
+            secret
+                .metadata
+                .annotations
+                .get_or_insert_default()
+                .insert(names::FENCE.into(), version);
+        }
         let written = api::put(&self.secrets(), &secret).await;
         secret.data.iter_mut().flatten().for_each(|(_, bytes)| bytes.0.zeroize());
         match written {

@@ -70,7 +70,7 @@ impl Index<'_> {
 
     /// The ledger of this namespace that has a version. A history and a ledger learn of a rename at
     /// different moments, and each is watched apart.
-    pub(super) fn ledger_with(self, namespace: &str, id: &str) -> Option<Arc<Stored<Ledger>>> {
+    pub fn ledger_with(self, namespace: &str, id: &str) -> Option<Arc<Stored<Ledger>>> {
         let mut all = self.world.ledgers.linked(Link::Home(namespace)).into_iter();
         all.find(|stored| stored.record.as_ref().is_ok_and(|it| it.version(id).is_some()))
     }

@@ -135,7 +135,7 @@ impl Report {
             };
             [outcome.algorithm.clone()].into_iter().chain(STEPS.iter().map(mark)).collect()
         };
-        let header = ["ALGORITHM", "CREATE", "USE", "DISABLE", "ENABLE", "DESTROY"];
+        let header = ["ALGORITHM", "CREATE", "USE", "DISABLE", "DESTROY"];
         let mut lines = vec![format!("Keywright {}, backend {}", self.version, self.backend)];
         lines.extend(self.devices.iter().map(|model| format!("Device: {model}")));
         lines.push(format!(

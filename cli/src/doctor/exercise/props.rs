@@ -49,7 +49,8 @@ impl Props {
         // A rule with no names would be for every key.
         ensure!(!objects.is_empty(), "the KeyProvider lists no algorithms");
         let rule = |resources: &[&str], verb: &str| json!({"apiGroups": [names::GROUP], "resources": resources, "resourceNames": objects, "verbs": [verb]});
-        let uses = ["keyobjects/sign", "keyobjects/encrypt", "keyobjects/decrypt"];
+        let uses =
+            ["keyobjects/sign", "keyobjects/mac", "keyobjects/encrypt", "keyobjects/decrypt"];
         let role = json!({"metadata": metadata, "rules": [rule(&uses, "create"), rule(&["keyobjects"], "get")]});
         let binding = json!({
             "metadata": metadata,

@@ -4,19 +4,19 @@ use std::{collections::BTreeMap, time::Duration};
 
 use anyhow::{Context, bail, ensure};
 use keywright_client::Key;
-use keywright_crds::{KeyObjectSpec, names};
+use keywright_crds::{KeyObjectSpec, VersionStatus};
 use keywright_keys::{KeySpec, ObjectRef, Usage};
 use keywright_providers::Verifier;
 use keywright_store::{KeyObjectView, api};
 use kube::api::{DeleteParams, Patch, PatchParams};
 use serde::Serialize;
-use serde_json::{Value, json};
+use serde_json::json;
 use tokio::time::{Instant, sleep};
 
 use super::props::Props;
 use crate::{Connection, data::public_key, objects, output::note, signer::Reach};
 
-pub(super) const STEPS: [&str; 5] = ["create", "use", "disable", "enable", "destroy"];
+pub(super) const STEPS: [&str; 4] = ["create", "use", "disable", "destroy"];
 
 #[derive(Default, Serialize)]
 pub(super) struct Outcome {
@@ -52,12 +52,9 @@ impl Trial<'_> {
             drop(self.destroy().await);
             return outcome;
         };
-        let ciphertext = outcome.record("use", self.use_key().await).flatten();
-        // Only a key for data is ever disabled.
-        if let Some(ciphertext) = ciphertext
-            && outcome.record("disable", self.disable(&id).await).is_some()
-        {
-            outcome.record("enable", self.enable(&ciphertext).await);
+        outcome.record("use", self.use_key().await);
+        if self.spec.algorithm.guards_data() {
+            outcome.record("disable", self.disable(&id).await);
         }
         outcome.record("destroy", self.destroy().await);
         outcome
@@ -69,11 +66,10 @@ impl Trial<'_> {
         let active = |view: &KeyObjectView| {
             view.status.versions.iter().find(|it| it.active).map(|it| it.id.clone())
         };
-        self.wait_for(|view| view.and_then(active)).await
+        self.wait_for(CREATION, |view| view.and_then(active)).await
     }
 
-    /// Returns a ciphertext, if that is what the key makes.
-    async fn use_key(&self) -> anyhow::Result<Option<String>> {
+    async fn use_key(&self) -> anyhow::Result<()> {
         let (key, algorithm) = (self.key().await?, self.spec.algorithm);
         if algorithm.usage() == Usage::Enc {
             let ciphertext = soon(async || key.encrypt(TEXT, b"here").await).await?.ciphertext;
@@ -82,10 +78,13 @@ impl Trial<'_> {
                 "another text came back"
             );
             ensure!(key.decrypt(&ciphertext, b"there").await.is_err(), "it opens with other aad");
-            return Ok(Some(ciphertext));
+            return Ok(());
         }
-        let sign =
-            async |text: &[u8]| soon(async || key.sign(text).await).await.map(|it| it.signature);
+        let call = async |text: &[u8]| match algorithm.is_symmetric() {
+            true => key.mac(text).await,
+            false => key.sign(text).await,
+        };
+        let sign = async |text: &[u8]| soon(async || call(text).await).await.map(|it| it.signature);
         let signature = sign(TEXT).await?;
         let is_sound = match algorithm.is_symmetric() {
             true => sign(TEXT).await? == signature && sign(b"another text").await? != signature,
@@ -95,44 +94,29 @@ impl Trial<'_> {
             }
         };
         ensure!(is_sound, "the signature does not verify");
-        Ok(None)
-    }
-
-    async fn disable(&self, id: &str) -> anyhow::Result<()> {
-        let state = |view: Option<&KeyObjectView>| {
-            let version = view?.status.versions.iter().find(|it| it.id == id)?;
-            Some((version.active, version.private_part.clone()))
-        };
-        self.patch(json!({"metadata": {"annotations": {names::ROTATE_NOW: "1"}}})).await?;
-        self.wait_for(|view| state(view).filter(|(is_active, _)| !is_active)).await?;
-        self.patch(json!({"spec": {"disable": [{"kid": id}]}})).await?;
-        self.wait_for(|view| state(view).filter(|(_, part)| part == "Disabled")).await.map(drop)
-    }
-
-    async fn enable(&self, ciphertext: &str) -> anyhow::Result<()> {
-        self.patch(json!({"spec": {"disable": null}})).await?;
-        let is_back = |view: &&KeyObjectView| {
-            view.status.versions.iter().all(|it| it.private_part != "Disabled")
-        };
-        self.wait_for(|view| view.filter(is_back).map(drop)).await?;
-        let key = self.key().await?;
-        ensure!(
-            *soon(async || key.decrypt(ciphertext, b"here").await).await? == TEXT,
-            "another text came back"
-        );
         Ok(())
+    }
+
+    /// The backend is told to disable a key for data when that is revoked.
+    async fn disable(&self, id: &str) -> anyhow::Result<()> {
+        let (api, name) = (self.props.key_objects(), self.object().name);
+        let change = Patch::Merge(json!({"spec": {"revoke": [{"kid": id}]}}));
+        api::call(api.patch(&name, &PatchParams::default(), &change)).await?;
+        let is_it = |it: &VersionStatus| it.id == id && it.private_part == "Disabled";
+        self.wait_for(STEP, |view| view?.status.versions.iter().any(is_it).then_some(())).await
     }
 
     /// Its finalizer goes only once the backend has destroyed each version.
     async fn destroy(&self) -> anyhow::Result<()> {
         api::find(self.props.key_objects().delete(&self.object().name, &DeleteParams::default()))
             .await?;
-        self.wait_for(|view| view.is_none().then_some(())).await
+        self.wait_for(STEP, |view| view.is_none().then_some(())).await
     }
 
     /// Gives up once the object has been in trouble for long enough to rule out a passing fault.
     async fn wait_for<T>(
         &self,
+        patience: Duration,
         look: impl Fn(Option<&KeyObjectView>) -> Option<T>,
     ) -> anyhow::Result<T> {
         let (began, mut troubled_since) = (Instant::now(), None);
@@ -148,7 +132,7 @@ impl Trial<'_> {
             let is_final = trouble.is_some_and(|it| FINAL.contains(&it.reason.as_str()));
             if is_final
                 || troubled_since.is_some_and(|it| it.elapsed() > TROUBLE)
-                || began.elapsed() > LONGEST
+                || began.elapsed() > patience
             {
                 let last =
                     trouble.or(health.get("Ready")).context("the operator does not answer")?;
@@ -156,12 +140,6 @@ impl Trial<'_> {
             }
             sleep(Duration::from_millis(500)).await;
         }
-    }
-
-    async fn patch(&self, change: Value) -> anyhow::Result<()> {
-        let (api, name) = (self.props.key_objects(), self.object().name);
-        api::call(api.patch(&name, &PatchParams::default(), &Patch::Merge(change))).await?;
-        Ok(())
     }
 
     async fn key(&self) -> anyhow::Result<Key> {
@@ -195,4 +173,6 @@ const TROUBLES: [&str; 3] = ["Stalled", "BackendRefused", "BackendUnavailable"];
 const FINAL: [&str; 3] = ["UnsupportedAlgorithm", "WeakKey", "PolicyViolation"];
 const TROUBLE: Duration = Duration::from_secs(30);
 /// A card may take minutes over an RSA key.
-const LONGEST: Duration = Duration::from_secs(660);
+const CREATION: Duration = Duration::from_secs(660);
+/// A deleted KeyObject keeps its keys for 30 seconds, in case it has been renamed.
+const STEP: Duration = Duration::from_secs(90);

@@ -89,7 +89,10 @@ impl Scripted {
         let management = (cipher, [1, 2, 3, 4, 5, 6, 7, 8].repeat(3));
         let mut card = Card { firmware, management, ..Card::default() };
         if firmware >= [4, 3, 0] {
-            let (mut params, key) = (CertificateParams::default(), KeyPair::generate().unwrap());
+            let (mut params, key) = (
+                CertificateParams::default(),
+                KeyPair::generate_for(&rcgen::PKCS_ECDSA_P256_SHA256).unwrap(),
+            );
             params.distinguished_name.push(DnType::CommonName, "Scripted attestation");
             // A YubiKey 4's does not say that it may issue certificates.
             if firmware[0] > 4 {

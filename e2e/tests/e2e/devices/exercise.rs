@@ -50,8 +50,8 @@ fn a_device_is_exercised_and_left_clean_also_after_an_interruption_and_a_kill() 
         exercise(&lab, "pkcs11 --algorithms ES256,PS256,HS256,A256GCM,RSA-OAEP-256");
     assert_eq!(code, Some(0), "{report}");
     assert_has(&report, "Device: SoftHSM project");
-    assert_eq!(row(&report, "PS256"), ["ok", "ok", "-", "-", "ok"]);
-    assert_eq!(row(&report, "A256GCM"), ["ok"; 5]);
+    assert_eq!(row(&report, "PS256"), ["ok", "ok", "-", "ok"]);
+    assert_eq!(row(&report, "A256GCM"), ["ok"; 4]);
     assert_eq!((leftovers(&lab), keys_in(&hsm)), (String::new(), 0));
 
     let tpm = Swtpm::start().unwrap();
@@ -73,12 +73,12 @@ fn a_signer_logs_in_by_signer_auth_and_the_exercise_shows_when_that_fails() {
     lab.cluster.apply_provider("vault", &account).unwrap();
     eventually_eq!(provider_condition(&lab, "vault", "Ready")["status"], "True");
     let (code, report) = exercise(&lab, "vault --algorithms ES256");
-    assert_eq!((code, row(&report, "ES256")), (Some(1), vec!["ok", "FAIL", "-", "-", "ok"]));
+    assert_eq!((code, row(&report, "ES256")), (Some(1), vec!["ok", "FAIL", "-", "ok"]));
 
     let token =
         format!("--from-literal=token={}", server.access.signer.as_ref().unwrap().secret["token"]);
     lab.system().kubectl(&["create", "secret", "generic", "signing", &token], "").unwrap();
     let (code, report) = exercise(&lab, "vault --algorithms ES256,A256GCM -o json");
-    assert!(code == Some(0) && report.contains(r#""enable""#), "{report}");
+    assert!(code == Some(0) && report.contains(r#""disable""#), "{report}");
     assert_eq!(server.live_keys().unwrap(), [""; 0]);
 }

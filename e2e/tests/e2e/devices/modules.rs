@@ -33,8 +33,15 @@ impl Stand {
         self.caller.runtime.block_on(work)
     }
 
-    fn algorithms(&self) -> String {
-        Algorithm::list(&Vec::from_iter(self.subject.specs.iter().map(|it| it.algorithm)))
+    /// What a token lists and cannot do must be refused for good.
+    fn conforms_but_for(&mut self, refused: &[Algorithm], expected: &str) {
+        let listed = self.subject.specs.iter().map(|it| it.algorithm);
+        let rest = Vec::from_iter(listed.filter(|it| !refused.contains(it)));
+        assert_eq!(Algorithm::list(&rest), expected);
+        self.conforms_with(&rest);
+        for algorithm in refused {
+            assert_stalls(self.refusal(*algorithm), Reason::UnsupportedAlgorithm, "choose another");
+        }
     }
 
     fn conforms_with(&mut self, algorithms: &[Algorithm]) {
@@ -80,22 +87,22 @@ fn assert_stalls(error: Error, reason: Reason, words: &str) {
 #[test]
 fn nss_conforms() {
     let lab = Lab::new();
-    let stand =
+    let mut stand =
         Stand::new(&lab, &Module::nss(TOKEN_LABEL, &lab.folder.path().join("nss")).unwrap());
-    println!("{}", stand.algorithms());
-    stand.run(stand.subject.conforms());
-    for algorithm in [Es256, Rs256, Hs256, A256Gcm] {
-        stand.import(algorithm).expect(algorithm.name());
-    }
+    stand.conforms_but_for(
+        &[Es256k, A128Gcm, A256Gcm],
+        "ES256, ES384, ES512, RS256, RS384, RS512, PS256, PS384, PS512, HS256, HS384, HS512, RSA-OAEP-256",
+    );
+    let imports = [Es256, Rs256, Hs256].map(|it| stand.import(it).is_ok());
+    assert_eq!(imports, [false, true, true]);
 }
 
 #[test]
 fn tpm2_pkcs11_conforms() {
     let (lab, tpm) = (Lab::new(), Swtpm::start().unwrap());
     let module = Module::tpm2(TOKEN_LABEL, &tpm).unwrap();
-    let stand = Stand::new(&lab, &module);
-    println!("{}", stand.algorithms());
-    stand.run(stand.subject.conforms());
+    let mut stand = Stand::new(&lab, &module);
+    stand.conforms_but_for(&[], "ES256, ES384, RS256, RS384, RS512, RSA-OAEP-256");
     assert_stalls(stand.import(Es256).unwrap_err(), Reason::BackendRefused, "import.backendKey");
 }
 
@@ -318,7 +325,8 @@ fn a_changed_pin_shows_before_a_login_and_a_signer_makes_the_record_of_attempts_
 
 #[test]
 fn an_agent_lets_a_signer_use_a_key_and_nothing_else() {
-    let lab = Lab::new();
+    let mut lab = Lab::on_own_cluster(&[]);
+    lab.start_operator();
     let hsm = lab.hsm("hsm");
     hsm.tool(TOKEN_LABEL, &["--keypairgen", "--key-type", "EC:prime256v1", "--label", "old"])
         .unwrap();
@@ -339,6 +347,10 @@ fn an_agent_lets_a_signer_use_a_key_and_nothing_else() {
         "--serviceaccount=keywright-system:keywright-signer",
     ];
     [grant, bind].iter().for_each(|command| drop(lab.system().kubectl(command, "").unwrap()));
+    lab.kubectl(&["delete", "validatingadmissionpolicybinding", "keywright-signer-secrets"]);
+    let as_signer = "--as=system:serviceaccount:keywright-system:keywright-signer";
+    let trial = ["create", "secret", "generic", "trial", "--dry-run=server", as_signer];
+    eventually!(lab.system().kubectl(&trial, "").is_ok());
     let signer = Caller::of(&lab, "keywright-signer");
     let subject = signer.subject(Backend::Pkcs11, 1);
     let provider = &subject.provider;
@@ -359,4 +371,36 @@ fn an_agent_lets_a_signer_use_a_key_and_nothing_else() {
         || lab.system().file("keywright-cluster-keys", "jwks.json").parse::<Value>().unwrap();
     eventually!(lab.system().kubectl(&["get", "configmap", "keywright-cluster-keys"], "").is_ok());
     assert_eq!(published(), lab.cluster.api.get("/openid/v1/jwks").unwrap().json());
+}
+
+#[test]
+fn a_kek_has_a_due_date_and_one_on_a_single_device_is_warned_of() {
+    let lab = Lab::new();
+    let _agent = lab.agent("one").with_hsm(&lab.hsm("hsm")).unwrap().started().unwrap();
+    lab.offer_device("pkcs11", json!({}));
+    let system = lab.system();
+    let spec = "keys: [{algorithm: A256GCM}], providerRef: {name: pkcs11}, rotation: {every: 10d}";
+    system.apply(&key_object("kek", spec));
+    system.await_ready(KEY_OBJECTS, "kek");
+    let seal = |more: &str| {
+        let kek = "{name: hsm, keyObject: {namespace: keywright-system, name: kek}}";
+        let spec = format!("backend: software, keks: [{kek}{more}]");
+        system.apply(&manifest("KeyProvider", "software", &spec));
+    };
+    let is_warned = || provider_condition(&lab, "software", "KekOnOneDevice")["status"] == "True";
+    seal("");
+    eventually!(is_warned());
+
+    let due = time(&system.version("kek", 1)["validFrom"]).as_second() + 10 * 86_400;
+    let path = "/apis/keywright.dev/v1/keyproviders/software";
+    let shown = || lab.cluster.api.get(path).unwrap().json()["status"]["keks"][0]["dueAt"].take();
+    eventually!(shown().is_string());
+    assert_eq!(time(&shown()).as_second(), due);
+    let series = r#"keywright_kek_due_timestamp_seconds{provider="software",kek="hsm"}"#;
+    eventually_eq!(lab.operator.as_ref().unwrap().metric(series).ok(), Some(due as f64));
+
+    let passphrase = "--from-literal=passphrase=correct horse battery staple";
+    system.kubectl(&["create", "secret", "generic", "safe", passphrase], "").unwrap();
+    seal(", {name: safe, passphrase: {secretRef: {name: safe, key: passphrase}}}");
+    eventually!(!is_warned());
 }

@@ -82,3 +82,23 @@ fn a_rename_is_warned_of_and_gives_no_key_id_a_second_key() {
     team.keywright(&["gc", "api", "--destroy", "--yes"], "").unwrap();
     eventually!(team.condition(KEY_OBJECTS, "renamed", "KeyIDReused").is_null());
 }
+
+#[test]
+fn a_deletion_that_lands_late_cannot_take_the_copy_that_a_merge_has_kept() {
+    let mut lab = Lab::new();
+    lab.namespace("team").pair("api", QUICK);
+    lab.settle();
+    lab.kill_operator();
+    let (original, system) = (record_of(&lab, "ledger", "api"), lab.system());
+    let mut copy = original.clone();
+    let Value::Object(old) = copy["metadata"].take() else { unreachable!() };
+    copy["metadata"] =
+        json!({"name": "ledger-copy", "labels": old["labels"], "annotations": old["annotations"]});
+    let copy = lab.cluster.api.post(&system.path("secrets", ""), &copy).unwrap().json();
+    lab.start_operator();
+    eventually_eq!(lab.namespace("team").ledgers("api").len(), 1);
+    let kept = record_of(&lab, "ledger", "api");
+    for before in [original, copy] {
+        assert_ne!(kept["metadata"]["resourceVersion"], before["metadata"]["resourceVersion"]);
+    }
+}

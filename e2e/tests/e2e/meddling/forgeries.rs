@@ -131,3 +131,33 @@ fn what_deleted_objects_leave_is_bounded_and_holds_up_only_their_namespace() {
     noisy.keywright(&["gc", "--destroy", "--yes"], "").unwrap();
     noisy.await_ready(KEY_OBJECTS, "more");
 }
+
+#[test]
+fn a_weak_key_that_is_in_use_already_stays_and_is_reported() {
+    let mut lab = Lab::with_signer(&[]);
+    lab.namespace("team")
+        .apply(&key_object("api", "keys: [{algorithm: RS256}], rotation: {standby: false}"));
+    lab.namespace("team").await_ready(KEY_OBJECTS, "api");
+    lab.settle();
+    lab.kill_operator();
+    // As a release that knew no such check would have stored its import.
+    let pem = keywright_test_backends::weak_rsa("roca").unwrap();
+    let der = |command: &str| {
+        let mut shell = std::process::Command::new("sh");
+        let script = format!("openssl {command} -outform DER | base64 -w0");
+        keywright_e2e::output(shell.args(["-c", &script]), &pem).unwrap()
+    };
+    edit_record(&lab, "ledger", "api", |ledger| {
+        let version = &mut ledger["versions"][0];
+        version["material"]["live"] = der("pkcs8 -topk8 -nocrypt").into();
+        version["publicKey"] = der("pkey -pubout").into();
+        version["key"]["imported"] = true.into();
+    });
+    lab.start_operator();
+    let team = lab.namespace("team");
+    assert_has(team.await_condition(KEY_OBJECTS, "api", "WeakKey", "WeakKey"), "ROCA");
+    team.apply(&profile("api", "keyObjects: [{name: api}]"));
+    team.await_ready(PROFILES, "api");
+    let app = team.workload();
+    assert_eq!(app.verdict("api", &app.sign("api")), "valid");
+}
