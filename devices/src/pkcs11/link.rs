@@ -165,6 +165,12 @@ impl Link {
         })))
     }
 
+    /// Work that comes before the real work. Its success does not show that the module is sound.
+    pub fn look<T>(&mut self, work: impl FnOnce(&Open) -> Result<T, Trouble>) -> Result<T, Fault> {
+        let failures = self.failures;
+        self.run(work).inspect(|_| self.failures = failures)
+    }
+
     /// Has the module restarted before the next call, so that it reads the token afresh.
     pub fn refresh(&mut self) {
         self.needs_restart = true;

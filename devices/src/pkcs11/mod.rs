@@ -114,7 +114,7 @@ impl Token {
         if self.link.vendor.reads_afresh {
             return Ok(());
         }
-        if self.link.run(|open| open.key(name, algorithm))?.is_some() {
+        if self.link.look(|open| open.key(name, algorithm))?.is_some() {
             self.missed.remove(name);
             return Ok(());
         }

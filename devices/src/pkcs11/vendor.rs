@@ -4,7 +4,7 @@
 use std::ffi::c_ulong;
 
 use cryptoki::{context::Pkcs11, slot::TokenInfo};
-use keywright_keys::Algorithm::{self, Es256k, Es512};
+use keywright_keys::Algorithm::{self, Es256k, Es512, Rs256, Rs384, Rs512};
 
 #[derive(Clone, Copy)]
 pub(crate) struct Vendor {
@@ -49,8 +49,16 @@ const UNKNOWN: Vendor = Vendor {
 /// By a part of the manufacturer of the token or of its module. The first that fits counts.
 const TABLE: [(&[&str], Vendor); 5] = [
     (&["softhsm project"], Vendor { reads_afresh: true, leaves_remnants: true, ..UNKNOWN }),
-    // tpm2-pkcs11. Its token names the chip's maker. It cannot read its own P-521 keys.
-    (&["tpm2-software"], Vendor { swaps_public_usages: true, lacks: &[Es512, Es256k], ..UNKNOWN }),
+    // tpm2-pkcs11. Its token names the chip's maker. It cannot read its own P-521 keys, and signs an
+    // RSA digest only with a key that may also decrypt.
+    (
+        &["tpm2-software"],
+        Vendor {
+            swaps_public_usages: true,
+            lacks: &[Es512, Es256k, Rs256, Rs384, Rs512],
+            ..UNKNOWN
+        },
+    ),
     // YubiHSM 2.
     (&["www.yubico.com"], Vendor { keeps_ids_apart: true, counts_tries: false, ..UNKNOWN }),
     // AWS CloudHSM, with CKM_CLOUDHSM_AES_KEY_WRAP_ZERO_PAD.

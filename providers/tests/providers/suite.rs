@@ -35,7 +35,14 @@ impl Subject {
             assert_eq!(made.public_key.is_none(), spec.algorithm.is_symmetric());
             let open = self.open(&key, &made).await.expect("open");
             Specimen { key: &key, made: &made, open: &*open }.does_its_job_and_no_other().await;
-            self.provider.destroy(&key, &made.handle).await.expect("destroy");
+            // After a failed decryption, tpm2-pkcs11 holds the key until the agent restarts it.
+            let mut destroyed = self.provider.destroy(&key, &made.handle).await;
+            for _ in 0..2 {
+                if matches!(destroyed, Err(Error::Retry(_))) {
+                    destroyed = self.provider.destroy(&key, &made.handle).await;
+                }
+            }
+            destroyed.expect("destroy");
         }
         self.repeats_every_step_safely().await;
         self.abandons_what_it_made().await;

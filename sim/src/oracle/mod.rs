@@ -200,7 +200,11 @@ impl Sim {
         let Manifests { rings, profiles } = &self.manifests;
         let by_profiles = profiles.iter().flat_map(|profile| &profile.revoke);
         for revocation in rings.iter().flat_map(|ring| &ring.revoke).chain(by_profiles) {
-            self.oracle.keys.entry(revocation.key.clone()).and_modify(|key| key.is_doomed = true);
+            // After a restore, two versions may have the Key ID that it names.
+            for (name, key) in &mut self.oracle.keys {
+                key.is_doomed |=
+                    *name == revocation.key || key.blueprint.key_id == revocation.target;
+            }
         }
         self.oracle.commits.push((self.now, self.manifests.clone()));
         self.note_membership(false);

@@ -193,6 +193,21 @@ fn a_profile_that_leaves_the_store_waits_until_its_peers_have_heard_its_revocati
 }
 
 #[test]
+fn a_profile_that_comes_back_during_an_outage_takes_no_key_from_before_that() {
+    let mut sim = begin(2);
+    sim.run_for(MINUTE);
+    let theirs = active_kid(sim.cluster(1));
+    change(&mut sim, |it| it.profiles[0].has_store = false);
+    sim.begin(Fault::StoreCut, 10 * MINUTE);
+    revoke_in_peer(&mut sim);
+    sim.run_for(5 * MINUTE);
+    assert!(!has(&sim, &theirs));
+    change(&mut sim, |it| it.profiles[0].has_store = true);
+    sim.run_for(10 * SECOND);
+    assert!(!has(&sim, &theirs));
+}
+
+#[test]
 fn an_old_a_forged_or_a_huge_part_changes_no_config_map() {
     const PART: &str = "team/api/parts/us.json";
     let mut sim = begin(3);

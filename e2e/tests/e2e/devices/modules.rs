@@ -102,7 +102,7 @@ fn tpm2_pkcs11_conforms() {
     let (lab, tpm) = (Lab::new(), Swtpm::start().unwrap());
     let module = Module::tpm2(TOKEN_LABEL, &tpm).unwrap();
     let mut stand = Stand::new(&lab, &module);
-    stand.conforms_but_for(&[], "ES256, ES384, RS256, RS384, RS512, RSA-OAEP-256");
+    stand.conforms_but_for(&[], "ES256, ES384, RSA-OAEP-256");
     assert_stalls(stand.import(Es256).unwrap_err(), Reason::BackendRefused, "import.backendKey");
 }
 

@@ -102,3 +102,18 @@ fn a_deletion_that_lands_late_cannot_take_the_copy_that_a_merge_has_kept() {
         assert_ne!(kept["metadata"]["resourceVersion"], before["metadata"]["resourceVersion"]);
     }
 }
+
+#[test]
+fn a_new_leader_takes_a_revoked_key_out_of_a_config_map_that_no_history_lists() {
+    let mut lab = Lab::new();
+    lab.namespace("team").pair("api", QUICK);
+    lab.settle();
+    lab.kill_operator();
+    let team = lab.namespace("team");
+    let (kid, id) = (team.signing_kid("api"), text(&team.version("api", 1)["id"]));
+    lab.system().delete("secrets", &text(&record_of(&lab, "history", "api")["metadata"]["name"]));
+    team.delete(PROFILES, "api");
+    revoke(&team, "api", &[&id]);
+    lab.start_operator();
+    eventually!(!lab.namespace("team").kids_unless_deleted("api-jwks").contains(&kid));
+}
