@@ -58,7 +58,9 @@ class Ministack(Backend):
     def needs(self, request: Request) -> tuple[str, set[str]]:
         role = "signer" if SIGNER in request.headers.get("authorization", "") else "operator"
         name = operation(request)
-        tagging = {"kms:TagResource"} if name == "CreateKey" and b'"Tags"' in request.body else set()
+        tagging = (
+            {"kms:TagResource"} if name == "CreateKey" and b'"Tags"' in request.body else set()
+        )
         return role, {f"kms:{name}"} | tagging if name else set()
 
     def shut_out_of_new_key(self) -> None:
@@ -69,11 +71,15 @@ class Ministack(Backend):
         return self.denials
 
     def key_policy(self, name: str) -> str:
-        return str(self.admin("GetKeyPolicy", KeyId=self.key_id(name), PolicyName="default")["Policy"])
+        return str(
+            self.admin("GetKeyPolicy", KeyId=self.key_id(name), PolicyName="default")["Policy"]
+        )
 
     def handle(self, request: Request) -> Response:
         if "authorization" in request.headers:
-            request.headers["authorization"] = request.headers["authorization"].replace(SIGNER, ACCOUNT)
+            request.headers["authorization"] = request.headers["authorization"].replace(
+                SIGNER, ACCOUNT
+            )
         if any(key.encode() in request.body for key in self.shut):
             self.denials += 1
             return self.refusal("deny")

@@ -89,13 +89,16 @@ class OpenBao(Backend):
             return {"spec": spec, "secret": {"token": self.token("24h", policy)}}
 
         # Kubernetes auth needs a cluster, so the end-to-end tests set it up.
-        return {"account": account("transit"), "elsewhere": account("other"), "identities": [], "signer": account("transit", "keywright-signer")}
+        return {
+            "account": account("transit"),
+            "elsewhere": account("other"),
+            "identities": [],
+            "signer": account("transit", "keywright-signer"),
+        }
 
     def token(self, period: str, policy: str = "keywright") -> str:
         """A token that ends unless it is renewed within each period."""
-        reply = self.admin(
-            "POST", "auth/token/create", {"policies": [policy], "period": period}
-        )
+        reply = self.admin("POST", "auth/token/create", {"policies": [policy], "period": period})
         return str(reply["auth"]["client_token"])
 
     def status_for(self, policy: str, method: str, path: str, body: Json) -> int:

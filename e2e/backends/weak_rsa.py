@@ -24,7 +24,9 @@ def random_odd(bits: int) -> int:
 def key_of(p: int, q: int) -> rsa.RSAPrivateKey:
     d = pow(65537, -1, math.lcm(p - 1, q - 1))
     public = rsa.RSAPublicNumbers(65537, p * q)
-    return rsa.RSAPrivateNumbers(p, q, d, d % (p - 1), d % (q - 1), pow(q, -1, p), public).private_key()
+    return rsa.RSAPrivateNumbers(
+        p, q, d, d % (p - 1), d % (q - 1), pow(q, -1, p), public
+    ).private_key()
 
 
 def close_primes() -> rsa.RSAPrivateKey:

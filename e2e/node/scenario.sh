@@ -251,7 +251,7 @@ keywright doctor
 step "The CronJob writes backups to a volume, keeps the last, and doctor knows of it"
 system apply -f "$repository/e2e/node/backups.yaml"
 age-keygen -o backup.key
-chart upgrade --set "backup.schedule=* * * * *,backup.keep=1,backup.recipients={$(age-keygen -y backup.key)}" \
+chart upgrade --reuse-values --set "backup.schedule=* * * * *,backup.keep=1,backup.recipients={$(age-keygen -y backup.key)}" \
   --set backup.volume.persistentVolumeClaim.claimName=backups
 has_pruned() { system logs --selector app.kubernetes.io/component=backup | grep '^Deleted keywright-'; }
 patiently 400 has_pruned

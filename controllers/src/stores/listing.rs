@@ -45,7 +45,11 @@ impl Worker {
     }
 
     fn note_listing(&self, context: &Context, result: Result<(), Problem>) {
-        let earlier = self.state.lock().listed.replace(result.clone());
+        let earlier = {
+            let mut state = self.state.lock();
+            state.places.values_mut().for_each(|place| place.is_outdated |= result.is_err());
+            state.listed.replace(result.clone())
+        };
         if earlier.as_ref() != Some(&result) {
             self.wake_store(context);
             context.wake_profiles_at(&self.writer.store);

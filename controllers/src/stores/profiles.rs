@@ -64,8 +64,11 @@ impl Context {
             known.peers = spec.map(|spec| {
                 spec.peers_in(&profile.namespace).iter().map(|peer| peer.name.clone()).collect()
             });
-            known.reading =
-                worker.and_then(|it| it.state.lock().places.get(profile)?.reading.clone());
+            let read = |worker: Arc<Worker>| {
+                let state = worker.state.lock();
+                state.places.get(profile).map(|place| (place.reading.clone(), place.is_outdated))
+            };
+            (known.reading, known.is_outdated) = worker.and_then(read).unwrap_or_default();
             known
         });
         known.collect()

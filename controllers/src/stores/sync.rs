@@ -70,6 +70,9 @@ impl Worker {
         place.failures = if retry { place.failures + 1 } else { 0 };
         place.settled_on = settled.as_ref().ok().filter(|_| place.doubts == doubts).cloned();
         match settled {
+            Ok(_) if std::mem::take(&mut place.is_outdated) => {
+                context.profiles.push(&profile, Urgency::Routine)
+            }
             Ok(_) => {}
             Err(Stop::Cluster(error)) => return Err(error),
             // One failure is not worth a write of status.

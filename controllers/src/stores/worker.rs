@@ -53,6 +53,8 @@ pub(super) struct State {
 #[derive(Default)]
 pub(super) struct Place {
     pub reading: Option<Arc<Reading>>,
+    /// Whether the store has been down since that reading.
+    pub is_outdated: bool,
     /// Whether the stored history has that reading.
     pub is_taken_in: bool,
     /// The digest of what the objects were last brought in line with. `None` has them read again.

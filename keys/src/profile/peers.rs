@@ -7,7 +7,7 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use super::{Entry, History, KnownStore, Peer, Planner, Revoked, Standing};
 use crate::{
-    Reason, quoted,
+    quoted,
     stores::{Heard, Part, PartKey, Word},
 };
 
@@ -57,9 +57,7 @@ impl Planner<'_> {
                     names.iter().map(|it| known(it).unwrap_or_else(|| unmet(it))).collect();
             }
             let heard = store.and_then(|it| it.reading.as_ref()).map_or(&[][..], |it| &it.peers);
-            // What was read before an outage may list a key that has been revoked since.
-            let refusal = store.and_then(|it| it.refusal.as_ref());
-            let is_outdated = refusal.is_some_and(|it| it.reason == Reason::StoreUnavailable);
+            let is_outdated = store.is_some_and(|it| it.is_outdated);
             for peer in &mut copy.peers {
                 let own = heard.iter().find(|it| it.name == peer.name);
                 let keys = own.and_then(|own| self.hear(peer, own, heard));

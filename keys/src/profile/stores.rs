@@ -90,6 +90,8 @@ pub struct KnownStore {
     pub peers: Option<Vec<String>>,
     /// What was last found there.
     pub reading: Option<std::sync::Arc<Reading>>,
+    /// The store has been down since then, so a key that it lists may be revoked by now.
+    pub is_outdated: bool,
 }
 
 impl StoreCopy {
