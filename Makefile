@@ -10,7 +10,7 @@ export RUST_TEST_THREADS ?= $(shell n=$$(($$(getconf _NPROCESSORS_ONLN) * 3)); e
 
 .NOTPARALLEL:
 .PHONY: demo test test-versions test-fips test-node test-vault test-vectors test-upgrade test-rust-api test-install
-.PHONY: test-clients test-seaweedfs up down bench soak simulate fuzz
+.PHONY: test-clients test-seaweedfs up down bench scale outage soak simulate fuzz
 .PHONY: lint generate build programs tools test-tools
 
 demo:
@@ -75,7 +75,18 @@ down:
 bench:
 	@bash e2e/needs.sh wrk:wrk
 	@$(MAKE) build PROFILE=release
-	@$(dir $(TARGET))release/keywright-dev bench $(PARTS)
+	@release=$$(PROFILE=release bash e2e/upgrade/build.sh) && \
+	  KEYWRIGHT_RELEASE=$$release $(dir $(TARGET))release/keywright-dev bench $(PARTS)
+
+# PAIRS="1000 5000" picks other sizes. The largest takes about 8 GiB.
+scale:
+	@$(MAKE) build PROFILE=release
+	cargo run --locked --profile simulation --package keywright-sim -- --scale $(dir $(TARGET))release/keywright \
+	  $(if $(PAIRS),--pairs $(PAIRS))
+
+outage:
+	@$(MAKE) build PROFILE=release
+	@$(dir $(TARGET))release/keywright-dev outage
 
 soak:
 	@bash e2e/needs.sh faketime:faketime

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# Fuzzes each parser in PARSERS, or all, for FUZZ_SECONDS each. What it learns is kept in the cache.
+# Fuzzes each parser in PARSERS, or all, with FUZZ_INPUTS inputs each. What it learns is kept in the cache.
 set -euo pipefail
 # shellcheck source=e2e/packaging/common.sh
 source "$(dirname "${BASH_SOURCE[0]}")/../e2e/packaging/common.sh"
@@ -30,6 +30,6 @@ for parser in ${PARSERS:-$(ls fuzz/inputs)}; do
   step "$parser"
   mkdir -p "$home/$parser"
   PARSER=$parser cargo fuzz run "${options[@]}" parsers "$home/$parser" "fuzz/inputs/$parser" -- \
-    -max_total_time="${FUZZ_SECONDS:-60}" -timeout=60 -malloc_limit_mb=256 -verbosity=0 \
+    -runs="${FUZZ_INPUTS:-100000}" -timeout=60 -malloc_limit_mb=256 -verbosity=0 \
     -print_final_stats=1 -artifact_prefix="fuzz/inputs/$parser/"
 done

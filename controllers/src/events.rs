@@ -1,6 +1,8 @@
 //! Sends Kubernetes events in the background. kube's recorder is not used, since it would merge two
 //! rotations into one event with the first one's message.
 
+use std::time::Duration;
+
 use futures::StreamExt;
 use k8s_openapi::{
     api::{core::v1::ObjectReference, events::v1::Event},
@@ -13,23 +15,39 @@ use kube::{
     Api,
     api::{ObjectMeta, PostParams},
 };
-use tokio::sync::{Mutex, mpsc};
+use tokio::{
+    sync::{Mutex, mpsc},
+    time::Instant,
+};
 
 pub(crate) struct Events {
     instance: String,
     sender: mpsc::Sender<Box<Event>>,
     receiver: Mutex<mpsc::Receiver<Box<Event>>>,
+    /// Each event that could be spared moves this on by [`SPACING`].
+    booked_until: parking_lot::Mutex<Instant>,
 }
 
 impl Events {
     pub(crate) fn new(instance: &str) -> Self {
         let (sender, receiver) = mpsc::channel(BACKLOG);
-        Self { instance: shortened(instance, 128), sender, receiver: Mutex::new(receiver) }
+        let (receiver, booked_until) = (Mutex::new(receiver), Instant::now().into());
+        Self { instance: shortened(instance, 128), sender, receiver, booked_until }
     }
 
     pub(crate) fn normal<S: Spec>(&self, about: &Custom<S>, reason: &str, note: &str) {
         log(about, reason, note);
         self.queue(about, "Normal", reason, note);
+    }
+
+    /// The same, but past a burst of such events, most are only logged.
+    pub(crate) fn unless_many<S: Spec>(&self, about: &Custom<S>, reason: &str, note: &str) {
+        log(about, reason, note);
+        let (now, mut booked_until) = (Instant::now(), self.booked_until.lock());
+        if *booked_until < now + SPACING * BURST {
+            *booked_until = now.max(*booked_until) + SPACING;
+            self.queue(about, "Normal", reason, note);
+        }
     }
 
     pub(crate) fn warning<S: Spec>(&self, about: &Custom<S>, reason: &str, note: &str) {
@@ -107,10 +125,12 @@ impl Events {
 }
 
 /// The log line that goes with a normal event.
-pub(crate) fn log<S: Spec>(about: &Custom<S>, reason: &str, note: &str) {
+fn log<S: Spec>(about: &Custom<S>, reason: &str, note: &str) {
     tracing::info!(kind = S::resource().kind, object = %about.object, reason, "{note}");
 }
 
+const BURST: u32 = 20;
+const SPACING: Duration = Duration::from_secs(2);
 const BACKLOG: usize = 4096;
 const MAX_NOTE_BYTES: usize = 1024;
 
@@ -120,6 +140,17 @@ mod tests {
     use serde_json::json;
 
     use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn past_twenty_creations_one_in_two_seconds_gets_an_event() {
+        let raw = serde_json::from_value(json!({"metadata": {"name": "api"}})).unwrap();
+        let (about, events) = (KeyObjectView::read(raw, None), Events::new("test"));
+        for sent in [20, 21, 22] {
+            (0..100).for_each(|_| events.unless_many(&about, "Created", ""));
+            assert_eq!(events.receiver.lock().await.len(), sent);
+            tokio::time::advance(SPACING).await;
+        }
+    }
 
     #[test]
     fn a_long_note_is_cut_between_characters_and_a_full_backlog_takes_no_more() {

@@ -282,8 +282,8 @@ impl Context {
         let urgency = if revoked(new) > revoked(old) { Urgent } else { Routine };
         self.key_objects.push(&stored.owner, Routine);
         self.wake_sealers();
-        for former in old.into_iter().chain(new).filter(|_| self.is_renaming(old, new)) {
-            self.wake_after_rename(former);
+        if has_other_names(old, new) {
+            old.into_iter().chain(new).for_each(|stored| self.wake_after_rename(stored));
         }
         // Another object may have been warned that this one has left keys under its Key ID.
         let key_ids =
@@ -305,6 +305,9 @@ impl Context {
                 .for_each(|twin| self.key_objects.push(&twin.owner, Urgent));
         }
         if urgency == Urgent {
+            let versions = stored.record.iter().flat_map(|ledger| &ledger.versions);
+            let revoked = versions.filter(|version| version.revocation.is_some());
+            self.unions.bar(revoked.map(|version| version.key.id.clone()));
             let unrecorded = std::mem::take(&mut *self.unrecorded.lock());
             unrecorded.iter().for_each(|profile| self.profiles.push(profile, Routine));
         }
@@ -313,14 +316,6 @@ impl Context {
             self.world.catalog.key_objects.get(&stored.owner).as_deref(),
             urgency,
         );
-    }
-
-    /// Whether a ledger has come, gone or changed its names.
-    fn is_renaming(&self, old: Option<&Stored<Ledger>>, new: Option<&Stored<Ledger>>) -> bool {
-        let names = |it: &Stored<Ledger>| {
-            (it.owner.clone(), it.record.as_ref().ok().and_then(|it| it.renamed_from.clone()))
-        };
-        old.map(names) != new.map(names)
     }
 
     fn wake_after_rename(&self, stored: &Stored<Ledger>) {
@@ -394,4 +389,12 @@ impl Context {
             self.wake_profiles_in(&union.object.namespace);
         }
     }
+}
+
+/// Whether a ledger has come, gone or changed its names.
+fn has_other_names(old: Option<&Stored<Ledger>>, new: Option<&Stored<Ledger>>) -> bool {
+    let names = |it: &Stored<Ledger>| {
+        (it.owner.clone(), it.record.as_ref().ok().and_then(|it| it.renamed_from.clone()))
+    };
+    old.map(names) != new.map(names)
 }

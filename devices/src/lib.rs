@@ -143,6 +143,11 @@ pub trait Device: Send {
     /// Sends the PIN exactly once. The agent decides whether that is safe.
     fn login(&mut self, pin: &[u8]) -> Result<(), Fault>;
 
+    /// Whether a key stays on it, so that a second request for that key finds the first.
+    fn keeps_keys(&self) -> bool {
+        true
+    }
+
     /// Whether wrong PINs can lock it.
     fn counts_tries(&self) -> bool {
         true

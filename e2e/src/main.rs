@@ -1,4 +1,4 @@
-//! `make up`, `make down`, `make bench` and `make soak`.
+//! `make up`, `make down`, `make bench`, `make outage` and `make soak`.
 
 use std::{
     fs,
@@ -15,10 +15,11 @@ fn main() -> ExitCode {
         Some("up") => down(&folder).and_then(|()| up(&folder)),
         Some("bench") => keywright_e2e::bench::run(&std::env::args().skip(2).collect::<Vec<_>>()),
         Some("time-hsm") => keywright_e2e::bench::time_hsm(),
+        Some("outage") => keywright_e2e::bench::outage(),
         Some("soak") => keywright_e2e::soak::run(),
         Some("down") => down(&folder),
         Some("down-after-input") => down_after_input(),
-        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down|bench|soak")),
+        _ => Err(anyhow::anyhow!("usage: keywright-dev up|down|bench|outage|soak")),
     };
     match result {
         Ok(()) => ExitCode::SUCCESS,

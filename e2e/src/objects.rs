@@ -18,13 +18,21 @@ impl Cluster {
         mut profile: Value,
     ) -> anyhow::Result<()> {
         profile["keyObjects"] = json!([{"name": name}]);
-        for (kind, spec) in [("KeyObject", key_object), ("SigningProfile", profile)] {
-            let object = json!({"apiVersion": "keywright.dev/v1", "kind": kind, "metadata": {"name": name}, "spec": spec});
-            let path =
-                format!("/apis/keywright.dev/v1/namespaces/{namespace}/{}s", kind.to_lowercase());
-            self.api.post(&path, &object)?.ok()?;
-        }
-        Ok(())
+        self.create(namespace, "KeyObject", name, key_object)?;
+        self.create(namespace, "SigningProfile", name, profile)
+    }
+
+    pub(crate) fn create(
+        &self,
+        namespace: &str,
+        kind: &str,
+        name: &str,
+        spec: Value,
+    ) -> anyhow::Result<()> {
+        let object = json!({"apiVersion": "keywright.dev/v1", "kind": kind, "metadata": {"name": name}, "spec": spec});
+        let path =
+            format!("/apis/keywright.dev/v1/namespaces/{namespace}/{}s", kind.to_lowercase());
+        self.api.post(&path, &object)?.ok().map(drop)
     }
 
     /// The token of a ServiceAccount that may sign, verify, encrypt and decrypt in every namespace.

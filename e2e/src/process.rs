@@ -41,9 +41,29 @@ impl Process {
 
     /// The most memory that it has had resident, its mapped code included.
     pub fn peak_mib(&self) -> anyhow::Result<f64> {
+        self.mib("VmHWM:")
+    }
+
+    /// Its resident memory without the mapped code.
+    pub(crate) fn own_mib(&self) -> anyhow::Result<f64> {
+        self.mib("RssAnon:")
+    }
+
+    pub(crate) fn code_mib(&self) -> anyhow::Result<f64> {
+        self.mib("RssFile:")
+    }
+
+    fn mib(&self, field: &str) -> anyhow::Result<f64> {
         let status = fs::read_to_string(format!("/proc/{}/status", self.id()))?;
-        let peak = status.lines().find_map(|line| line.strip_prefix("VmHWM:")?.strip_suffix("kB"));
-        Ok(peak.context("no VmHWM")?.trim().parse::<f64>()? / 1024.0)
+        let size = status.lines().find_map(|line| line.strip_prefix(field)?.strip_suffix("kB"));
+        Ok(size.with_context(|| format!("no {field}"))?.trim().parse::<f64>()? / 1024.0)
+    }
+
+    pub(crate) fn open_files(&self) -> anyhow::Result<usize> {
+        let folder = format!("/proc/{}/fd", self.id());
+        // Only root may list those of a process that forbids dumps. Linux 6.2 tells anyone the count.
+        let listed = fs::read_dir(&folder).map(Iterator::count);
+        Ok(listed.or_else(|_| fs::metadata(&folder).map(|it| it.len() as usize))?)
     }
 
     /// The time that it has spent on a core.

@@ -7,19 +7,8 @@ set -euo pipefail
 source "$(dirname "${BASH_SOURCE[0]}")/release.sh"
 make_scratch
 
-if [[ ! -x $release_cache/keywright ]]; then
-  step "Building the release into $release_cache (once)"
-  unpack_release "$scratch"
-  CARGO_INCREMENTAL=0 CARGO_TARGET_DIR=$scratch/target \
-    cargo build --locked --workspace --bin keywright --manifest-path "$scratch/Cargo.toml"
-  mkdir -p "$release_cache"
-  cp -r "$scratch/charts" "$release_cache"
-  # The program comes last, and whole, since it marks the cache as complete.
-  mv "$scratch/target/debug/keywright" "$release_cache/keywright.$$"
-  mv "$release_cache/keywright.$$" "$release_cache/keywright"
-fi
-
+built=$(bash e2e/upgrade/build.sh)
 step "The release beside this build"
-KEYWRIGHT_RELEASE=$(realpath "$release_cache") \
+KEYWRIGHT_RELEASE=$built \
   cargo test --locked --workspace --test e2e -- --ignored "upgrade::${1:-}" | tee "$scratch/results"
 grep -q "ok. [1-9]" "$scratch/results" || die "no test's name starts with upgrade::${1:-}"

@@ -39,7 +39,8 @@ impl Identity<'_> {
         self.own_kid.map_or_else(|| self.derived_kid(rule, profile_id), str::to_owned)
     }
 
-    pub(crate) fn derived_kid(self, rule: KidRule, profile_id: &str) -> String {
+    /// The same, had it come with no kid of its own.
+    pub fn derived_kid(self, rule: KidRule, profile_id: &str) -> String {
         let Some(key) = self.public_key else {
             return self.id.to_owned();
         };

@@ -70,8 +70,13 @@ async fn main() -> ExitCode {
         let message = "this build has no FIPS module; use the image whose tag ends in -fips, or turn image.fips off";
         return Exit::of(Err(anyhow::anyhow!(message))).into();
     }
-    if matches!(command, Command::Signer(_)) {
-        memory::restart_with_thrifty_allocator();
+    match command {
+        Command::Signer(_) => memory::restart_with_thrifty_allocator(&[]),
+        // It mostly waits, so its threads lose little by sharing one heap.
+        Command::Operator(_) => {
+            memory::restart_with_thrifty_allocator(&[("MALLOC_ARENA_MAX", "1")])
+        }
+        _ => {}
     }
     if let Err(error) = memory::protect(&memory) {
         return Exit::of(Err(error)).into();

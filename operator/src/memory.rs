@@ -54,13 +54,14 @@ pub(crate) fn protect(options: &Options) -> anyhow::Result<()> {
 ///
 /// Left alone, it keeps them for each thread, and a few bodies of 10 MiB stay as hundreds of MiB.
 /// Only `unsafe` code could say so later than the start.
-pub(crate) fn restart_with_thrifty_allocator() {
+pub(crate) fn restart_with_thrifty_allocator(more: &[(&str, &str)]) {
     const THRESHOLD: &str = "MALLOC_MMAP_THRESHOLD_";
     // glibc removes its own variable from a program with file capabilities.
     const DONE: &str = "KEYWRIGHT_ALLOCATOR_IS_SET";
     let is_set = [THRESHOLD, DONE].iter().any(|name| env::var_os(name).is_some());
     if let (true, Ok(program)) = (cfg!(target_env = "gnu") && !is_set, env::current_exe()) {
         let mut command = Command::new(program);
+        command.envs(more.iter().copied());
         // It returns only if it fails, and the process is then no worse off.
         let _ = command.args(env::args_os().skip(1)).env(THRESHOLD, "131072").env(DONE, "1").exec();
     }

@@ -82,6 +82,7 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     });
     let Some(world) = stop.unless(connect).await.transpose()? else { return Ok(()) };
     world.backends.act_as_signer();
+    world.do_without_status();
     let mut registry = process::registry();
     let settings = Settings {
         margins,

@@ -2,12 +2,20 @@ use std::{
     io,
     net::{Ipv4Addr, Ipv6Addr, SocketAddr, TcpListener},
     num::NonZeroUsize,
-    sync::Arc,
+    sync::{
+        Arc,
+        atomic::{AtomicBool, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
 use anyhow::Context;
-use axum::Router;
+use axum::{
+    Router, ServiceExt,
+    extract::Request,
+    http::{HeaderValue, header},
+    response::Response,
+};
 use axum_server::{
     Handle, Server,
     tls_rustls::{RustlsAcceptor, RustlsConfig},
@@ -16,6 +24,8 @@ use hyper_util::rt::TokioTimer;
 use rustix::io::Errno;
 use rustls::ServerConfig;
 use socket2::{Domain, SockRef, Socket, Type};
+use tokio::time::{Instant, sleep};
+use tower::util::MapResponse;
 
 use crate::{connection::Usher, room::Room};
 
@@ -53,6 +63,9 @@ impl Listener {
     }
 
     /// Serves until `stop`, and then lets the requests in flight finish.
+    ///
+    /// To close a connection that seems idle could fail a request that is on its way. So for a
+    /// moment it goes on serving, and each reply tells its client to connect anew.
     pub async fn serve(
         self,
         router: Router,
@@ -61,7 +74,8 @@ impl Listener {
     ) -> anyhow::Result<()> {
         // No route without TLS takes a body, so few such connections need large buffers.
         let one_wide_in = if tls.is_some() { 4 } else { 32 };
-        let (handle, usher) = (Handle::new(), Usher(Room::new(self.1, one_wide_in)));
+        let room = Room::new(self.1, one_wide_in);
+        let (handle, usher) = (Handle::new(), Usher(room.clone()));
         let mut server: Server<SocketAddr> =
             axum_server::from_tcp(self.0)?.handle(handle.clone()).http1_only();
         server
@@ -71,7 +85,16 @@ impl Listener {
             .header_read_timeout(IDLE)
             .max_buf_size(MAX_HEAD_BYTES);
         let server = server.first_request_timeout(PATIENCE);
-        let service = router.into_make_service_with_connect_info::<SocketAddr>();
+        let is_stopping = Arc::new(AtomicBool::new(false));
+        let sends_away = is_stopping.clone();
+        let service = MapResponse::new(router, move |mut reply: Response| {
+            if sends_away.load(Relaxed) {
+                reply.headers_mut().insert(header::CONNECTION, HeaderValue::from_static("close"));
+            }
+            reply
+        });
+        let service =
+            ServiceExt::<Request>::into_make_service_with_connect_info::<SocketAddr>(service);
         let serving = async {
             match tls {
                 Some(tls) => {
@@ -84,6 +107,11 @@ impl Listener {
         };
         let stopping = async {
             stop.await;
+            is_stopping.store(true, Relaxed);
+            let end = Instant::now() + FAREWELL;
+            while !room.is_empty() && Instant::now() < end {
+                sleep(FAREWELL / 40).await;
+            }
             handle.graceful_shutdown(Some(PATIENCE));
             std::future::pending().await
         };
@@ -116,6 +144,7 @@ fn listen(address: SocketAddr) -> io::Result<TcpListener> {
 }
 
 const BACKLOG: i32 = 1024;
+const FAREWELL: Duration = Duration::from_secs(2);
 const PATIENCE: Duration = Duration::from_secs(10);
 /// Longer than Go's clients keep an idle connection, so that they are the ones to close it.
 const IDLE: Duration = Duration::from_secs(120);

@@ -57,6 +57,10 @@ impl Room {
         })
     }
 
+    pub(crate) fn is_empty(&self) -> bool {
+        self.taken.lock().is_empty()
+    }
+
     pub(crate) fn enter(self: &Arc<Self>) -> Ticket {
         let number = self.arrivals.fetch_add(1, Relaxed) + 1;
         let state = Arc::new(State { number, active_at: number.into(), ..State::default() });

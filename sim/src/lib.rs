@@ -11,6 +11,7 @@
 #![allow(clippy::expect_used, clippy::panic, clippy::unwrap_used)]
 
 pub mod api_server;
+pub mod scale;
 
 mod backend;
 mod bucket;

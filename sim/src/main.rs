@@ -1,9 +1,11 @@
 //! `make simulate`: runs seeds on every core, and exits with 1 if one of them breaks a promise.
 
-use std::{collections::BTreeMap, ops::Range, process::ExitCode, thread};
+use std::{
+    collections::BTreeMap, num::NonZeroUsize, ops::Range, path::PathBuf, process::ExitCode, thread,
+};
 
 use clap::Parser;
-use keywright_sim::{Report, Sabotage};
+use keywright_sim::{Report, Sabotage, scale};
 use parking_lot::Mutex;
 
 // With the system's allocator, a fifth of a run is spent in it.
@@ -14,8 +16,14 @@ static ALLOCATOR: mimalloc::MiMalloc = mimalloc::MiMalloc;
 #[derive(Parser)]
 struct Options {
     /// A seed, such as 7, whose trace is printed; or a range, such as 0..200
-    #[arg(value_parser = seeds)]
+    #[arg(value_parser = seeds, default_value = "0..200")]
     seeds: Range<u64>,
+    /// In place of seeds: measure this keywright with the API server in memory
+    #[arg(long, value_name = "PROGRAM")]
+    scale: Option<PathBuf>,
+    /// How many pairs to measure with
+    #[arg(long, requires = "scale", num_args = 1.., default_values = ["1000", "10000", "100000"])]
+    pairs: Vec<NonZeroUsize>,
     /// Print the log lines of the operators and the signers among those of the trace
     #[arg(long, value_name = "FILTER", num_args = 0..=1, default_missing_value = "info,keywright_audit=off")]
     logs: Option<String>,
@@ -25,7 +33,11 @@ struct Options {
 }
 
 fn main() -> ExitCode {
-    let Options { seeds, logs, sabotage } = Options::parse();
+    let Options { seeds, scale, pairs, logs, sabotage } = Options::parse();
+    if let Some(program) = scale {
+        pairs.iter().for_each(|it| println!("{}", scale::measure(&program, it.get())));
+        return ExitCode::SUCCESS;
+    }
     if let Some(filter) = &logs {
         let format = tracing_subscriber::fmt().without_time().with_target(false).with_level(false);
         format.with_ansi(false).with_env_filter(filter).init();

@@ -70,14 +70,7 @@ impl Link {
     ) -> io::Result<Response<Body>> {
         let (head, body) = request.into_parts();
         let body = body.collect().await.map_err(io::Error::other)?.to_bytes();
-        let text = |name| head.headers.get(name).map_or("", |it| it.to_str().unwrap()).to_owned();
-        let request = Request {
-            method: head.method.to_string(),
-            target: head.uri.to_string(),
-            accept: text(header::ACCEPT),
-            content_type: text(header::CONTENT_TYPE),
-            body: serde_json::from_slice(&body).unwrap_or_default(),
-        };
+        let request = Request::from_http(&head, &body);
         let (sender, reply) = oneshot::channel();
         let _ = self.1.send((self.0, Call::Api(request, sender)));
         reply.await.map_err(|_| io::ErrorKind::ConnectionReset.into())

@@ -202,6 +202,7 @@ async fn operator(machine: Arc<Machine>, margins: Margins, identity: String) {
 /// `keywright signer`, without its listeners and its accounts.
 async fn signer(machine: Arc<Machine>, margins: Margins) {
     let world = Machine::connect(&machine).await;
+    world.do_without_status();
     let auth_cache = Duration::from_secs(120);
     let settings = keywright_signer::Settings { margins, rate_limit: None, auth_cache };
     let no_authority = watch::channel(None).1;

@@ -52,7 +52,7 @@ enum Name<'a> {
 
 impl<'a> Link<'a> {
     /// The KeyObjects and the ledgers that are renamed from this one.
-    pub(crate) fn renamed_from(namespace: &'a str, name: &'a str) -> Self {
+    pub fn renamed_from(namespace: &'a str, name: &'a str) -> Self {
         Self::KeyName(namespace, KeyName(Name::RenamedFrom(name)))
     }
 

@@ -152,6 +152,10 @@ impl<S: Spec> Cached for Custom<S> {
         raw.data.hash(hasher);
     }
 
+    fn means_the_same_as(&self, earlier: &Self) -> bool {
+        self.asks_the_same_as(earlier) && self.spec == earlier.spec
+    }
+
     fn read(raw: DynamicObject, earlier: Option<&Self>) -> Self {
         let DynamicObject { metadata: meta, data, .. } = raw;
         let annotation = |name| rules::annotation(&meta, name).map(str::to_owned);

@@ -96,6 +96,21 @@ impl World {
         world
     }
 
+    /// Keeps no status of KeyObjects and profiles from now on, but for a refusal by a policy. A
+    /// signer needs no more, and the rest would be a third of its memory.
+    pub fn do_without_status(&self) {
+        self.catalog.key_objects.trim_with(|view| {
+            view.status = Default::default();
+            true
+        });
+        self.catalog.profiles.trim_with(|view| {
+            if !view.breaks_a_policy() {
+                view.status = Default::default();
+            }
+            true
+        });
+    }
+
     /// Keeps the caches current for as long as it is polled. Each is proved to be so after
     /// `renewal`, by something that etcd has to answer.
     pub async fn follow(self: Arc<Self>, renewal: Duration) {

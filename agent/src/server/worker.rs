@@ -10,7 +10,7 @@ use std::{
 };
 
 use keywright_devices::{Device, Login};
-use keywright_keys::{Backend, Timestamp, ledger::Made};
+use keywright_keys::{Timestamp, ledger::Made};
 use parking_lot::Mutex;
 use tokio::sync::oneshot;
 
@@ -105,7 +105,7 @@ impl Runner {
                 Some((work, reply)) if !reply.is_closed() => {
                     let unsent = reply.send(self.perform(&work));
                     if let (Err(Ok(Reply::Made(made))), Job::Create(key)) = (unsent, work.job)
-                        && key.backend == Backend::Tpm2
+                        && !self.device.keeps_keys()
                     {
                         self.unclaimed.push((key.id, made, Instant::now()));
                     }

@@ -13,7 +13,6 @@ use keywright_providers::Creation;
 use keywright_store::Error;
 
 use super::{Pass, backend_problem};
-use crate::events;
 
 impl Pass<'_> {
     /// Returns the last plan, and why it rotated if it did.
@@ -167,11 +166,9 @@ impl Pass<'_> {
                 ChangeKind::Revoked => {
                     self.context.events.warning(&self.view, "Revoked", &notes.join("; "))
                 }
-                // Status says the same, and an event would be an eighth of the writes.
-                ChangeKind::Created
-                    if before.versions.is_empty() && self.context.key_objects.is_crowded() =>
-                {
-                    events::log(&self.view, "Created", &notes.join("; "))
+                // Status says the same, and an event for each would be an eighth of the writes.
+                ChangeKind::Created if before.versions.is_empty() => {
+                    self.context.events.unless_many(&self.view, "Created", &notes.join("; "))
                 }
                 _ => {
                     self.context.events.normal(&self.view, &format!("{kind:?}"), &notes.join("; "))

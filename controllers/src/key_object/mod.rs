@@ -25,6 +25,7 @@ mod withdraw;
 use std::{
     collections::{HashMap, HashSet},
     sync::{Arc, OnceLock},
+    time::Duration,
 };
 
 use keywright_crds::{DeletionPolicy, KeyObjectStatus, Verdict, names, rules};
@@ -251,6 +252,10 @@ impl Pass<'_> {
         };
         let uses = self.profile_uses();
         let publication = uses.publication();
+        // Each profile's write asks for a pass, and each pass looks at every profile.
+        if let count @ MANY_PROFILES.. = publication.audiences.len() {
+            self.context.key_objects.rest(&self.view.object, REST_PER_PROFILE * count as u32);
+        }
         let (mut plan, cause) = self.advance(opened.ledger, wish, &publication).await;
         plan.wake_at = plan.wake_at.into_iter().chain(spared_until).min();
         self.check_clock()?;
@@ -385,6 +390,9 @@ impl Pass<'_> {
         self.view.finalizers.iter().any(|name| name == names::FINALIZER)
     }
 }
+
+const MANY_PROFILES: usize = 16;
+const REST_PER_PROFILE: Duration = Duration::from_millis(1);
 
 fn disabled() -> Problem {
     Problem::new(

@@ -138,24 +138,22 @@ impl Pass<'_> {
     pub(super) fn spared_until(&self) -> Option<Timestamp> {
         let (world, grace) = (&self.context.world, self.context.margins.rename_grace());
         let deleted_at = self.view.deleted_at.filter(|_| !self.namespace.terminating)?;
-        match world.index().heirs_of(&self.view.object).is_empty() && !self.has_passed_on() {
+        match world.index().heirs_of(&self.view.object).is_empty() && !self.is_copy_of_renamed() {
             true => Some(deleted_at + grace).filter(|until| *until > world.now()),
             false => Some(world.now() + Duration::seconds(30)),
         }
     }
 
     /// Whether its ledger is a copy from before a rename, as a restore of etcd brings back.
-    fn has_passed_on(&self) -> bool {
+    fn is_copy_of_renamed(&self) -> bool {
         let (ledgers, object) = (&self.context.world.ledgers, &self.view.object);
         let own = ledgers.linked(Link::owner(object));
-        ledgers.linked(Link::Home(&object.namespace)).iter().flat_map(|it| &it.record).any(
-            |later| {
-                later.renamed_from.as_deref() == Some(&*object.name)
-                    && later.header.owner != *object
-                    && !later.is_emptied()
-                    && own.iter().any(|it| later.header.answers_to(&it.id))
-            },
-        )
+        let renamed = ledgers.linked(Link::renamed_from(&object.namespace, &object.name));
+        renamed.iter().flat_map(|it| &it.record).any(|later| {
+            later.header.owner != *object
+                && !later.is_emptied()
+                && own.iter().any(|it| later.header.answers_to(&it.id))
+        })
     }
 
     /// Its exported Secrets, and those that its source has left.

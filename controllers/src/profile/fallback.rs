@@ -14,10 +14,7 @@ use keywright_keys::{
 };
 use keywright_store::{Error, Link, Published};
 
-use super::{
-    Pass,
-    union::{Share, kids_in},
-};
+use super::{Pass, share::Share, union::kids_in};
 use crate::{
     Context,
     config_maps::{JWKS, Target, UNION},

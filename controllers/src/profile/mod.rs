@@ -7,6 +7,7 @@ mod permit;
 mod policy;
 mod publish;
 mod report;
+mod share;
 mod takeover;
 mod union;
 
@@ -266,22 +267,22 @@ impl Pass<'_> {
     /// A restore may have put an old history beside a deleted profile's. They are made one first,
     /// or each would take the other's keys out of the ConfigMaps.
     async fn wind_down_at_home(&mut self, all: &[Arc<Stored<History>>]) -> Result<(), Error> {
-        let readable: Vec<_> =
-            all.iter().filter_map(|it| Some((it, it.record.as_ref().ok()?))).collect();
-        let [(first, history), ref rest @ ..] = readable[..] else { return Ok(()) };
-        let mut history = history.clone();
-        for (_, other) in rest {
+        let readable: Vec<_> = all.iter().filter(|it| it.record.is_ok()).cloned().collect();
+        let Some((first, rest)) = readable.split_first() else { return Ok(()) };
+        let mut history = first.record.clone().map_err(Error::Record)?;
+        for other in rest.iter().flat_map(|other| &other.record) {
             history.merge(other);
             history.add_copies_of(other);
         }
-        let published = self.wind_down(first, &history, true).await;
+        let api = self.context.world.cluster_api();
+        let published = match api.save_merged(Some(first), &history, rest).await {
+            Ok(stored) => self.wind_down(&stored, &history, true).await,
+            Err(error) => Err(error),
+        };
         if published.is_err() {
             self.strike_revoked().await;
         }
         self.context.wake_successors(&published?);
-        for (other, _) in rest {
-            self.context.world.cluster_api().delete(other).await?;
-        }
         Ok(())
     }
 

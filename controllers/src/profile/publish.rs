@@ -12,7 +12,7 @@ use keywright_keys::{
 };
 use keywright_store::{Error, Link, Published, Sources, Stored};
 
-use super::{Pass, union::Share};
+use super::{Pass, share::Share};
 use crate::{
     Context,
     config_maps::{JWKS, Target, Written, failure},

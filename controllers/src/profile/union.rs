@@ -2,7 +2,7 @@
 //! write.
 
 use std::{
-    collections::{BTreeMap, BTreeSet, HashMap},
+    collections::{BTreeMap, BTreeSet, HashMap, HashSet, hash_map::Entry},
     sync::Arc,
     time::Duration,
 };
@@ -10,45 +10,28 @@ use std::{
 use keywright_keys::{
     ObjectRef,
     jwks::{self, Files, UNION_CONFIG_MAP, Union},
-    profile::{Entry, Failure, FailureKind, History, Role},
+    profile::{Failure, FailureKind, History, Role},
 };
-use keywright_store::{Error, Link, NamespaceView, Published, World};
+use keywright_store::{Error, Link, NamespaceView, Published};
 use parking_lot::Mutex;
 use tokio::{sync::OwnedMutexGuard, time::Instant};
 
-use super::permit::WorkPermit;
+use super::{
+    permit::WorkPermit,
+    share::{Share, stored_histories},
+};
 use crate::{
     Context,
     config_maps::{Target, UNION, failure},
     queue::Urgency,
 };
 
-/// One profile's part of a union.
-#[derive(Debug, PartialEq)]
-pub(super) enum Share {
-    Keys(jwks::Share),
-    /// Its history is not at hand, so these kids stay where they are.
-    Kids(BTreeSet<String>),
-    /// Nor has a pass looked at it yet, so every key that no history knows stays.
-    Unseen,
-}
-
-impl Share {
-    pub(super) fn of_history(history: &History) -> Option<Self> {
-        jwks::Share::of(history).map(Self::Keys)
-    }
-
-    /// The same for a plan, which may have waited while one of its keys was revoked.
-    pub(super) fn of_plan(world: &World, history: &History) -> Option<Self> {
-        match history.entries.iter().any(|entry| is_revoked(world, history, entry)) {
-            true => Self::of_history(&without_revoked(world, history.clone())),
-            false => Self::of_history(history),
-        }
-    }
-}
-
 #[derive(Default)]
-pub(crate) struct Unions(Mutex<HashMap<String, Arc<NamespaceUnion>>>);
+pub(crate) struct Unions {
+    slots: Mutex<HashMap<String, Arc<NamespaceUnion>>>,
+    /// The ids of the versions that have been revoked during this term.
+    revoked: Mutex<HashSet<String>>,
+}
 
 struct NamespaceUnion {
     namespace_uid: String,
@@ -61,6 +44,8 @@ struct NamespaceUnion {
 struct State {
     /// By profile name, as last planned. That may be ahead of the stored history.
     shares: BTreeMap<String, Arc<Share>>,
+    /// How many profiles have each share.
+    holders: HashMap<Arc<Share>, usize>,
     /// Counts the changes to the shares that call for a write.
     revision: u64,
     /// Until a history vouches for some keys, a union that was restored is left alone.
@@ -190,16 +175,22 @@ impl Unions {
         }
     }
 
+    /// Keeps these versions out of every later write, whichever profile's pass makes it. Another
+    /// profile may have planned its share a moment before the revocation.
+    pub(crate) fn bar(&self, versions: impl Iterator<Item = String>) {
+        self.revoked.lock().extend(versions);
+    }
+
     pub(crate) fn forget(&self, namespace: &str) {
-        self.0.lock().remove(namespace);
+        self.slots.lock().remove(namespace);
     }
 
     fn existing(&self, namespace: &str) -> Option<Arc<NamespaceUnion>> {
-        self.0.lock().get(namespace).cloned()
+        self.slots.lock().get(namespace).cloned()
     }
 
     fn slot(&self, context: &Context, namespace: &NamespaceView) -> Arc<NamespaceUnion> {
-        let mut slots = self.0.lock();
+        let mut slots = self.slots.lock();
         if let Some(slot) =
             slots.get(&namespace.name).filter(|slot| slot.namespace_uid == namespace.uid)
         {
@@ -226,16 +217,50 @@ impl State {
     /// Returns the revision that has the share, or `None` while the union is left alone.
     fn set(&mut self, profile: &str, share: Option<Arc<Share>>) -> Option<u64> {
         self.has_had_keys |= matches!(share.as_deref(), Some(Share::Keys(_)));
-        let old = match share.clone() {
-            Some(share) => self.shares.insert(profile.to_owned(), share),
-            None => self.shares.remove(profile),
-        };
+        let (old, is_change) = self.replace(profile, share.clone());
         let only_adds = match (old.as_deref(), share.as_deref()) {
             (Some(Share::Keys(old)), Some(Share::Keys(new))) => new.includes(old),
             (old, _) => old.is_none(),
         };
-        self.revision += u64::from(old != share && !(self.is_full && only_adds));
+        self.revision += u64::from(is_change && !(self.is_full && only_adds));
         self.has_had_keys.then_some(self.revision)
+    }
+
+    /// Returns the former share, and whether the union may have changed. It has not if other
+    /// profiles have both that share and the new one, as when many use one KeyObject.
+    fn replace(&mut self, profile: &str, new: Option<Arc<Share>>) -> (Option<Arc<Share>>, bool) {
+        let mut is_change = false;
+        let old = match new {
+            Some(new) => {
+                let holders = self.holders.entry(new);
+                let new = holders.key().clone();
+                let count = holders.or_default();
+                *count += 1;
+                is_change = *count == 1;
+                self.shares.insert(profile.to_owned(), new)
+            }
+            None => self.shares.remove(profile),
+        };
+        if let Some(Entry::Occupied(mut holders)) = old.clone().map(|it| self.holders.entry(it)) {
+            *holders.get_mut() -= 1;
+            if *holders.get() == 0 {
+                holders.remove();
+                is_change = true;
+            }
+        }
+        (old, is_change)
+    }
+
+    fn drop_versions(&mut self, revoked: &HashSet<String>) {
+        let rests = self.shares.iter().filter_map(|(profile, share)| match &**share {
+            Share::Keys(keys) => {
+                Some((profile.clone(), keys.without_versions(|id| revoked.contains(id))?))
+            }
+            Share::Kids(_) | Share::Unseen => None,
+        });
+        for (profile, rest) in rests.collect::<Vec<_>>() {
+            self.replace(&profile, Some(Arc::new(Share::Keys(rest))));
+        }
     }
 }
 
@@ -273,7 +298,8 @@ impl NamespaceUnion {
         let current = context.config_maps.get(object);
         let present = current.as_ref().map(|map| map.files.clone()).unwrap_or_default();
         let (shares, revision, trusted) = {
-            let state = self.state.lock();
+            let mut state = self.state.lock();
+            state.drop_versions(&context.unions.revoked.lock());
             // What someone has added since our last write is nobody's key.
             (
                 state.shares.clone(),
@@ -341,52 +367,6 @@ impl NamespaceUnion {
 
 fn state_of(map: &Published) -> (String, Arc<Files>) {
     (map.resource_version.clone(), map.files.clone())
-}
-
-/// One history for each of these profiles of a namespace. A restore may have put an old copy beside it, or
-/// merged one in, so the copies are merged here too and keys that are revoked by now are left out.
-fn stored_histories(context: &Context, namespace: &NamespaceView, which: Link<'_>) -> Vec<History> {
-    let world = &context.world;
-    let mut merged: BTreeMap<&ObjectRef, History> = BTreeMap::new();
-    let stored = world.histories.linked(which);
-    for history in stored.iter().flat_map(|stored| &stored.record) {
-        if history.header.site.namespace_uid == namespace.uid {
-            let known = merged.entry(&history.header.owner).and_modify(|it| it.merge(history));
-            known.or_insert_with(|| history.clone());
-        }
-    }
-    let honoured = merged.into_values().map(|history| without_requested(context, history));
-    honoured.map(|history| without_revoked(world, history)).collect()
-}
-
-/// The last leader may have struck a key by a request, and stopped before it stored that anywhere.
-fn without_requested(context: &Context, mut history: History) -> History {
-    let (catalog, profile) = (&context.world.catalog, &history.header.owner);
-    let mut rings = history.entries.iter().filter_map(|it| catalog.key_objects.get(&it.key_object));
-    if rings.any(|view| !view.revoke.is_empty())
-        || catalog.profiles.get(profile).is_some_and(|view| !view.revoke.is_empty())
-    {
-        let revoked = context.revoked_kids(profile);
-        history.entries.retain(|entry| !revoked.contains_key(&entry.kid));
-    }
-    history
-}
-
-fn without_revoked(world: &World, mut history: History) -> History {
-    let entries = std::mem::take(&mut history.entries).into_iter();
-    history.entries = entries.filter(|entry| !is_revoked(world, &history, entry)).collect();
-    history
-}
-
-fn is_revoked(world: &World, history: &History, entry: &Entry) -> bool {
-    let mut ledgers = world.ledgers.linked(Link::owner(&entry.key_object));
-    if ledgers.is_empty() && entry.peer().is_none() {
-        // Its KeyObject may have another name by now.
-        ledgers.extend(world.index().ledger_with(&entry.key_object.namespace, &entry.version));
-    }
-    let mut versions =
-        ledgers.iter().flat_map(|it| it.record.as_ref().ok()?.version(&entry.version));
-    history.has_revoked(&entry.version) || versions.any(|it| it.revocation.is_some())
 }
 
 /// The kids that stay for profiles with no history at hand. A history has the last word on its own.

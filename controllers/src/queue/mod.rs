@@ -54,6 +54,8 @@ struct State {
     timers: BTreeSet<(Instant, ObjectRef)>,
     timer_of: HashMap<ObjectRef, (Instant, Urgency)>,
     backoffs: HashMap<ObjectRef, ExponentialBackoff>,
+    /// The objects whose routine work is held back, and until when.
+    resting: HashMap<ObjectRef, Instant>,
 }
 
 impl Default for Queue {
@@ -67,14 +69,14 @@ impl Queue {
         Self { state: Mutex::new(State { width, ..State::default() }), pushed: Notify::new() }
     }
 
-    /// Whether so much waits that each write that can be spared should be.
-    pub(crate) fn is_crowded(&self) -> bool {
-        self.state.lock().owed.len() > CROWD
-    }
-
     pub(crate) fn push(&self, object: &ObjectRef, urgency: Urgency) {
         self.state.lock().push(object, urgency);
         self.pushed.notify_one();
+    }
+
+    /// Has routine work on an object gather for so long, before its next pass takes all of it in.
+    pub(crate) fn rest(&self, object: &ObjectRef, length: Duration) {
+        self.state.lock().resting.insert(object.clone(), Instant::now() + length);
     }
 
     /// Works for as long as it is polled.
@@ -153,6 +155,14 @@ impl State {
             if !self.running.contains(&object)
                 && let Some(urgency) = self.owed.remove(&object)
             {
+                let until = self.resting.get(&object).filter(|until| now < **until);
+                if let Some(until) = until.copied().filter(|_| urgency == Urgency::Routine) {
+                    let timer = self.timer_of.get(&object).copied().filter(|(at, _)| *at < until);
+                    let urgency = self.timer_of.get(&object).map_or(urgency, |(_, it)| *it);
+                    self.set_timer(&object, timer.or(Some((until, urgency))));
+                    continue;
+                }
+                self.resting.remove(&object);
                 self.running.insert(object.clone());
                 return Some((object, urgency));
             }
@@ -200,7 +210,6 @@ pub(crate) fn backoff() -> ExponentialBackoff {
 }
 
 pub(crate) const WORKERS: usize = 8;
-const CROWD: usize = 50;
 /// Timers run on a clock that stops while a machine sleeps, so long ones are set anew.
 const LONGEST_WAIT: Duration = Duration::from_secs(3600);
 
@@ -240,6 +249,24 @@ mod tests {
             );
             assert_eq!(drain(&mut state), ["b"]);
         }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_rest_holds_back_routine_work_until_it_ends_and_no_revocation() {
+        let (queue, object) = (Queue::default(), ObjectRef::cluster("a"));
+        let passes = |urgency: Option<Urgency>| {
+            urgency.into_iter().for_each(|it| queue.push(&object, it));
+            let mut state = queue.state.lock();
+            let count = drain(&mut state).len();
+            state.running.clear();
+            count
+        };
+        queue.rest(&object, Duration::from_secs(1));
+        assert_eq!([passes(Some(Urgency::Routine)), passes(None)], [0, 0]);
+        tokio::time::advance(Duration::from_secs(1)).await;
+        assert_eq!([passes(None), passes(None)], [1, 0]);
+        queue.rest(&object, Duration::from_secs(1));
+        assert_eq!(passes(Some(Urgency::Urgent)), 1);
     }
 
     #[test]

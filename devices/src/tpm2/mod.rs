@@ -150,6 +150,10 @@ impl Tpm {
 }
 
 impl Device for Tpm {
+    fn keeps_keys(&self) -> bool {
+        false
+    }
+
     fn identity(&self) -> &Identity {
         &self.identity
     }

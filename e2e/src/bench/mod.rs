@@ -1,12 +1,15 @@
 //! `make bench`: the figures of `docs/performance.md`. Each part has a cluster of its own.
 
 mod cert_manager;
+mod ciphers;
 mod cli;
 mod growth;
 mod latency;
 mod neighbours;
 mod open_bao;
+mod outage;
 mod reconciling;
+mod sharing;
 mod signing;
 mod soft_hsm;
 mod transit;
@@ -21,16 +24,19 @@ use std::{
 use anyhow::ensure;
 use tempfile::TempDir;
 
-pub use self::soft_hsm::time_hsm;
+pub use self::{outage::run as outage, soft_hsm::time_hsm};
 use crate::{Cluster, Operator, Ports, Signer, free_port};
 
 type Part = (&'static str, fn() -> anyhow::Result<()>);
 
-const PARTS: [Part; 12] = [
+const PARTS: [Part; 15] = [
     ("signing", signing::beside_open_bao),
     ("transit", transit::beside_native_and_open_bao),
+    ("ciphers", ciphers::beside_open_bao),
     ("overhead", signing::over_a_backend),
     ("reconciling", reconciling::beside_cert_manager),
+    ("arrivals", reconciling::arrivals),
+    ("sharing", sharing::run),
     ("growth", growth::run),
     ("bystanders", growth::bystanders),
     ("inventory", cli::inventory),

@@ -1,4 +1,6 @@
 //! The signer's peer: OpenBao's transit engine, over TLS and under a policy.
+//!
+//! It is at its fastest: its storage is in memory, and it writes no audit log.
 
 use std::{fs, process::Command};
 
@@ -13,15 +15,15 @@ use crate::{Http, Process, free_port, repository};
 
 pub(super) struct OpenBao {
     pub process: Process,
-    admin: Http,
-    url: String,
+    pub admin: Http,
+    pub url: String,
     ca: String,
-    token: String,
+    pub token: String,
     _folder: TempDir,
 }
 
 impl OpenBao {
-    pub(super) fn start(with_audit: bool) -> anyhow::Result<Self> {
+    pub(super) fn start() -> anyhow::Result<Self> {
         let folder = tempfile::tempdir()?;
         let home = folder.path();
         let mut command = Command::new(bao()?);
@@ -38,10 +40,6 @@ impl OpenBao {
             &address,
         ]);
         command.arg("-dev-tls-cert-dir").arg(home);
-        if with_audit {
-            fs::write(home.join("audit.hcl"), AUDIT)?;
-            command.arg("-config=audit.hcl");
-        }
         let mut process = Process::start(&mut command, home, "bao")?;
         let url = format!("https://{address}");
         let connect = || -> anyhow::Result<(Http, String)> {
@@ -54,7 +52,10 @@ impl OpenBao {
         let (admin, ca) = connect()?;
         let policy =
             fs::read_to_string(repository().join("docs/backends/policies/vault-operator.hcl"))?;
-        let policy = policy + r#"path "transit/verify/kw-*" { capabilities = ["update"] }"#;
+        let more = ["verify", "datakey/plaintext"].map(|verb| {
+            format!("path \"transit/{verb}/kw-*\" {{ capabilities = [\"update\"] }}\n")
+        });
+        let policy = policy + &more.concat();
         admin.post("/v1/sys/policies/acl/signing", &json!({"policy": policy}))?.ok()?;
         // The default policy and a stored token would cost it most of its speed.
         let token = json!({"policies": ["signing"], "no_default_policy": true, "type": "batch"});
@@ -63,9 +64,15 @@ impl OpenBao {
         Ok(Self { process, admin, url, ca, token, _folder: folder })
     }
 
+    /// Its name is `kw-` and the type.
+    pub(super) fn create_key(&self, kind: &str) -> anyhow::Result<()> {
+        let path = format!("/v1/transit/keys/kw-{kind}");
+        self.admin.post(&path, &json!({"type": kind}))?.ok().map(drop)
+    }
+
     /// Signing a token's worth of bytes with a new key of this type, and verifying them.
     pub(super) fn loads(&self, kind: &str) -> anyhow::Result<[Load; 2]> {
-        self.admin.post(&format!("/v1/transit/keys/kw-{kind}"), &json!({"type": kind}))?.ok()?;
+        self.create_key(kind)?;
         let mut body =
             json!({"input": STANDARD.encode([b'a'; 250]), "signature_algorithm": "pkcs1v15"});
         let load = |verb: &str, body: &Value| Load {
@@ -93,5 +100,3 @@ impl OpenBao {
         }
     }
 }
-
-const AUDIT: &str = r#"audit "file" "bench" { options { file_path = "audit.log" } }"#;

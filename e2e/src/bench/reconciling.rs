@@ -1,6 +1,7 @@
 //! Objects are applied. Then the controller starts, and makes them all ready.
 
 use std::{
+    collections::BTreeMap,
     fmt, thread,
     time::{Duration, Instant},
 };
@@ -20,6 +21,7 @@ pub(super) struct Size {
 pub(super) struct ColdStart {
     pub took: Duration,
     peak_mib: f64,
+    code_mib: f64,
     writes_each: f64,
     /// The controller's processor time, and the API server's.
     work: [Duration; 2],
@@ -32,7 +34,7 @@ pub(super) struct Start {
 }
 
 pub(super) fn beside_cert_manager() -> anyhow::Result<()> {
-    let size = Size { pairs: setting("PAIRS", 1000)?, namespaces: setting("NAMESPACES", 1)? };
+    let size = Size::from_environment()?;
     let (ours, _) = cold_start(&Bench::new()?, size)?;
     println!("{size}: {ours}");
     match cert_manager::cold_start(size)? {
@@ -42,6 +44,26 @@ pub(super) fn beside_cert_manager() -> anyhow::Result<()> {
         ),
         None => println!("To run cert-manager too, set CERT_MANAGER and CERT_MANAGER_CRDS."),
     }
+    Ok(())
+}
+
+/// The same pairs, applied while the operator runs.
+pub(super) fn arrivals() -> anyhow::Result<()> {
+    let (bench, size) = (Bench::new()?, Size::from_environment()?);
+    let operator = bench.operator()?;
+    bench.wait_for_operator()?;
+    let start = Start::now(&bench)?;
+    size.create_pairs(&bench)?;
+    until(size.pace(), || Ok(ready_pairs(&operator)? == size.pairs))?;
+    println!("{size}: {}", ColdStart::since(start, &bench, &operator.process, size)?);
+    let mut counts: BTreeMap<String, usize> = BTreeMap::new();
+    for write in bench.writes()? {
+        let (about, code) = (&write["objectRef"], &write["responseStatus"]["code"]);
+        let words = [&write["verb"], &about["resource"], &about["subresource"]];
+        let words: Vec<&str> = words.iter().filter_map(|word| word.as_str()).collect();
+        *counts.entry(format!("{} ({code})", words.join(" "))).or_default() += 1;
+    }
+    counts.iter().for_each(|(what, count)| println!("{count:>8} {what}"));
     Ok(())
 }
 
@@ -61,6 +83,10 @@ pub(super) fn ready_pairs(operator: &Operator) -> anyhow::Result<usize> {
 }
 
 impl Size {
+    fn from_environment() -> anyhow::Result<Self> {
+        Ok(Self { pairs: setting("PAIRS", 1000)?, namespaces: setting("NAMESPACES", 1)? })
+    }
+
     pub(super) fn create_pairs(self, bench: &Bench) -> anyhow::Result<()> {
         self.create_namespaces(bench)?;
         in_parallel(self.pairs, |number| {
@@ -101,7 +127,8 @@ impl ColdStart {
         // Events trail behind.
         thread::sleep(Duration::from_secs(3));
         let writes_each = bench.count_writes()? as f64 / size.pairs as f64;
-        Ok(Self { took, peak_mib: controller.peak_mib()?, writes_each, work })
+        let (peak_mib, code_mib) = (controller.peak_mib()?, controller.code_mib()?);
+        Ok(Self { took, peak_mib, code_mib, writes_each, work })
     }
 }
 
@@ -113,11 +140,11 @@ impl fmt::Display for Size {
 
 impl fmt::Display for ColdStart {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Self { took, peak_mib, writes_each, work: [own, api_server] } = self;
+        let Self { took, peak_mib, code_mib, writes_each, work: [own, api_server] } = self;
         write!(
             f,
-            "ready in {took:.1?}, peak memory {peak_mib:.1} MiB, {writes_each:.2} writes each, \
-             CPU {own:.1?} and {api_server:.1?} in the API server"
+            "ready in {took:.1?}, peak memory {peak_mib:.1} MiB with {code_mib:.1} of code, \
+             {writes_each:.2} writes each, CPU {own:.1?} and {api_server:.1?} in the API server"
         )
     }
 }

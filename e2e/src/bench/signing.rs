@@ -1,43 +1,49 @@
 //! The signer's rate, with authentication, RBAC and audit on.
 
+use std::{iter::zip, path::Path};
+
+use anyhow::Context;
 use keywright_test_backends::softhsm::SoftHsm;
 use serde_json::json;
 
-use super::{Bench, open_bao::OpenBao, soft_hsm, wrk::Load};
+use super::{
+    Bench,
+    open_bao::OpenBao,
+    soft_hsm,
+    wrk::{Load, Rate},
+};
 use crate::{Signer, TOKEN_LABEL, device_account, patiently};
 
 pub(super) fn beside_open_bao() -> anyhow::Result<()> {
-    let bench = Bench::new()?;
-    let (_operator, signer) = (bench.operator()?, bench.signer("signer")?);
-    let (bao, unaudited) = (OpenBao::start(true)?, OpenBao::start(false)?);
+    let mut bench = Bench::new()?;
+    let (_operator, signer, bao) = (bench.operator()?, bench.signer("signer")?, OpenBao::start()?);
+    let release = std::env::var_os("KEYWRIGHT_RELEASE").context("run this with: make bench")?;
+    bench.cluster.program = Some(Path::new(&release).join("keywright"));
+    let released = bench.signer("released")?;
     for (algorithm, kind) in [("ES256", "ecdsa-p256"), ("EdDSA", "ed25519"), ("RS256", "rsa-2048")]
     {
-        let name = algorithm.to_lowercase();
-        bench.create_pair(
-            "default",
-            &name,
-            json!({"keys": [{"algorithm": algorithm}]}),
-            json!({}),
-        )?;
+        let (name, spec) = (algorithm.to_lowercase(), json!({"keys": [{"algorithm": algorithm}]}));
+        bench.create_pair("default", &name, spec, json!({}))?;
         let (ours, theirs) = (loads(&bench, &signer, "default", &name)?, bao.loads(kind)?);
-        let unaudited = unaudited.loads(kind)?;
-        for (index, verb) in ["sign", "verify"].into_iter().enumerate() {
-            let [ours, theirs, unaudited] =
-                Load::compare([&ours[index], &theirs[index], &unaudited[index]], 32)?;
+        if algorithm == "ES256" {
+            let [former, _] = loads(&bench, &released, "default", &name)?;
+            let [ours, former] = Load::compare([&ours[0], &former], 32)?;
+            let ratio = ours.per_second / former.per_second;
+            println!("ES256 sign: {ours}. The last release: {former}. Rate {ratio:.2} times");
+        }
+        for ((verb, ours), theirs) in ["sign", "verify"].iter().zip(ours).zip(theirs) {
+            let [ours, theirs] = Load::runs([&ours, &theirs], 32)?;
+            let p99s: Vec<f64> = zip(&ours, &theirs).map(|(a, b)| b.p99_ms / a.p99_ms).collect();
+            let (ours, theirs) = (Rate::median(&ours), Rate::median(&theirs));
             println!(
-                "{algorithm} {verb}: {ours}. OpenBao: {theirs}; with no audit: {unaudited}. \
-                 Rate {:.1} times, or {:.1}",
-                ours.per_second / theirs.per_second,
-                ours.per_second / unaudited.per_second
+                "{algorithm} {verb}: {ours}. OpenBao: {theirs}. Rate {:.1} times; its p99 is \
+                 {p99s:.1?} times ours",
+                ours.per_second / theirs.per_second
             );
         }
     }
-    println!(
-        "Peak memory: {:.0} MiB. OpenBao: {:.0} MiB; with no audit: {:.0} MiB",
-        signer.process.peak_mib()?,
-        bao.process.peak_mib()?,
-        unaudited.process.peak_mib()?
-    );
+    let (ours, theirs) = (signer.process.peak_mib()?, bao.process.peak_mib()?);
+    println!("Peak memory: {ours:.0} MiB. OpenBao: {theirs:.0} MiB");
     Ok(())
 }
 
@@ -50,7 +56,7 @@ pub(super) fn over_a_backend() -> anyhow::Result<()> {
 }
 
 fn over_vault(bench: &Bench, signer: &Signer) -> anyhow::Result<()> {
-    let bao = OpenBao::start(false)?;
+    let bao = OpenBao::start()?;
     bench.apply_provider("vault", &bao.account())?;
     let spec = json!({"providerRef": {"name": "vault"}, "keys": [{"algorithm": "ES256"}]});
     bench.create_pair("default", "vault", spec, json!({}))?;

@@ -22,12 +22,19 @@ pub(super) struct Rate {
 }
 
 impl Load {
-    /// Runs each in turn, three times over, so that a slow minute hits all alike. Each gets the
-    /// median of its runs.
+    /// The median of each one's [runs](Self::runs).
     pub(super) fn compare<const N: usize>(
         loads: [&Self; N],
         connections: u32,
     ) -> anyhow::Result<[Rate; N]> {
+        Ok(Self::runs(loads, connections)?.map(|runs| Rate::median(&runs)))
+    }
+
+    /// Runs each in turn, three times over, so that a slow minute hits all alike.
+    pub(super) fn runs<const N: usize>(
+        loads: [&Self; N],
+        connections: u32,
+    ) -> anyhow::Result<[Vec<Rate>; N]> {
         let mut runs = [const { Vec::new() }; N];
         for round in 0..4 {
             for (load, runs) in loads.iter().zip(&mut runs) {
@@ -37,18 +44,7 @@ impl Load {
                 }
             }
         }
-        Ok(runs.map(|runs| {
-            let median = |of: fn(&Rate) -> f64| {
-                let mut values: Vec<f64> = runs.iter().map(of).collect();
-                values.sort_by(f64::total_cmp);
-                values[values.len() / 2]
-            };
-            Rate {
-                per_second: median(|rate| rate.per_second),
-                median_ms: median(|rate| rate.median_ms),
-                p99_ms: median(|rate| rate.p99_ms),
-            }
-        }))
+        Ok(runs)
     }
 
     fn run(&self, connections: u32, seconds: u32) -> anyhow::Result<Rate> {
@@ -69,6 +65,21 @@ impl Load {
             median_ms: median / 1e3,
             p99_ms: p99 / 1e3,
         })
+    }
+}
+
+impl Rate {
+    pub(super) fn median(runs: &[Self]) -> Self {
+        let median = |of: fn(&Self) -> f64| {
+            let mut values: Vec<f64> = runs.iter().map(of).collect();
+            values.sort_by(f64::total_cmp);
+            values[values.len() / 2]
+        };
+        Self {
+            per_second: median(|rate| rate.per_second),
+            median_ms: median(|rate| rate.median_ms),
+            p99_ms: median(|rate| rate.p99_ms),
+        }
     }
 }
 

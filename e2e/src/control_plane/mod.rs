@@ -184,6 +184,12 @@ impl Cluster {
         etcd.wait_until(|| self.api.get("/api/v1/namespaces/default")?.ok().map(drop))
     }
 
+    /// Starts both again.
+    pub(crate) fn start_control_plane(&mut self) -> anyhow::Result<()> {
+        self.etcd_process = Some(Process::start(&mut self.etcd_command, &self.home, "etcd")?);
+        self.start_api_server()
+    }
+
     /// How much processor time the API server has used.
     pub fn api_server_time(&self) -> anyhow::Result<std::time::Duration> {
         self.api_server.as_ref().context("the API server is stopped")?.cpu_time()

@@ -13,10 +13,11 @@ use rand::{Rng, rngs::StdRng, seq::IndexedRandom};
 use serde_json::{Value, json};
 
 use super::{
-    CLOCK_SKEW, PUBLISH_AHEAD, STALENESS,
+    CLOCK_SKEW, PUBLISH_AHEAD,
+    availability::Availability,
     rings::Ring,
     stage::Stage,
-    tally::{Breach, SIGNED, Tally, UNSIGNED},
+    tally::{Breach, Tally},
     verifier::Verifier,
 };
 use crate::{Http, patiently};
@@ -26,6 +27,8 @@ pub(super) const PACE: Duration = Duration::from_millis(100);
 
 pub(super) struct Clients<'a> {
     pub rings: &'a [Ring],
+    pub availability: Availability<'a>,
+    staleness: Duration,
     tally: &'a Tally,
     api: Http,
     signers: Vec<Http>,
@@ -67,6 +70,8 @@ impl<'a> Clients<'a> {
     pub(super) fn new(stage: &Stage, rings: &'a [Ring], tally: &'a Tally) -> anyhow::Result<Self> {
         let (token, patience) = (stage.cluster.caller("app")?, Duration::from_secs(2));
         let signers = stage.signers.iter().flatten();
+        let signers: Vec<Http> =
+            signers.map(|signer| signer.api.with_token(&token).with_deadline(patience)).collect();
         let api = stage.cluster.api.with_deadline(patience);
         let public = stage.public()?.with_deadline(patience);
         Ok(Self {
@@ -76,9 +81,9 @@ impl<'a> Clients<'a> {
                 .collect(),
             rings,
             tally,
-            signers: signers
-                .map(|signer| signer.api.with_token(&token).with_deadline(patience))
-                .collect(),
+            availability: Availability::new(rings, tally, signers.clone()),
+            staleness: Duration::from_secs(stage.staleness),
+            signers,
             verifiers: rings
                 .iter()
                 .map(|ring| Verifier::new(api.clone(), ring.config_map_path()))
@@ -101,17 +106,12 @@ impl<'a> Clients<'a> {
         let (ring, replica) =
             (random.random_range(..self.rings.len()), random.random_range(..2usize));
         let began = Instant::now();
-        match self.sign(ring, replica) {
-            Ok(token) => {
-                self.tally.add(SIGNED, 1);
-                self.check_new(&token, began);
-                self.check(&token, 1 - replica);
-                let again =
-                    token.good_until - SignedDuration::from_millis(random.random_range(500..2000));
-                self.waiting.lock().insert(again + began.elapsed(), token);
-            }
-            // A client that waits has not made the requests that fell due meanwhile.
-            Err(_) => self.tally.add(UNSIGNED, 1 + began.elapsed().div_duration_f64(PACE) as u64),
+        if let Ok(token) = self.sign(ring, replica) {
+            self.check_new(&token, began);
+            self.check(&token, 1 - replica);
+            let again =
+                token.good_until - SignedDuration::from_millis(random.random_range(500..2000));
+            self.waiting.lock().insert(again + began.elapsed(), token);
         }
         while let Some(token) = self.due() {
             self.check(&token, replica);
@@ -190,7 +190,7 @@ impl<'a> Clients<'a> {
         for (index, Revoked { token, at, is_settled }) in all.into_iter().enumerate() {
             let Some((at, calm)) = at.filter(|_| !is_settled) else { continue };
             let mut accepted_by = Vec::new();
-            if at.elapsed() > Duration::from_secs(STALENESS) {
+            if at.elapsed() > self.staleness {
                 for verdict in (0..2).flat_map(|replica| self.verdict(&token, replica)) {
                     self.tally.add("revoked keys tried", 1);
                     accepted_by.extend(verdict.is_none().then_some("a signer"));
@@ -243,14 +243,14 @@ impl<'a> Clients<'a> {
     /// promise's own exception: the profile has no other usable key.
     fn may_be_early(&self, token: &Token) -> bool {
         let first = *self.first_signed.lock().entry(token.kid.clone()).or_insert_with(Instant::now);
-        first.elapsed() < Duration::from_secs(PUBLISH_AHEAD.max(STALENESS))
+        first.elapsed() < Duration::from_secs(PUBLISH_AHEAD).max(self.staleness)
             && self.revoked.lock().iter().any(|revoked| revoked.token.ring == token.ring)
     }
 
     fn check_new(&self, token: &Token, asked_at: Instant) {
         let is_late = |revoked: &Revoked| {
             revoked.token.kid == token.kid
-                && revoked.at.is_some_and(|(at, _)| asked_at > at + Duration::from_secs(STALENESS))
+                && revoked.at.is_some_and(|(at, _)| asked_at > at + self.staleness)
         };
         if self.revoked.lock().iter().any(is_late) {
             self.tally

@@ -14,7 +14,11 @@ use rand::{
 use serde_json::json;
 
 use super::{
-    CLOCK_SKEW, LEASE, Plan, STALENESS, clients::Clients, meddling, stage::Stage, tally::Tally,
+    CLOCK_SKEW, LEASE, Plan,
+    clients::Clients,
+    meddling,
+    stage::{DEVICES, Stage},
+    tally::Tally,
 };
 use crate::Process;
 
@@ -83,6 +87,7 @@ pub(super) fn inflict(
             fault.inflict(stage, clients, &mut random).with_context(|| format!("{fault:?}"))?;
             tally.add(&format!("fault: {fault:?}"), 1);
             clients.rest(rest.min(Duration::from_secs(10)).mul_f64(random.random_range(0.5..1.5)));
+            tally.footprint.lock().sample(stage, began.elapsed(), plan.length)?;
         }
     }
     Ok(())
@@ -96,14 +101,19 @@ impl Fault {
         random: &mut StdRng,
     ) -> anyhow::Result<()> {
         let (replica, api) = (random.random_range(..2usize), stage.cluster.api.clone());
+        let availability = &clients.availability;
         let some_rings = clients.rings.choose_multiple(random, 10);
         let mut seconds =
             |least: u64| Duration::from_secs_f64(least as f64 + random.random::<f64>() * 2.0);
         match self {
+            // The first replica is the one to die, so it is made the leader.
             Self::KillOperator => {
-                let leader = stage.leader();
-                stage.operators[leader] = None;
-                stage.start_operator(leader)
+                if stage.leader() == 1 {
+                    pause(stage.survivors()?[0].1, seconds(LEASE + 1))?;
+                    clients.rest(Duration::from_secs(2));
+                }
+                stage.operators[0] = None;
+                stage.start_operator(0)
             }
             // It wakes as a former leader, in the middle of its work.
             Self::PauseOperator => pause(
@@ -111,17 +121,18 @@ impl Fault {
                 seconds(LEASE + 1),
             ),
             Self::KillSigner => {
-                stage.signers[replica] = None;
-                stage.start_signer(replica)
+                stage.signers[0] = None;
+                stage.start_signer(0)
             }
             Self::PauseSigner => pause(
                 &stage.signers[replica].as_ref().context("gone")?.process,
-                seconds(STALENESS - 1),
+                seconds(stage.staleness - 1),
             ),
-            Self::KillAgent => stage.nodes[replica].agent.restart(),
+            Self::KillAgent => availability.without(&DEVICES, || stage.nodes[0].agent.restart()),
             // Long enough for its keys to be handed over.
             Self::PauseAgent => {
-                pause(stage.nodes[replica].agent.process.as_ref().context("gone")?, seconds(7))
+                let agent = stage.nodes[replica].agent.process.as_ref().context("gone")?;
+                availability.without(&DEVICES, || pause(agent, seconds(7)))
             }
             Self::RestartApiServer => {
                 stage.cluster.stop_api_server();
@@ -134,13 +145,17 @@ impl Fault {
             }
             Self::CutBackendOff => {
                 let length = seconds(3);
-                for (_, server) in stage.backends.choose_multiple(random, 2) {
-                    let fault =
-                        ["down", "hang", "lose", "late"].choose(random).context("no fault")?;
-                    server.inject("any", fault, u32::MAX)?;
-                }
-                clients.rest(length);
-                stage.backends.iter().try_for_each(|(_, server)| server.heal())
+                let (names, servers): (Vec<_>, Vec<_>) =
+                    stage.backends.choose_multiple(random, 2).map(|it| (it.0, &it.1)).unzip();
+                availability.without(&names, || {
+                    for server in &servers {
+                        let fault =
+                            ["down", "hang", "lose", "late"].choose(random).context("no fault")?;
+                        server.inject("any", fault, u32::MAX)?;
+                    }
+                    clients.rest(length);
+                    servers.iter().try_for_each(|server| server.heal())
+                })
             }
             Self::CutStoreOff => {
                 let length = seconds(3);
@@ -188,14 +203,14 @@ impl Fault {
             }),
             Self::CutApiServerOff => {
                 let second = stage.cluster.start_second_server()?;
-                stage.move_signer(replica, &second)?;
+                stage.move_signer(0, &second)?;
                 second.cut_off(true);
-                let length = seconds(STALENESS + 2);
+                let length = seconds(stage.staleness + 2);
                 clients.revoke(random)?;
                 clients.rest(length);
                 second.cut_off(false);
-                stage.signers[replica] = None;
-                stage.start_signer(replica)
+                stage.signers[0] = None;
+                stage.start_signer(0)
             }
             Self::MeddleWithConfigMaps => meddling::freeze_and_forge(&api, clients, random),
             Self::NoisyNamespace => meddling::be_noisy(&stage.cluster, clients, random),

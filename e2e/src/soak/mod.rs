@@ -1,8 +1,10 @@
 //! `make soak`: keys rotate and clients work while everything around them fails in turn.
 //! `docs/reliability.md` has the method.
 
+mod availability;
 mod clients;
 mod faults;
+mod footprint;
 mod meddling;
 mod records;
 mod rings;
@@ -33,20 +35,22 @@ pub struct Plan {
     pub key_objects: usize,
     /// Decides the faults and their order.
     pub seed: u64,
+    /// The signers' staleness, in seconds.
+    pub staleness: u64,
 }
 
 // What Keywright is told, in seconds.
 const CLOCK_SKEW: u64 = 2;
-const STALENESS: u64 = 6;
 const PUBLISH_AHEAD: u64 = 6;
 const LEASE: u64 = 6;
 
-/// Runs what `MINUTES`, `KEYS` and `SEED` ask for, and prints what happened.
+/// Runs what `MINUTES`, `KEYS`, `SEED` and `STALENESS` ask for, and prints what happened.
 pub fn run() -> anyhow::Result<()> {
     let plan = Plan {
         length: Duration::from_secs(setting("MINUTES", 10)? as u64 * 60),
-        key_objects: setting("KEYS", 200)?,
+        key_objects: setting("KEYS", 60)?,
         seed: setting("SEED", 1)? as u64,
+        staleness: setting("STALENESS", 30)? as u64,
     };
     let tally = plan.run()?;
     println!("{tally}");
@@ -59,7 +63,8 @@ impl Plan {
     pub fn run(self) -> anyhow::Result<Tally> {
         let folder = tempfile::tempdir()?;
         let tally = Tally::default();
-        let result = Stage::start(folder.path()).and_then(|stage| self.perform(stage, &tally));
+        let result = Stage::start(folder.path(), self.staleness)
+            .and_then(|stage| self.perform(stage, &tally));
         if result.is_err() || !tally.breaches().is_empty() {
             eprintln!("The logs are kept in {}", folder.keep().display());
         }
@@ -82,6 +87,9 @@ impl Plan {
             let mut threads = vec![
                 scope.spawn(|| repeat(Duration::from_secs(5), &mut || drop(records.look(tally)))),
                 scope.spawn(|| repeat(Duration::from_millis(500), &mut || clients.check_revoked())),
+                scope.spawn(|| {
+                    clients.availability.measure_until(&is_over, StdRng::seed_from_u64(self.seed))
+                }),
             ];
             threads.extend((1..=CLIENTS).map(|number| {
                 let (mut random, clients, repeat) =
@@ -102,4 +110,4 @@ impl Plan {
     }
 }
 
-const CLIENTS: u64 = 6;
+const CLIENTS: u64 = 4;

@@ -2,14 +2,14 @@
 
 use std::path::Path;
 
-use anyhow::ensure;
+use anyhow::{Context, ensure};
 use keywright_test_backends::{BACKENDS, Server, softhsm::SoftHsm, swtpm::Swtpm};
 use serde_json::json;
 
-use super::{CLOCK_SKEW, LEASE, STALENESS};
+use super::{CLOCK_SKEW, LEASE};
 use crate::{
-    Agent, Cluster, Http, Operator, Ports, SecondServer, Signer, TOKEN_LABEL, device_account,
-    free_port, patiently,
+    Agent, Cluster, Http, Operator, Ports, Process, SecondServer, Signer, TOKEN_LABEL,
+    device_account, free_port, patiently,
 };
 
 pub(super) struct Stage {
@@ -19,6 +19,8 @@ pub(super) struct Stage {
     pub bucket: Server,
     pub nodes: Vec<Node>,
     pub cluster: Cluster,
+    /// The signers', in seconds.
+    pub staleness: u64,
     ports: [Ports; 2],
 }
 
@@ -34,7 +36,7 @@ pub(super) const STORE: &str = "public";
 pub(super) const DEVICES: [&str; 2] = ["pkcs11", "tpm2"];
 
 impl Stage {
-    pub(super) fn start(folder: &Path) -> anyhow::Result<Self> {
+    pub(super) fn start(folder: &Path, staleness: u64) -> anyhow::Result<Self> {
         let cluster = Cluster::start(folder, &[])?;
         let mut stage = Self {
             operators: [None, None],
@@ -44,6 +46,7 @@ impl Stage {
             nodes: Vec::new(),
             ports: [cluster.install()?, Ports { webhook: free_port(), signer: free_port() }],
             cluster,
+            staleness,
         };
         for replica in 0..2 {
             stage.start_operator(replica)?;
@@ -120,6 +123,15 @@ impl Stage {
         Ok(())
     }
 
+    /// The second replica of each kind. No fault kills those, so that a leak has time to show.
+    pub(super) fn survivors(&self) -> anyhow::Result<[(&'static str, &Process); 3]> {
+        Ok([
+            ("operator", &self.operators[1].as_ref().context("gone")?.process),
+            ("signer", &self.signers[1].as_ref().context("gone")?.process),
+            ("agent", self.nodes[1].agent.process.as_ref().context("gone")?),
+        ])
+    }
+
     /// The replica that runs the controllers, or the first.
     pub(super) fn leader(&self) -> usize {
         let leads =
@@ -140,6 +152,9 @@ impl Stage {
     /// Gives the next process a clock of its own, and returns its margins as flags.
     fn prepare(&mut self, name: &str) -> anyhow::Result<[String; 2]> {
         self.cluster.use_clock(name)?;
-        Ok([format!("--clock-skew={CLOCK_SKEW}s"), format!("--signer-staleness={STALENESS}s")])
+        Ok([
+            format!("--clock-skew={CLOCK_SKEW}s"),
+            format!("--signer-staleness={}s", self.staleness),
+        ])
     }
 }

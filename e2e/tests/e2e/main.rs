@@ -41,6 +41,7 @@ mod memory_api;
 mod oauth;
 mod publishing;
 mod restore;
+mod rollout;
 mod sealing;
 mod signer;
 mod signer_access;

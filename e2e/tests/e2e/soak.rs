@@ -6,7 +6,9 @@ use keywright_e2e::soak::Plan;
 
 #[test]
 fn a_minute_of_faults_breaks_no_promise() {
-    let tally = Plan { length: Duration::from_secs(60), key_objects: 16, seed: 1 }.run().unwrap();
+    let tally = Plan { length: Duration::from_secs(60), key_objects: 16, seed: 1, staleness: 6 }
+        .run()
+        .unwrap();
     assert!(tally.breaches().is_empty(), "{tally}");
     assert!(tally.count("keys that became active") > 2 * 16, "{tally}");
     for what in [

@@ -9,17 +9,19 @@ use super::{Files, JWKS, canonical, kids_in, parse_set, set, set_has};
 use crate::profile::History;
 
 /// One profile's keys, as the union has them.
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 pub struct Share {
     tenant: Option<String>,
     members: Box<[Member]>,
 }
 
-#[derive(Clone, Debug, PartialEq, Eq)]
+#[derive(Clone, Debug, PartialEq, Eq, Hash)]
 struct Member {
     tenant: Option<String>,
     is_novel: bool,
     kid: String,
+    /// The id of its version.
+    version: Box<str>,
     jwk: Box<str>,
 }
 
@@ -32,6 +34,7 @@ impl Share {
                 tenant: entry.tenant.clone(),
                 is_novel: entry.algorithm.is_novel(),
                 kid: entry.kid.clone(),
+                version: entry.version.as_str().into(),
             })
         });
         history
@@ -43,6 +46,13 @@ impl Share {
     pub fn without(&self, is_revoked: impl Fn(&str) -> bool) -> Self {
         let members = self.members.iter().filter(|member| !is_revoked(&member.kid));
         Self { tenant: self.tenant.clone(), members: members.cloned().collect() }
+    }
+
+    /// The same, by the id of a key's version. `None` if it has no such key.
+    pub fn without_versions(&self, is_revoked: impl Fn(&str) -> bool) -> Option<Self> {
+        let revoked = self.members.iter().filter(|member| is_revoked(&member.version));
+        let kids: Vec<&str> = revoked.map(|member| member.kid.as_str()).collect();
+        (!kids.is_empty()).then(|| self.without(|kid| kids.contains(&kid)))
     }
 
     /// Whether it has a key with this kid.

@@ -17,7 +17,8 @@ pub struct Owner<'a> {
     pub object: &'a ObjectRef,
     /// Its revocations, which hold even while its ledger cannot be read or written.
     pub revoke: &'a [RevokeRequest],
-    /// The ids of its profiles, since a revocation may use the kid of any.
+    /// The ids of its profiles, since a revocation may use the kid of any. Those whose kids no
+    /// revocation uses may be left out.
     pub profile_ids: &'a [String],
     /// The ledgers under its name.
     pub ledgers: Vec<&'a Ledger>,

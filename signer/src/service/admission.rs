@@ -84,6 +84,11 @@ impl Service {
     ) -> Result<Permit<'_>, Refusal> {
         let Asked { operation, or_else, .. } = asked;
         let refuse = |caller: Option<&Caller>, object: Option<&ObjectRef>, refusal: Refusal| {
+            // It would be refused whoever it is, and that is what an administrator needs to hear.
+            let refusal = match refusal.reason {
+                Reason::AuthUnavailable => self.check_view(operation).err().unwrap_or(refusal),
+                _ => refusal,
+            };
             let person = caller.and_then(|caller| caller.person.as_ref());
             let caller = caller.map(|caller| caller.name.as_str());
             let line = Line { api, caller, route: operation.name(), object, source: None, person };

@@ -69,7 +69,9 @@ pub(crate) use self::{
     usage::GetUsage,
     versions::{FindVersion, ListKeys, ListVersions, Listing, Shown, Standing},
 };
-use crate::{Accounts, Settings, access::Access, meter::Meter, prepared::Keys, seals};
+use crate::{
+    Accounts, Reason, Refusal, Settings, access::Access, meter::Meter, prepared::Keys, seals,
+};
 
 pub(crate) struct Service {
     world: Arc<World>,
@@ -107,6 +109,17 @@ impl Service {
         let staleness = Duration::from(self.margins.signer_staleness);
         self.world.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
             && self.clock.doubt().is_none()
+    }
+
+    fn check_view(&self, operation: Operation) -> Result<(), Refusal> {
+        if !operation.uses_keys() || self.is_current() {
+            return Ok(());
+        }
+        Err(Refusal::new(
+            Reason::SignerStale,
+            "this signer is cut off from the API server and may have missed a revocation, or \
+             their clocks are far apart",
+        ))
     }
 
     pub(crate) fn answer_to(&self, urls: Vec<String>) {

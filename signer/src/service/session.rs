@@ -104,14 +104,7 @@ impl Permit<'_> {
     }
 
     fn check_view(&self) -> Result<(), Refusal> {
-        if !self.operation.uses_keys() || self.service.is_current() {
-            return Ok(());
-        }
-        Err(Refusal::new(
-            Reason::SignerStale,
-            "this signer is cut off from the API server and may have missed a revocation, or \
-             their clocks are far apart",
-        ))
+        self.service.check_view(self.operation)
     }
 }
 

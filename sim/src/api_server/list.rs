@@ -1,6 +1,9 @@
 //! Lists and watches.
 
-use std::collections::BTreeMap;
+use std::{
+    collections::BTreeMap,
+    ops::Bound::{Excluded, Unbounded},
+};
 
 use serde_json::{Value, json};
 
@@ -68,6 +71,29 @@ impl ApiServer {
         events
     }
 
+    /// The objects of one kind that came `after` a place at an earlier revision, in order. It is
+    /// lazy, so that a page costs the same however many there are.
+    fn objects_at<'a>(
+        &'a self,
+        revision: u64,
+        after: &'a Place,
+    ) -> impl Iterator<Item = (&'a Place, Option<&'a Value>)> {
+        let is_ahead = |place: &Place| place.resource == after.resource && place > after;
+        let changes = self.changes_since(revision).iter().rev().filter(|it| is_ahead(&it.place));
+        let mut former = BTreeMap::new();
+        changes.for_each(|change| _ = former.insert(&change.place, change.old.as_deref()));
+        let present = self.objects.range((Excluded(after), Unbounded));
+        let present = present.take_while(|(place, _)| place.resource == after.resource);
+        let mut present = present.map(|(place, object)| (place, Some(&**object))).peekable();
+        std::iter::from_fn(move || {
+            let changed = former.first_key_value().map(|(place, _)| *place);
+            present.next_if(|(place, _)| changed.is_none_or(|it| *place < it)).or_else(|| {
+                present.next_if(|(place, _)| Some(*place) == changed);
+                former.pop_first()
+            })
+        })
+    }
+
     /// One page. Each page of a list shows the moment of the first.
     pub(super) fn list(&self, collection: &Place, request: &Request) -> Result<Value, Refusal> {
         assert!(request.parameter("resourceVersion").is_none(), "a list is of the present");
@@ -80,15 +106,10 @@ impl ApiServer {
         if revision < self.compacted {
             return Err(EXPIRED);
         }
-        let mut objects: BTreeMap<&Place, Option<&Value>> =
-            self.all(collection.resource).map(|(place, object)| (place, Some(object))).collect();
-        for change in self.changes_since(revision).iter().rev() {
-            objects.insert(&change.place, change.old.as_deref());
-        }
         let selector = Selector::of(request);
-        let mut rest = objects.into_iter().filter_map(|(place, object)| {
-            let is_ahead = collection.contains(place) && *place > after;
-            Some((place, object.filter(|object| is_ahead && selector.matches(object))?))
+        let after = after.max(collection.clone());
+        let mut rest = self.objects_at(revision, &after).filter_map(|(place, object)| {
+            Some((place, object.filter(|it| collection.contains(place) && selector.matches(it))?))
         });
         let limit = request.parameter("limit").map_or(usize::MAX, |text| text.parse().unwrap());
         let page: Vec<_> = rest.by_ref().take(limit).collect();

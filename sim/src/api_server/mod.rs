@@ -3,6 +3,7 @@
 //! An end-to-end test sends the same requests to this one and to a real one, and compares the
 //! replies. Admission, validation rules and RBAC are left out.
 
+pub(crate) mod http;
 mod list;
 mod request;
 mod selector;
@@ -100,6 +101,13 @@ impl ApiServer {
     pub(crate) fn compact(&mut self) {
         self.compacted = self.revision();
         self.log.clear();
+    }
+
+    /// The same, now and then, for all but the latest changes.
+    fn compact_all_but(&mut self, kept: usize) {
+        if self.log.len() > 2 * kept {
+            self.compacted += self.log.drain(..self.log.len() - kept).len() as u64;
+        }
     }
 
     /// So that two clusters have no UID in common.

@@ -56,6 +56,17 @@ impl Request {
         }
     }
 
+    pub(crate) fn from_http(head: &http::request::Parts, body: &[u8]) -> Self {
+        let text = |name| head.headers.get(name).map_or("", |it| it.to_str().unwrap()).to_owned();
+        Self {
+            method: head.method.to_string(),
+            target: head.uri.to_string(),
+            accept: text(http::header::ACCEPT),
+            content_type: text(http::header::CONTENT_TYPE),
+            body: serde_json::from_slice(body).unwrap_or_default(),
+        }
+    }
+
     pub(crate) fn path(&self) -> &str {
         self.target.split('?').next().unwrap_or_default()
     }

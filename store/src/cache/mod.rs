@@ -2,6 +2,7 @@
 //! process's own writes, so a controller never reads something older than what it has just written.
 
 mod group;
+mod notes;
 mod signal;
 
 use std::{
@@ -20,7 +21,7 @@ use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 
 pub(crate) use self::group::Group;
-use self::signal::Signal;
+use self::{notes::Notes, signal::Signal};
 use crate::Link;
 
 /// What is kept of a Kubernetes object.
@@ -34,6 +35,11 @@ pub trait Cached: Send + Sync + 'static {
     /// What it is found by, beside its name.
     fn links(&self) -> Vec<Link<'_>> {
         Vec::new()
+    }
+
+    /// Whether it differs from an `earlier` state in nothing that other objects depend on.
+    fn means_the_same_as(&self, _earlier: &Self) -> bool {
+        false
     }
 
     /// Feeds in what the object has beside its metadata. After etcd is restored, a resource
@@ -63,6 +69,8 @@ pub struct Cache<T> {
     pub(crate) recalled: Notify,
     /// Asks for proof that it is current, ahead of the usual time.
     pub(crate) doubted: Notify,
+    /// They are dropped at each change of [meaning](Cached::means_the_same_as).
+    pub(crate) notes: Notes,
     current_at: Signal<Option<Instant>>,
     group: RwLock<Arc<Group>>,
     hasher: RandomState,
@@ -401,6 +409,9 @@ impl<T: Cached> Cache<T> {
     }
 
     fn announce(&self, old: Option<&T>, new: Option<&T>) {
+        if old.zip(new).is_none_or(|(old, new)| !new.means_the_same_as(old)) {
+            self.notes.clear();
+        }
         // A listener may add another, so the lock is not held meanwhile.
         let listeners = self.listeners.read().clone();
         for ended in listeners.iter().filter(|listener| !listener(old, new)) {
@@ -424,6 +435,7 @@ impl<T> Default for Cache<T> {
             trim: RwLock::new(None),
             recalled: Notify::new(),
             doubted: Notify::new(),
+            notes: Notes::default(),
             current_at: Signal::default(),
             group: RwLock::default(),
             hasher: RandomState::new(),

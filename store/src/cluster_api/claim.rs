@@ -82,8 +82,19 @@ impl ClusterApi<'_> {
         }
         united.header_mut().site.namespace_uid.clone_from(&binding.header.site.namespace_uid);
         finish(&mut united);
-        let stored = self.write(Some(first), &united, !rest.is_empty()).await?;
-        for other in rest {
+        self.save_merged(Some(first), &united, rest).await
+    }
+
+    /// Stores a record that `others` have been merged into, and then deletes those. It is written
+    /// even if it is unchanged, so that a former leader's late deletion of it fails.
+    pub async fn save_merged<R: Kept>(
+        self,
+        over: Option<&Arc<Stored<R>>>,
+        merged: &R,
+        others: &[Arc<Stored<R>>],
+    ) -> Result<Arc<Stored<R>>, Error> {
+        let stored = self.write(over, merged, !others.is_empty()).await?;
+        for other in others {
             self.delete(other).await?;
         }
         Ok(stored)
@@ -131,10 +142,6 @@ impl ClusterApi<'_> {
         others.retain(|other| other.record.is_ok());
         others.retain(|other| own.as_ref().is_none_or(|own| own.secret != other.secret));
         others.iter().flat_map(|other| &other.record).for_each(|other| keyring.merge(other));
-        let stored = self.write(own.as_ref(), &keyring, !others.is_empty()).await?;
-        for other in others {
-            self.delete(&other).await?;
-        }
-        Ok(stored)
+        self.save_merged(own.as_ref(), &keyring, &others).await
     }
 }

@@ -7,6 +7,7 @@ pub(crate) mod profile_uses;
 mod renames;
 mod shared_kids;
 pub(crate) mod sources;
+mod users;
 mod volumes;
 
 use std::{collections::BTreeMap, sync::Arc};

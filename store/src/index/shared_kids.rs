@@ -29,6 +29,13 @@ impl Catalog {
         for (source, _) in self.referenced(&object.namespace, spec) {
             let Some(view) = self.key_objects.get(&source) else { continue };
             let Ok(ring) = &view.spec else { continue };
+            let is_at_odds = |theirs: &Option<TokenSpec>| {
+                let (ours, theirs) = (spec.token.as_ref(), theirs.as_ref());
+                is_fooled(ours, theirs) || is_fooled(theirs, ours)
+            };
+            if !self.users(&view).token_rules.iter().any(is_at_odds) {
+                continue;
+            }
             for other in self.profiles_of(&view).iter().filter(|other| other.object != *object) {
                 let Ok(theirs) = &other.spec else { continue };
                 let [ours, theirs] = [spec, theirs].map(|spec| spec.token.as_ref());

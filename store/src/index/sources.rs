@@ -8,7 +8,9 @@ use keywright_keys::{
     ObjectRef,
     certificate::Certificate,
     ledger::{Ledger, Version},
-    profile::{Candidate, History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState},
+    profile::{
+        Candidate, Entry, History, Owner, ProfileSpec, Selection, Sharing, Source, SourceState,
+    },
 };
 
 use crate::{Catalog, Index, KeyObjectView, Link, Stored, resource::needed_labels};
@@ -198,19 +200,24 @@ impl Index<'_> {
                 snapshot.into_iter().for_each(|it| it.all_ledgers.extend(renamed.clone()));
             }
         }
+        for snapshot in sources.referenced.iter_mut().chain(&mut sources.former) {
+            let Some(view) = snapshot.view.as_ref().filter(|it| !it.revoke.is_empty()) else {
+                continue;
+            };
+            let ledgers = snapshot.all_ledgers.iter().flat_map(|stored| &stored.record);
+            let entries = history.iter().flat_map(|history| &history.entries);
+            let entries = entries.filter(|entry| entry.key_object == snapshot.object);
+            let versions = ledgers.flat_map(|ledger| &ledger.versions).map(Version::identity);
+            let keys: Vec<_> = versions.chain(entries.map(Entry::identity)).collect();
+            snapshot.profile_ids = self.world.catalog.revoking_ids(view, &keys);
+        }
         sources
     }
 
     fn take_snapshot(self, object: ObjectRef, named: bool) -> SourceSnapshot {
         let view = self.world.catalog.key_objects.get(&object);
-        let profiles = view
-            .iter()
-            .filter(|view| !view.revoke.is_empty())
-            .flat_map(|view| self.world.catalog.profiles_of(view));
         SourceSnapshot {
-            profile_ids: profiles
-                .filter_map(|profile| Some(self.world.catalog.usable_profile(&profile)?.profile_id))
-                .collect(),
+            profile_ids: Vec::new(),
             sharing: view
                 .as_ref()
                 .and_then(|view| view.spec.as_ref().ok())
