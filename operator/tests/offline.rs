@@ -3,7 +3,7 @@
 
 use std::{fs, net::TcpListener, process::Command};
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 fn keywright(arguments: &[&str]) -> (i32, String) {
     let ended = Command::new(env!("CARGO_BIN_EXE_keywright"))
@@ -118,6 +118,9 @@ fn lint_holds_the_limits_that_no_schema_states() {
     let import = "keys: [{algorithm: ES256, import: {secretRef: {name: old}, kid: EDGE}}]";
     let (name, kid) = ("n".repeat(248), "é".repeat(256));
     let second = ("1s", "999ms", "the least is 1s");
+    let (header, value) = ("h".repeat(64), "é".repeat(512));
+    let store =
+        "gcs: {bucket: keys, auth: {gke: {}}}, publicURL: 'https://keys.example', maxAge: EDGE";
     for (manifest, (edge, past, words)) in [
         (key("rotation: {every: EDGE}"), second),
         (key("rotation: {retainFor: EDGE}"), second),
@@ -126,6 +129,16 @@ fn lint_holds_the_limits_that_no_schema_states() {
         (provider("checkEvery: EDGE"), second),
         (provider(kek), second),
         (key("expireAfter: EDGE"), ("36500d", "36500d1ms", "the most is 36500d")),
+        (profile("api", "token: {backdate: EDGE}"), ("1h", "1h1ms", "the most is 1h")),
+        (manifest("JWKSStore", "public", store), ("1d", "86401s", "up to 1d")),
+        (
+            profile("api", "token: {headers: {EDGE: a}}"),
+            (header.as_str(), format!("{header}h").as_str(), "1 to 64 characters"),
+        ),
+        (
+            profile("api", "token: {headers: {a: EDGE}}"),
+            (value.as_str(), format!("{value}v").as_str(), "over 1024 bytes"),
+        ),
         (
             profile("EDGE", ""),
             (name.as_str(), format!("{name}n").as_str(), "at most 253 characters"),
@@ -157,6 +170,18 @@ fn lint_reads_only_so_much_yaml() {
         let (code, said) = lint(yaml);
         assert!(code == 1 && said.contains("Unreadable") && said.contains(words), "{said}");
     }
+}
+
+#[test]
+fn lint_takes_no_larger_object_than_etcd_does() {
+    let object = |padding: usize| {
+        let metadata = json!({"name": "api", "annotations": {"a": "x".repeat(padding)}});
+        json!({"apiVersion": "keywright.dev/v1", "kind": "KeyObject", "metadata": metadata})
+            .to_string()
+    };
+    let is_too_large =
+        |size: usize| lint(object(size - object(0).len())).1.contains("more than etcd takes");
+    assert_eq!([1_572_864, 1_572_865].map(is_too_large), [false, true]);
 }
 
 #[test]
@@ -222,6 +247,10 @@ fn a_flag_past_its_range_is_refused() {
         (["signer", "--signer-staleness=999ms"], "1s"),
         (["signer", "--certificate-lifetime=999ms"], "1s"),
         (["signer", "--max-connections=0"], "zero"),
+        (["signer", "--usage-interval=999ms"], "1s to 1h"),
+        (["signer", "--usage-interval=1h1ms"], "1s to 1h"),
+        (["operator", "--namespace-records=0"], "1..=65536"),
+        (["operator", "--namespace-records=65537"], "1..=65536"),
     ] {
         let (code, said) = keywright(&arguments);
         assert!(code != 0 && said.contains(words), "{arguments:?}: {said}");
@@ -243,6 +272,8 @@ fn a_file_past_its_limit_is_refused() {
         ("decrypt api FILE", 14 << 20),
         ("restore KIT --identity FILE", 64 << 10),
         ("jwks --kit KIT --trust FILE", 256 << 10),
+        ("jwks --kit FILE --trust KIT", 16 << 20),
+        ("verify-file api KIT --signature FILE", 64 << 10),
         ("sign api --claim a=b --signer SIGNER --ca KIT --token-file FILE", 64 << 10),
         ("login ci --signer SIGNER --ca FILE", 1 << 20),
     ] {

@@ -153,3 +153,63 @@ const MAX_UNSENT_BYTES: u32 = 64 * 1024;
 const REPLY_DEADLINE: Duration = Duration::from_secs(30);
 const LINGER: Duration = Duration::from_secs(30);
 const LINGER_SILENCE: Duration = Duration::from_secs(5);
+
+#[cfg(test)]
+mod tests {
+    use std::task::Waker;
+
+    use tokio::{
+        io::{AsyncReadExt, AsyncWriteExt},
+        net::TcpListener,
+        time::Instant,
+    };
+
+    use super::*;
+
+    /// It has 64 wide seats.
+    fn room() -> Arc<Room> {
+        Room::new(crate::Listener::CONNECTIONS, 32)
+    }
+
+    /// The client's end, and ours.
+    async fn connect(room: &Arc<Room>) -> (TcpStream, Connection) {
+        let listener = TcpListener::bind("127.0.0.1:0").await.unwrap();
+        let client = TcpStream::connect(listener.local_addr().unwrap()).await.unwrap();
+        let (stream, _) = listener.accept().await.unwrap();
+        let (connection, _) = Usher(room.clone()).accept(stream, ()).await.unwrap();
+        (client, connection)
+    }
+
+    #[tokio::test]
+    async fn a_request_over_8000_bytes_takes_a_wide_seat() {
+        let room = room();
+        let wide: Vec<Ticket> = (0..64).map(|_| room.enter()).collect();
+        wide.iter().for_each(Ticket::widen);
+        let (mut client, mut connection) = connect(&room).await;
+        for (length, is_taken) in [(8000, false), (1, true)] {
+            let mut bytes = vec![0_u8; length];
+            client.write_all(&bytes).await.unwrap();
+            connection.read_exact(&mut bytes).await.unwrap();
+            assert_eq!(wide[0].is_lost(&Context::from_waker(Waker::noop())), is_taken);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_reply_waits_30_seconds_for_its_reader() {
+        let (_client, mut connection) = connect(&room()).await;
+        let (reply, began) = (vec![0_u8; 64 << 20], Instant::now());
+        let error = connection.write_all(&reply).await.unwrap_err();
+        assert_eq!((error.kind(), began.elapsed().as_secs()), (ErrorKind::TimedOut, 30));
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_closed_connection_keeps_its_seat_for_5_seconds_of_silence() {
+        let room = room();
+        let (_client, mut connection) = connect(&room).await;
+        connection.shutdown().await.unwrap();
+        for (millis, tickets) in [(4990, 1), (20, 0)] {
+            sleep(Duration::from_millis(millis)).await;
+            assert_eq!(Arc::strong_count(&room) - 1, tickets);
+        }
+    }
+}

@@ -148,4 +148,13 @@ mod tests {
         assert!(log.confirms(go_on).await);
         assert_eq!(disk, b"one\ntw\nfour\n");
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn an_output_that_is_blocked_is_given_a_second() {
+        let (log, began) = (Log::default(), tokio::time::Instant::now());
+        assert!(!log.confirms(|| say(&log, "one\n")).await);
+        assert_eq!(began.elapsed().as_millis(), 1000);
+        assert!(!log.empties().await);
+        assert_eq!(began.elapsed().as_millis(), 2000);
+    }
 }

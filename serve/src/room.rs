@@ -180,4 +180,20 @@ mod tests {
         noisy[512].widen();
         assert_eq!([&narrow, &quiet, &noisy].map(|it| lost(it)), [vec![], vec![], vec![0]]);
     }
+
+    #[test]
+    fn a_listener_and_a_health_port_have_so_many_seats_and_64_wide_ones_without_tls() {
+        for (capacity, seats) in
+            [(crate::Listener::CONNECTIONS, 2048), (crate::Listener::PROBES, 512)]
+        {
+            let room = Room::new(capacity, 32);
+            let seated = enter(&room, 1, seats);
+            seated[..64].iter().for_each(Ticket::widen);
+            assert_eq!(lost(&seated), [0; 0]);
+            let _newcomer = enter(&room, 1, 1);
+            assert_eq!(lost(&seated), [64]);
+            seated[65].widen();
+            assert_eq!(lost(&seated), [0, 64]);
+        }
+    }
 }

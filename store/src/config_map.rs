@@ -135,3 +135,21 @@ fn versioned(map: ConfigMap) -> Versioned<ConfigMap> {
     let version = map.metadata.resource_version.clone().unwrap_or_default();
     Versioned::new(map, version)
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn past_8_kib_the_longest_entries_of_others_are_dropped() {
+        // Each counts as its name, its value and 64 bytes.
+        let kept = |length: usize| {
+            let entries = [("a", length), ("b", 1), (names::OWNER, 500)];
+            let entries = entries.map(|(name, length)| (name.to_owned(), "x".repeat(length)));
+            let others = without(Some(Labels::from(entries)), [names::OWNER, names::PLACE]);
+            others.into_keys().collect::<Vec<_>>()
+        };
+        assert_eq!(kept(8192 - 65 - 66), ["a", "b"]);
+        assert_eq!(kept(8193 - 65 - 66), ["b"]);
+    }
+}

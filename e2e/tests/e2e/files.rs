@@ -202,7 +202,18 @@ fn rewrap_keeps_every_line_and_a_file_is_replaced_whole_or_not_at_all() {
         0,
         "300",
     );
-    assert_has(app.refusal("keyobjects/data/datakey", json!({"bytes": 15})), "from 16 to 1024");
+    shell.expect(
+        "truncate -s 14680065 long; keywright rewrap data long",
+        3,
+        "a line is over 14680064 bytes",
+    );
+    app.post("keyobjects/data/datakey", json!({"bytes": 1024}));
+    for bytes in [15, 1025] {
+        assert_has(
+            app.refusal("keyobjects/data/datakey", json!({"bytes": bytes})),
+            "from 16 to 1024",
+        );
+    }
 }
 
 #[test]

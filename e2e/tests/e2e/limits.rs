@@ -152,6 +152,14 @@ fn bounds_of(schema: &Value, field: &str) -> Vec<Bound> {
         });
         bounds.push(Bound { field: field.into(), words: words.into(), specs });
     }
+    // A map whose names the user chooses.
+    if let (Some(edge), Some(_)) =
+        (schema["maxProperties"].as_u64(), schema.get("additionalProperties"))
+    {
+        let entry = |number: u64| (format!("a{number}"), json!("a"));
+        let specs = [edge, edge + 1].map(|size| Value::Object((0..size).map(entry).collect()));
+        bounds.push(Bound { field: field.into(), words: "must have at most".into(), specs });
+    }
     for (name, property) in schema["properties"].as_object().into_iter().flatten() {
         let below = bounds_of(property, &format!("{field}.{name}")).into_iter();
         bounds.extend(
@@ -174,6 +182,7 @@ fn fields_are_bounded(app: &Workload) {
         ("keyobjects/api/verify", json!({"data": ""}), "signature", 64 << 10),
         ("keyobjects/api/encrypt", json!({"plaintext": ""}), "aad", 64 << 10),
         ("keyobjects/api/attest", json!({}), "nonce", 32),
+        ("keyobjects/api/unwrap", json!({}), "ciphertext", 1024),
     ] {
         request[field] = zeros(limit + 1).into();
         assert_eq!(app.refusal(route, request), too_large(field, limit));
@@ -200,9 +209,13 @@ fn bodies_are_bounded(lab: &Lab, app: &Workload) {
         let headers = [("content-type", "application/json")];
         api.send("POST", path, &headers, vec![b'x'; length]).unwrap().status
     };
-    for (api, path, limit) in
-        [(&app.api, "/v1/login/start", 4096), (&webhook, "/validate", 7 << 20)]
-    {
+    for (api, path, limit) in [
+        (&app.api, "/v1/login/start", 4096),
+        (&app.api, "/v1/namespaces/team/signingprofiles/api/token", 16 << 10),
+        (&app.api, "/v1/auth/kubernetes/login", 16 << 10),
+        (&app.api, "/v1/transit/keys/api", 4096),
+        (&webhook, "/validate", 7 << 20),
+    ] {
         assert_eq!(
             [limit, limit + 1].map(|length| status(api, path, length)),
             [400, 413],
@@ -210,7 +223,14 @@ fn bodies_are_bounded(lab: &Lab, app: &Workload) {
         );
     }
 
-    for (route, limit) in [(SIGN, 128 << 10), ("keyobjects/api/encrypt", 14_243_156)] {
+    for (route, limit) in [
+        (SIGN, 128 << 10),
+        ("signingprofiles/api/verify", 128 << 10),
+        ("keyobjects/api/attest", 128 << 10),
+        ("keyobjects/api/datakey", 128 << 10),
+        ("keyobjects/api/unwrap", 128 << 10),
+        ("keyobjects/api/encrypt", 14_243_156),
+    ] {
         let path = format!("/v1/namespaces/team/{route}");
         assert_eq!(status(&app.api, &path, limit), 400, "{route}");
         // The stated length is enough for a refusal, so no body is sent.

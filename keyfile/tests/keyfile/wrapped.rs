@@ -121,6 +121,22 @@ fn a_realm_with_several_keys_gives_the_one_that_is_named() {
 }
 
 #[test]
+fn another_file_holds_at_most_8_private_keys_and_32_in_all() {
+    let workshop = Workshop::new(P256);
+    for (half, most) in [("", 8), ("| openssl pkey -pubout", 32)] {
+        let script = format!("openssl genpkey {P256} {half}");
+        let entry =
+            |number: usize| json!({"kid": format!("k{number}"), "pem": workshop.text(&script)});
+        let all: Vec<Value> = (0..=most).map(entry).collect();
+        let second = |all: &[Value]| {
+            pick(json!({"all": all}).to_string(), Es256, Some("k1")).map(|it| it.key)
+        };
+        assert_eq!(second(&all[..most]).unwrap().kid.as_deref(), Some("k1"));
+        assert_refused(second(&all), InvalidKey, "over 8 private keys, or over 32 keys");
+    }
+}
+
+#[test]
 fn pkcs12_opens_with_old_ciphers_and_new_ones_within_its_limits() {
     let workshop = Workshop::new(P256);
     let expected = handle(read(workshop.run("cat key"), Es256));

@@ -67,11 +67,31 @@ fn a_report_that_is_full_fits_its_annotation_and_vouches_for_no_more_time() {
         count.last_asked = Some(at(1) + Duration::millis(1));
         (id(number), [(id(number), count)].into())
     };
-    let mut counts: Counts = (0..=Report::MAX_VERSIONS).map(entry).collect();
+    let mut counts: Counts = (0..1801).map(entry).collect();
     let full = first("a", 0).next(&mut counts, at(60));
     assert!(full.until == at(0) && full.encoded_len() < 250 * 1024, "{}", full.encoded_len());
     assert_eq!(Vec::from_iter(counts.keys()), [&id(0)]);
     assert_eq!(full.next(&mut counts, at(120)).until, at(120));
+}
+
+#[test]
+fn past_8000_versions_a_tally_drops_the_one_that_was_asked_for_longest_ago() {
+    let (header, mut coverage) = (build::ledger().header, Coverage::default());
+    let start = first("a", 0);
+    [&start, &next(&start, 9000)].into_iter().for_each(|report| coverage.add(report));
+    let asked = |second: u64| {
+        let mut count = encrypted(1);
+        count.last_asked = Some(at(second));
+        (format!("v{second}"), count)
+    };
+    for (versions, oldest, since) in [(8000, 1, 0), (8001, 0, 1)] {
+        let (mut report, mut tally) = (start.clone(), Tally::new(header.clone()));
+        report.counts.insert(header.id.clone(), (1..=versions).map(asked).collect());
+        tally.add(&[&report], |_| false);
+        let uses = Uses::new(&coverage, [Some(&tally)]);
+        assert_eq!(["v1", "v2"].map(|id| uses.of(id).encrypted), [oldest, 1]);
+        assert_eq!(uses.complete(), Some((at(since), at(9000))));
+    }
 }
 
 #[test]

@@ -189,6 +189,8 @@ fn a_revocation_list_drops_its_oldest_but_none_that_keeps_a_key_out() {
     assert!(
         kept.len() > 800 && planned.encoded_len() < SECRET_BYTES / 3 && planned.entries.is_empty()
     );
+    let bytes = serde_json::to_vec(&planned.revoked).unwrap().len();
+    assert!((255 * 1024..=256 * 1024).contains(&bytes), "{bytes}");
     let again = profile::plan(&planned, input);
     assert!(again.history == planned && !again.fence);
 }

@@ -103,3 +103,29 @@ pub(super) fn over_share(share: &Share) -> Refusal {
 const SMALL_BYTES: usize = 256 * 1024;
 const PATIENCE: Duration = Duration::from_secs(1);
 const DEADLINE: Duration = Duration::from_secs(30);
+
+#[cfg(test)]
+mod tests {
+    use futures::stream;
+
+    use super::*;
+    use crate::{Reason, shares::Shares};
+
+    /// Why a body that never comes is refused, and after how many milliseconds.
+    async fn refusal(share: &Share, stated_length: usize) -> (Reason, u128) {
+        let upload = Upload { stated_length, chunks: stream::pending::<Option<Bytes>>() };
+        let began = Instant::now();
+        let refusal = upload.read(1 << 20, share).await.err().unwrap();
+        (refusal.reason, began.elapsed().as_millis())
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_body_has_30_seconds_and_one_over_256_kib_waits_a_second_for_room() {
+        let share = Shares::new().of("ci");
+        assert_eq!(refusal(&share, 1).await, (Reason::Timeout, 30_000));
+        let mut held = share.memory.lease();
+        assert!(held.try_resize(32 << 20));
+        assert_eq!(refusal(&share, 262_144).await, (Reason::RateLimited, 0));
+        assert_eq!(refusal(&share, 262_145).await, (Reason::RateLimited, 1000));
+    }
+}

@@ -1,7 +1,7 @@
 //! What the service promises to every API, where the native routes cannot show it: they perform
 //! one operation for each permit, and always the right one.
 
-use std::{convert::Infallible, io, num::NonZeroU32, sync::Arc, time::Duration};
+use std::{cell::Cell, convert::Infallible, io, num::NonZeroU32, sync::Arc, time::Duration};
 
 use axum::http;
 use bytes::Bytes;
@@ -17,7 +17,7 @@ use tracing::subscriber::DefaultGuard;
 use super::{
     Api, Asked, Credential, GetPublicKey, Operation, Random, Service, Upload, admission::Permit,
 };
-use crate::{AUDIT_TARGET, Accounts, Reason, Settings, jose};
+use crate::{AUDIT_TARGET, Accounts, Reason, Refusal, Settings, jose};
 
 #[tokio::test(start_paused = true)]
 async fn a_permit_opens_only_its_own_operation() {
@@ -65,6 +65,42 @@ async fn a_slow_batch_is_cut_short_before_its_client_gives_up() {
 }
 
 #[tokio::test(start_paused = true)]
+async fn a_batch_has_45_seconds() {
+    let (_audit, service) = (Audit::record(), service().await);
+    let permit = admit(&service, Operation::Random).await;
+    let reply = permit.run(no_body(), async |session, _| {
+        let mut done = Vec::new();
+        for millis in [0, 44_999, 2] {
+            tokio::time::sleep(Duration::from_millis(millis)).await;
+            done.push(session.perform(Random { count: 1 }).await.is_ok());
+        }
+        Ok(json!(done).to_string())
+    });
+    assert_eq!(reply.await.unwrap().as_ref(), b"[true,true,false]");
+}
+
+#[tokio::test(start_paused = true)]
+async fn only_20_new_tokens_of_other_issuers_are_reviewed_in_a_second() {
+    let (_audit, service) = (Audit::record(), service().await);
+    for number in 1..=21 {
+        let refusal = try_admit(&service, Operation::Random, number).await.err();
+        let is_held_up = refusal.is_some_and(|it| it.detail.contains("issuers other than"));
+        assert_eq!(is_held_up, number == 21, "{number}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn the_clusters_keys_are_fetched_once_in_10_seconds() {
+    let (_audit, service) = (Audit::record(), service().await);
+    let earlier = KEY_FETCHES.get();
+    for (number, millis, fetches) in [(1, 0, 1), (2, 9999, 1), (3, 2, 2)] {
+        tokio::time::sleep(Duration::from_millis(millis)).await;
+        assert!(try_admit(&service, Operation::Random, number).await.is_ok());
+        assert_eq!(KEY_FETCHES.get() - earlier, fetches, "{number}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
 async fn a_signer_without_a_current_view_opens_no_session() {
     let (audit, service) = (Audit::record(), service().await);
     let permit = admit(&service, Operation::SignToken).await;
@@ -87,13 +123,20 @@ fn only_the_routes_know_http() {
     }
 }
 
+thread_local! {
+    static KEY_FETCHES: Cell<usize> = const { Cell::new(0) };
+}
+
 /// It allows 3 requests a second. Its API server takes every token as `ci`'s, and allows it all.
 /// Its caches are never filled.
 async fn service() -> Service {
     let api_server = tower::service_fn(async |request: http::Request<Body>| {
         let reply = match request.uri().path().rsplit('/').next().unwrap() {
             "kube-system" => json!({"metadata": {"uid": "cluster"}}),
-            "jwks" => json!({"keys": []}),
+            "jwks" => {
+                KEY_FETCHES.set(KEY_FETCHES.get() + 1);
+                json!({"keys": []})
+            }
             "tokenreviews" => json!({"spec": {}, "status": {
                 "authenticated": true, "audiences": ["keywright"], "user": {"username": "ci"},
             }}),
@@ -113,11 +156,21 @@ async fn service() -> Service {
 }
 
 async fn admit(service: &Service, operation: Operation) -> Permit<'_> {
-    let token = [r#"{"alg":"ES256"}"#, r#"{"aud":"keywright"}"#, "signature"];
+    try_admit(service, operation, 0).await.unwrap()
+}
+
+/// Each number gives another token, of an issuer other than the cluster.
+async fn try_admit(
+    service: &Service,
+    operation: Operation,
+    number: u32,
+) -> Result<Permit<'_>, Refusal> {
+    let signature = format!("signature {number}");
+    let token = [r#"{"alg":"ES256"}"#, r#"{"aud":"keywright"}"#, signature.as_str()];
     let token = token.map(|part| jose::encode(part.as_bytes())).join(".");
     let credential = Credential { token: Some(&token), seat: None, takes_urls: false };
     let api = Api { success_code: 0, refusal_code: |_| 1 };
-    service.admit(api, credential, Asked::new(operation, Some("team"), "api")).await.unwrap()
+    service.admit(api, credential, Asked::new(operation, Some("team"), "api")).await
 }
 
 fn no_body() -> Upload<impl Stream<Item = Option<Bytes>> + Unpin> {

@@ -97,7 +97,7 @@ mod tests {
         let budget = Arc::<Budget>::default();
         let [noisy, quiet] = [(); 2].map(|()| Memory::new(budget.clone()));
         let held = take_all(&noisy, 1 << 20);
-        assert_eq!((held.len(), take_all(&noisy, 1).len()), (Lease::MOST_MIB, 0));
+        assert_eq!((held.len(), take_all(&noisy, 1).len()), (32, 0));
         assert_eq!(take_all(&quiet, MAX_BODY_BYTES).len(), 1);
         drop(held);
         assert_eq!(take_all(&noisy, MAX_BODY_BYTES).len(), 2);

@@ -116,7 +116,30 @@ pub(crate) const REVIEWS: usize = 8;
 
 #[cfg(test)]
 mod tests {
+    use futures::FutureExt;
+
     use super::*;
+
+    fn take_all(line: &Line, amount: usize) -> Vec<Turn<'_>> {
+        std::iter::from_fn(|| line.turn(amount).now_or_never()).collect()
+    }
+
+    /// How many turns each of five shares gets, while those before it keep theirs.
+    fn turns(line_of: fn(&Share) -> &Line, amount: usize) -> [usize; 5] {
+        let shares = Shares::new();
+        let five = ["a", "b", "c", "d", "e"].map(|user| shares.of(user));
+        let held = five.each_ref().map(|share| take_all(line_of(share), amount));
+        held.each_ref().map(Vec::len)
+    }
+
+    #[test]
+    fn one_share_has_only_so_many_turns_and_so_have_all_together() {
+        assert_eq!(turns(|share| &share.reviews, 1), [8, 8, 8, 8, 0]);
+        assert_eq!(turns(|share| &share.archives, 1), [1, 1, 0, 0, 0]);
+        // Half of 14,243,156 bytes, and one more.
+        assert_eq!(turns(|share| &share.workspace, 7_121_578), [2, 2, 0, 0, 0]);
+        assert_eq!(turns(|share| &share.workspace, 7_121_579), [1, 1, 1, 0, 0]);
+    }
 
     #[test]
     fn the_service_accounts_of_a_namespace_have_one_share_which_goes_with_the_last() {

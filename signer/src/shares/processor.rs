@@ -82,6 +82,8 @@ mod tests {
         assert_eq!(after(MAX_DEBT, &[50; 500]), Duration::ZERO);
         assert!(after(Duration::ZERO, &[7000, 50, 50, 50, 7000]) > TOLERATED_DEBT);
         assert_eq!(after(Duration::ZERO, &[7000; 500]), MAX_DEBT);
+        assert_eq!(after(Duration::ZERO, &[250; 500]), Duration::ZERO);
+        assert_eq!(after(Duration::ZERO, &[251; 500]), Duration::from_micros(500));
     }
 
     #[tokio::test]

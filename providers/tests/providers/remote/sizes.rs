@@ -1,7 +1,7 @@
 use keywright_crds::KeyProviderSpec;
 use keywright_keys::{Algorithm, KeySpec};
 use keywright_providers::{Error, check_key};
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Rig;
 
@@ -35,6 +35,22 @@ fn vaults_secrets_are_bounded() {
     let check = |bytes| check_key(&provider, KeySpec::new(Algorithm::Hs256, None, Some(bytes))?);
     check(512).unwrap();
     assert!(check(513).unwrap_err().message.contains("at most 512 bytes"));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn at_most_256_versions_of_a_vault_key_are_adopted() {
+    let rig = Rig::start("vault");
+    let post = |action: &str, body: Value| {
+        let path = format!("transit/keys/legacy/{action}");
+        rig.server.ask("admin", json!(["POST", path, body])).unwrap();
+    };
+    rig.admin("make_key", "legacy");
+    (0..256).for_each(|_| post("rotate", json!({})));
+    let adopt = || rig.provider().adopt_all(Algorithm::Es256.into(), "legacy");
+    let refusal = adopt().await.unwrap_err();
+    assert!(refusal.to_string().contains("more than 256 versions"), "{refusal}");
+    post("config", json!({"min_decryption_version": 2}));
+    assert_eq!(adopt().await.unwrap().len(), 256);
 }
 
 async fn signs_up_to(rig: &Rig, most: usize) {

@@ -145,3 +145,29 @@ const JWT_BEARER: &str = "urn:ietf:params:oauth:client-assertion-type:jwt-bearer
 const JWT: &str = "urn:ietf:params:oauth:token-type:jwt";
 const ACCESS_TOKEN: &str = "urn:ietf:params:oauth:token-type:access_token";
 const ID_TOKEN: &str = "urn:ietf:params:oauth:token-type:id_token";
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_request_has_at_most_256_scopes_and_256_audiences() {
+        let ask = |scopes: usize, audiences: usize| {
+            let scopes: Vec<String> = (0..scopes).map(|number| format!("s{number}")).collect();
+            let audiences: Vec<String> =
+                (0..audiences).map(|number| format!("audience=a{number}")).collect();
+            let body = format!(
+                "grant_type=client_credentials&scope={}&{}",
+                scopes.join("+"),
+                audiences.join("&")
+            );
+            let headers = HeaderMap::new();
+            let form = Form::parse(body.as_bytes(), &headers);
+            form.grant().map(|grant| (grant.scopes.len(), grant.audiences.len()))
+        };
+        assert_eq!(ask(256, 256), Ok((256, 256)));
+        for refused in [ask(257, 1), ask(1, 257)] {
+            assert_eq!(refused, Err(Refusal::invalid("ask for at most 256 scopes or audiences")));
+        }
+    }
+}

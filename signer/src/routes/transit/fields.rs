@@ -175,3 +175,20 @@ impl<'de> Visitor<'de> for Bounded<Items<'de>> {
 
 const MAX_FIELDS: usize = 32;
 const MAX_ITEMS: usize = 1000;
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn an_object_has_at_most_32_fields() {
+        let parse = |count: usize| {
+            let fields: Vec<String> =
+                (0..count).map(|number| format!(r#""f{number}":0"#)).collect();
+            let body = format!("{{{}}}", fields.join(","));
+            Fields::parse(body.as_bytes()).map(|fields| fields.0.len())
+        };
+        assert_eq!(parse(32), Ok(32));
+        assert!(parse(33).unwrap_err().detail.contains("more than 32 fields"));
+    }
+}
