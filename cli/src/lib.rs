@@ -64,7 +64,7 @@ pub enum Verb {
     /// Manage the accounts of callers outside the cluster
     #[command(subcommand)]
     Account(accounts::Action),
-    /// Log in with an account, so that sign, verify, encrypt and decrypt need no kubeconfig
+    /// Log in with an account, so that the commands that use keys need no kubeconfig
     Login(accounts::login::Options),
     /// Forget the login
     Logout,

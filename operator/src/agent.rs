@@ -14,7 +14,7 @@ pub(crate) struct Options {
     /// Where the operator and the signer reach it
     #[arg(long, default_value = "127.0.0.1:7443", value_name = "ADDRESS")]
     listen: SocketAddr,
-    /// Where /healthz and /readyz listen
+    /// Where /healthz, /readyz and /metrics listen
     #[arg(long, default_value = "127.0.0.1:8083", value_name = "ADDRESS")]
     health_listen: SocketAddr,
     /// ca.crt of the ConfigMap keywright-ca, by which it knows its callers

@@ -157,6 +157,10 @@ mod tests {
             &self.0
         }
 
+        fn keeps_keys(&self) -> bool {
+            false
+        }
+
         fn create(&mut self, _: Access<'_>, _: &Blueprint) -> Result<Made, Fault> {
             let made = self.1.as_ref().and_then(|keys| keys.recv().ok());
             made.ok_or_else(|| Fault::Absent("unplugged".into()))

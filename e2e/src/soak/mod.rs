@@ -48,7 +48,7 @@ const LEASE: u64 = 6;
 pub fn run() -> anyhow::Result<()> {
     let plan = Plan {
         length: Duration::from_secs(setting("MINUTES", 10)? as u64 * 60),
-        key_objects: setting("KEYS", 60)?,
+        key_objects: setting("KEYS", 200)?,
         seed: setting("SEED", 1)? as u64,
         staleness: setting("STALENESS", 30)? as u64,
     };

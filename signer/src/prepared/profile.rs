@@ -31,6 +31,8 @@ pub(crate) struct Profile {
     pub signing: Vec<SigningKey>,
     /// The algorithm of each key that verifiers still have time to fetch, and until when.
     pub waiting: Vec<(Algorithm, Timestamp)>,
+    /// When its latest revocation was granted.
+    revoked_at: Option<Timestamp>,
     /// The KeyObjects that sign by the history, and that the spec no longer seems to select.
     pub(super) dropped: BTreeSet<ObjectRef>,
     /// Whether the API server has been asked about those.
@@ -143,6 +145,7 @@ impl Profile {
         Some(Self {
             dropped: dropped.cloned().collect(),
             is_confirmed: AtomicBool::new(false),
+            revoked_at: history.revoked.iter().map(|it| it.revocation.at).max(),
             waiting: selection.waiting_keys(&history, margins, now),
             until: wake.next(),
             is_deleted: view.is_none(),
@@ -164,6 +167,12 @@ impl Profile {
     /// Whether it may lack a key only because one watch is behind another.
     pub(crate) fn is_in_doubt(&self) -> bool {
         !self.dropped.is_empty() && !self.is_confirmed.load(std::sync::atomic::Ordering::Relaxed)
+    }
+
+    /// Whether a revocation has only just taken its key. The operator then activates the standby.
+    pub(crate) fn awaits_standby(&self, now: Timestamp) -> bool {
+        let is_recent = |at: Timestamp| now.duration_since(at).unsigned_abs().as_secs() < 2;
+        self.signing.is_empty() && !self.is_deleted && self.revoked_at.is_some_and(is_recent)
     }
 
     pub(crate) fn has_revoked(&self, kid: &str) -> bool {

@@ -87,6 +87,10 @@ impl Service {
             // It would be refused whoever it is, and that is what an administrator needs to hear.
             let refusal = match refusal.reason {
                 Reason::AuthUnavailable => self.check_view(operation).err().unwrap_or(refusal),
+                // By a clock that is far ahead, every token has expired.
+                Reason::Unauthenticated if self.clock.doubt().is_some() => {
+                    self.check_view(operation).err().unwrap_or(refusal)
+                }
                 _ => refusal,
             };
             let person = caller.and_then(|caller| caller.person.as_ref());

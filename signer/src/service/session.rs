@@ -260,12 +260,16 @@ impl<'a> Context<'a> {
 
     /// The same, to sign with.
     pub(super) async fn signing_profile(self) -> Result<Arc<Profile>, Refusal> {
-        let profile = self.profile()?;
-        if !profile.is_in_doubt() {
-            return Ok(profile);
+        let mut profile = self.profile()?;
+        if profile.is_in_doubt() {
+            Box::pin(self.keys().confirm(self.object(), &profile, self.caller())).await;
+            profile = self.0.check_view().and_then(|()| self.profile())?;
         }
-        Box::pin(self.keys().confirm(self.object(), &profile, self.caller())).await;
-        self.0.check_view().and_then(|()| self.profile())
+        while profile.awaits_standby(self.now()) && self.0.admitted_at.elapsed() < HANDOVER {
+            Box::pin(tokio::time::sleep(HANDOVER / 50)).await;
+            profile = self.0.check_view().and_then(|()| self.profile())?;
+        }
+        Ok(profile)
     }
 
     pub(super) fn now(self) -> Timestamp {
@@ -290,5 +294,7 @@ pub(super) async fn yield_between_tries(number: usize) {
 
 /// Work on a larger body always takes turns.
 const LIGHT_BODY_BYTES: usize = 32 * 1024;
+/// How long a request waits for a standby to take over from a revoked key.
+const HANDOVER: Duration = Duration::from_millis(750);
 /// Vault's clients wait for a minute.
 const BATCH_DEADLINE: Duration = Duration::from_secs(45);

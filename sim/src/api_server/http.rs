@@ -9,13 +9,15 @@ use jiff::Timestamp;
 use parking_lot::Mutex;
 use tokio::{net::TcpListener, time::Instant};
 
-use super::{ApiServer, NOT_FOUND, Reply, Request, Resource, Watch, status};
+use super::{ApiServer, NOT_FOUND, Reply, Request, Resource, Watch, request::MERGE_PATCH, status};
 
 #[derive(Default)]
 pub(crate) struct Served {
     pub server: ApiServer,
     /// Those that came through the port, but for the Lease's.
     pub writes: u64,
+    /// Stays set if a request has ended in a panic.
+    is_in_a_request: bool,
     watches: Vec<(Watch, Instant, UnboundedSender<String>)>,
 }
 
@@ -32,7 +34,7 @@ pub(crate) async fn serve(served: Arc<Mutex<Served>>) -> SocketAddr {
     let router = Router::new().fallback(async move |request: axum::extract::Request| {
         let (head, body) = request.into_parts();
         let body = axum::body::to_bytes(body, usize::MAX).await.unwrap_or_default();
-        served.lock().answer(&Request::from_http(&head, &body))
+        served.lock().answer(Request::from_http(&head, &body))
     });
     let listener = axum::serve::ListenerExt::tap_io(listener, |it| drop(it.set_nodelay(true)));
     tokio::spawn(axum::serve(listener, router).into_future());
@@ -40,14 +42,18 @@ pub(crate) async fn serve(served: Arc<Mutex<Served>>) -> SocketAddr {
 }
 
 impl Served {
-    fn answer(&mut self, request: &Request) -> Response {
-        let path = request.path();
-        self.writes += u64::from(request.method != "GET" && !path.contains("/leases"));
+    fn answer(&mut self, mut request: Request) -> Response {
+        self.is_in_a_request = true;
+        match request.path().contains("/leases") {
+            // The election states its whole Lease, so to merge that is to apply it.
+            true => request.content_type = MERGE_PATCH.into(),
+            false => self.writes += u64::from(request.method != "GET"),
+        }
         #[expect(clippy::disallowed_methods, reason = "this one runs on real time")]
         let now = Timestamp::now();
-        let reply = match path.contains("admissionregistration") || path.ends_with("/pods") {
+        let reply = match LEFT_OUT.iter().any(|word| request.target.contains(word)) {
             true => Reply::Json(404, status(NOT_FOUND)),
-            false => self.server.handle(request, now),
+            false => self.server.handle(&request, now),
         };
         let (code, body) = match reply {
             Reply::Json(code, body) => (code, Body::from(body.to_string())),
@@ -59,6 +65,7 @@ impl Served {
             }
         };
         self.feed_watches();
+        self.is_in_a_request = false;
         let date = now.strftime("%a, %d %b %Y %H:%M:%S GMT").to_string();
         Response::builder().status(code).header(header::DATE, date).body(body).unwrap()
     }
@@ -77,6 +84,7 @@ impl Served {
 
     /// Whether each KeyObject and profile is Ready.
     pub(crate) fn is_ready(&self) -> bool {
+        assert!(!self.is_in_a_request, "a request could not be answered");
         let objects = [Resource::SigningProfile, Resource::KeyObject].map(|it| self.server.all(it));
         objects.into_iter().flatten().all(|(_, object)| {
             let mut conditions = object["status"]["conditions"].as_array().into_iter().flatten();
@@ -85,4 +93,6 @@ impl Served {
     }
 }
 
+/// The webhook's configuration, the agents' pods, and the objects that Flux manages.
+const LEFT_OUT: [&str; 3] = ["admissionregistration", "/pods", "fluxcd"];
 const KEPT_CHANGES: usize = 10_000;

@@ -5,9 +5,7 @@ pub(crate) mod claim;
 mod writes;
 
 use k8s_openapi::api::core::v1::Secret;
-use keywright_crds::{
-    JwksStoreSpec, KeyObjectSpec, KeyPolicySpec, KeyProviderSpec, SigningProfileSpec,
-};
+use keywright_crds::{JwksStoreSpec, KeyObjectSpec, KeyProviderSpec, SigningProfileSpec};
 use keywright_keys::{ObjectRef, ledger::Ledger, profile::History, sealing::Keyring};
 use kube::{Api, api::ListParams};
 
@@ -53,15 +51,6 @@ impl ClusterApi<'_> {
     pub async fn load_stores(self) -> Result<(), Error> {
         let all = JwksStoreSpec::api(&self.world.client, "");
         match self.world.catalog.stores.load(&all, &Watch::default()).await {
-            Err(error) if !error.is_not_found() => Err(error),
-            _ => Ok(()),
-        }
-    }
-
-    /// The same for the KeyPolicies.
-    pub async fn load_policies(self) -> Result<(), Error> {
-        let all = KeyPolicySpec::api(&self.world.client, "");
-        match self.world.catalog.policies.load(&all, &Watch::default()).await {
             Err(error) if !error.is_not_found() => Err(error),
             _ => Ok(()),
         }
