@@ -25,6 +25,8 @@ if [[ ! -d $keys ]]; then
 fi
 
 # The code is safe Rust, so it needs no sanitizer, and therefore no nightly compiler.
+# A little optimisation makes it several times as fast, and keeps the checks for overflow.
+export CARGO_PROFILE_DEV_OPT_LEVEL=1
 options=(--dev --sanitizer none --features engine --target-dir "$home/target")
 for parser in ${PARSERS:-$(ls fuzz/inputs)}; do
   step "$parser"

@@ -38,7 +38,10 @@ gitOps:
 
 # The most that any two clocks differ.
 clockSkew: 60s
-# How long a signer that is cut off from the API server goes on signing.
+# How long a signer that is cut off from the API server goes on, for the callers that it knows.
+# With 2h, signing outlasts an hour with no control plane. But a signer that is cut off alone then
+# uses a revoked key for up to 2h, and old keys stay published that much longer.
+# See "Without a control plane" in docs/operations.md.
 signerStaleness: 5m
 # How long a change to an exported Secret takes to reach a pod's mount.
 mountLag: 2m

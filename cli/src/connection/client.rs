@@ -135,6 +135,8 @@ where
     connector.set_write_timeout(config.write_timeout);
     let http = Builder::new(TokioExecutor::new())
         .pool_timer(TokioTimer::new())
+        // A connection keeps its buffer, which one large reply would grow to 400 KiB.
+        .http1_max_buf_size(64 * 1024)
         .build::<_, Body>(connector);
 
     let proxy = config.proxy_url.as_ref().and_then(|url| url.host().map(str::to_owned));

@@ -261,10 +261,14 @@ fn restore_beside(sim: &mut Sim, (mut place, copy): (Place, Value)) {
 }
 
 fn revoke_active_key(sim: &mut Sim) {
+    let revocation = revocation_of_active_key(sim);
+    change(sim, |it| it.rings[0].revoke.push(revocation));
+}
+
+fn revocation_of_active_key(sim: &Sim) -> Revocation {
     let target = sim.oracle.active(0).unwrap().blueprint.id.clone();
     let (key, _) = sim.oracle.keys.iter().find(|(_, key)| key.blueprint.id == target).unwrap();
-    let revocation = Revocation { target, key: key.clone() };
-    change(sim, |it| it.rings[0].revoke.push(revocation));
+    Revocation { target, key: key.clone() }
 }
 
 /// Ends with tokens of a key that did not exist before.

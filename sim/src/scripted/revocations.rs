@@ -199,3 +199,21 @@ fn one_profiles_kid_revokes_the_key_in_another_while_the_ledger_cannot_be_writte
     assert!(map["data"]["revocations.json"].as_str().unwrap().contains(&in_web));
     finish(sim);
 }
+
+#[test]
+fn a_request_that_meets_a_revocation_waits_for_the_standby() {
+    let mut sim = begin(|_| {});
+    sim.run_for(2 * MINUTE + SECOND);
+    let (mut next, before) = (sim.manifests.clone(), sim.report.counts.clone());
+    next.rings[0].revoke.push(revocation_of_active_key(&sim));
+    sim.commit("scripted", next);
+    for _ in 0..30 {
+        sim.ask(SIGNERS[0], crate::workloads::Question::Sign(0));
+        sim.run_for(1);
+    }
+    sim.run_for(SECOND);
+    let counts = &sim.report.counts;
+    assert_eq!(counts.get("requests refused"), before.get("requests refused"));
+    assert!(counts["tokens"] >= before["tokens"] + 30);
+    finish(sim);
+}
