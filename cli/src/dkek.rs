@@ -144,3 +144,19 @@ fn describe(status: &Status) -> String {
         Status::Complete { check_value, .. } => format!("complete, check value {check_value}"),
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_shares_password_file_may_have_4_kib() {
+        let file = tempfile::NamedTempFile::new().unwrap();
+        let read = |length| {
+            file.as_file().set_len(length).unwrap();
+            password("share".as_ref(), Some(&file.path().into())).map(|it| it.len())
+        };
+        assert_eq!(read(4096).unwrap(), 4096);
+        assert!(read(4097).unwrap_err().to_string().contains("over the limit of 4096 bytes"));
+    }
+}

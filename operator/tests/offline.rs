@@ -262,6 +262,7 @@ fn a_file_past_its_limit_is_refused() {
     let file = tempfile::NamedTempFile::new().unwrap();
     let path = file.path().to_str().unwrap();
     let kit = concat!(env!("CARGO_MANIFEST_DIR"), "/../bundle/tests/fixtures/kit-1.json");
+    let key = concat!(env!("CARGO_MANIFEST_DIR"), "/../keyfile/tests/fixtures/cosign.pub");
     let silent = TcpListener::bind("127.0.0.1:0").unwrap();
     let signer = format!("https://{}", silent.local_addr().unwrap());
     for (command, limit) in [
@@ -273,6 +274,7 @@ fn a_file_past_its_limit_is_refused() {
         ("restore KIT --identity FILE", 64 << 10),
         ("jwks --kit KIT --trust FILE", 256 << 10),
         ("jwks --kit FILE --trust KIT", 16 << 20),
+        ("jwks --kit KIT --trust KEY --state FILE", 1 << 20),
         ("verify-file api KIT --signature FILE", 64 << 10),
         ("sign api --claim a=b --signer SIGNER --ca KIT --token-file FILE", 64 << 10),
         ("login ci --signer SIGNER --ca FILE", 1 << 20),
@@ -281,12 +283,37 @@ fn a_file_past_its_limit_is_refused() {
         let arguments = command.split(' ').map(|word| match word {
             "FILE" => path,
             "KIT" => kit,
+            "KEY" => key,
             "SIGNER" => signer.as_str(),
             word => word,
         });
         let (code, said) = keywright(&arguments.collect::<Vec<_>>());
         let words = format!("over the limit of {limit} bytes");
         assert!(code == 3 && said.contains(&words), "{command}: {said}");
+    }
+}
+
+#[test]
+fn standard_input_and_the_saved_login_are_refused_past_their_limits() {
+    let file = tempfile::NamedTempFile::new().unwrap();
+    for (command, limit, at_edge) in
+        [("inspect", 256 << 10, "Malformed"), ("sign api --claim a=b", 2 << 20, "is damaged")]
+    {
+        let past_edge = format!("over the limit of {limit} bytes");
+        for (length, words) in [(limit, at_edge), (limit + 1, &past_edge)] {
+            fs::write(&file, "x".repeat(length)).unwrap();
+            let ended = Command::new(env!("CARGO_BIN_EXE_keywright"))
+                .args(command.split(' '))
+                .env_clear()
+                .env("KUBECONFIG", "/nonexistent")
+                .env("KEYWRIGHT_LOGIN", file.path())
+                .stdin(file.reopen().unwrap())
+                .output()
+                .unwrap();
+            let said = String::from_utf8([ended.stdout, ended.stderr].concat()).unwrap();
+            assert!(said.contains(words), "{command}: {said}");
+            assert!(length == limit || ended.status.code() == Some(3), "{command}");
+        }
     }
 }
 

@@ -206,3 +206,74 @@ fn is_fit_id(id: &str) -> bool {
 const TICK: Duration = Duration::from_millis(250);
 const POLL_EVERY: Duration = Duration::from_secs(1);
 const POLL_DEADLINE: Duration = Duration::from_secs(4);
+
+#[cfg(test)]
+mod tests {
+    use std::{convert::Infallible, future::pending, net::TcpListener};
+
+    use keywright_keys::ledger::Handle;
+    use keywright_providers::{Key, Provider, Settings};
+    use kube::{Client, client::Body};
+    use rustls::{ClientConfig, RootCertStore, crypto::aws_lc_rs::default_provider};
+    use serde_json::{from_value, json};
+
+    use super::*;
+    use crate::client::{address::Address, key::DeviceKey, provider::Devices};
+
+    /// A provider of so many TPMs, numbered from 0, whose agent is at this port.
+    async fn tpms(count: usize, agent: &TcpListener) -> Devices {
+        let api_server = tower::service_fn(async |request: http::Request<Body>| {
+            if request.uri().query().is_some_and(|query| query.contains("watch=")) {
+                pending::<()>().await;
+            }
+            let metadata = json!({"name": "one", "uid": "a", "resourceVersion": "1"});
+            let reply = json!({"metadata": metadata, "items": [{"metadata": metadata}]});
+            Ok::<_, Infallible>(http::Response::new(Body::from(reply.to_string().into_bytes())))
+        });
+        let world = World::new(Client::new(api_server, "default"), "default").await.unwrap();
+        let tls = ClientConfig::builder_with_provider(default_provider().into());
+        let tls = tls.with_safe_default_protocol_versions().unwrap();
+        let tls = tls.with_root_certificates(RootCertStore::empty()).with_no_client_auth();
+        let fleet = Arc::new(Fleet::new(&world, Arc::new(tls).into()));
+        tokio::select! {
+            () = fleet.directory.follow(&world.client, "default") => {}
+            () = fleet.directory.synced() => {}
+        }
+        let address = agent.local_addr().unwrap();
+        let post = Post { pod_uid: "a".into(), node: "one".into(), address };
+        let link = Arc::new(Link::new(post, fleet.dialer.clone()));
+        fleet.remotes.write().extend((0..count).map(|id| {
+            let identity = json!({"backend": "tpm2", "id": id.to_string(), "model": "", "algorithms": []});
+            let report = json!({"identity": identity, "health": {"Ok": {"details": {}}}, "wants_pin": false});
+            Arc::new(RemoteDevice::new(link.clone(), from_value(report).unwrap()))
+        }));
+        let settings =
+            Settings { spec: from_value(json!({"backend": "tpm2"})).unwrap(), secret: None };
+        Devices::new(fleet, Box::new(move || Ok(settings.clone())))
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_providers_status_shows_256_devices() {
+        let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+        for count in [256, 257] {
+            assert_eq!(tpms(count, &silent).await.devices().len(), 256);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_call_to_a_device_has_5_seconds_and_30_to_attest() {
+        let silent = TcpListener::bind("127.0.0.1:0").unwrap();
+        let key = json!({"backend": "tpm2", "id": "a", "keyId": "tpm2:a-v1", "name": "a",
+            "number": 1, "provider": "tpm2", "spec": {"algorithm": "HS256", "bytes": 32}});
+        let (devices, handle) = (vec!["0".into()], Handle::new(vec![7]));
+        let address = Address { devices, node: None, adopted: false, handle, public_key: None };
+        let key =
+            DeviceKey::new(tpms(1, &silent).await, &from_value(key).unwrap(), address).unwrap();
+        let start = tokio::time::Instant::now();
+        assert!(matches!(key.sign(b"a").await, Err(Error::Retry(_))));
+        assert_eq!(start.elapsed().as_millis(), 5000);
+        let start = tokio::time::Instant::now();
+        assert!(matches!(key.attest(b"a").await, Err(Error::Retry(_))));
+        assert_eq!(start.elapsed().as_millis(), 30_000);
+    }
+}

@@ -189,3 +189,35 @@ impl Agent {
 const MAX_STRANGERS: usize = 256;
 const PATIENCE: Duration = Duration::from_secs(5);
 const IDLE: Duration = Duration::from_secs(120);
+
+#[cfg(test)]
+mod tests {
+    use std::{future::pending, io::Read, net::TcpStream};
+
+    use super::*;
+
+    #[tokio::test(start_paused = true)]
+    async fn only_256_connections_may_show_no_certificate_for_5_seconds_each() {
+        let (file, key) = (tempfile::NamedTempFile::new().unwrap(), rcgen::KeyPair::generate());
+        let ca = rcgen::CertificateParams::default().self_signed(&key.unwrap()).unwrap();
+        fs::write(&file, ca.pem()).unwrap();
+        // Nobody gets as far as the token, so any text will do.
+        let agent = Agent::start(Vec::new(), file.path().into(), file.path().into()).unwrap();
+        let listener = Listener::bind(([127, 0, 0, 1], 0).into(), "--listen").unwrap();
+        let connect = |_| TcpStream::connect(listener.address().unwrap()).unwrap();
+        let strangers: Vec<_> = (0..257).map(connect).collect();
+        tokio::spawn(agent.serve(listener, pending()));
+        // A read that blocks holds up the agent and its clock too.
+        let is_closed = |mut stream: &TcpStream, waits: bool| {
+            stream.set_nonblocking(!waits).unwrap();
+            stream.set_read_timeout(Some(Duration::from_secs(30))).unwrap();
+            matches!(stream.read(&mut [0]), Ok(0))
+        };
+        sleep(Duration::from_millis(1)).await;
+        sleep(Duration::from_millis(4998)).await;
+        assert!(is_closed(&strangers[256], true));
+        assert!(!strangers[..256].iter().any(|it| is_closed(it, false)));
+        sleep(Duration::from_millis(3)).await;
+        assert!(strangers.iter().all(|it| is_closed(it, true)));
+    }
+}

@@ -21,3 +21,23 @@ impl Transport for Kube {
         Ok(Response::from_parts(head, body.to_bytes().into()))
     }
 }
+
+#[cfg(test)]
+mod tests {
+    use std::convert::Infallible;
+
+    use super::*;
+
+    #[tokio::test]
+    async fn a_signers_reply_may_have_32_mib() {
+        let receive = async |length: usize| {
+            let signer = tower::service_fn(move |_: Request<Body>| async move {
+                Ok::<_, Infallible>(Response::new(Body::from(vec![0; length])))
+            });
+            let reply = Kube(Client::new(signer, "default")).send(Request::default()).await;
+            reply.map(|reply| reply.body().len()).map_err(|error| error.to_string())
+        };
+        assert_eq!(receive(32 << 20).await, Ok(32 << 20));
+        assert!(receive((32 << 20) + 1).await.unwrap_err().contains("length limit exceeded"));
+    }
+}

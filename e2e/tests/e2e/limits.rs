@@ -123,6 +123,23 @@ fn a_profiles_status_shows_200_keys_and_its_set_has_them_all() {
     assert_eq!(shown(), 200);
 }
 
+#[test]
+fn inspect_asks_50_profiles_about_a_token_and_another_by_name() {
+    let lab = Lab::with_signer(&[]);
+    let team = lab.namespace("team");
+    let one = |number| profile(&format!("p{number:02}"), "keyObjects: [{name: absent}]");
+    team.apply(&(1..=51).map(one).collect::<String>());
+    // With no kid, it may be any profile's.
+    let token = [r#"{"alg":"ES256"}"#, "{}", "signature"].map(base64url).join(".");
+    let asked = |name: &str| {
+        let log = lab.signer().process.log();
+        log.lines().filter(|it| it.contains("signingprofiles/verify") && it.contains(name)).count()
+    };
+    team.keywright(&["inspect", &token], "").unwrap_err();
+    team.keywright(&["inspect", &token, "--profile", "p51"], "").unwrap_err();
+    eventually_eq!(["team/p", "team/p50", "team/p51"].map(asked), [51, 1, 1]);
+}
+
 /// One bound of a schema.
 struct Bound {
     field: String,
@@ -214,6 +231,7 @@ fn bodies_are_bounded(lab: &Lab, app: &Workload) {
         (&app.api, "/v1/namespaces/team/signingprofiles/api/token", 16 << 10),
         (&app.api, "/v1/auth/kubernetes/login", 16 << 10),
         (&app.api, "/v1/transit/keys/api", 4096),
+        (&app.api, "/v1/auth/token/lookup-self", 4096),
         (&webhook, "/validate", 7 << 20),
     ] {
         assert_eq!(
@@ -229,6 +247,7 @@ fn bodies_are_bounded(lab: &Lab, app: &Workload) {
         ("keyobjects/api/attest", 128 << 10),
         ("keyobjects/api/datakey", 128 << 10),
         ("keyobjects/api/unwrap", 128 << 10),
+        ("keyobjects/api/export", 4096),
         ("keyobjects/api/encrypt", 14_243_156),
     ] {
         let path = format!("/v1/namespaces/team/{route}");

@@ -1,6 +1,6 @@
 //! Passwords, ciphers and the limits on their cost.
 
-use der::{Decode, Encode};
+use der::{Any, Decode, Encode, Tag, TagNumber, asn1::ObjectIdentifier};
 use keywright_keyfile::Request;
 use keywright_keys::{Algorithm::Es256, Reason};
 use pkcs8::{
@@ -84,6 +84,30 @@ fn a_costly_derivation_is_refused_before_it_starts() {
     assert_eq!(rounds, 1u32.to_be_bytes());
     rounds.copy_from_slice(&129u32.to_be_bytes());
     assert_refused(read(openssh, Es256), Reason::InvalidKey, "129 bcrypt rounds");
+}
+
+#[test]
+fn pkcs12_is_refused_past_4_million_iterations_in_all() {
+    let workshop = Workshop::new(P256);
+    let wrap = |tag, bytes: &[u8]| Any::new(tag, bytes).unwrap().to_der().unwrap();
+    let typed = |oid: &str, value: &[u8]| {
+        let oid = ObjectIdentifier::new_unwrap(oid).to_der().unwrap();
+        let explicit = Tag::ContextSpecific { constructed: true, number: TagNumber(0) };
+        wrap(Tag::Sequence, &[oid, wrap(explicit, value)].concat())
+    };
+    let data = |items: &[u8]| {
+        typed("1.2.840.113549.1.7.1", &wrap(Tag::OctetString, &wrap(Tag::Sequence, items)))
+    };
+    // No tool writes so many parts, so they are put together here, with no MAC.
+    let file =
+        |bags: &[u8]| wrap(Tag::Sequence, &[3u8.to_der().unwrap(), data(&data(bags))].concat());
+    let [one, million] = [1, 1_000_000].map(|count| {
+        let key = workshop.run(&format!("{PKCS8} -outform DER -v2 aes256 -iter {count}"));
+        typed("1.2.840.113549.1.12.10.1.2", &key)
+    });
+    assert_eq!(handle(read(file(&one), Es256)), handle(read(workshop.run("cat key"), Es256)));
+    let past_edge = [one, million.repeat(4)].concat();
+    assert_refused(read(file(&past_edge), Es256), Reason::InvalidKey, "4000000 in all");
 }
 
 const PKCS8: &str = "openssl pkcs8 -topk8 -in key -passout env:PW";

@@ -128,6 +128,21 @@ fn open(
 mod tests {
     use super::*;
 
+    #[cfg(feature = "default")]
+    #[tokio::test(start_paused = true)]
+    async fn a_call_to_a_store_has_5_seconds() {
+        let url = crate::remote::silent::server().await;
+        let spec = serde_json::json!({"publicURL": url, "s3": {
+            "bucket": "keys", "region": "here", "endpoint": url, "auth": {"secretRef": {"name": "s3"}},
+        }});
+        let secret = ["AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"]
+            .map(|name| (name.into(), b"test".to_vec().into()));
+        let bucket = connect(&serde_json::from_value(spec).unwrap(), Some(Arc::new(secret.into())));
+        let start = tokio::time::Instant::now();
+        let problem = bucket.unwrap().version("jwks.json").await.unwrap_err();
+        assert_eq!((problem.reason, start.elapsed().as_millis()), (Reason::StoreUnavailable, 5000));
+    }
+
     #[test]
     fn a_cache_life_is_the_longest_that_the_header_allows() {
         for (header, seconds) in [

@@ -216,3 +216,110 @@ const PROBE_DEADLINE: Duration = Duration::from_secs(10);
 /// Long enough for a busy server to make a 4096-bit key.
 const DEADLINE: Duration = Duration::from_secs(60);
 const LONGEST_QUEUE: Duration = Duration::from_millis(500);
+
+#[cfg(all(test, feature = "default"))]
+mod tests {
+    use std::{cell::Cell, future::pending, net::TcpListener};
+
+    use serde_json::json;
+    use tokio::time::Instant;
+
+    use super::*;
+    use crate::remote::silent;
+
+    /// Each backend takes the fields that it knows.
+    fn settings(backend: &str, hsm: bool, url: &str) -> Settings {
+        let entry = json!({"name": "test", "key": "token"});
+        let spec = json!({"backend": backend, backend: {
+            "address": url, "endpoint": url, "stsEndpoint": url, "vaultURL": url, "authorityHost": url,
+            "region": "here", "keyRing": "projects/a/locations/b/keyRings/c", "hsm": hsm,
+            "auth": {
+                "tokenSecretRef": entry, "secretRef": entry, "keySecretRef": entry,
+                "clientSecret": {"tenantID": "a", "clientID": "b", "secretRef": entry},
+            },
+        }});
+        let secret = ["token", "AWS_ACCESS_KEY_ID", "AWS_SECRET_ACCESS_KEY"]
+            .map(|name| (name.into(), b"test".to_vec().into()));
+        Settings {
+            spec: serde_json::from_value(spec).unwrap(),
+            secret: Some(Arc::new(secret.into())),
+        }
+    }
+
+    /// A port that nothing is meant to call, and its URL.
+    fn unused() -> (TcpListener, String) {
+        let port = TcpListener::bind("127.0.0.1:0").unwrap();
+        let url = format!("https://{}", port.local_addr().unwrap());
+        (port, url)
+    }
+
+    fn vault(url: &str) -> Arc<Connection> {
+        Connection::new(settings("vault", false, url)).unwrap()
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_workloads_call_has_3_seconds_and_the_operators_60() {
+        let (_port, url) = unused();
+        for (lane, millis) in [(Lane::Use, 3000), (Lane::Read, 60_000), (Lane::Change, 60_000)] {
+            let start = Instant::now();
+            let result = vault(&url).call(lane, pending::<Result<(), Fault>>).await;
+            assert!(matches!(result, Err(Error::Retry(why)) if why.contains("no answer")));
+            assert_eq!(start.elapsed().as_millis(), millis);
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_workloads_call_has_three_tries() {
+        let ((_port, url), tries) = (unused(), Cell::new(0));
+        let attempt = || async {
+            tries.set(tries.get() + 1);
+            Err::<(), _>(Fault::Down("it is away".into()))
+        };
+        assert!(vault(&url).call(Lane::Use, attempt).await.is_err());
+        assert_eq!(tries.get(), 3);
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_probe_in_an_outage_has_10_seconds() {
+        let connection = vault(&silent::server().await);
+        *connection.outage.lock() = Some(Fault::Down("it is away".into()));
+        tokio::spawn(watch_outage(Arc::downgrade(&connection)));
+        for (millis, words) in [(9999, "it is away"), (2, "no answer in 10s")] {
+            sleep(Duration::from_millis(millis)).await;
+            let error = connection.admit(Lane::Use).await.unwrap_err().to_string();
+            assert!(error.contains(words), "{error}");
+        }
+    }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_use_waits_half_a_second_for_its_turn() {
+        let (_port, url) = unused();
+        let mut connection = Arc::into_inner(vault(&url)).unwrap();
+        // The limiter goes by the real clock, so its next turn must be far off.
+        connection.uses = RateLimiter::direct(Quota::per_hour(NonZeroU32::MIN));
+        let start = Instant::now();
+        connection.admit(Lane::Use).await.unwrap();
+        let error = connection.admit(Lane::Use).await.unwrap_err();
+        assert!(matches!(error, Error::Retry(why) if why.contains("usesPerSecond")));
+        assert_eq!(start.elapsed().as_millis(), 500);
+    }
+
+    #[tokio::test]
+    async fn each_backend_has_its_default_rates() {
+        let (_port, url) = unused();
+        for (backend, hsm, uses, changes) in [
+            ("vault", false, 1000, 600),
+            ("awskms", false, 100, 120),
+            ("gcpkms", false, 250, 40),
+            ("gcpkms", true, 20, 40),
+            ("azurekv", false, 100, 90),
+            ("azurekv", true, 50, 45),
+        ] {
+            let settings = settings(backend, hsm, &url);
+            assert_eq!(open(&settings).unwrap().2, changes, "{backend} {hsm}");
+            let connection = Connection::new(settings).unwrap();
+            let fits = |count: u32| connection.uses.check_n(count.try_into().unwrap()).is_ok();
+            assert_eq!([uses, uses + 1].map(fits), [true, false], "{backend} {hsm}");
+        }
+    }
+}

@@ -108,3 +108,15 @@ impl RingVersion<'_> {
         }
     }
 }
+
+#[cfg(test)]
+impl Ring {
+    pub(crate) fn without_keys(ledger: keywright_keys::ledger::Ledger) -> Self {
+        Self {
+            usage: usage::Ring::new(ledger, Default::default(), Vec::new()),
+            keys: Vec::new(),
+            destroy_wait: DataRequests::DESTROY_WAIT,
+            requires_aad: false,
+        }
+    }
+}

@@ -6,7 +6,7 @@ use std::{cell::Cell, convert::Infallible, io, num::NonZeroU32, sync::Arc, time:
 use axum::http;
 use bytes::Bytes;
 use futures::{Stream, stream};
-use keywright_keys::Margins;
+use keywright_keys::{Margins, Record, ledger::Ledger};
 use keywright_store::{Clock, World};
 use kube::{Client, client::Body};
 use parking_lot::Mutex;
@@ -17,7 +17,7 @@ use tracing::subscriber::DefaultGuard;
 use super::{
     Api, Asked, Credential, GetPublicKey, Operation, Random, Service, Upload, admission::Permit,
 };
-use crate::{AUDIT_TARGET, Accounts, Reason, Refusal, Settings, jose};
+use crate::{AUDIT_TARGET, Accounts, Reason, Refusal, Settings, jose, prepared::Ring};
 
 #[tokio::test(start_paused = true)]
 async fn a_permit_opens_only_its_own_operation() {
@@ -109,6 +109,43 @@ async fn a_signer_without_a_current_view_opens_no_session() {
     assert_eq!(audit.lines(), ["ci signingprofiles/sign SignerStale 1"]);
 }
 
+#[tokio::test(start_paused = true)]
+async fn a_review_has_3_seconds() {
+    let (_audit, service) = (Audit::record(), service().await);
+    for (number, millis, reason) in [(1, 2999, None), (2, 3001, Some(Reason::AuthUnavailable))] {
+        DELAY.set(Duration::from_millis(millis));
+        let refusal = try_admit(&service, Operation::Random, number).await.err();
+        assert_eq!(refusal.map(|it| it.reason), reason, "{millis}");
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_signer_that_is_cut_off_says_that_it_is_stale_unless_no_key_is_needed() {
+    let (_audit, service) = (Audit::record(), service().await);
+    DELAY.set(Duration::from_secs(3600));
+    for (number, operation, reason) in [
+        (1, Operation::SignToken, Reason::SignerStale),
+        (2, Operation::Random, Reason::AuthUnavailable),
+    ] {
+        assert_eq!(try_admit(&service, operation, number).await.err().unwrap().reason, reason);
+    }
+}
+
+#[tokio::test(start_paused = true)]
+async fn a_search_of_the_archive_has_10_seconds_for_all_its_pages() {
+    let (_audit, service) = (Audit::record(), service().await);
+    let caller = admit(&service, Operation::Decrypt).await.caller;
+    let mut ledger =
+        Ledger::decode(include_bytes!("../../../keys/tests/fixtures/ledger-1.json")).unwrap();
+    ledger.segments = 2;
+    let ring = Ring::without_keys(ledger);
+    for (millis, reason) in [(4999, None), (5001, Some(Reason::NoUsableKey))] {
+        DELAY.set(Duration::from_millis(millis));
+        let refusal = service.keys.archived(&ring, &caller, |_| true).await.err();
+        assert_eq!(refusal.map(|it| it.reason), reason, "two pages of {millis} ms");
+    }
+}
+
 #[test]
 fn only_the_routes_know_http() {
     let source = std::path::Path::new(env!("CARGO_MANIFEST_DIR")).join("src");
@@ -125,13 +162,19 @@ fn only_the_routes_know_http() {
 
 thread_local! {
     static KEY_FETCHES: Cell<usize> = const { Cell::new(0) };
+    /// How long the API server takes over a token's review, or over a page of Secrets.
+    static DELAY: Cell<Duration> = const { Cell::new(Duration::ZERO) };
 }
 
 /// It allows 3 requests a second. Its API server takes every token as `ci`'s, and allows it all.
 /// Its caches are never filled.
 async fn service() -> Service {
     let api_server = tower::service_fn(async |request: http::Request<Body>| {
-        let reply = match request.uri().path().rsplit('/').next().unwrap() {
+        let resource = request.uri().path().rsplit('/').next().unwrap();
+        if ["tokenreviews", "secrets"].contains(&resource) && !DELAY.get().is_zero() {
+            tokio::time::sleep(DELAY.get()).await;
+        }
+        let reply = match resource {
             "kube-system" => json!({"metadata": {"uid": "cluster"}}),
             "jwks" => {
                 KEY_FETCHES.set(KEY_FETCHES.get() + 1);
@@ -141,6 +184,10 @@ async fn service() -> Service {
                 "authenticated": true, "audiences": ["keywright"], "user": {"username": "ci"},
             }}),
             "subjectaccessreviews" => json!({"spec": {}, "status": {"allowed": true}}),
+            "secrets" => {
+                let is_first = !request.uri().query().unwrap().contains("continue=");
+                json!({"metadata": {"continue": is_first.then_some("more")}, "items": []})
+            }
             other => panic!("the service asked for {other}"),
         };
         Ok::<_, Infallible>(http::Response::new(Body::from(reply.to_string().into_bytes())))

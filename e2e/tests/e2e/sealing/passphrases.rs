@@ -178,3 +178,20 @@ fn a_passphrase_rotates_on_schedule_by_a_change_and_in_an_emergency() {
     let old = json!({"data": base64url("hello"), "signature": macs[0]});
     assert_eq!(app.post("keyobjects/gone/verify-mac", old)["valid"], true);
 }
+
+#[test]
+fn a_new_passphrase_file_may_have_64_kib() {
+    let lab = Lab::new();
+    let team = lab.namespace("team");
+    set_passphrase(&lab, json!({"passphrase": PASSPHRASE}));
+    Software(&lab).set_keks(&[SAFE]);
+    eventually_eq!(Software(&lab).keks(), ["safe Active 0"]);
+    let file = lab.folder.path().join("successor");
+    let revoke = |length: usize| {
+        std::fs::write(&file, "p".repeat(length)).unwrap();
+        let flag = format!("--new-passphrase-file={}", file.display());
+        team.keywright(&["kek", "revoke", "software", "safe", "--yes", &flag], "")
+    };
+    assert_has(revoke(65_537).unwrap_err().to_string(), "over the limit of 65536 bytes");
+    revoke(65_536).unwrap();
+}
