@@ -384,6 +384,20 @@ impl Pass<'_> {
 
     fn destroys(&self) -> bool {
         self.view.spec.as_ref().is_ok_and(|spec| spec.deletion_policy == DeletionPolicy::Destroy)
+            && !self.has_later_keys()
+    }
+
+    /// Whether its ledger has taken in that of a later object with its name. A restore of etcd can
+    /// bring back a deletion that was carried out long ago, and that must not take the newer keys.
+    fn has_later_keys(&self) -> bool {
+        let Some(deleted_at) = self.view.deleted_at else { return false };
+        // A later object can begin only once the grace is over. Half of it allows for the clocks.
+        let half = self.context.margins.rename_grace().as_millis() / 2;
+        let later = deleted_at + keywright_keys::Duration::millis(half);
+        let stored = self.context.world.ledgers.linked(Link::owner(&self.view.object));
+        let ledgers = || stored.iter().flat_map(|stored| &stored.record);
+        ledgers().flat_map(|ledger| ledger.header.ids()).nth(1).is_some()
+            && ledgers().flat_map(|ledger| &ledger.versions).any(|it| it.created_at > later)
     }
 
     fn has_finalizer(&self) -> bool {

@@ -172,9 +172,7 @@ impl Sim {
     /// Whether people have left the profile without this key, or without one that followed it.
     fn is_taken_away(&self, profile: usize, key: &Key) -> bool {
         let Some(ring) = key.ring else { return true };
-        // A restore may bring back a deletion, which then takes the keys that were made after it.
         self.oracle.restored_at >= Some(key.made_at)
-            || self.oracle.restored_at.is_some() && self.oracle.may_destroy(ring)
             || self.oracle.line_of(key).any(|key| {
                 let mut states = self.oracle.manifests_since(key.made_at);
                 key.is_doomed

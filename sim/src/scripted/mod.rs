@@ -281,6 +281,21 @@ fn rotate_twice(sim: &mut Sim) {
     assert_eq!(sim.oracle.active(0).unwrap().blueprint.number, 3);
 }
 
+#[test]
+fn a_deletion_that_a_restore_brings_back_destroys_no_key_of_a_later_object() {
+    let mut sim = begin(|it| (it.rings[0].provider, it.rings[0].destroys) = ("vault", true));
+    change(&mut sim, |it| it.rings[0].is_deleted = true);
+    let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+    sim.run_for(40 * SECOND);
+    change(&mut sim, |it| it.rings[0].is_deleted = false);
+    let later = sim.oracle.active(0).unwrap().blueprint.id.clone();
+    sim.restore_to(&snapshot, taken_at);
+    sim.run_for(20 * SECOND);
+    let ledgers = sim.ledgers();
+    assert_eq!(ledgers.iter().find_map(|it| it.version(&later)).unwrap().state, State::Valid);
+    finish(sim);
+}
+
 fn begin(edit: impl FnOnce(&mut Manifests)) -> Sim {
     begin_with(0, edit)
 }

@@ -12,7 +12,9 @@ use pulldown_cmark::{Event, Options, Parser, Tag, TagEnd};
 #[test]
 fn every_link_leads_to_a_file_and_a_heading() {
     let mut broken = Vec::new();
-    for page in ["", "clients/go", "clients/rust", "docs", "docs/backends"].into_iter().flat_map(pages_in) {
+    for page in
+        ["", "clients/go", "clients/rust", "docs", "docs/backends"].into_iter().flat_map(pages_in)
+    {
         for link in links(&page) {
             let (file, anchor) = link.split_once('#').unwrap_or((&link, ""));
             let target = if file.is_empty() { page.clone() } else { page.with_file_name(file) };
