@@ -71,11 +71,12 @@ async fn main() -> ExitCode {
         return Exit::of(Err(anyhow::anyhow!(message))).into();
     }
     match command {
-        Command::Signer(_) => memory::restart_with_thrifty_allocator(&[]),
-        // It mostly waits, so its threads lose little by sharing one heap.
-        Command::Operator(_) => {
-            memory::restart_with_thrifty_allocator(&[("MALLOC_ARENA_MAX", "1")])
+        Command::Signer(_) => {
+            let cores = std::thread::available_parallelism().map_or(1, usize::from);
+            memory::restart_with_thrifty_allocator(cores.min(8));
         }
+        // It mostly waits, so its threads lose little by sharing one heap.
+        Command::Operator(_) => memory::restart_with_thrifty_allocator(1),
         _ => {}
     }
     if let Err(error) = memory::protect(&memory) {

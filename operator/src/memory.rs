@@ -50,18 +50,20 @@ pub(crate) fn protect(options: &Options) -> anyhow::Result<()> {
     Ok(())
 }
 
-/// Starts this program anew, with glibc told to give large blocks back as they are freed.
+/// Starts this program anew, with glibc told to give large blocks back as they are freed, and to
+/// keep only so many heaps.
 ///
-/// Left alone, it keeps them for each thread, and a few bodies of 10 MiB stay as hundreds of MiB.
+/// Left alone, it keeps large blocks for each thread, and a few bodies of 10 MiB stay as hundreds
+/// of MiB. It also opens up to eight heaps for each core, and in time each grows as large as the caches.
 /// Only `unsafe` code could say so later than the start.
-pub(crate) fn restart_with_thrifty_allocator(more: &[(&str, &str)]) {
+pub(crate) fn restart_with_thrifty_allocator(heaps: usize) {
     const THRESHOLD: &str = "MALLOC_MMAP_THRESHOLD_";
     // glibc removes its own variable from a program with file capabilities.
     const DONE: &str = "KEYWRIGHT_ALLOCATOR_IS_SET";
     let is_set = [THRESHOLD, DONE].iter().any(|name| env::var_os(name).is_some());
     if let (true, Ok(program)) = (cfg!(target_env = "gnu") && !is_set, env::current_exe()) {
         let mut command = Command::new(program);
-        command.envs(more.iter().copied());
+        command.env("MALLOC_ARENA_MAX", heaps.to_string());
         // It returns only if it fails, and the process is then no worse off.
         let _ = command.args(env::args_os().skip(1)).env(THRESHOLD, "131072").env(DONE, "1").exec();
     }
