@@ -69,7 +69,6 @@ pub fn measure(program: &Path, pairs: usize) -> String {
 }
 
 fn fill(server: &mut ApiServer, pairs: usize) {
-    #[expect(clippy::disallowed_methods, reason = "this one runs on real time")]
     let now = Timestamp::now();
     let mut create = |resource: Resource, namespace: &str, name: &str, spec: Value| {
         let object = json!({"metadata": {"name": name}, "spec": spec});

@@ -217,7 +217,8 @@ const PROBE_DEADLINE: Duration = Duration::from_secs(10);
 const DEADLINE: Duration = Duration::from_secs(60);
 const LONGEST_QUEUE: Duration = Duration::from_millis(500);
 
-#[cfg(all(test, feature = "default"))]
+#[cfg(test)]
+#[cfg(feature = "default")]
 mod tests {
     use std::{cell::Cell, future::pending, net::TcpListener};
 

@@ -11,7 +11,8 @@ mod http;
 pub(crate) mod identity;
 mod key;
 mod service;
-#[cfg(all(test, feature = "default"))]
+#[cfg(test)]
+#[cfg(feature = "default")]
 pub(crate) mod silent;
 
 use std::sync::Arc;

@@ -49,7 +49,6 @@ impl Served {
             true => request.content_type = MERGE_PATCH.into(),
             false => self.writes += u64::from(request.method != "GET"),
         }
-        #[expect(clippy::disallowed_methods, reason = "this one runs on real time")]
         let now = Timestamp::now();
         let reply = match LEFT_OUT.iter().any(|word| request.target.contains(word)) {
             true => Reply::Json(404, status(NOT_FOUND)),
