@@ -161,9 +161,10 @@ class Ministack(Backend):
         }
 
     def live_keys(self) -> list[str]:
+        # ministack stops at 1,000 keys unless it is asked for more, and has no second page.
         keys = [
             self.admin("DescribeKey", KeyId=key["KeyId"])["KeyMetadata"]
-            for key in self.admin("ListKeys")["Keys"]
+            for key in self.admin("ListKeys", Limit=1_000_000)["Keys"]
         ]
         names = {
             alias["TargetKeyId"]: alias["AliasName"]
