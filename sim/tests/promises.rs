@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, process::Command};
 use keywright_sim::{Promise, Sabotage, run};
 
 /// Between them, they do each thing in `MUST_HAPPEN`.
-const SEEDS: [u64; 5] = [1, 3, 4, 9, 19];
+const SEEDS: [u64; 7] = [1, 3, 4, 9, 19, 36, 62];
 const MUST_HAPPEN: &[&str] = &[
     "ConfigMap writes refused",
     "ConfigMaps damaged",

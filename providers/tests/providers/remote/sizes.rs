@@ -41,12 +41,12 @@ fn vaults_secrets_are_bounded() {
 async fn at_most_256_versions_of_a_vault_key_are_adopted() {
     let rig = Rig::start("vault");
     let post = |action: &str, body: Value| {
-        let path = format!("transit/keys/legacy/{action}");
+        let path = format!("transit/keys/legacy-1/{action}");
         rig.server.ask("admin", json!(["POST", path, body])).unwrap();
     };
-    rig.admin("make_key", "legacy");
+    rig.admin("make_key", "legacy-1");
     (0..256).for_each(|_| post("rotate", json!({})));
-    let adopt = || rig.provider().adopt_all(Algorithm::Es256.into(), "legacy");
+    let adopt = || rig.provider().adopt_all(Algorithm::Es256.into(), "legacy-1");
     let refusal = adopt().await.unwrap_err();
     assert!(refusal.to_string().contains("more than 256 versions"), "{refusal}");
     post("config", json!({"min_decryption_version": 2}));
