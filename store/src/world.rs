@@ -97,7 +97,7 @@ impl World {
     }
 
     /// Keeps no status of KeyObjects and profiles from now on, but for a refusal by a policy. A
-    /// signer needs no more, and the rest would be a third of its memory.
+    /// signer needs no more, and the rest would be a fifth of its memory.
     pub fn do_without_status(&self) {
         self.catalog.key_objects.trim_with(|view| {
             view.status = Default::default();

@@ -35,7 +35,7 @@ use keywright_keys::{
     lifecycle::{Desired, RingSpec},
     profile::History,
 };
-use keywright_store::{Doubt, Error, KeyObjectView, Link, NamespaceView, ProfileUses};
+use keywright_store::{Doubt, Error, KeyObjectView, Link, NamespaceView, ProfileUses, Stored};
 use parking_lot::Mutex;
 use serde_json::json;
 use tokio::time::Instant;
@@ -323,12 +323,7 @@ impl Pass<'_> {
         }
         // The Key ID stays with the object that has keys under it, and else goes to the oldest.
         let rank = |view: &KeyObjectView| {
-            let ledgers = world
-                .index()
-                .lookup::<Ledger>(&view.object, &self.namespace.uid, view.stamp.as_deref())
-                .own;
-            let has_keys = ledgers
-                .iter()
+            let has_keys = (self.own_ledgers(view).iter())
                 .flat_map(|stored| &stored.record)
                 .any(|ledger| ledger.key_id == Some(ring.key_id.to_string()));
             (!has_keys, view.created_at, view.object.name.clone())
@@ -394,10 +389,16 @@ impl Pass<'_> {
         // A later object can begin only once the grace is over. Half of it allows for the clocks.
         let half = self.context.margins.rename_grace().as_millis() / 2;
         let later = deleted_at + keywright_keys::Duration::millis(half);
-        let stored = self.context.world.ledgers.linked(Link::owner(&self.view.object));
+        let stored = self.own_ledgers(&self.view);
         let ledgers = || stored.iter().flat_map(|stored| &stored.record);
         ledgers().flat_map(|ledger| ledger.header.ids()).nth(1).is_some()
             && ledgers().flat_map(|ledger| &ledger.versions).any(|it| it.created_at > later)
+    }
+
+    /// The ledgers of a KeyObject in this namespace, without those of an earlier one of that name.
+    fn own_ledgers(&self, view: &KeyObjectView) -> Vec<Arc<Stored<Ledger>>> {
+        let index = self.context.world.index();
+        index.lookup(&view.object, &self.namespace.uid, view.stamp.as_deref()).own
     }
 
     fn has_finalizer(&self) -> bool {

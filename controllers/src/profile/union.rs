@@ -29,7 +29,7 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Unions {
     slots: Mutex<HashMap<String, Arc<NamespaceUnion>>>,
-    /// The ids of the versions that have been revoked during this term.
+    /// The ids of the versions that have been revoked during this term. Their ledgers are far larger.
     revoked: Mutex<HashSet<String>>,
 }
 

@@ -84,15 +84,12 @@ impl Service {
     ) -> Result<Permit<'_>, Refusal> {
         let Asked { operation, or_else, .. } = asked;
         let refuse = |caller: Option<&Caller>, object: Option<&ObjectRef>, refusal: Refusal| {
-            // It would be refused whoever it is, and that is what an administrator needs to hear.
-            let refusal = match refusal.reason {
-                Reason::AuthUnavailable => self.check_view(operation).err().unwrap_or(refusal),
+            // If it would be refused whoever it is, that is what an administrator needs to hear.
+            let may_be_our_fault = refusal.reason == Reason::AuthUnavailable
                 // By a clock that is far ahead, every token has expired.
-                Reason::Unauthenticated if self.clock.doubt().is_some() => {
-                    self.check_view(operation).err().unwrap_or(refusal)
-                }
-                _ => refusal,
-            };
+                || refusal.reason == Reason::Unauthenticated && self.clock.doubt().is_some();
+            let own_fault = may_be_our_fault.then(|| self.check_view(operation).err()).flatten();
+            let refusal = own_fault.unwrap_or(refusal);
             let person = caller.and_then(|caller| caller.person.as_ref());
             let caller = caller.map(|caller| caller.name.as_str());
             let line = Line { api, caller, route: operation.name(), object, source: None, person };

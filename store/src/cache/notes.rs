@@ -1,4 +1,7 @@
 //! Results that are costly to work out from a cache, kept until what they depend on has changed.
+//!
+//! They sit in the cache, with no type of their own, since the released `Catalog` can gain no
+//! private field.
 
 use std::{any::Any, collections::HashMap, sync::Arc};
 

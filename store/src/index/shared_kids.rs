@@ -25,21 +25,21 @@ impl Catalog {
         has_own_kid: impl Fn(&KeyObjectView) -> bool,
     ) -> Vec<(ObjectRef, ObjectRef)> {
         let Ok(own) = spec.profile(object) else { return Vec::new() };
+        let fooling = |theirs: &Option<TokenSpec>| {
+            let (ours, theirs) = (spec.token.as_ref(), theirs.as_ref());
+            (is_fooled(ours, theirs), is_fooled(theirs, ours))
+        };
         let mut sharers = Vec::new();
         for (source, _) in self.referenced(&object.namespace, spec) {
             let Some(view) = self.key_objects.get(&source) else { continue };
             let Ok(ring) = &view.spec else { continue };
-            let is_at_odds = |theirs: &Option<TokenSpec>| {
-                let (ours, theirs) = (spec.token.as_ref(), theirs.as_ref());
-                is_fooled(ours, theirs) || is_fooled(theirs, ours)
-            };
-            if !self.users(&view).token_rules.iter().any(is_at_odds) {
+            let users = self.users(&view);
+            if users.token_rules.iter().all(|theirs| fooling(theirs) == (false, false)) {
                 continue;
             }
-            for other in self.profiles_of(&view).iter().filter(|other| other.object != *object) {
+            for other in users.profiles.iter().filter(|other| other.object != *object) {
                 let Ok(theirs) = &other.spec else { continue };
-                let [ours, theirs] = [spec, theirs].map(|spec| spec.token.as_ref());
-                let (is_fooled, fools) = (is_fooled(ours, theirs), is_fooled(theirs, ours));
+                let (is_fooled, fools) = fooling(&theirs.token);
                 let Some(peer) = (is_fooled || fools).then(|| self.usable_profile(other)).flatten()
                 else {
                     continue;

@@ -14,7 +14,7 @@ use crate::{Catalog, KeyObjectView, ProfileView};
 pub(super) struct Users {
     /// The KeyObject's, by which some of them select it.
     labels: Labels,
-    profiles: Vec<Arc<ProfileView>>,
+    pub profiles: Vec<Arc<ProfileView>>,
     /// Their rules for tokens, with most repeats left out.
     pub token_rules: Vec<Option<TokenSpec>>,
     named: Mutex<Option<Named>>,
