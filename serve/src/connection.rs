@@ -212,4 +212,19 @@ mod tests {
             assert_eq!(Arc::strong_count(&room) - 1, tickets);
         }
     }
+
+    #[tokio::test(start_paused = true)]
+    async fn a_closed_connection_that_keeps_sending_loses_its_seat_after_30_seconds() {
+        let room = room();
+        let (mut client, mut connection) = connect(&room).await;
+        client.set_nodelay(true).unwrap();
+        connection.shutdown().await.unwrap();
+        for _ in 0..30 {
+            client.write_all(b"x").await.unwrap();
+            sleep(Duration::from_millis(999)).await;
+        }
+        assert_eq!(Arc::strong_count(&room) - 1, 1);
+        sleep(Duration::from_millis(40)).await;
+        assert_eq!(Arc::strong_count(&room) - 1, 0);
+    }
 }

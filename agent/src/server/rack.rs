@@ -59,12 +59,14 @@ impl Rack {
     pub(super) fn has_looked(&self) -> bool {
         let has_searched = self.looks.lock().iter().all(Option::is_some);
         self.started_at.elapsed() > FIRST_LOOK
-            || has_searched && self.workers.lock().values().all(|worker| worker.report().is_some())
+            || has_searched
+                && self.workers.lock().values().all(|it| it.report(Instant::now()).is_some())
     }
 
     pub(super) fn inventory(&self) -> Inventory {
         let fault = self.looks.lock().iter().flatten().find_map(|look| look.clone().err());
-        let devices = self.workers.lock().values().filter_map(|worker| worker.report()).collect();
+        let devices =
+            self.workers.lock().values().filter_map(|it| it.report(Instant::now())).collect();
         Inventory { devices, fault }
     }
 
@@ -121,7 +123,7 @@ mod tests {
     /// A driver that finds so many devices.
     struct Shelf(usize);
 
-    /// A device that is never there to answer, but for as many creations as it is given keys for.
+    /// A device that is never there to answer, but for as many keys as it is given.
     struct Unplugged(Identity, Option<Receiver<Made>>);
 
     fn identity(number: usize) -> Identity {
@@ -144,6 +146,24 @@ mod tests {
         }
     }
 
+    impl Unplugged {
+        fn next_key(&self) -> Result<Made, Fault> {
+            let made = self.1.as_ref().and_then(|keys| keys.recv().ok());
+            made.ok_or_else(|| Fault::Absent("unplugged".into()))
+        }
+    }
+
+    fn blueprint() -> Blueprint {
+        let key = serde_json::json!({"backend": "tpm2", "id": "a", "keyId": "tpm2:a-v1", "name": "a",
+            "number": 1, "provider": "tpm2", "spec": {"algorithm": "RS256", "bits": 2048}});
+        serde_json::from_value(key).unwrap()
+    }
+
+    fn work(job: Job) -> Box<Work> {
+        let spec = serde_json::from_value(serde_json::json!({"backend": "tpm2"})).unwrap();
+        Box::new(Work { device: "0".into(), spec, management_secret: None, job, proof: None })
+    }
+
     macro_rules! absent {
         ($($method:ident($($argument:ty),*) -> $result:ty;)*) => {$(
             fn $method(&mut self $(, _: $argument)*) -> Result<$result, Fault> {
@@ -162,8 +182,11 @@ mod tests {
         }
 
         fn create(&mut self, _: Access<'_>, _: &Blueprint) -> Result<Made, Fault> {
-            let made = self.1.as_ref().and_then(|keys| keys.recv().ok());
-            made.ok_or_else(|| Fault::Absent("unplugged".into()))
+            self.next_key()
+        }
+
+        fn adopt(&mut self, _: Access<'_>, _: KeySpec, _: &str) -> Result<Made, Fault> {
+            self.next_key()
         }
 
         absent! {
@@ -172,7 +195,6 @@ mod tests {
             login(&[u8]) -> ();
             find(Access<'_>, &Blueprint) -> Option<Made>;
             abandon(Access<'_>, &Blueprint) -> ();
-            adopt(Access<'_>, KeySpec, &str) -> Made;
             import(Access<'_>, &Blueprint, &Made) -> Made;
             apply(Access<'_>, Held<'_>, Use<'_>) -> Zeroizing<Vec<u8>>;
             encrypt(Access<'_>, Held<'_>, &[u8], &[u8]) -> Sealed;
@@ -206,17 +228,7 @@ mod tests {
     async fn a_key_that_a_tpm_finishes_late_goes_to_the_next_request_for_it() {
         let (finish, keys) = sync_channel(0);
         let worker = Worker::start(Box::new(Unplugged(identity(0), Some(keys)))).unwrap();
-        let work = || {
-            let key = serde_json::json!({"backend": "tpm2", "id": "a", "keyId": "tpm2:a-v1", "name": "a",
-                "number": 1, "provider": "tpm2", "spec": {"algorithm": "RS256", "bits": 2048}});
-            Box::new(Work {
-                device: "0".into(),
-                spec: serde_json::from_value(serde_json::json!({"backend": "tpm2"})).unwrap(),
-                management_secret: None,
-                job: Job::Create(serde_json::from_value(key).unwrap()),
-                proof: None,
-            })
-        };
+        let work = || work(Job::Create(blueprint()));
         let made = Made { handle: Handle::new(vec![7]), public_key: None, device: None };
         // Once the device has begun, its caller gives up.
         tokio::select! {
@@ -226,6 +238,26 @@ mod tests {
         finish.send(made.clone()).unwrap();
         drop(finish);
         assert!(matches!(worker.run(work()).await, Ok(Reply::Made(it)) if it == made));
+    }
+
+    #[tokio::test]
+    async fn a_call_counts_as_hung_after_6_seconds_and_a_change_after_10_minutes() {
+        let adopt = Job::Adopt(blueprint().spec, "a".into());
+        for (job, seconds) in [(adopt, 6), (Job::Create(blueprint()), 600)] {
+            let (_never, keys) = sync_channel(0);
+            let worker = Worker::start(Box::new(Unplugged(identity(0), Some(keys)))).unwrap();
+            let is_hung = |at: Instant| {
+                let fault = worker.report(at).and_then(|report| report.health.err());
+                fault.is_some_and(|fault| fault.contains("has not returned"))
+            };
+            let (before, patience) = (Instant::now(), Duration::from_secs(seconds));
+            let has_begun = || is_hung(before + Duration::from_secs(86_400));
+            tokio::select! {
+                _ = worker.run(work(job)) => panic!("it has no key yet"),
+                () = async { while !has_begun() { tokio::task::yield_now().await } } => {}
+            }
+            assert_eq!([before, Instant::now()].map(|it| is_hung(it + patience)), [false, true]);
+        }
     }
 
     #[test]

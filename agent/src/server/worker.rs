@@ -63,10 +63,10 @@ impl Worker {
         result.await.map_err(|_| Failure::Retry(FAILED.into()))?
     }
 
-    pub(super) fn report(&self) -> Option<Report> {
+    pub(super) fn report(&self, now: Instant) -> Option<Report> {
         let state = self.state.lock();
         let mut report = state.report.clone()?;
-        if state.due_at.is_some_and(|due| due < Instant::now()) {
+        if state.due_at.is_some_and(|due| due < now) {
             report.health = Err("the device has not returned from a call".into());
         }
         Some(report)

@@ -45,7 +45,8 @@ fn with_fallbacks(router: Router<Arc<Signer>>) -> Router<Arc<Signer>> {
 
 fn bearer_token(headers: &HeaderMap) -> Option<&str> {
     // `HeaderValue::to_str` checks a byte at a time, and a token has a thousand.
-    let text = |name: &str| str::from_utf8(headers.get(name)?.as_bytes()).ok().filter(|it| it.is_ascii());
+    let text =
+        |name: &str| str::from_utf8(headers.get(name)?.as_bytes()).ok().filter(|it| it.is_ascii());
     let bearer = text(header::AUTHORIZATION.as_str()).and_then(|value| value.split_once(' '));
     let bearer =
         bearer.filter(|(scheme, _)| scheme.eq_ignore_ascii_case("bearer")).map(|(_, token)| token);
