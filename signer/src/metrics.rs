@@ -72,7 +72,7 @@ impl Collector for View {
             (
                 "keywright_signer_cache_age_seconds",
                 "Since etcd last confirmed every cache; it is asked three times within --signer-staleness",
-                self.world.current_at().map_or(self.started, Instant::from_std).elapsed().as_secs_f64(),
+                self.world.trusted_at().map_or(self.started, Instant::from_std).elapsed().as_secs_f64(),
             ),
             (
                 "keywright_clock_skewed",

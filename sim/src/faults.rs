@@ -226,6 +226,12 @@ impl Sim {
     }
 
     pub(crate) fn restore_to(&mut self, snapshot: &ApiServer, taken_at: Millis) {
+        self.begin_restore(snapshot, taken_at);
+        self.run_until_calm();
+    }
+
+    /// Puts the snapshot in place. The API server is back 3 seconds later.
+    pub(crate) fn begin_restore(&mut self, snapshot: &ApiServer, taken_at: Millis) {
         self.count("restores of etcd");
         self.note(format_args!("FAULT etcd is restored to {}", show(taken_at)));
         let ledgers = self.ledgers();
@@ -234,7 +240,6 @@ impl Sim {
         self.network.reset();
         self.network.stopped_until = self.now + 3 * SECOND;
         self.note_restore(taken_at);
-        self.run_until_calm();
     }
 
     /// An older copy of a ledger or a history arrives beside the live one, as from a backup.

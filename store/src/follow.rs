@@ -89,6 +89,7 @@ impl<T: Cached> Cache<T> {
                 let began = Instant::now();
                 let listed = self.load_within(&api, &watch, LONGEST_PAGE).await;
                 if std::mem::replace(&mut is_outage, listed.is_err()) && listed.is_ok() {
+                    self.begin_probation();
                     group.note_return();
                 }
                 let Err(error) = match listed {

@@ -53,6 +53,18 @@ pub struct World {
     pub backups: Cache<Backups>,
 }
 
+/// The earliest of one moment, over the caches that decide which keys may be used.
+macro_rules! earliest {
+    ($world:ident, $moment:ident) => {
+        ($world.catalog.namespaces.$moment())
+            .min($world.catalog.providers.$moment())
+            .min($world.catalog.key_objects.$moment())
+            .min($world.catalog.profiles.$moment())
+            .min($world.ledgers.$moment())
+            .min($world.histories.$moment())
+    };
+}
+
 impl World {
     /// Connects. The caches are empty until [`World::follow`] is polled.
     pub async fn new(client: Client, namespace: &str) -> Result<Arc<Self>, Error> {
@@ -198,17 +210,12 @@ impl World {
 
     /// When every cache was last known to be current. `None` until [`World::synced`].
     pub fn current_at(&self) -> Option<Instant> {
-        let Catalog { namespaces, providers, key_objects, profiles, .. } = &self.catalog;
-        let resources = [
-            namespaces.current_at(),
-            providers.current_at(),
-            key_objects.current_at(),
-            profiles.current_at(),
-        ];
-        resources
-            .into_iter()
-            .chain([self.ledgers.current_at(), self.histories.current_at()])
-            .min()
-            .flatten()
+        earliest!(self, current_at)
+    }
+
+    /// The same, for a process that uses keys. What it has read after an outage counts 5 seconds
+    /// later, when an operator has had time to write back what a restore of etcd has lost.
+    pub fn trusted_at(&self) -> Option<Instant> {
+        earliest!(self, trusted_at)
     }
 }

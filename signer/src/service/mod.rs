@@ -107,7 +107,7 @@ impl Service {
     /// Whether its view is recent enough, and its clock right enough, to use keys.
     pub(crate) fn is_current(&self) -> bool {
         let staleness = Duration::from(self.margins.signer_staleness);
-        self.world.current_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
+        self.world.trusted_at().is_some_and(|at| Instant::from_std(at).elapsed() < staleness)
             && self.clock.doubt().is_none()
     }
 

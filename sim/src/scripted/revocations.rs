@@ -75,6 +75,26 @@ fn a_restored_history_gets_its_keys_back_into_the_union_before_another_profile_w
 }
 
 #[test]
+fn a_signer_that_missed_a_revocation_does_not_use_the_key_after_a_restore_has_lost_it() {
+    for seed in 0..4 {
+        let mut sim = begin_with(seed, |_| {});
+        sim.run_for(MINUTE);
+        let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+        sim.begin(Fault::Cut(SIGNERS[0]), 90 * SECOND);
+        revoke_active_key(&mut sim);
+        sim.run_for(taken_at + 88 * SECOND - sim.now);
+        // The operators reach the API server 2 seconds after the signer does.
+        OPERATORS.into_iter().for_each(|who| sim.begin(Fault::Cut(who), 5 * SECOND));
+        sim.begin_restore(&snapshot, taken_at);
+        for _ in 0..60 {
+            sim.ask(SIGNERS[0], crate::workloads::Question::Sign(0));
+            sim.run_for(SECOND / 5);
+        }
+        finish(sim);
+    }
+}
+
+#[test]
 fn a_union_that_comes_back_from_a_restore_under_the_same_version_is_repaired() {
     let (mut sim, union) = (begin(|_| {}), Resource::ConfigMap.at(TEAM, "keywright-jwks"));
     let mut altered = sim.server.clone();

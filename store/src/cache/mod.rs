@@ -72,6 +72,8 @@ pub struct Cache<T> {
     /// They are dropped at each change of [meaning](Cached::means_the_same_as).
     pub(crate) notes: Notes,
     current_at: Signal<Option<Instant>>,
+    /// After an outage: until when it stays in doubt, and when it was trusted before.
+    probation: RwLock<Option<(Instant, Option<Instant>)>>,
     group: RwLock<Arc<Group>>,
     hasher: RandomState,
 }
@@ -265,6 +267,21 @@ impl<T: Cached> Cache<T> {
         self.current_at.change(|known| *known = (*known).max(Some(at.into_std())));
     }
 
+    /// As [`Cache::current_at`], but what was read after an outage counts only a while later.
+    pub(crate) fn trusted_at(&self) -> Option<Instant> {
+        // In this order, or a list that ends in between would count at once.
+        let current_at = self.current_at();
+        let probation = self.probation.read().filter(|(until, _)| now() < *until);
+        probation.map_or(current_at, |(_, before)| before)
+    }
+
+    /// An outage may have been a restore of etcd, which lost a revocation that this process never
+    /// saw. An operator then needs a moment to write that back.
+    pub(crate) fn begin_probation(&self) {
+        let before = self.trusted_at();
+        *self.probation.write() = Some((now() + PROBATION, before));
+    }
+
     /// Waits until it has every change that was made before `moment`.
     pub(crate) async fn catch_up(&self, moment: tokio::time::Instant) {
         let has_caught_up = |at: Option<Instant>| at >= Some(moment.into_std());
@@ -300,6 +317,9 @@ impl<T: Cached> Cache<T> {
             self.note_went_back();
         }
         let went_back = *self.group().went_back_at.lock() > state.heard_at.max(self.current_at());
+        if went_back {
+            self.begin_probation();
+        }
         state.reach(revision);
         let (listing, mut gone) = (state.listing, Vec::new());
         for (object, item) in state.items.iter_mut().filter(|(_, item)| item.listing < listing) {
@@ -420,6 +440,9 @@ impl<T: Cached> Cache<T> {
     }
 }
 
+/// An operator tries to list again every 2 seconds, and then has to write.
+const PROBATION: std::time::Duration = std::time::Duration::from_secs(5);
+
 impl<T> Default for Cache<T> {
     fn default() -> Self {
         Self {
@@ -437,6 +460,7 @@ impl<T> Default for Cache<T> {
             doubted: Notify::new(),
             notes: Notes::default(),
             current_at: Signal::default(),
+            probation: RwLock::new(None),
             group: RwLock::default(),
             hasher: RandomState::new(),
         }
