@@ -207,6 +207,22 @@ impl Margins {
         self.clock_skew + self.signer_staleness
     }
 
+    /// How much longer than its tokens a key is kept, once signers are told to stop using it.
+    pub(crate) fn for_tokens(self) -> Duration {
+        self.signer_staleness + self.both_skews()
+    }
+
+    /// The same, once an exported Secret has stopped offering it to pods.
+    pub(crate) fn for_pods_tokens(self) -> Duration {
+        self.mount_lag + self.both_skews()
+    }
+
+    /// The signer's clock may be ahead of that of the operator who sets a key's end. The clock of a
+    /// later leader, who removes the key, may be ahead of the verifier's.
+    fn both_skews(self) -> Duration {
+        self.clock_skew + self.clock_skew
+    }
+
     /// How long a deleted object's keys are not destroyed. Some tools prune the old name of a
     /// rename before they apply the new one.
     pub fn rename_grace(self) -> Duration {

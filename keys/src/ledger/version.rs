@@ -108,7 +108,7 @@ impl Version {
     /// Ends its use, and keeps it for `retain_for` and the margins.
     pub(crate) fn retire(&mut self, margins: Margins, now: Timestamp) {
         (self.state, self.retained_at) = (State::Retained, Some(now));
-        let due = self.retain_for.finite().map(|period| now + period + margins.total());
+        let due = self.retain_for.finite().map(|period| now + period + margins.for_tokens());
         self.keep_until = self.keep_until.max(due);
     }
 

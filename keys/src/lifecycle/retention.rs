@@ -11,7 +11,7 @@ use crate::{
 impl Planner<'_> {
     /// Follows a changed `retainFor`, without taking back what the old value promised.
     pub(super) fn apply_retention(&mut self, spec: &RingSpec) {
-        let (now, margin) = (self.input.now, self.input.margins.total());
+        let (now, margin) = (self.input.now, self.input.margins.for_tokens());
         for version in
             self.ledger.versions.iter_mut().filter(|version| version.state <= State::Retained)
         {

@@ -137,9 +137,8 @@ impl Planner<'_> {
             .filter(|_| entry.selected)
         {
             let margins = self.input.margins;
-            entry.keep_until = entry
-                .keep_until
-                .max(Some(self.input.now + period + margins.mount_lag + margins.clock_skew));
+            entry.keep_until =
+                entry.keep_until.max(Some(self.input.now + period + margins.for_pods_tokens()));
         }
         entry.selected = false;
         self.set_max_ttl(entry, None);
@@ -149,7 +148,7 @@ impl Planner<'_> {
     pub(super) fn set_max_ttl(&self, entry: &mut Entry, max_ttl: Option<Duration>) {
         if let Some(old) = entry.max_ttl.filter(|old| Some(*old) > max_ttl) {
             entry.keep_until =
-                entry.keep_until.max(Some(self.input.now + old + self.input.margins.total()));
+                entry.keep_until.max(Some(self.input.now + old + self.input.margins.for_tokens()));
         }
         entry.max_ttl = max_ttl;
         entry.signs &= max_ttl.is_some();
@@ -171,7 +170,7 @@ impl Planner<'_> {
             max_ttl: None,
             keep_until: version
                 .retained_at
-                .map(|since| since + candidate.max_ttl + self.input.margins.total()),
+                .map(|since| since + candidate.max_ttl + self.input.margins.for_tokens()),
             publish_ahead: None,
             first_published_at: None,
             published_at: None,

@@ -209,7 +209,7 @@ impl<'a> Planner<'a> {
     fn owed_until(&self) -> Timestamp {
         let Input { margins, now, .. } = self.input;
         let last_token = |entry: &Entry| {
-            entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.total()))
+            entry.keep_until.max(entry.max_ttl.map(|ttl| now + ttl + margins.for_tokens()))
         };
         self.history.entries.iter().filter_map(last_token).max().unwrap_or(now)
     }

@@ -138,6 +138,21 @@ fn a_leader_whose_clock_is_behind_does_not_put_a_new_key_first() {
 }
 
 #[test]
+fn a_key_outlasts_the_token_of_a_fast_signer_under_a_later_leader_that_is_fast_too() {
+    let (mut ledger, spec, history) = published();
+    let (nothing, skew) = (Selection::default(), MARGINS.clock_skew);
+    // The first leader and the verifier have the true time.
+    let left = build::profile_plan(&history, &spec, &nothing).history;
+    let expiry = at(0) + MARGINS.signer_staleness + skew + history.entries[0].max_ttl.unwrap();
+    assert!(left.entries.iter().all(|entry| entry.keep_until == Some(expiry + skew)));
+
+    let requests = Requests { rotate_now: Some("active".into()), ..Requests::default() };
+    build::step(&mut ledger, &build::ring("api"), &requests, &[], at(0), &mut || "next".into());
+    let expiry = at(0) + MARGINS.signer_staleness + skew + Duration::days(7);
+    assert_eq!(ledger.version("active").unwrap().keep_until, Some(expiry + skew));
+}
+
+#[test]
 fn a_plan_names_the_rings_that_it_stops_signing_with() {
     let (ledger, spec, history) = published();
     let withdrawn = |selection: &Selection<'_>| {

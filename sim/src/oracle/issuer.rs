@@ -11,6 +11,7 @@ use crate::{
     Sim,
     api_server::{Place, Resource},
     bucket::Objects,
+    faults::Fault,
     manifests::TEAM,
     peers::{CLUSTERS, MAX_AGE, SET, STORE},
     process::Who,
@@ -210,10 +211,17 @@ impl Sim {
         }
     }
 
-    /// P2: each set that has a new token's kid keeps it.
+    /// P2: each set that has a new token's kid keeps it. A cluster that cannot reach the store may
+    /// take up a key that its part has given up, if it has no other. The others have only its word.
     pub(super) fn note_issuers_debt(&mut self, kid: &str, key: &str, until: Millis) {
         let Some(membership) = &self.membership else { return };
         let mut issuer = membership.issuer.borrow_mut();
+        let lacks_it = |part: Value| {
+            part["keys"].as_array().is_some_and(|keys| keys.iter().all(|it| it["kid"] != kid))
+        };
+        if self.has(&Fault::StoreCut) && lacks_it(issuer.part(membership.index)) {
+            return;
+        }
         for place in issuer.sets_for(membership.index, self.oracle.keys[key].made_at) {
             if let Some(set) = issuer.sets.get_mut(&place).filter(|it| it.keys.contains_key(kid)) {
                 set.owed.entry(kid.into()).and_modify(|it| *it = until.max(*it)).or_insert(until);
