@@ -2,7 +2,7 @@
 
 use std::{fs, path::PathBuf, process::Command};
 
-use crate::{Cluster, output};
+use crate::{Cluster, output, patiently};
 
 impl Cluster {
     /// Gives the clock with this name to each `keywright` that is started from now on.
@@ -11,10 +11,9 @@ impl Cluster {
         if !file.exists() {
             self.set_clock(name, 0.0)?;
         }
-        let preload = output(
-            Command::new("faketime").args(["-m", "-f", "+0", "printenv", "LD_PRELOAD"]),
-            "",
-        )?;
+        // It fails if a killed process with the same id has left its semaphore behind.
+        let arguments = ["-m", "-f", "+0", "printenv", "LD_PRELOAD"];
+        let preload = patiently(|| output(Command::new("faketime").args(arguments), ""))?;
         let variables = [
             ("LD_PRELOAD", preload.trim()),
             ("FAKETIME_TIMESTAMP_FILE", &file.to_string_lossy()),
