@@ -6,7 +6,7 @@ use std::{collections::BTreeSet, process::Command};
 use keywright_sim::{Promise, Sabotage, run};
 
 /// Between them, they do each thing in `MUST_HAPPEN`.
-const SEEDS: [u64; 7] = [1, 3, 4, 9, 19, 36, 62];
+const SEEDS: [u64; 8] = [1, 3, 4, 9, 12, 19, 36, 62];
 const MUST_HAPPEN: &[&str] = &[
     "ConfigMap writes refused",
     "ConfigMaps damaged",
