@@ -71,7 +71,7 @@ impl Collector for View {
         [
             (
                 "keywright_signer_cache_age_seconds",
-                "Since etcd last confirmed every cache; it is asked three times within --signer-staleness",
+                "Since etcd last confirmed every cache; it is asked three times within --signer-staleness, and counts 5 seconds late after an outage",
                 self.world.trusted_at().map_or(self.started, Instant::from_std).elapsed().as_secs_f64(),
             ),
             (

@@ -89,13 +89,13 @@ impl<T: Cached> Cache<T> {
                 let began = Instant::now();
                 let listed = self.load_within(&api, &watch, LONGEST_PAGE).await;
                 if std::mem::replace(&mut is_outage, listed.is_err()) && listed.is_ok() {
-                    self.begin_probation();
+                    self.freshness.begin_probation();
                     group.note_return();
                 }
                 let Err(error) = match listed {
                     Ok(version) => {
                         behind = None;
-                        self.note_current(began);
+                        self.freshness.note_current(began);
                         self.watch_from(&api, &watch, version).await
                     }
                     Err(error) => Err(error),

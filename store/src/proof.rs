@@ -28,7 +28,7 @@ impl<T: Cached> Cache<T> {
     ) -> Result<Infallible, Error> {
         loop {
             match self.prove(api, watch, renewed).await {
-                Ok(Some(at)) => self.note_current(at),
+                Ok(Some(at)) => self.freshness.note_current(at),
                 Ok(None) => return Err(missed_changes()),
                 Err(Error::Refused { code: 429, .. }) => {}
                 // The watch may still work, so it stays until etcd is back, perhaps restored.
@@ -50,7 +50,7 @@ impl<T: Cached> Cache<T> {
     ) -> Result<Infallible, Error> {
         loop {
             self.doubted.notified().await;
-            self.note_current(self.compare(api, watch).await?.ok_or_else(missed_changes)?);
+            self.freshness.note_current(self.compare(api, watch).await?.ok_or_else(missed_changes)?);
         }
     }
 

@@ -14,7 +14,7 @@ use kube::{Api, Client};
 
 use crate::{
     Allowances, Backends, Backups, Cache, Catalog, DataKeys, Error, Host, Kept, Passphrases, Spec,
-    Stored, Tallies, Watch, api, host::System,
+    Stored, Tallies, Watch, api, cache::Freshness, host::System,
 };
 
 /// A process's caches, and its way to the API server and the backends.
@@ -51,18 +51,6 @@ pub struct World {
     pub tallies: Tallies,
     /// The note of the backups, if they are set up. Only the operator follows it.
     pub backups: Cache<Backups>,
-}
-
-/// The earliest of one moment, over the caches that decide which keys may be used.
-macro_rules! earliest {
-    ($world:ident, $moment:ident) => {
-        ($world.catalog.namespaces.$moment())
-            .min($world.catalog.providers.$moment())
-            .min($world.catalog.key_objects.$moment())
-            .min($world.catalog.profiles.$moment())
-            .min($world.ledgers.$moment())
-            .min($world.histories.$moment())
-    };
 }
 
 impl World {
@@ -210,12 +198,26 @@ impl World {
 
     /// When every cache was last known to be current. `None` until [`World::synced`].
     pub fn current_at(&self) -> Option<Instant> {
-        earliest!(self, current_at)
+        self.earliest(Freshness::current_at)
     }
 
     /// The same, for a process that uses keys. What it has read after an outage counts 5 seconds
     /// later, when an operator has had time to write back what a restore of etcd has lost.
     pub fn trusted_at(&self) -> Option<Instant> {
-        earliest!(self, trusted_at)
+        self.earliest(Freshness::trusted_at)
+    }
+
+    /// Over the caches that decide which keys may be used.
+    fn earliest(&self, moment: fn(&Freshness) -> Option<Instant>) -> Option<Instant> {
+        let Catalog { namespaces, providers, key_objects, profiles, .. } = &self.catalog;
+        let caches = [
+            &namespaces.freshness,
+            &providers.freshness,
+            &key_objects.freshness,
+            &profiles.freshness,
+            &self.ledgers.freshness,
+            &self.histories.freshness,
+        ];
+        caches.into_iter().map(moment).min().flatten()
     }
 }

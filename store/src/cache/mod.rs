@@ -1,6 +1,7 @@
 //! A cache of the objects of one kind, fed by a watch. It also takes in the replies to this
 //! process's own writes, so a controller never reads something older than what it has just written.
 
+mod freshness;
 mod group;
 mod notes;
 mod signal;
@@ -20,7 +21,7 @@ use parking_lot::RwLock;
 use serde::de::DeserializeOwned;
 use tokio::sync::Notify;
 
-pub(crate) use self::group::Group;
+pub(crate) use self::{freshness::Freshness, group::Group};
 use self::{notes::Notes, signal::Signal};
 use crate::Link;
 
@@ -71,9 +72,7 @@ pub struct Cache<T> {
     pub(crate) doubted: Notify,
     /// They are dropped at each change of [meaning](Cached::means_the_same_as).
     pub(crate) notes: Notes,
-    current_at: Signal<Option<Instant>>,
-    /// After an outage: until when it stays in doubt, and when it was trusted before.
-    probation: RwLock<Option<(Instant, Option<Instant>)>>,
+    pub(crate) freshness: Freshness,
     group: RwLock<Arc<Group>>,
     hasher: RandomState,
 }
@@ -255,31 +254,12 @@ impl<T: Cached> Cache<T> {
 
     /// Waits until it has been listed.
     pub async fn synced(&self) {
-        self.current_at.wait_for(|at| at.is_some()).await;
+        self.freshness.wait_for(|at| at.is_some()).await;
     }
 
     /// When the watch was last known to be current.
     pub fn current_at(&self) -> Option<Instant> {
-        self.current_at.get()
-    }
-
-    pub(crate) fn note_current(&self, at: tokio::time::Instant) {
-        self.current_at.change(|known| *known = (*known).max(Some(at.into_std())));
-    }
-
-    /// As [`Cache::current_at`], but what was read after an outage counts only a while later.
-    pub(crate) fn trusted_at(&self) -> Option<Instant> {
-        // In this order, or a list that ends in between would count at once.
-        let current_at = self.current_at();
-        let probation = self.probation.read().filter(|(until, _)| now() < *until);
-        probation.map_or(current_at, |(_, before)| before)
-    }
-
-    /// An outage may have been a restore of etcd, which lost a revocation that this process never
-    /// saw. An operator then needs a moment to write that back.
-    pub(crate) fn begin_probation(&self) {
-        let before = self.trusted_at();
-        *self.probation.write() = Some((now() + PROBATION, before));
+        self.freshness.current_at()
     }
 
     /// Waits until it has every change that was made before `moment`.
@@ -288,7 +268,7 @@ impl<T: Cached> Cache<T> {
         self.synced().await;
         if !has_caught_up(self.current_at()) {
             self.doubted.notify_one();
-            self.current_at.wait_for(has_caught_up).await;
+            self.freshness.wait_for(has_caught_up).await;
         }
     }
 
@@ -318,7 +298,7 @@ impl<T: Cached> Cache<T> {
         }
         let went_back = *self.group().went_back_at.lock() > state.heard_at.max(self.current_at());
         if went_back {
-            self.begin_probation();
+            self.freshness.begin_probation();
         }
         state.reach(revision);
         let (listing, mut gone) = (state.listing, Vec::new());
@@ -440,9 +420,6 @@ impl<T: Cached> Cache<T> {
     }
 }
 
-/// An operator tries to list again every 2 seconds, and then has to write.
-const PROBATION: std::time::Duration = std::time::Duration::from_secs(5);
-
 impl<T> Default for Cache<T> {
     fn default() -> Self {
         Self {
@@ -459,8 +436,7 @@ impl<T> Default for Cache<T> {
             recalled: Notify::new(),
             doubted: Notify::new(),
             notes: Notes::default(),
-            current_at: Signal::default(),
-            probation: RwLock::new(None),
+            freshness: Freshness::default(),
             group: RwLock::default(),
             hasher: RandomState::new(),
         }
