@@ -8,7 +8,7 @@ use keywright_cli::Connection;
 use keywright_controllers::{Limits, Metrics, Settings};
 use keywright_keys::{Duration, jwks::Files};
 use keywright_serve::{Authority, Health, Listener};
-use keywright_store::{Watch, World};
+use keywright_store::World;
 use tokio::sync::watch;
 
 use crate::{
@@ -93,12 +93,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         "publishes the cluster's keys",
         keywright_agent::publish_cluster_keys(world.clone()),
     );
-    tasks.spawn("follows the cluster", world.clone().follow(Watch::RENEWAL));
-    tasks.spawn("follows the JWKSStores", world.clone().follow_stores());
-    tasks.spawn("follows the KeyPolicies", world.clone().follow_policies());
-    tasks.spawn("follows the tallies", world.clone().follow_tallies());
+    tasks.spawn_all(world.operator_tasks());
     tasks.spawn("follows the backups", world.clone().follow_backups());
-    tasks.spawn("writes back what the store loses", world.clone().mend());
     tasks.spawn("follows the authority", authority.clone().follow());
     tasks.spawn("provides the authority", authority.clone().provide());
     tasks.spawn("keeps requests", keywright_webhook::keep_requests(client.clone()));

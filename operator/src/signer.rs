@@ -81,8 +81,6 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
         World::new(client.clone(), &connection.operator_namespace).await
     });
     let Some(world) = stop.unless(connect).await.transpose()? else { return Ok(()) };
-    world.backends.act_as_signer();
-    world.do_without_status();
     let mut registry = process::registry();
     let settings = Settings {
         margins,
@@ -106,11 +104,8 @@ pub(crate) async fn run(connection: &Connection, options: Options) -> anyhow::Re
     )?;
     let mut tasks = Tasks::default();
     tasks.spawn("follows the agents", keywright_agent::follow_agents(&world, &authority)?);
-    let renewal = std::time::Duration::from(margins.signer_staleness) / 3;
-    tasks.spawn("follows the cluster", world.follow(renewal));
+    tasks.spawn_all(signer.tasks(options.usage_interval));
     tasks.spawn("follows the authority", authority.clone().follow());
-    tasks.spawn("follows the clock", signer.clone().follow_clock());
-    tasks.spawn("reports usage", signer.clone().report_usage(options.usage_interval));
     tasks.spawn("follows the accounts", accounts.clone().follow());
 
     // This is asked only at the start. Later, all replicas would leave the Service at once.

@@ -2,6 +2,7 @@
 
 use std::collections::HashMap;
 
+use keywright_store::Task;
 use tokio::task::{Id, JoinSet};
 
 /// They are stopped when this is dropped.
@@ -19,6 +20,10 @@ impl Tasks {
         task: impl Future<Output = ()> + Send + 'static,
     ) {
         self.names.insert(self.running.spawn(task).id(), name);
+    }
+
+    pub(crate) fn spawn_all(&mut self, tasks: Vec<Task>) {
+        tasks.into_iter().for_each(|task| self.spawn(task.name, task.work));
     }
 
     /// Does `work`, and fails as soon as a task ends. Without that task the process would look well

@@ -30,7 +30,7 @@ use std::{num::NonZeroU32, sync::Arc, time::Duration};
 use axum::Router;
 use keywright_keys::Margins;
 use keywright_serve::Log;
-use keywright_store::{Clock, World};
+use keywright_store::{Clock, Task, World};
 use prometheus_client::registry::Registry;
 
 pub use self::accounts::Accounts;
@@ -75,6 +75,15 @@ impl Signer {
             metrics: Metrics::register(registry, world.clone(), clock.clone()),
             service: Service::new(world, accounts, clock, settings),
         })
+    }
+
+    /// What must run beside it. Start these in place of [`World::follow`].
+    pub fn tasks(self: &Arc<Self>, usage_interval: keywright_keys::Duration) -> Vec<Task> {
+        vec![
+            Task::new("follows the clock", self.clone().follow_clock()),
+            self.service.follow_cluster(),
+            Task::new("reports usage", self.clone().report_usage(usage_interval)),
+        ]
     }
 
     /// Whether its view is recent enough, and its clock right enough, to use keys.

@@ -18,7 +18,7 @@ use keywright_crds::{JwksStoreSpec, names};
 use keywright_keys::{Margins, Problem};
 use keywright_providers::{Provider, SecretData, SettingsSource, bucket::Bucket};
 use keywright_signer::{Accounts, Signer};
-use keywright_store::{Host, Watch, World};
+use keywright_store::{Host, Task, World};
 use parking_lot::Mutex;
 use prometheus_client::registry::Registry;
 use tokio::{
@@ -182,11 +182,7 @@ impl Host for Machine {
 /// `keywright operator`, without its listeners, its certificate authority and its part in the election.
 async fn operator(machine: Arc<Machine>, margins: Margins, identity: String) {
     let world = Machine::connect(&machine).await;
-    tokio::spawn(world.clone().follow(Watch::RENEWAL));
-    tokio::spawn(world.clone().follow_stores());
-    tokio::spawn(world.clone().follow_policies());
-    tokio::spawn(world.clone().follow_tallies());
-    tokio::spawn(world.clone().mend());
+    spawn_all(world.operator_tasks());
     let (_no_authority, signer_files) = watch::channel(Default::default());
     let settings = keywright_controllers::Settings {
         margins,
@@ -202,16 +198,19 @@ async fn operator(machine: Arc<Machine>, margins: Margins, identity: String) {
 /// `keywright signer`, without its listeners and its accounts.
 async fn signer(machine: Arc<Machine>, margins: Margins) {
     let world = Machine::connect(&machine).await;
-    world.do_without_status();
     let auth_cache = Duration::from_secs(120);
     let settings = keywright_signer::Settings { margins, rate_limit: None, auth_cache };
     let no_authority = watch::channel(None).1;
     let accounts = Accounts::new(world.clone(), no_authority, margins, margins.total());
-    let signer = Signer::new(world.clone(), accounts, settings, &mut Registry::default());
-    tokio::spawn(world.follow(Duration::from(margins.signer_staleness) / 3));
+    let signer = Signer::new(world, accounts, settings, &mut Registry::default());
     *machine.router.lock() = Some(signer.router());
-    tokio::spawn(signer.clone().report_usage(keywright_keys::Duration::seconds(20)));
-    signer.follow_clock().await;
+    spawn_all(signer.tasks(keywright_keys::Duration::seconds(20)));
+}
+
+fn spawn_all(tasks: Vec<Task>) {
+    for task in tasks {
+        tokio::spawn(task.work);
+    }
 }
 
 impl fmt::Display for Who {

@@ -35,6 +35,7 @@ mod record;
 mod resource;
 mod rules;
 mod tallies;
+mod tasks;
 mod world;
 
 pub use account::{Account, StoredAccount, mac};
@@ -64,6 +65,7 @@ pub use resource::{
 };
 pub use rules::Review;
 pub use tallies::{SentReport, Tallies};
+pub use tasks::Task;
 pub use world::World;
 
 /// The former name of [`ProfileUses`].

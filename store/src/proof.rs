@@ -50,7 +50,8 @@ impl<T: Cached> Cache<T> {
     ) -> Result<Infallible, Error> {
         loop {
             self.doubted.notified().await;
-            self.freshness.note_current(self.compare(api, watch).await?.ok_or_else(missed_changes)?);
+            self.freshness
+                .note_current(self.compare(api, watch).await?.ok_or_else(missed_changes)?);
         }
     }
 

@@ -46,7 +46,7 @@ use std::{
 
 use keywright_keys::Margins;
 use keywright_serve::Log;
-use keywright_store::{Clock, World};
+use keywright_store::{Clock, Task, World};
 use tokio::time::Instant;
 
 pub(crate) use self::{
@@ -136,6 +136,10 @@ impl Service {
 
     pub(crate) async fn report_usage(&self, interval: keywright_keys::Duration) {
         self.meter.report_every(interval, self.margins).await;
+    }
+
+    pub(crate) fn follow_cluster(&self) -> Task {
+        self.world.signer_task(self.margins)
     }
 
     pub(crate) async fn follow_clock(&self) {
