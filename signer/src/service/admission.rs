@@ -96,7 +96,7 @@ impl Service {
             line.write(&Outcome::refused(&refusal));
             refusal
         };
-        let caller = self.access.authenticate(credential.token, credential.takes_urls).await;
+        let caller = self.authenticator.authenticate(credential.token, credential.takes_urls).await;
         let caller = caller.map_err(|refusal| refuse(None, None, refusal))?;
         if let Some(seat) = credential.seat {
             seat.claim_for(caller.share().number);
@@ -119,7 +119,7 @@ impl Service {
         let target = self.resolve(&caller, operation, &asked).await;
         let target = target.map_err(|refusal| refuse(Some(&caller), None, refusal))?;
         for operation in [operation].into_iter().chain(or_else) {
-            match self.access.allows(&caller, operation, &target.object).await {
+            match self.authorizer.allows(&caller, operation, &target.object).await {
                 Ok(true) => return Ok(permit(operation, caller, target)),
                 Ok(false) => {}
                 Err(refusal) => return Err(refuse(Some(&caller), Some(&target.object), refusal)),

@@ -70,14 +70,19 @@ pub(crate) use self::{
     versions::{FindVersion, ListKeys, ListVersions, Listing, Shown, Standing},
 };
 use crate::{
-    Accounts, Reason, Refusal, Settings, access::Access, meter::Meter, prepared::Keys, seals,
+    Accounts, Reason, Refusal, Settings,
+    access::{Authenticator, Authorizer},
+    meter::Meter,
+    prepared::Keys,
+    seals,
 };
 
 pub(crate) struct Service {
     world: Arc<World>,
     margins: Margins,
     clock: Arc<Clock>,
-    access: Arc<Access>,
+    authenticator: Arc<Authenticator>,
+    authorizer: Arc<Authorizer>,
     accounts: Arc<Accounts>,
     keys: Arc<Keys>,
     meter: Meter,
@@ -94,7 +99,8 @@ impl Service {
     ) -> Self {
         Self {
             margins: settings.margins,
-            access: Access::new(world.clone(), accounts.clone(), settings).into(),
+            authenticator: Authenticator::new(world.clone(), accounts.clone(), settings).into(),
+            authorizer: Authorizer::new(world.client.clone(), settings).into(),
             accounts,
             keys: Keys::new(world.clone(), settings.margins),
             meter: Meter::new(world.clone()),
@@ -123,7 +129,7 @@ impl Service {
     }
 
     pub(crate) fn answer_to(&self, urls: Vec<String>) {
-        self.access.answer_to(urls);
+        self.authenticator.answer_to(urls);
     }
 
     pub(crate) fn forbid_export(&self) {

@@ -137,7 +137,7 @@ impl Session<'_> {
         let is_allowed = operation == self.operation
             || self.first.is_none()
                 && [operation, self.operation].iter().all(|it| it.is_on_key_object())
-                && service.access.allows(caller, operation, &target.object).await?;
+                && service.authorizer.allows(caller, operation, &target.object).await?;
         if !is_allowed {
             return Err(forbidden(caller, operation, &target.object));
         }
@@ -238,7 +238,7 @@ impl<'a> Context<'a> {
         for (operation, object) in
             [(Operation::Decrypt, self.object()), (Operation::Encrypt, &other)]
         {
-            if !self.0.service.access.allows(&self.0.caller, operation, object).await? {
+            if !self.0.service.authorizer.allows(&self.0.caller, operation, object).await? {
                 return Err(forbidden(self.caller(), operation, object));
             }
         }
