@@ -164,6 +164,20 @@ mod tests {
         Box::new(Work { device: "0".into(), spec, management_secret: None, job, proof: None })
     }
 
+    fn is_hung(worker: &Worker, at: Instant) -> bool {
+        let fault = worker.report(at).and_then(|report| report.health.err());
+        fault.is_some_and(|fault| fault.contains("has not returned"))
+    }
+
+    /// Asks for work, and stops waiting for it as soon as the device has begun.
+    async fn give_up_once_begun(worker: &Worker, work: Box<Work>) {
+        let tomorrow = Instant::now() + Duration::from_secs(86_400);
+        tokio::select! {
+            _ = worker.run(work) => panic!("it has no key yet"),
+            () = async { while !is_hung(worker, tomorrow) { tokio::task::yield_now().await } } => {}
+        }
+    }
+
     macro_rules! absent {
         ($($method:ident($($argument:ty),*) -> $result:ty;)*) => {$(
             fn $method(&mut self $(, _: $argument)*) -> Result<$result, Fault> {
@@ -230,11 +244,7 @@ mod tests {
         let worker = Worker::start(Box::new(Unplugged(identity(0), Some(keys)))).unwrap();
         let work = || work(Job::Create(blueprint()));
         let made = Made { handle: Handle::new(vec![7]), public_key: None, device: None };
-        // Once the device has begun, its caller gives up.
-        tokio::select! {
-            _ = worker.run(work()) => panic!("it has no key yet"),
-            () = async { while !worker.is_making() { tokio::task::yield_now().await } } => {}
-        }
+        give_up_once_begun(&worker, work()).await;
         finish.send(made.clone()).unwrap();
         drop(finish);
         assert!(matches!(worker.run(work()).await, Ok(Reply::Made(it)) if it == made));
@@ -246,17 +256,10 @@ mod tests {
         for (job, seconds) in [(adopt, 6), (Job::Create(blueprint()), 600)] {
             let (_never, keys) = sync_channel(0);
             let worker = Worker::start(Box::new(Unplugged(identity(0), Some(keys)))).unwrap();
-            let is_hung = |at: Instant| {
-                let fault = worker.report(at).and_then(|report| report.health.err());
-                fault.is_some_and(|fault| fault.contains("has not returned"))
-            };
             let (before, patience) = (Instant::now(), Duration::from_secs(seconds));
-            let has_begun = || is_hung(before + Duration::from_secs(86_400));
-            tokio::select! {
-                _ = worker.run(work(job)) => panic!("it has no key yet"),
-                () = async { while !has_begun() { tokio::task::yield_now().await } } => {}
-            }
-            assert_eq!([before, Instant::now()].map(|it| is_hung(it + patience)), [false, true]);
+            give_up_once_begun(&worker, work(job)).await;
+            let hung = [before, Instant::now()].map(|it| is_hung(&worker, it + patience));
+            assert_eq!(hung, [false, true]);
         }
     }
 

@@ -72,11 +72,6 @@ impl Worker {
         Some(report)
     }
 
-    #[cfg(test)]
-    pub(super) fn is_making(&self) -> bool {
-        self.state.lock().due_at.is_some_and(|due| due > Instant::now() + CALL)
-    }
-
     pub(super) fn is_alive(&self) -> bool {
         !self.thread.is_finished()
     }

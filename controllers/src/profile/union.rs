@@ -29,7 +29,8 @@ use crate::{
 #[derive(Default)]
 pub(crate) struct Unions {
     slots: Mutex<HashMap<String, Arc<NamespaceUnion>>>,
-    /// The ids of the versions that have been revoked during this term. Their ledgers are far larger.
+    /// The ids of the versions that have been revoked during this term. It is never pruned, since
+    /// each of those versions takes far more memory in the cache of ledgers.
     revoked: Mutex<HashSet<String>>,
 }
 

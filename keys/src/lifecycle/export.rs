@@ -146,10 +146,10 @@ impl Ledger {
                 export.since = export.since.filter(|_| offered_at.is_some());
                 if export.in_use && !is_offered {
                     export.in_use = false;
-                    let last_use = now + margins.for_pods_tokens();
+                    let retained_from = now + margins.for_pods_tokens();
                     version.keep_until = version
                         .keep_until
-                        .max(version.retain_for.finite().map(|period| last_use + period));
+                        .max(version.retain_for.finite().map(|period| retained_from + period));
                 }
             });
         }
