@@ -110,6 +110,21 @@ fn a_rename_keeps_the_keys_in_either_order_and_so_does_its_revert() {
 }
 
 #[test]
+fn a_deletion_from_before_a_rename_destroys_no_key_when_a_restore_brings_it_back() {
+    let mut sim = begin(|it| (it.rings[0].provider, it.rings[0].destroys) = ("vault", true));
+    let key = sim.oracle.active(0).unwrap().blueprint.id.clone();
+    change(&mut sim, |it| it.rings[0].is_deleted = true);
+    let (snapshot, taken_at) = (sim.server.clone(), sim.now);
+    change(&mut sim, |it| (it.rings[0].is_renamed, it.rings[0].is_deleted) = (true, false));
+    // The restore comes just after a sync, so for some seconds no KeyObject claims the keys.
+    sim.run_for(4 * MINUTE - sim.now);
+    sim.restore_to(&snapshot, taken_at);
+    assert!(sim.backend.lock().keys.contains_key(&key), "{}", sim.report.trace.join("\n"));
+    sim.tidy_manifests();
+    finish(sim);
+}
+
+#[test]
 fn a_crash_at_any_write_of_a_rename_loses_nothing() {
     for millis in (0..40).step_by(4) {
         let mut sim = begin(|_| {});

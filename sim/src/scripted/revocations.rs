@@ -56,6 +56,37 @@ fn an_old_history_beside_the_live_one_brings_no_revoked_key_back_into_the_union(
 }
 
 #[test]
+fn a_history_that_has_a_key_under_its_former_name_does_not_bring_it_back_into_the_union() {
+    // The seed decides which profile's pass comes first.
+    for seed in 0..4 {
+        let mut sim = begin_with(seed, |_| {});
+        sim.begin(Fault::Denied(record(&sim, "history", "team/web").0), 3 * MINUTE);
+        change(&mut sim, |it| it.rings[0].is_renamed = true);
+        sim.run_for(40 * SECOND);
+        revoke_active_key(&mut sim);
+        // The next leader knows only what is stored.
+        OPERATORS.into_iter().for_each(|who| sim.begin(Fault::Down(who), SECOND));
+        sim.run_for(40 * SECOND);
+        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
+fn a_crash_while_a_deleted_profiles_two_histories_end_brings_no_dropped_key_back() {
+    for calls_left in 0..10 {
+        let mut sim = begin(|_| {});
+        let (old, dropped) = (record(&sim, "history", "team/api"), revocation_of_active_key(&sim));
+        change(&mut sim, |it| it.profiles[0].revoke.push(dropped));
+        change(&mut sim, |it| it.profiles[0].is_deleted = true);
+        let who = sim.leader.as_ref().unwrap().who;
+        sim.trap = Some(Trap { who, calls_left, fault: Fault::Down(who), length: SECOND });
+        restore_beside(&mut sim, old);
+        sim.run_for(4 * MINUTE);
+        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
+    }
+}
+
+#[test]
 fn a_restored_history_gets_its_keys_back_into_the_union_before_another_profile_writes_it() {
     // The seed decides which profile's pass comes first.
     for seed in 0..6 {

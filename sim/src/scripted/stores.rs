@@ -154,6 +154,29 @@ fn a_cluster_that_joins_while_another_is_cut_off_gets_and_keeps_that_ones_keys()
 }
 
 #[test]
+fn a_key_that_is_taken_up_again_during_an_outage_reaches_the_peer_when_that_ends() {
+    let mut sim = begin(2);
+    change(&mut sim, |it| it.rings[0].is_suspended = true);
+    sim.run_for(MINUTE);
+    let former = active_kid(&sim);
+    sim.cluster(1).begin(Fault::StoreCut, 6 * MINUTE);
+    change(&mut sim, |it| it.profiles[0].rings = vec![1]);
+    sim.run_for(5 * MINUTE);
+    assert!(!object(&sim, SET).unwrap().contains(&former) && has(sim.cluster(1), &former));
+
+    // The profile now has no other key, and cannot tell the store.
+    sim.begin(Fault::StoreCut, 3 * MINUTE);
+    change(&mut sim, |it| it.profiles[0].rings = vec![0]);
+    sim.run_for(2 * MINUTE);
+    assert!(has(&sim, &former) && !has(sim.cluster(1), &former));
+    assert!(status(&sim, Resource::SigningProfile, "api").contains("StoreUnavailable"));
+    sim.run_for(90 * SECOND);
+    assert!(has(sim.cluster(1), &former));
+    change(&mut sim, |it| it.rings[0].is_suspended = false);
+    finish(sim);
+}
+
+#[test]
 fn a_revocation_by_a_peer_makes_the_owner_hand_over() {
     for revoker in [0, 2] {
         let mut sim = begin(3);
