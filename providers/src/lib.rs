@@ -88,9 +88,9 @@ pub trait Provider: Send + Sync {
     /// Puts a key out of use and keeps it.
     async fn disable(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error>;
 
-    /// Undoes [`Provider::disable`].
-    async fn enable(&self, _key: &Blueprint, _handle: &Handle) -> Result<(), Error> {
-        Ok(())
+    /// Undoes [`Provider::disable`]. It fails if the key is no longer there.
+    async fn enable(&self, key: &Blueprint, handle: &Handle) -> Result<(), Error> {
+        self.inspect(key, handle).await?.map_or(Ok(()), |loss| Err(Error::Stall(lost(loss))))
     }
 
     /// Destroys a key. One that is gone already counts as destroyed.
@@ -134,6 +134,11 @@ pub trait Provider: Send + Sync {
     async fn tidy(&self, _key: &Blueprint, _handle: &Handle) -> Result<(), Error> {
         Ok(())
     }
+}
+
+fn lost(loss: Loss) -> Problem {
+    let message = format!("it has been {loss} in its backend; bring it back there");
+    Problem::new(Reason::BackendRefused, message)
 }
 
 fn only_one_version() -> Problem {

@@ -233,6 +233,7 @@ impl Record for Ledger {
     fn format(&self) -> u32 {
         let is_new = |it: &Version| {
             it.disabled_at.or(it.recovered_at).is_some()
+                || it.destroying
                 || it.sealed_by().is_some_and(|by| by.name.is_some())
         };
         if self.renamed_from.is_some() || self.versions.iter().any(is_new) { 2 } else { 1 }

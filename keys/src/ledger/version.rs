@@ -60,6 +60,9 @@ pub struct Version {
     /// Since when it is to decrypt again, although it has expired.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub recovered_at: Option<Timestamp>,
+    /// `spec.destroy` has named it, and its backend may have been asked. Nothing takes that back.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub destroying: bool,
     /// Present in the state `Revoked`.
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub revocation: Option<Revocation>,
@@ -99,6 +102,7 @@ impl Version {
             ended_at: None,
             disabled_at: None,
             recovered_at: None,
+            destroying: false,
             revocation: None,
             export: None,
             written_at: now,

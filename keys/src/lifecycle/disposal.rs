@@ -39,10 +39,18 @@ impl Planner<'_> {
             } else if outcome == Outcome::Disabled {
                 actions.push(Action::Disable(version.key, handle));
             } else {
+                self.note_destroying(&version.key.id);
                 actions.push(Action::Destroy(version.key, handle));
             }
         }
         actions
+    }
+
+    /// The call may land late, or lose its reply. A later plan must then not promise to keep the key.
+    fn note_destroying(&mut self, id: &str) {
+        if let Some(version) = self.ledger.version_mut(id).filter(|_| self.doomed.contains(id)) {
+            (version.destroying, version.recovered_at) = (true, None);
+        }
     }
 
     /// This destroys nothing, so a restored ledger needs no claim for it.

@@ -171,8 +171,10 @@ struct Planner<'a> {
 
 impl<'a> Planner<'a> {
     fn new(ledger: &Ledger, input: Input<'a>) -> Self {
-        let (problems, doomed) = Default::default();
-        Self { ledger: ledger.clone(), input, wake: Wake::new(input.now), problems, doomed }
+        let destroying = ledger.versions.iter().filter(|version| version.destroying);
+        let doomed = destroying.map(|version| version.key.id.clone()).collect();
+        let wake = Wake::new(input.now);
+        Self { ledger: ledger.clone(), input, wake, problems: Vec::new(), doomed }
     }
 
     fn finish(

@@ -84,6 +84,7 @@ impl Ledger {
                         Material::Live(handle.clone())
                     }
                     (Material::Live(_) | Material::Disabled(_), Outcome::Destroyed) => {
+                        version.destroying = false;
                         Material::Destroyed
                     }
                     _ => return,

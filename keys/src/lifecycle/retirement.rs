@@ -56,6 +56,13 @@ impl Planner<'_> {
         for version in &mut self.ledger.versions {
             let (id, key) = (version.key.id.clone(), version.key.to_string());
             let Some(handle) = version.material.handle().cloned() else { continue };
+            if version.destroying {
+                if recovered.contains(&id) {
+                    let message = format!("{key} is being destroyed, and never decrypts again");
+                    self.problems.push(Problem::new(Reason::SettingIgnored, message).at("recover"));
+                }
+                continue;
+            }
             if destroyed.contains(&id) {
                 let objection = match asked.wait {
                     _ if version.state == State::Valid => Some("it is valid; rotate first".into()),

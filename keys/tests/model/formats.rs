@@ -39,6 +39,8 @@ fn the_records_of_keys_for_data_open_whole_and_a_ledger_returns_to_format_1() {
     assert_eq!((ledger.format(), ledger.renamed_from.take().as_deref()), (2, Some("old")));
     let version = &mut ledger.versions[0];
     assert!(version.disabled_at.take().and(version.recovered_at.take()).is_some());
+    assert_eq!(ledger.format(), 2);
+    assert!(std::mem::take(&mut ledger.versions[0].destroying));
     assert_eq!(ledger.format(), 1);
     reopened::<Tally>(include_str!("../fixtures/tally-1.json"));
     reopened::<Report>(include_str!("../fixtures/report-1.json"));

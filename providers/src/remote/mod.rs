@@ -183,10 +183,7 @@ impl Provider for Remote {
             match connection.loss(&pin, key.spec).await? {
                 None => Ok(()),
                 Some(Loss::Disabled) => connection.service.enable(&pin.reference).await,
-                Some(loss) => {
-                    let message = format!("it has been {loss} in its backend; bring it back there");
-                    Err(Fault::stall(Reason::BackendRefused, message))
-                }
+                Some(loss) => Err(crate::lost(loss).into()),
             }
         };
         connection.call(Lane::Change, enable).await

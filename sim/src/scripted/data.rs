@@ -62,6 +62,39 @@ fn an_expired_version_is_recovered_and_stays_so() {
 }
 
 #[test]
+fn a_destruction_that_a_backend_may_have_been_asked_for_is_not_taken_back() {
+    let (mut sim, id) = with_an_old_version("vault");
+    sim.oracle.ciphertexts.clear();
+    sim.begin(Fault::BackendDown, 3 * MINUTE);
+    disable_and_destroy(&mut sim, &id);
+    sim.run_for(2 * MINUTE);
+    assert!(version(&sim, &id).state == State::Expired && is_kept(&sim, &id));
+    change(&mut sim, |it| {
+        let ring = &mut it.rings[DATA];
+        (ring.disable, ring.destroy, ring.recover) = (vec![], vec![], vec![id.clone()]);
+    });
+    OPERATORS.into_iter().for_each(|who| sim.begin(Fault::Down(who), SECOND));
+    sim.run_for(30 * SECOND);
+    assert!(shown(&sim, "data").contains("is being destroyed"), "{}", shown(&sim, "data"));
+    sim.run_for(2 * MINUTE);
+    assert!(!is_kept(&sim, &id) && !version(&sim, &id).destroying);
+    sim.tidy_manifests();
+    finish(sim);
+}
+
+#[test]
+fn a_version_that_is_gone_from_its_device_is_not_said_to_be_recovered() {
+    let (mut sim, id) = with_an_old_version("pkcs11");
+    sim.oracle.ciphertexts.clear();
+    change(&mut sim, |it| it.rings[DATA].lets_data_expire = true);
+    sim.run_for(3 * MINUTE);
+    sim.backend.lock().keys.remove(&id).unwrap();
+    change(&mut sim, |it| it.rings[DATA].recover = vec![id.clone()]);
+    assert!(!version(&sim, &id).is_recovered());
+    assert!(shown(&sim, "data").contains("deleted in its backend"), "{}", shown(&sim, "data"));
+}
+
+#[test]
 fn a_worn_key_rotates_outside_its_window_unless_it_is_suspended() {
     let mut sim = begin(|it| {
         let ring = &mut it.rings[DATA];
