@@ -202,7 +202,9 @@ fn merge_history(ours: Option<&History>, mut theirs: History, cluster: &str) -> 
             !is_own_past && ours.entry(&entry.kid, entry.tenant.as_deref()).is_none()
         });
     }
-    theirs.entries.retain(|entry| !ours.has_revoked(&entry.version));
+    theirs
+        .entries
+        .retain(|entry| !ours.has_revoked(&entry.version) && !ours.has_another_key_as(entry));
     let mut merged = ours.clone();
     merged.merge(&theirs);
     merged.entries.retain(|entry| !theirs.has_revoked(&entry.version));

@@ -68,12 +68,18 @@ impl History {
         self.entries.iter().find(|entry| entry.kid == kid && entry.tenant.as_deref() == tenant)
     }
 
+    /// Whether the kid of this entry, which is another history's, names a different key here.
+    pub fn has_another_key_as(&self, theirs: &Entry) -> bool {
+        self.entry(&theirs.kid, theirs.tenant.as_deref()).is_some_and(|it| !it.has_key_of(theirs))
+    }
+
     /// Whether the version with this id is barred from the set.
     pub fn has_revoked(&self, id: &str) -> bool {
         self.revoked.iter().any(|revoked| revoked.version == id)
     }
 
-    /// Takes in another history of the same profile, keeping the longer of each promise.
+    /// Takes in another history of the same profile, keeping the longer of each promise. Of two
+    /// keys with one kid, the one that was published later stays.
     pub fn merge(&mut self, other: &Self) {
         self.header.absorb(&other.header);
         self.publishes |= other.publishes;
@@ -84,17 +90,19 @@ impl History {
                 .iter_mut()
                 .find(|ours| ours.kid == theirs.kid && ours.tenant == theirs.tenant)
             {
+                // A Key ID is given out again only after its first key has left the set.
+                Some(ours) if !ours.has_key_of(theirs) => {
+                    let both = ours.first_published_at.zip(theirs.first_published_at);
+                    if both.is_some_and(|(ours, theirs)| ours < theirs) {
+                        *ours = theirs.unpublished();
+                    }
+                }
                 Some(ours) => {
                     ours.keep_until = ours.keep_until.max(theirs.keep_until);
                     ours.max_ttl = ours.max_ttl.max(theirs.max_ttl);
                     ours.take_certificate_of(theirs);
                 }
-                // It is not in our ConfigMaps yet, so it may not sign.
-                None => self.entries.push(Entry {
-                    first_published_at: None,
-                    published_at: None,
-                    ..theirs.clone()
-                }),
+                None => self.entries.push(theirs.unpublished()),
             }
         }
         for theirs in &other.stores {
@@ -121,6 +129,7 @@ impl History {
     /// back with the restore, so that one stays listed.
     pub fn recall(&mut self, known: &Self) {
         self.stores.retain(|ours| known.store(&ours.name).is_none());
+        self.entries.retain(|ours| !known.has_another_key_as(ours));
         self.merge(known);
         self.extras.clone_from(&known.extras);
         for ours in &mut self.copies {
@@ -261,6 +270,17 @@ impl Entry {
             jwk["x5c"] = listed.chain.x5c().into();
         }
         Some(jwks::canonical(&jwk))
+    }
+
+    /// The same key may have been imported twice, as two versions.
+    fn has_key_of(&self, other: &Self) -> bool {
+        self.version == other.version
+            || self.public_key.is_some() && self.public_key == other.public_key
+    }
+
+    /// For a history whose ConfigMaps lack it so far, and which may therefore not sign with it.
+    fn unpublished(&self) -> Self {
+        Self { first_published_at: None, published_at: None, ..self.clone() }
     }
 
     /// Tokens of the other history may name it. Our ConfigMaps may lack it, so it waits.

@@ -74,6 +74,29 @@ fn a_key_that_a_merge_brings_back_does_not_sign_before_it_is_published_again() {
 }
 
 #[test]
+fn a_kid_that_was_given_out_again_keeps_its_later_key_when_an_old_history_returns() {
+    let (_, _, old) = published();
+    let mut later = old.clone();
+    let entry = &mut later.entries[0];
+    (entry.version, entry.public_key) = ("later".into(), old.entries[1].public_key.clone());
+    entry.first_published_at = Some(at(1000));
+    let first_after = |ours: &History, take_in: fn(&mut History, &History), theirs: &History| {
+        let mut ours = ours.clone();
+        take_in(&mut ours, theirs);
+        assert_eq!(ours.entries.len(), 2);
+        ours.entries.remove(0)
+    };
+    assert_eq!(first_after(&later, History::merge, &old), later.entries[0]);
+    let taken = first_after(&old, History::merge, &later);
+    assert_eq!((taken.version.as_str(), taken.published_at), ("later", None));
+
+    // An earlier restore may have cleared its date.
+    later.entries[0].first_published_at = None;
+    assert_eq!(first_after(&later, History::merge, &old).version, "later");
+    assert_eq!(first_after(&old, History::recall, &later).version, "later");
+}
+
+#[test]
 fn a_rotation_that_a_profile_cannot_follow_waits_until_its_other_key_may_sign() {
     let (mut ledger, spec, mut history) = published();
     let added = at(100 * 86_400);
