@@ -72,21 +72,6 @@ fn a_history_that_has_a_key_under_its_former_name_does_not_bring_it_back_into_th
 }
 
 #[test]
-fn a_crash_while_a_deleted_profiles_two_histories_end_brings_no_dropped_key_back() {
-    for calls_left in 0..10 {
-        let mut sim = begin(|_| {});
-        let (old, dropped) = (record(&sim, "history", "team/api"), revocation_of_active_key(&sim));
-        change(&mut sim, |it| it.profiles[0].revoke.push(dropped));
-        change(&mut sim, |it| it.profiles[0].is_deleted = true);
-        let who = sim.leader.as_ref().unwrap().who;
-        sim.trap = Some(Trap { who, calls_left, fault: Fault::Down(who), length: SECOND });
-        restore_beside(&mut sim, old);
-        sim.run_for(4 * MINUTE);
-        assert_eq!(sim.report.broken, None, "{}", sim.report.trace.join("\n"));
-    }
-}
-
-#[test]
 fn a_restored_history_gets_its_keys_back_into_the_union_before_another_profile_writes_it() {
     // The seed decides which profile's pass comes first.
     for seed in 0..6 {

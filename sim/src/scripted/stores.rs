@@ -165,9 +165,9 @@ fn a_key_that_is_taken_up_again_during_an_outage_reaches_the_peer_when_that_ends
     assert!(!object(&sim, SET).unwrap().contains(&former) && has(sim.cluster(1), &former));
 
     // The profile now has no other key, and cannot tell the store.
-    sim.begin(Fault::StoreCut, 3 * MINUTE);
+    sim.begin(Fault::StoreCut, 5 * MINUTE);
     change(&mut sim, |it| it.profiles[0].rings = vec![0]);
-    sim.run_for(2 * MINUTE);
+    sim.run_for(4 * MINUTE);
     assert!(has(&sim, &former) && !has(sim.cluster(1), &former));
     assert!(status(&sim, Resource::SigningProfile, "api").contains("StoreUnavailable"));
     sim.run_for(90 * SECOND);
