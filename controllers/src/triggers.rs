@@ -65,6 +65,7 @@ pub(crate) fn install(context: &Arc<Context>) {
     // The last leader may have written a ConfigMap and no history, for a profile that is gone now.
     for map in context.config_maps.all() {
         map.owner.iter().for_each(|owner| context.profiles.push(owner, Routine));
+        context.wake_if_unattended_union(&map);
     }
 }
 
@@ -387,6 +388,17 @@ impl Context {
             union.filter(|union| !self.unions.expects(&union.object.namespace, new))
         {
             self.wake_profiles_in(&union.object.namespace);
+        }
+        new.into_iter().for_each(|map| self.wake_if_unattended_union(map));
+    }
+
+    fn wake_if_unattended_union(&self, map: &Published) {
+        let (world, namespace) = (&self.world, &map.object.namespace);
+        if map.object.name == UNION_CONFIG_MAP
+            && world.catalog.profiles.within(namespace).is_empty()
+            && world.histories.linked(Link::Home(namespace)).is_empty()
+        {
+            self.profiles.push(&ObjectRef::new(namespace, crate::profile::NO_PROFILE), Routine);
         }
     }
 }

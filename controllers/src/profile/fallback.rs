@@ -84,6 +84,16 @@ impl Context {
         named.chain(listed.map(|item| (item.kid, item.revocation))).collect()
     }
 
+    /// The kids of a ConfigMap whose keys some ledger has revoked.
+    async fn revoked_in(&self, map: Arc<Published>) -> Result<BTreeMap<String, Revocation>, Error> {
+        let (map, index) = (self.in_full(map).await?, self.world.index());
+        let revoked = jwks::by_kid(&map.files).into_iter().filter_map(|(kid, jwk)| {
+            let (key, _) = keywright_keyfile::public_keys(jwk.as_bytes()).ok()?.pop()?;
+            Some((kid, index.revocation_of(&key)?))
+        });
+        Ok(revoked.collect())
+    }
+
     /// Takes the keys with these kids out of a ConfigMap as it is.
     pub(super) async fn strike(
         &self,
@@ -148,11 +158,34 @@ impl Pass<'_> {
         context.unrecorded.lock().insert(self.object.clone());
         let mut revoked = BTreeMap::new();
         for map in maps {
-            for (kid, key) in jwks::public_keys(&context.in_full(map).await?.files) {
-                revoked.extend(context.world.index().revocation_of(&key).map(|it| (kid, it)));
-            }
+            revoked.extend(context.revoked_in(map).await?);
         }
         self.strike_everywhere(&revoked).await;
+        Ok(())
+    }
+
+    /// A former leader's write may land late, and make a ConfigMap again that the history has given up.
+    pub(super) async fn strike_unlisted(&mut self) -> Result<(), Error> {
+        if !self.config_maps().is_empty() {
+            self.strike_revoked().await;
+            self.strike_unrecorded().await?;
+        }
+        Ok(())
+    }
+
+    /// The same for a union in a namespace that has no profile left.
+    pub(super) async fn strike_unattended_union(&mut self) -> Result<(), Error> {
+        let context = self.context;
+        let union = context.config_maps.get(&self.union()).filter(|it| it.owner.is_none());
+        let Some(union) = union else { return Ok(()) };
+        context.unrecorded.lock().insert(self.object.clone());
+        let revoked = context.revoked_in(union.clone()).await?;
+        if !revoked.is_empty()
+            && let Err(problem) = context.strike(union, &revoked).await
+        {
+            tracing::warn!("{}", problem.message);
+            self.retry = true;
+        }
         Ok(())
     }
 

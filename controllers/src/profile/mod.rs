@@ -32,6 +32,9 @@ use crate::{
     queue::{Next, Urgency},
 };
 
+/// The queue's name for a union whose namespace has no profile. No object can have this name.
+pub(crate) const NO_PROFILE: &str = "(union)";
+
 pub(crate) async fn reconcile(
     context: Arc<Context>,
     object: ObjectRef,
@@ -78,6 +81,7 @@ async fn look_at(context: &Context, object: ObjectRef, permit: WorkPermit) -> Re
     );
     match (view, pass.namespace.clone()) {
         (Some(view), Some(namespace)) => pass.serve(view, &namespace, &lookup).await?,
+        _ if object.name == NO_PROFILE => pass.strike_unattended_union().await?,
         _ if lookup.own.is_empty() => pass.keep_in_union().await?,
         _ => pass.wind_down_at_home(&lookup.own).await?,
     }

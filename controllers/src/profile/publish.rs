@@ -149,6 +149,9 @@ impl Pass<'_> {
             None if is_blank => {}
             _ => stored = Some(world.cluster_api().save(stored.as_ref(), planned).await?),
         }
+        if planned.copies.is_empty() && wanted.at_home {
+            self.strike_unlisted().await?;
+        }
         if self.doubt.is_none() && wanted.at_home {
             context.note_taken_in(planned, &stores);
         }

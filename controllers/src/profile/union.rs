@@ -399,8 +399,7 @@ fn kept_kids(
 
 /// The kids in the sets among these files.
 pub(super) fn kids_in(files: &Files) -> impl Iterator<Item = String> {
-    let sets = files.iter().filter(|(name, _)| name.ends_with(jwks::JWKS));
-    sets.flat_map(|(_, set)| jwks::parse_set(set).into_keys())
+    jwks::by_kid(files).into_keys()
 }
 
 fn render(

@@ -14,7 +14,7 @@ use serde_json::{Value, json};
 pub(crate) use search::has_with_a_certificate;
 use search::kids_in;
 pub use search::set_has;
-pub use strike::{public_keys, without};
+pub use strike::{by_kid, without};
 pub use union::{Share, Union, union_file};
 
 use crate::{

@@ -43,16 +43,10 @@ pub fn without(files: &Files, revoked: &BTreeMap<String, Revocation>) -> Option<
     Some(after)
 }
 
-/// The keys in the files of a profile's ConfigMap, each with its kid.
-pub fn public_keys(files: &Files) -> Vec<(String, PublicKey)> {
-    let blocks = files.get(PEM).into_iter().flat_map(|pem| pem.split_inclusive(END_OF_BLOCK));
-    let keys: Vec<PublicKey> = blocks.filter_map(key_in).collect();
+/// The JWKs in the files of a ConfigMap, by kid.
+pub fn by_kid(files: &Files) -> BTreeMap<String, String> {
     let sets = files.iter().filter(|(name, _)| name.ends_with(JWKS));
-    let with_key = |(kid, jwk): (String, String)| {
-        let jwk = serde_json::from_str(&jwk).ok()?;
-        Some((kid, keys.iter().find(|key| is_jwk_of(&jwk, key))?.clone()))
-    };
-    sets.flat_map(|(_, set)| parse_set(set)).filter_map(with_key).collect()
+    sets.flat_map(|(_, set)| parse_set(set)).collect()
 }
 
 fn is_jwk_of(jwk: &Value, key: &PublicKey) -> bool {

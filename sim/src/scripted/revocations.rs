@@ -155,6 +155,37 @@ fn a_revocation_reaches_a_config_map_whose_profile_went_before_it_had_a_history(
 }
 
 #[test]
+fn a_revocation_reaches_a_config_map_that_a_late_write_has_made_again() {
+    // A history that has a revocation outlasts its ConfigMaps.
+    for (name, has_history) in [("guest-jwks", true), ("keywright-jwks", false)] {
+        let mut sim = begin(|_| {});
+        let (key, place) = (sim.oracle.active_name(1), Resource::ConfigMap.at("gateway", name));
+        let target = sim.oracle.keys[&key].blueprint.id.clone();
+        let revocation = Revocation { target, key: key.clone() };
+        let late = sim.server.get(&place).unwrap().clone();
+        change(&mut sim, |it| it.profiles[2].is_deleted = true);
+        if has_history {
+            change(&mut sim, |it| it.rings[1].revoke.push(revocation.clone()));
+        }
+        while sim.server.get(&place).is_some() && sim.now < 5 * MINUTE {
+            sim.run_for(SECOND);
+        }
+        sim.run_for(SECOND);
+        let history = Resource::Secret.at(names::DEFAULT_NAMESPACE, "history-guest-uid-4");
+        let left = (sim.server.get(&place).is_some(), sim.server.get(&history).is_some());
+        assert_eq!(left, (false, has_history));
+
+        sim.note_damage(&place);
+        sim.apply(&place, late);
+        sim.run_for(SECOND);
+        change(&mut sim, |it| it.rings[1].revoke = vec![revocation]);
+        let set = sim.server.get(&place).unwrap()["data"]["jwks.json"].as_str().unwrap();
+        let set: Value = serde_json::from_str(set).unwrap();
+        assert_eq!(set["keys"].as_array().unwrap().len(), 1, "{name}: {set}");
+    }
+}
+
+#[test]
 fn a_new_leader_keeps_a_key_out_of_the_union_that_the_last_one_struck_and_stored_nowhere() {
     for seed in 0..4 {
         let mut sim = begin_with(seed, |_| {});
