@@ -135,6 +135,9 @@ impl Planner<'_> {
 
     /// Adds a peer's key, or updates it. The error goes on from the peer's name.
     fn take_key(&mut self, key: &PartKey, peer: &str) -> Result<(), String> {
+        if self.recorded_revocation(&key.public_key).is_some() {
+            return Ok(());
+        }
         let history = &mut self.history;
         let new = key.entry(peer, history.tenant.as_deref());
         if history.revoked.iter().any(|it| it.kid == new.kid && it.could_be(&key.public_key)) {

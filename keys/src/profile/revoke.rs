@@ -4,7 +4,7 @@ use std::collections::BTreeSet;
 
 use super::{Desired, Entry, KnownStore, Planner, Revoked};
 use crate::{
-    Identity, ObjectRef, Revocation, RevokeRequest,
+    Identity, ObjectRef, PublicKey, Revocation, RevokeRequest,
     ledger::{Ledger, State, Version},
     names::Names,
     record::json_len,
@@ -106,6 +106,16 @@ impl<'a> Planner<'a> {
         self.records(&entry.key_object, &entry.version).max_by_key(|version| version.state)
     }
 
+    /// What a ledger here says of a key that came from a store, where keys have no version ids. One
+    /// that had only the public part does not count, since anyone can import that.
+    pub(super) fn recorded_revocation(&self, key: &PublicKey) -> Option<Revocation> {
+        let ledgers = self.input.owners.iter().flat_map(|owner| &owner.ledgers);
+        let mut revoked =
+            ledgers.flat_map(|ledger| &ledger.versions).filter(|it| it.revocation.is_some());
+        let same = revoked.find(|it| it.public_key.as_ref() == Some(key) && !it.is_public_only());
+        same?.revocation.clone()
+    }
+
     fn records(&self, object: &ObjectRef, id: &str) -> impl Iterator<Item = &'a Version> {
         let owners = self.input.owners.iter().filter(move |owner| owner.object == object);
         owners.flat_map(|owner| &owner.ledgers).filter_map(move |ledger| ledger.version(id))
@@ -142,9 +152,12 @@ impl<'a> Planner<'a> {
             let request = requests.iter().find(|request| names.contains(request.target()))?;
             Some(listed.map_or_else(|| request.granted(self.input.now), |it| it.revocation.clone()))
         };
+        let by_its_key = || {
+            self.recorded_revocation(identity.public_key.filter(|_| object.namespace.is_empty())?)
+        };
         (grant(by_owner).map(|revocation| (revocation, true)))
             .or_else(|| listed.map(|item| (item.revocation.clone(), item.by_owner)))
-            .or_else(|| grant(&here).map(|revocation| (revocation, false)))
+            .or_else(|| grant(&here).or_else(by_its_key).map(|revocation| (revocation, false)))
     }
 
     fn list(&mut self, item: Revoked) {

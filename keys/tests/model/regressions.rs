@@ -97,6 +97,43 @@ fn a_kid_that_was_given_out_again_keeps_its_later_key_when_an_old_history_return
 }
 
 #[test]
+fn a_key_that_only_its_ledger_knows_as_revoked_is_not_taken_back_from_a_store() {
+    use keywright_keys::{
+        Record,
+        stores::{self, Part, Reading, Signed},
+    };
+
+    let (mut ledger, spec, _) = published();
+    let mut history = History::decode(include_bytes!("../fixtures/history-2-stores.json")).unwrap();
+    history.entries.clear();
+    let mut part =
+        Signed::<Part>::decode(include_bytes!("../fixtures/part-1.json")).unwrap().record;
+    part.number = history.stores[0].number + 1;
+    part.keys.truncate(1);
+    (part.keys[0].owner, part.keys[0].history) = (None, stores::mark(&history.header.id));
+    part.keys[0].public_key = ledger.versions[0].public_key.clone().unwrap();
+    let (mut reading, mut store) = (Reading::default(), profile::KnownStore::default());
+    reading.own = Some(part);
+    (store.name, store.reading) = (history.stores[0].name.clone(), Some(Arc::new(reading)));
+    let plan = |history: &History, ledger: &Ledger| {
+        let (object, selection) = (&ledger.header.owner, Selection::default());
+        let owners =
+            [profile::Owner { object, revoke: &[], profile_ids: &[], ledgers: vec![ledger] }];
+        let mut input = build::profile_input(&spec, &selection);
+        (input.wish, input.owners) = (profile::Desired::Unknown, &owners);
+        profile::plan_with(history, input, std::slice::from_ref(&store)).history
+    };
+    let recalled = plan(&history, &ledger);
+    assert_eq!(recalled.entries.len(), 1);
+
+    let request = RevokeRequest { kid: "active".into(), reason: RevocationReason::Superseded };
+    let version = &mut ledger.versions[0];
+    (version.state, version.revocation) = (State::Revoked, Some(request.granted(at(1))));
+    assert_eq!(plan(&history, &ledger).entries, []);
+    assert_eq!(plan(&recalled, &ledger).entries, []);
+}
+
+#[test]
 fn a_rotation_that_a_profile_cannot_follow_waits_until_its_other_key_may_sign() {
     let (mut ledger, spec, mut history) = published();
     let added = at(100 * 86_400);
