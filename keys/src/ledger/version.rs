@@ -144,6 +144,13 @@ impl Version {
             .or(self.secret_digest.as_ref().map(String::as_bytes))
     }
 
+    /// Its revocation, if that is of this key. A version that had only the public part revokes
+    /// nothing beyond itself, since anyone can import that.
+    pub fn revocation_of(&self, key: &PublicKey) -> Option<&Revocation> {
+        let revocation = self.revocation.as_ref()?;
+        (self.public_key.as_ref() == Some(key) && !self.is_public_only()).then_some(revocation)
+    }
+
     /// Whether it was imported without its private part, only to verify.
     pub fn is_public_only(&self) -> bool {
         self.key.imported && self.retained_at == Some(self.created_at) && self.valid_from.is_none()

@@ -106,14 +106,10 @@ impl<'a> Planner<'a> {
         self.records(&entry.key_object, &entry.version).max_by_key(|version| version.state)
     }
 
-    /// What a ledger here says of a key that came from a store, where keys have no version ids. One
-    /// that had only the public part does not count, since anyone can import that.
+    /// What a ledger here says of a key that came from a store, where keys have no version ids.
     pub(super) fn recorded_revocation(&self, key: &PublicKey) -> Option<Revocation> {
         let ledgers = self.input.owners.iter().flat_map(|owner| &owner.ledgers);
-        let mut revoked =
-            ledgers.flat_map(|ledger| &ledger.versions).filter(|it| it.revocation.is_some());
-        let same = revoked.find(|it| it.public_key.as_ref() == Some(key) && !it.is_public_only());
-        same?.revocation.clone()
+        ledgers.flat_map(|ledger| &ledger.versions).find_map(|it| it.revocation_of(key)).cloned()
     }
 
     fn records(&self, object: &ObjectRef, id: &str) -> impl Iterator<Item = &'a Version> {

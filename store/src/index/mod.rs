@@ -113,14 +113,11 @@ impl Index<'_> {
         requests.collect()
     }
 
-    /// The revocation that some ledger has of this key. One that had only the public part does not
-    /// count, since anyone can import that.
+    /// The revocation that some ledger has of this key.
     pub fn revocation_of(self, key: &PublicKey) -> Option<Revocation> {
         let stored = self.world.ledgers.linked(Link::Revokes(key.spki()));
-        let versions = stored.iter().flat_map(|it| &it.record).flat_map(|it| &it.versions);
-        let mut same =
-            versions.filter(|it| it.public_key.as_ref() == Some(key) && !it.is_public_only());
-        same.find_map(|version| version.revocation.clone())
+        let mut versions = stored.iter().flat_map(|it| &it.record).flat_map(|it| &it.versions);
+        versions.find_map(|version| version.revocation_of(key)).cloned()
     }
 
     /// Why a KeyProvider cannot go yet: its backend holds keys of KeyObjects, or may.
